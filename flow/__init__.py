@@ -1,0 +1,1 @@
+"""Taylor-Hood flow: steady state, actuators, sensors, linearisation and time stepping."""

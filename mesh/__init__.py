@@ -1,0 +1,1 @@
+"""Geometries, mesh files and named boundaries."""

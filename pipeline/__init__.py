@@ -1,0 +1,1 @@
+"""Stillwake: feedback that stills a wake."""

@@ -1,0 +1,1 @@
+"""Krylov bases, reduced models and their responses."""

@@ -130,7 +130,7 @@ def read_msh(path: Path) -> RawMesh:
     if "Nodes" not in sections and "ParametricNodes" in sections:
         raise InputError("the file has parametric nodes. Save it with Mesh.SaveParametric = 0.")
     if version == "4.1":
-        physicals = {}
+        physicals: dict[tuple[int, int], tuple[int, ...]] = {}
         for name in ("Entities", "PartitionedEntities"):
             if name in sections:
                 physicals |= _entity_physicals(numbers(name), partitioned=name != "Entities")

@@ -58,11 +58,19 @@ def decode(data: bytes) -> str:
     try:
         text = data.decode(encoding or "utf-8-sig")
     except UnicodeDecodeError:
-        # The code page can only alter comments and names, and a group also has its number.
-        text = data.decode("cp1252", errors="replace")
+        text = "".join(map(_decode_line, data.splitlines(keepends=True)))
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     # Text copied from web pages, or joined from several files.
     return text.replace("\xa0", " ").replace("\ufeff", "")
+
+
+def _decode_line(line: bytes) -> str:
+    """Line by line, so that one pasted comment does not garble the names in a UTF-8 file."""
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        # A wrong code page can only alter comments and names, and a group also has its number.
+        return line.decode("cp1252", errors="replace")
 
 
 def read_xml(path: Path) -> ElementTree.Element:

@@ -168,6 +168,12 @@ def test_geo_with_includes(tmp_path, encoding):
     assert mesh_sources(main) == [main, curves, shape]
 
 
+def test_geo_with_a_comment_in_another_encoding(tmp_path):
+    path = tmp_path / "plate.geo"
+    path.write_bytes("// 30°\n".encode("cp1252") + PLATE.encode())
+    assert_is_plate(read_mesh(path))
+
+
 def test_geo_that_merges_a_mesh(tmp_path):
     msh = exported(tmp_path, PLATE)
     main = saved(tmp_path / "main.geo", 'Merge StrCat(CurrentDirectory, "plate.msh");\r\n')

@@ -74,7 +74,13 @@ def read_geo(path: Path) -> RawMesh:
 
 def geo_sources(path: Path) -> list[Path]:
     scripts, data_files = _dependencies(path)
-    return [*scripts, *data_files]
+    files = [*scripts, *data_files]
+    return files + [options for options in map(_options_file, files) if options.is_file()]
+
+
+def _options_file(path: Path) -> Path:
+    """gmsh's "Save Model Options" writes it, and gmsh loads it unasked."""
+    return path.with_name(path.name + ".opt")
 
 
 def _dependencies(path: Path) -> tuple[list[Path], list[Path]]:
@@ -112,6 +118,8 @@ def _mended_copies(scripts: list[Path], folder: Path) -> dict[Path, Path]:
     copies = {script: folder / f"script-{index}.geo" for index, script in enumerate(scripts)}
     for script, copy in copies.items():
         copy.write_text(_mended_text(script, copies), "utf-8", errors="surrogateescape")
+        if _options_file(script).is_file():
+            _options_file(copy).write_bytes(_options_file(script).read_bytes())
     return copies
 
 

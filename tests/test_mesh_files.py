@@ -174,6 +174,13 @@ def test_geo_with_a_comment_in_another_encoding(tmp_path):
     assert_is_plate(read_mesh(path))
 
 
+def test_geo_with_saved_model_options(tmp_path):
+    path = saved(tmp_path / "plate.geo", PLATE, "utf-16")
+    options = saved(tmp_path / "plate.geo.opt", "Mesh.MeshSizeFactor = 0.5;\n")
+    assert len(read_mesh(path).groups[0].edges) == 16
+    assert mesh_sources(path) == [path, options]
+
+
 def test_geo_that_merges_a_mesh(tmp_path):
     msh = exported(tmp_path, PLATE)
     main = saved(tmp_path / "main.geo", 'Merge StrCat(CurrentDirectory, "plate.msh");\r\n')

@@ -1,0 +1,95 @@
+"""A dynamic controller that works from the sensors alone, and its loop with a plant."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from stillwake.core.blocks import Numbering
+from stillwake.core.errors import InputError
+from stillwake.core.matrix_files import read_arrays
+from stillwake.core.matrix_names import Variables
+from stillwake.core.parallel import Array
+from stillwake.core.petsc import PETSc
+from stillwake.core.saddle import MassSolver
+from stillwake.core.sparse import from_rows, own_rows
+from stillwake.core.system import System
+from stillwake.reduction.statespace import StateSpace
+
+
+@dataclass(frozen=True, eq=False)
+class Controller(StateSpace):
+    """x' = A x + B y + W (u_applied − u),  u = C x + D y.
+
+    The sign is inside: u goes to the actuators as it is. W, the anti-windup gain, tells the
+    controller what a limit took away.
+    """
+
+    W: Array | None = None
+
+    def matrices(self) -> dict[str, Array]:
+        return super().matrices() | ({} if self.W is None else {"W": self.W})
+
+    def sampled(self, period: float) -> tuple[Array, Array]:
+        """Φ and Γ of x ← Φ x + Γ [y; u_applied], for values that are held over a period."""
+        W = np.zeros_like(self.C.T) if self.W is None else self.W
+        return hold(self.A - W @ self.C, np.hstack([self.B - W @ self.D, W]), period)
+
+
+def hold(A: Array, B: Array, period: float) -> tuple[Array, Array]:
+    """The zero-order-hold form of x' = A x + B u."""
+    joined = np.pad(np.hstack([A, B]), ((0, B.shape[1]), (0, 0)))
+    Phi, Gamma = np.hsplit(scipy.linalg.expm(period * joined)[: len(A)], [len(A)])
+    return Phi, Gamma
+
+
+def read_controller(path: Path, inputs: int, outputs: int) -> Controller:
+    """A, B, C and optionally D and W of a continuous-time controller."""
+    variables = Variables(read_arrays(path))
+    try:
+        variables.enter_struct_with("ABC")
+        found = {name: variables.find(name, may_be_scalar=True) for name in (*"ABCDW", "dt", "Ts")}
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    given = {name: sp.coo_array(pair[1]).toarray() for name, pair in found.items() if pair}
+    if any(given.pop(name, np.zeros(1)).any() for name in ("dt", "Ts")):
+        raise InputError(
+            f"{path} holds a discrete-time controller. Save it in continuous time, and set "
+            "control.sample_time."
+        )
+    if missing := [name for name in "ABC" if name not in given]:
+        raise InputError(f"{path} lacks {', '.join(missing)}. Save the controller as A, B, C, D.")
+    n = len(given["A"])
+    given.setdefault("D", np.zeros((inputs, outputs)))
+    shapes = dict(A=(n, n), B=(n, outputs), C=(inputs, n), D=(inputs, outputs), W=(n, inputs))  # noqa: C408
+    for name, matrix in given.items():
+        if matrix.shape != shapes[name]:
+            raise InputError(
+                f"{path}: {name} is {matrix.shape}, but a controller of order {n} from {outputs} "
+                f"sensors to {inputs} actuators needs {shapes[name]}. Check that it is for this case."
+            )
+    return Controller(**given)
+
+
+def joined_system(system: System, controller: StateSpace) -> System:
+    """The full plant in a loop with the controller, whose states go to the last rank."""
+    comm, n, order = system.comm, system.velocity.size, controller.order
+    own = slice(0, order if comm.rank == comm.size - 1 else 0)
+    velocity = Numbering(comm, np.append(system.velocity.ids, n + np.arange(order)[own]))
+
+    def extended(matrix: PETSc.Mat, corner: Array, local_columns: int) -> PETSc.Mat:
+        rows = sp.block_diag([own_rows(matrix), sp.csr_array(corner[own])], format="csr")
+        return from_rows(comm, rows, local_columns)
+
+    M = extended(system.M, np.eye(order), len(velocity.ids))
+    A = extended(system.A, controller.A, len(velocity.ids))
+    G = extended(system.G, np.zeros((order, 0)), len(system.pressure.ids))
+    # Side by side, the two map [u; y] to [y; u]; the loop feeds each to the other.
+    B = scipy.linalg.block_diag(system.B, controller.B[own])
+    C = scipy.linalg.block_diag(system.C, controller.C[:, own])
+    D = scipy.linalg.block_diag(system.D, controller.D)
+    swap = np.roll(np.eye(len(D)), system.inputs, axis=0)
+    joined = System(M, A, G, B, C, D, velocity, system.pressure, MassSolver(comm, M, G))
+    return joined.with_loop(B, -np.linalg.solve(np.eye(len(D)) - swap @ D, swap @ C).T)

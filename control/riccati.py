@@ -1,0 +1,181 @@
+"""The large Riccati equation, by Galerkin projection on a Krylov space of (Aᵀ, Cᵀ).
+
+    ΠAᵀX M + M X AΠᵀ − M X B R⁻¹BᵀX M + ΠCᵀQ CΠᵀ = 0,   K = R⁻¹BᵀX M.
+
+`ebara` is the method of Hamadi, Jbilou and Ratnani. `rational` differs only in its poles.
+"""
+
+import math
+import time
+from contextlib import closing
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stillwake.control.dense import solve_small_riccati
+from stillwake.control.residual import true_residual
+from stillwake.core.blocks import combine, inner, spectral_norm, triangular_factor
+from stillwake.core.errors import ComputationError, InputError
+from stillwake.core.parallel import Array, on_root
+from stillwake.core.progress import Progress, silent
+from stillwake.core.sparse import multiply
+from stillwake.core.system import System
+from stillwake.reduction.krylov import BlockArnoldi, ExtendedArnoldi, RationalArnoldi
+
+type Method = Literal["rational", "ebara"]
+
+MAX_DIMENSION = 3000
+_SPACES: dict[str, type[BlockArnoldi]] = {"rational": RationalArnoldi, "ebara": ExtendedArnoldi}
+# A small solve costs the cube of the dimension, so all before the last cost half of it.
+_GROWTH = 1.4
+
+
+class Check(NamedTuple):
+    """The estimated residual at one dimension; infinite if the small equation had no solution."""
+
+    dimension: int
+    residual: float
+
+
+@dataclass(frozen=True, eq=False)
+class RiccatiSolution:
+    """X ≈ Z Zᵀ. Each rank holds its rows of Z and its columns of K. `residual` is the true one."""
+
+    K: Array
+    Z: Array
+    method: str
+    residual: float
+    dimension: int
+    history: tuple[Check, ...]
+    seconds: float
+
+
+def solve_riccati(
+    system: System,
+    *,
+    method: Method = "rational",
+    tolerance: float = 1e-8,
+    input_weight: ArrayLike = 1.0,
+    output_weight: ArrayLike = 1.0,
+    max_dimension: int = MAX_DIMENSION,
+    progress: Progress = silent,
+) -> RiccatiSolution:
+    """Minimises ∫ (Cv)ᵀQ(Cv) + uᵀRu for diagonal Q and R, or raises if it misses the tolerance.
+
+    K stabilises only those modes that the outputs see: `stabilize` checks the closed loop too.
+    """
+    started = time.perf_counter()
+    if method not in _SPACES:
+        raise InputError(f"There is no Riccati method '{method}'. Use 'rational' or 'ebara'.")
+    if not 0 < tolerance < 1:
+        raise InputError(f"The tolerance must lie between 0 and 1, not {tolerance}.")
+    input_scale = diagonal_weight("input", input_weight, system.inputs) ** -0.5
+    output_scale = diagonal_weight("output", output_weight, system.outputs)[:, None] ** 0.5
+    weighted = replace(system, B=system.B * input_scale, C=output_scale * system.C)
+    with closing(_SPACES[method](weighted.dual)) as space:
+        Z, residual, history = _iterate(weighted, space, tolerance, max_dimension, progress)
+    K = multiply(system.M, combine(Z, inner(system.comm, Z, weighted.B * input_scale))).T
+    seconds = time.perf_counter() - started
+    return RiccatiSolution(K, Z, method, residual, history[-1].dimension, history, seconds)
+
+
+def diagonal_weight(kind: str, weight: ArrayLike, count: int) -> Array:
+    values = np.asarray(weight, dtype=float)
+    if values.shape not in ((), (count,)) or not np.all((values > 0) & np.isfinite(values)):
+        raise InputError(
+            f"The {kind} weight must be one positive number, or one for each of the {count} "
+            f"{kind}s, not {values.tolist()}."
+        )
+    return values * np.ones(count)
+
+
+def _iterate(
+    system: System, space: BlockArnoldi, tolerance: float, max_dimension: int, progress: Progress
+) -> tuple[Array, float, tuple[Check, ...]]:
+    comm, basis = system.comm, space.basis
+    if not space.width:
+        raise ComputationError("The outputs see no divergence-free field. Check C, or the sensors.")
+    scale = spectral_norm(comm, space.start) ** 2
+    history: list[Check] = []
+    misses: list[float] = []
+    dimension = 3 * space.width
+    while True:
+        space.grow(min(dimension, max_dimension))
+        T = basis.projected_matrix()
+        b, c = basis.coordinates(system.B), basis.coordinates(system.C.T)
+        W, S = space.leftover()
+        # One rank decides, so that all agree even where their processors round differently.
+        small = on_root(comm, lambda: _solve_projected(T, b, c, S, space.frequency, tolerance))  # noqa: B023
+        estimate = math.inf
+        if small is not None:
+            L, space.frequency = small
+            left, right = (triangular_factor(comm, X) for X in (W, basis.combine(L @ (L.T @ S))))
+            estimate = float(np.linalg.norm(left @ right.T, 2)) / scale
+        history.append(Check(basis.dimension, estimate))
+        done = math.log(min(max(estimate, tolerance), 1.0)) / math.log(tolerance)
+        progress(done, f"dimension {basis.dimension}, residual {estimate:.1e}")
+        if small is not None and (estimate <= tolerance or space.exhausted):
+            Z = basis.combine(L)
+            residual = true_residual(system, Z)
+            if residual <= tolerance:
+                return Z, residual, tuple(history)
+            misses.append(residual)
+            del Z
+        at_floor = len(misses) > 2 and misses[-1] > 0.5 * misses[-3]
+        if at_floor or space.exhausted or basis.dimension >= max_dimension:
+            raise _missed(history, misses, tolerance)
+        dimension = _next_check(history, tolerance, space.width)
+
+
+def _solve_projected(
+    T: Array, b: Array, c: Array, S: Array, frequency: float, tolerance: float
+) -> tuple[Array, float] | None:
+    """The factor L of Y = L Lᵀ, and the frequency at which the residual now lies."""
+    # The odd factor keeps the shift off the mirror image of a pole that the feedback moved.
+    Y = solve_small_riccati(T, b, c, 0.87 * frequency, 1e-2 * tolerance)
+    if Y is None:
+        return None
+    weights, vectors = np.linalg.eigh(Y)
+    closed = T - (Y @ b) @ b.T
+    # A dropped direction adds about its weight times its rate of change to the residual.
+    kept = weights * np.linalg.norm(closed @ vectors, axis=0) > 1e-4 * tolerance * np.sum(c**2)
+    lacking = Y @ S
+    if lacking.any():
+        rates = np.linalg.norm(closed @ lacking), np.linalg.norm(np.linalg.solve(closed, lacking))
+        frequency = math.sqrt(rates[0] / rates[1])
+    return vectors[:, kept] * np.sqrt(weights[kept]), frequency
+
+
+def _next_check(history: list[Check], tolerance: float, width: int) -> int:
+    """Where the residual should pass the tolerance, if that is near; else one stride on."""
+    now, before = history[-1], history[max(len(history) - 3, 0)]
+    stride = max((_GROWTH - 1) * now.dimension, 3 * width)
+    if now.residual <= tolerance:
+        stride /= 4
+    elif now.residual < before.residual < math.inf:
+        rate = math.log(before.residual / now.residual) / (now.dimension - before.dimension)
+        remaining = math.log(now.residual / (0.5 * tolerance)) / rate
+        if remaining < 1.5 * stride:
+            stride = remaining
+    return now.dimension + max(round(stride), width)
+
+
+def _missed(history: list[Check], misses: list[float], tolerance: float) -> ComputationError:
+    last = history[-1]
+    start = f"The Riccati solver missed the tolerance {tolerance:.1e}, so there is no gain: "
+    if misses:
+        return ComputationError(
+            f"{start}rounding errors hold the true residual at {min(misses):.1e}. Ask for a "
+            "larger tolerance, or use less extreme weights."
+        )
+    if last.residual == math.inf:
+        return ComputationError(
+            f"{start}at dimension {last.dimension} the projected equation has no stabilising "
+            "solution. The inputs may not reach every unstable mode: move or add actuators."
+        )
+    return ComputationError(
+        f"{start}the residual is about {last.residual:.1e} at dimension {last.dimension}. Raise "
+        "the largest dimension (control.max_dimension, --max-dimension) or the tolerance."
+    )

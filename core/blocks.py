@@ -1,0 +1,92 @@
+"""Tall dense blocks. Each rank holds its own rows as a NumPy array."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stillwake.core.parallel import Array, Comm, Indices, total
+
+
+def inner(comm: Comm, X: NDArray, Y: NDArray) -> NDArray:
+    """XᵀY, on every rank."""
+    return total(comm, X.T @ Y)
+
+
+def norm(comm: Comm, X: NDArray) -> float:
+    """The Frobenius norm."""
+    return float(np.sqrt(total(comm, np.linalg.norm(X) ** 2)))
+
+
+def spectral_norm(comm: Comm, X: Array) -> float:
+    return float(np.sqrt(np.linalg.norm(inner(comm, X, X), 2)))
+
+
+def triangular_factor(comm: Comm, X: Array) -> Array:
+    """R of the thin QR factorisation, from the factors of each rank's rows."""
+    R = np.linalg.qr(X, mode="r")
+    return R if comm.size == 1 else np.linalg.qr(np.vstack(comm.allgather(R)), mode="r")
+
+
+def combine(X: Array, coefficients: Array) -> Array:
+    """X times a small matrix, column by column in memory, as PETSc and BLAS want it."""
+    return (coefficients.T @ X.T).T
+
+
+def even_share(comm: Comm, size: int) -> slice:
+    """This rank's part of `size` rows that are split evenly and in order."""
+    return slice(size * comm.rank // comm.size, size * (comm.rank + 1) // comm.size)
+
+
+@dataclass(frozen=True, eq=False)
+class Numbering:
+    """The rows that this rank owns, by the numbers they have in files.
+
+    These numbers do not depend on the partition, so a stored vector loads on any number of ranks.
+    """
+
+    comm: Comm
+    ids: Indices
+
+    @classmethod
+    def in_order(cls, comm: Comm, local_size: int) -> "Numbering":
+        start = comm.scan(local_size) - local_size
+        return cls(comm, np.arange(start, start + local_size, dtype=np.int64))
+
+    @classmethod
+    def by_rank_of(cls, comm: Comm, keys: Indices) -> "Numbering":
+        """Numbers the rows 0, 1, 2… in the order of their distinct non-negative keys."""
+        used = np.zeros(max(comm.allgather(int(keys.max(initial=0)))) + 1, dtype=np.int8)
+        used[keys] = 1
+        return cls(comm, np.cumsum(total(comm, used), dtype=np.int64)[keys] - 1)
+
+    @cached_property
+    def size(self) -> int:
+        return self.comm.allreduce(len(self.ids))
+
+    def gather(self, block: NDArray) -> NDArray:
+        """The whole of a few columns in file order on rank 0, and no rows elsewhere."""
+        parts = self.comm.gather((self.ids, block))
+        if parts is None:
+            return block[:0]
+        whole = np.empty((sum(len(ids) for ids, _ in parts), *block.shape[1:]), block.dtype)
+        for ids, rows in parts:
+            whole[ids] = rows
+        return whole
+
+    def scatter(self, whole: NDArray | None) -> NDArray:
+        """The inverse of `gather`; only rank 0's argument counts."""
+        wanted = self.comm.gather(self.ids)
+        parts = None if wanted is None or whole is None else [whole[ids] for ids in wanted]
+        return self.comm.scatter(parts)
+
+    def random(self, columns: int, seed: int = 0) -> Array:
+        """Entries uniform in (−1, 1) that are the same for any partition."""
+        streams = np.arange(seed * 4096 + 1, seed * 4096 + 1 + columns, dtype=np.uint64)
+        bits = self.ids.astype(np.uint64) + (streams[:, None] << np.uint64(40))
+        # A hash of the row's number, with the multipliers of SplitMix64.
+        for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+            bits *= np.uint64(multiplier)
+            bits ^= bits >> np.uint64(30)
+        return (bits / 2.0**63 - 1.0).T

@@ -1,0 +1,169 @@
+"""Checked MUMPS factorisations of block matrices, which keep their symbolic analysis."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from stillwake.core.blocks import Numbering, norm
+from stillwake.core.errors import ComputationError
+from stillwake.core.parallel import Array, Comm, Indices
+from stillwake.core.petsc import PETSc
+from stillwake.core.sparse import as_petsc, multiply
+
+_AMF, _METIS = 2, 5
+_WORKSPACE_ERRORS = {-8, -9, -11, -14, -15, -17, -20}
+_WORKSPACE_PERCENT = (30, 120, 500, 2000)
+_OUT_OF_MEMORY = {-5, -7, -13, -19}
+_LARGEST_RESIDUAL = 1e-6
+# MUMPS gathers the right-hand sides on one rank, so wide blocks go in slices.
+_COLUMNS_PER_SOLVE = 32
+
+
+class SingularMatrixError(ComputationError):
+    """A matrix that is singular to working precision."""
+
+
+class Term(NamedTuple):
+    """`weight` times this rank's rows of a matrix, added to the block at (row, column)."""
+
+    row: int
+    column: int
+    weight: float
+    rows: sp.csr_array
+
+
+class DirectSolver:
+    """Solves with a square block matrix. Each rank stacks its own part of every field."""
+
+    def __init__(self, comm: Comm, local_sizes: Sequence[int]) -> None:
+        self.comm = comm
+        self._sizes = np.array(comm.allgather(list(local_sizes)), dtype=np.int64)
+        self._starts = (np.cumsum(self._sizes) - self._sizes.ravel()).reshape(self._sizes.shape)
+        self._local, self._size = sum(local_sizes), int(self._sizes.sum())
+        self._pattern: list[tuple[Indices, Indices]] = []
+        self._matrix = PETSc.Mat()
+        self._ksp = PETSc.KSP()
+        self._attempt = 0
+
+    def factor(self, terms: Sequence[Term]) -> None:
+        """Factor the sum of the terms, and prove the factors on one right-hand side."""
+        if not self._has_pattern(terms):
+            self._allocate(terms)
+        self._matrix.setValuesCOO(np.concatenate([t.weight * t.rows.data for t in terms]))
+        while (status := self._decompose()) in _WORKSPACE_ERRORS:
+            if self._attempt + 1 == len(_WORKSPACE_PERCENT):
+                break
+            self._attempt += 1
+            self._ksp.destroy()
+        if status:
+            self._ksp.destroy()
+            raise self._failure(status)
+        probe = Numbering.in_order(self.comm, self._local).random(1)
+        with np.errstate(all="ignore"):
+            miss = norm(self.comm, multiply(self._matrix, self.solve(probe)) - probe)
+        if not miss <= _LARGEST_RESIDUAL * norm(self.comm, probe):
+            raise self._failure(-10)
+
+    def solve(self, rhs: Array) -> Array:
+        rhs = np.asfortranarray(rhs)
+        solution = np.empty_like(rhs)
+        for start in range(0, rhs.shape[1], _COLUMNS_PER_SOLVE):
+            columns = slice(start, start + _COLUMNS_PER_SOLVE)
+            with (
+                as_petsc(self._matrix.comm, rhs[:, columns], self._size) as known,
+                as_petsc(self._matrix.comm, solution[:, columns], self._size) as unknown,
+            ):
+                self._ksp.matSolve(known, unknown)
+        return solution
+
+    def vectors(self) -> tuple[PETSc.Vec, PETSc.Vec]:
+        """A right-hand side and a solution for `solve_vector`."""
+        return self._matrix.createVecs()
+
+    def solve_vector(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
+        """One back-substitution, with no copy."""
+        self._ksp.solve(rhs, solution)
+
+    def close(self) -> None:
+        """Free the factors now: in parallel, PETSc defers what the garbage collector frees."""
+        self._ksp.destroy()
+        self._matrix.destroy()
+        self._pattern = []
+
+    def _has_pattern(self, terms: Sequence[Term]) -> bool:
+        same = len(terms) == len(self._pattern) and all(
+            np.array_equal(term.rows.indptr, starts) and np.array_equal(term.rows.indices, columns)
+            for term, (starts, columns) in zip(terms, self._pattern, strict=True)
+        )
+        return all(self.comm.allgather(same))
+
+    def _allocate(self, terms: Sequence[Term]) -> None:
+        self.close()
+        rows, columns = [], []
+        for term in terms:
+            own = self._starts[self.comm.rank, term.row] + np.arange(term.rows.shape[0])
+            rows.append(np.repeat(own.astype(PETSc.IntType), np.diff(term.rows.indptr)))
+            ends = np.cumsum(self._sizes[:, term.column])
+            offsets = self._starts[:, term.column] - (ends - self._sizes[:, term.column])
+            owners = np.searchsorted(ends, term.rows.indices, side="right")
+            columns.append((term.rows.indices + offsets[owners]).astype(PETSc.IntType))
+        self._matrix = PETSc.Mat().create(self.comm)
+        self._matrix.setSizes(((self._local, self._size),) * 2)
+        self._matrix.setType("aij")
+        self._matrix.setPreallocationCOO(np.concatenate(rows), np.concatenate(columns))
+        self._pattern = [(term.rows.indptr, term.rows.indices) for term in terms]
+
+    def _create_solver(self) -> None:
+        self._ksp = PETSc.KSP().create(self.comm)
+        self._ksp.setOperators(self._matrix)
+        self._ksp.setType("preonly")
+        pc = self._ksp.getPC()
+        pc.setType("lu")
+        pc.setFactorSolverType("mumps")
+        try:
+            self._ksp.setFromOptions()
+            if self._uses_mumps():
+                pc.setFactorSetUpSolverType()
+                factors = pc.getFactorMatrix()
+                # Matching and scaling in the analysis would suit the first matrix alone.
+                factors.setMumpsIcntl(6, 0)
+                factors.setMumpsIcntl(8, 7)
+                factors.setMumpsIcntl(7, _AMF)
+                factors.setMumpsIcntl(14, _WORKSPACE_PERCENT[self._attempt])
+        except PETSc.Error as error:
+            raise ComputationError(
+                f"PETSc could not set up its direct solver: {error}\n"
+                "Check your PETSc options, and run `stillwake doctor`."
+            ) from None
+
+    def _uses_mumps(self) -> bool:
+        pc = self._ksp.getPC()
+        return pc.getType() == "lu" and pc.getFactorSolverType() == "mumps"
+
+    def _decompose(self) -> int:
+        """MUMPS's status. PETSc does not always raise when a factorisation fails."""
+        if not self._ksp:
+            self._create_solver()
+        try:
+            self._ksp.setUp()
+            failed = bool(self._ksp.getPC().getFailedReason())
+        except PETSc.Error:
+            failed = True
+        status = self._ksp.getPC().getFactorMatrix().getMumpsInfog(1) if self._uses_mumps() else 0
+        return status if status < 0 else -10 * failed
+
+    def _failure(self, status: int) -> ComputationError:
+        subject = f"The factorisation of a matrix with {self._size} rows failed"
+        if status in _OUT_OF_MEMORY | _WORKSPACE_ERRORS:
+            return ComputationError(
+                f"{subject} for lack of memory (MUMPS error {status}). "
+                "Use a coarser mesh, or more ranks on more machines."
+            )
+        if status in (-6, -10):
+            return SingularMatrixError(
+                f"{subject}: it is singular to working precision. Check that the mesh is fine "
+                "enough, that G has full column rank, and any PETSc options that you gave."
+            )
+        return ComputationError(f"{subject} (MUMPS error {status}). Run `stillwake doctor`.")

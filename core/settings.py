@@ -1,0 +1,106 @@
+"""The base of everything that users set in a case file."""
+
+import difflib
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any, ClassVar, Self
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ModelWrapValidatorHandler,
+    model_serializer,
+    model_validator,
+)
+
+
+def spelling(word: object) -> Any:
+    """The one spelling of a keyword that was typed in any case, with spaces or underscores."""
+    return "-".join(word.lower().replace("_", " ").split()) if isinstance(word, str) else word
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence with the known word that was probably meant, or else with all of them."""
+    known = list(known)
+    close = difflib.get_close_matches(word.lower(), known, n=1)
+    return f"Did you mean '{close[0]}'?" if close else f"Known: {', '.join(known)}."
+
+
+def _not_boolean(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError("a number is needed, not true or false.")
+    return value
+
+
+Keyword = BeforeValidator(spelling)
+Number = Annotated[float, BeforeValidator(_not_boolean)]
+Positive = Annotated[Number, Field(gt=0)]
+NonNegative = Annotated[Number, Field(ge=0)]
+Count = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0)]
+Point = tuple[Number, Number]
+
+
+class BadKeyError(ValueError):
+    def __init__(self, key: str, message: str) -> None:
+        super().__init__(message)
+        self.key = key
+
+
+class Settings(BaseModel):
+    """A frozen table of values. Keys ignore letter case, and an unknown key is an error."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _match_keys(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        names = {spelling(name): name for name in cls.model_fields}
+        matched = {}
+        for key, value in given.items():
+            name = names.get(spelling(key))
+            if name is None:
+                raise BadKeyError(key, f"unknown key. {suggestion(str(key), cls.model_fields)}")
+            if name in matched:
+                raise BadKeyError(key, "this key is given twice. Keep one.")
+            matched[name] = value
+        return matched
+
+
+class Kind(Settings):
+    """A family of classes from which a case file picks by `type`.
+
+    A direct subclass starts a family. Its own subclasses join it by setting `type`.
+    """
+
+    type: ClassVar[str]
+    members: ClassVar[dict[str, Any]]
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **options: Any) -> None:
+        if Kind in cls.__bases__:
+            cls.members = {}
+        elif "type" in vars(cls):
+            cls.members[spelling(cls.type)] = cls
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _pick(cls, given: Any, handler: ModelWrapValidatorHandler[Self]) -> Self:
+        if not isinstance(given, Mapping) or Kind not in cls.__bases__:
+            return handler(given)
+        rest = {key: value for key, value in given.items() if spelling(key) != "type"}
+        name = next((str(value) for key, value in given.items() if key not in rest), None)
+        if name is None:
+            raise ValueError(f"a 'type' is needed. Known: {', '.join(cls.members)}.")
+        if spelling(name) not in cls.members:
+            raise BadKeyError("type", f"unknown type '{name}'. {suggestion(name, cls.members)}")
+        return cls.members[spelling(name)].model_validate(rest)
+
+    @model_serializer(mode="plain")
+    def _with_type(self) -> dict[str, Any]:
+        given = {name: value for name, value in self if value is not None}
+        return {"type": getattr(self, "type", self.__class__.__name__), **given}

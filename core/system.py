@@ -1,0 +1,122 @@
+"""The index-2 system, and solves with its shifted pencil."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stillwake.core.blocks import Numbering, inner
+from stillwake.core.direct import SingularMatrixError
+from stillwake.core.parallel import Array, Comm
+from stillwake.core.petsc import PETSc
+from stillwake.core.saddle import MassSolver, SaddleSolver
+from stillwake.core.sparse import multiply, own_rows, transposed
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """M v' = A v + G p + B u,  Gᵀv = 0,  y = C v + D u.
+
+    M, A and G are PETSc matrices. Each rank holds its rows of B and its columns of C. A closed
+    loop keeps its low-rank term U Wᵀ apart from A: the system's matrix is then A − U Wᵀ.
+    """
+
+    M: PETSc.Mat
+    A: PETSc.Mat
+    G: PETSc.Mat
+    B: Array
+    C: Array
+    D: Array
+    velocity: Numbering
+    pressure: Numbering
+    mass: MassSolver
+    loop: tuple[Array, Array] | None = None
+
+    @property
+    def comm(self) -> Comm:
+        return self.velocity.comm
+
+    @property
+    def inputs(self) -> int:
+        return self.B.shape[1]
+
+    @property
+    def outputs(self) -> int:
+        return self.C.shape[0]
+
+    @property
+    def order(self) -> int:
+        """The number of finite eigenvalues."""
+        return self.velocity.size - self.pressure.size
+
+    def apply(self, X: NDArray) -> NDArray:
+        """A X, with the loop's term if there is one."""
+        product = multiply(self.A, X)
+        if self.loop is not None:
+            U, W = self.loop
+            product -= U @ inner(self.comm, W, X)
+        return product
+
+    def with_loop(self, U: Array, W: Array) -> Self:
+        if self.loop is not None:
+            U, W = np.hstack([self.loop[0], U]), np.hstack([self.loop[1], W])
+        return replace(self, loop=(U, W))
+
+    def closed_loop(self, K: Array) -> Self:
+        """The system under u = −K v + r, from r to y. Each rank passes its columns of K."""
+        return replace(self.with_loop(self.B, K.T), C=self.C - self.D @ K)
+
+    @cached_property
+    def dual(self) -> Self:
+        """The system (M, Aᵀ, G, Cᵀ, Bᵀ, Dᵀ)."""
+        loop = None if self.loop is None else self.loop[::-1]
+        return replace(self, A=transposed(self.A), B=self.C.T, C=self.B.T, D=self.D.T, loop=loop)
+
+
+class ShiftedSolver:
+    """Solves (sM − A) X − G P = R with GᵀX = 0, for one shift s at a time.
+
+    All shifts share one symbolic analysis. A closed loop goes through Sherman-Morrison-Woodbury.
+    """
+
+    def __init__(self, system: System, complex_shifts: bool = False) -> None:
+        self._system = system
+        self._M, self._A = own_rows(system.M), own_rows(system.A)
+        self._saddle = SaddleSolver(system.comm, system.G, complex_shifts)
+        self.shift: complex | None = None
+
+    def factor(self, shift: complex) -> Self:
+        if shift != self.shift:
+            self.shift = None
+            self._saddle.factor([(shift, self._M), (-1.0, self._A)])
+            if self._system.loop is not None:
+                U, W = self._system.loop
+                solved = self._saddle.solve(U)
+                capacitance = np.eye(U.shape[1]) + inner(self._system.comm, W, solved)
+                try:
+                    self._correction = solved @ np.linalg.inv(capacitance)
+                except np.linalg.LinAlgError:
+                    raise SingularMatrixError(f"The closed loop has a pole at {shift}.") from None
+            self.shift = shift
+        return self
+
+    def factor_near(self, shift: float, step: float) -> float:
+        """Factor at a real shift, or `step` above it if it is an eigenvalue. Returns the shift."""
+        try:
+            self.factor(shift)
+        except SingularMatrixError:
+            shift += step
+            self.factor(shift)
+        return shift
+
+    def solve(self, R: NDArray) -> NDArray:
+        X = self._saddle.solve(R)
+        if self._system.loop is not None:
+            X -= self._correction @ inner(self._system.comm, self._system.loop[1], X)
+        return X
+
+    def close(self) -> None:
+        self._saddle.close()
+        self.shift = None

@@ -1,0 +1,87 @@
+"""A case's actuators and sensors, placed on the mesh and checked."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+
+from stillwake.core.errors import InputError
+from stillwake.core.parallel import Array, total
+from stillwake.flow.actuators import Actuator
+from stillwake.flow.domain import Domain
+from stillwake.flow.sensors import Sensor, force_reading
+
+
+@contextmanager
+def _naming(section: str, number: int) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{section}.{number}: {error}") from None
+
+
+def _columns(fields: Sequence[Array | None], size: int) -> Array:
+    block = np.zeros((size, len(fields)), order="F")
+    for index, field in enumerate(fields):
+        block[:, index] = 0.0 if field is None else field
+    return block
+
+
+class Instruments:
+    """One column for each input in `wall` (the Φ of v = Φu) and `body_force`, and one for each
+    sensor in `velocity`, `pressure`, `shear` and `force`. `drag_and_lift` weighs the momentum
+    residual. `force_scale` turns a force into its coefficient.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        actuators: Sequence[Actuator],
+        sensors: Sequence[Sensor],
+        force_scale: float,
+    ) -> None:
+        self._domain, size = domain, domain.space.size
+        actions, readings = [], []
+        for number, actuator in enumerate(actuators, 1):
+            with _naming("actuators", number):
+                actions.append(actuator.action(domain))
+                self._require_effect(actions[-1])
+            domain.require_balance(actions[-1].wall, f"actuators.{number}", "Use a slot-pair.")
+        self.wall = _columns([action.wall for action in actions], size)
+        self.body_force = _columns([action.force for action in actions], size)
+        for number, sensor in enumerate(sensors, 1):
+            with _naming("sensors", number):
+                reading = sensor.reading(domain)
+                self._require_effect([w for w in vars(reading).values() if w is not None])
+                if reading.pressure is not None or reading.force is not None:
+                    self._require_no_blowing()
+                readings.append(reading)
+        self.velocity = _columns([r.velocity for r in readings], size)
+        self.shear = _columns([r.shear for r in readings], size)
+        self.force = force_scale * _columns([r.force for r in readings], size)
+        self.pressure = _columns([r.pressure for r in readings], domain.R.shape[0])
+        self.drag_and_lift = force_scale * _columns(
+            [force_reading(domain, domain.bodies, axis).force for axis in ((1, 0), (0, 1))], size
+        )
+
+    def _require_effect(self, fields: Sequence[Array]) -> None:
+        size = total(self._domain.comm, sum(np.abs(field).sum() for field in fields))
+        if not np.isfinite(size):
+            raise InputError("its values are not all finite. Check its parameters.")
+        if not size:
+            raise InputError("it is zero at every node. Move or widen it, or refine the mesh.")
+
+    def _require_no_blowing(self) -> None:
+        domain = self._domain
+        weights = domain.flux_weights.reshape(-1, 2)
+        for index, wall in enumerate(self.wall.T):
+            values = wall.reshape(-1, 2)
+            normal = np.abs(np.sum(weights * values, axis=1)).sum()
+            whole = np.linalg.norm(weights, axis=1) @ np.linalg.norm(values, axis=1)
+            normal, whole = total(domain.comm, [normal, whole])
+            if normal > 1e-3 * whole:
+                raise InputError(
+                    f"pressure and forces follow the rate of change of actuator {index + 1}, which "
+                    "blows through a wall, and y = C v + D u has no such term. Use velocity or "
+                    "wall-shear sensors with slots, or actuate by rotation or a body force."
+                )

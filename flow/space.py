@@ -1,0 +1,148 @@
+"""Taylor-Hood unknowns on a distributed mesh.
+
+A velocity field is a flat array of this rank's nodes, x and y in turn, boundary nodes included.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+from mpi4py import MPI
+
+import basix
+import dolfinx
+import numpy as np
+
+from stillwake.core.blocks import Numbering
+from stillwake.core.errors import InputError
+from stillwake.core.parallel import Array, Comm, Indices, total
+from stillwake.mesh.outline import Curve
+
+QUADRATURE_DEGREE = 5
+# In cell widths: lets a point on a curved wall count as inside the mesh that approximates it.
+_REACH = 0.02
+
+
+def _lagrange(degree: int) -> basix.finite_element.FiniteElement:
+    return basix.create_element(basix.ElementFamily.P, basix.CellType.triangle, degree)
+
+
+class TaylorHood:
+    """P2 velocities and P1 pressures, numbered by the mesh's nodes."""
+
+    def __init__(self, comm: Comm, mesh: dolfinx.mesh.Mesh) -> None:
+        self.comm, self.mesh = comm, mesh
+        self.V = dolfinx.fem.functionspace(mesh, ("Lagrange", 2, (2,)))
+        self.Q = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
+        # The geometry is quadratic too, so its nodes are those of the velocity.
+        geometry = mesh.geometry.dofmaps[0]
+        cell_nodes = np.asarray(mesh.geometry.input_global_indices)[geometry]
+        self.cell_points: Array = mesh.geometry.x[geometry, :2]
+        self.nodes = self._numbering(self.V, cell_nodes)
+        self.vertices = self._numbering(self.Q, cell_nodes[:, :3])
+        self.unknowns = Numbering(comm, (2 * self.nodes.ids[:, None] + [0, 1]).ravel())
+        self.size = len(self.unknowns.ids)
+        self._cell_unknowns = np.ascontiguousarray(2 * self.V.dofmap.list.T + [[[0]], [[1]]], np.intp)
+        self._ghosted = dolfinx.la.vector(self.V.dofmap.index_map, 2)
+        self._element = _lagrange(2)
+
+    def by_cell(self, field: Array, out: Array | None = None) -> Array:
+        """A field's values as (component, node, cell)."""
+        self._ghosted.array[: self.size] = field
+        self._ghosted.scatter_forward()
+        return self._ghosted.array.take(self._cell_unknowns, out=out, mode="clip")
+
+    def assemble(self, by_cell: Array) -> Array:
+        """The transpose of `by_cell`: sums the cells' contributions to each unknown."""
+        return self._sum(self._ghosted, self._cell_unknowns, by_cell)[: self.size].copy()
+
+    def assemble_pressure(self, by_cell: Array) -> Array:
+        """The same for contributions to the pressure, given as (vertex, cell)."""
+        ghosted = dolfinx.la.vector(self.Q.dofmap.index_map, 1)
+        return self._sum(ghosted, self.Q.dofmap.list.T, by_cell)[: len(self.vertices.ids)].copy()
+
+    def on_curve(self, curve: Curve, values: Array) -> Array:
+        """The field that has these values at a curve's nodes, and is zero at all others."""
+        place = np.searchsorted(curve.nodes, self.nodes.ids).clip(max=len(curve.nodes) - 1)
+        on_it = curve.nodes[place] == self.nodes.ids
+        return (np.broadcast_to(values, curve.points.shape)[place] * on_it[:, None]).ravel()
+
+    def shapes_at(self, reference_points: Array) -> Array:
+        """The six functions and their two reference derivatives, as (3, point, function)."""
+        return self._element.tabulate(1, reference_points)[..., 0]
+
+    def jacobians(self, shapes: Array) -> Array:
+        """∂x/∂ξ as (point, cell, x, ξ), at the points of `shapes`."""
+        return np.einsum("rqa,cax->qcxr", shapes[1:], self.cell_points)
+
+    @cached_property
+    def quadrature(self) -> tuple[Array, Array]:
+        """The rule of the forms: its shapes, and its weights as (point, cell)."""
+        points, weights = basix.make_quadrature(basix.CellType.triangle, QUADRATURE_DEGREE)
+        shapes = self.shapes_at(points)
+        return shapes, weights[:, None] * np.abs(np.linalg.det(self.jacobians(shapes)))
+
+    def integrate(self, density: Callable[[Array], Array]) -> Array:
+        """∫ f·φ for every velocity function φ. `density` maps points (k, 2) to f (k, 2)."""
+        shapes, weights = self.quadrature
+        points = np.einsum("qa,cax->qcx", shapes[0], self.cell_points)
+        values = np.asarray(density(points.reshape(-1, 2)), float).reshape(points.shape)
+        return self.assemble(np.einsum("qa,qc,qcx->xac", shapes[0], weights, values))
+
+    def probe(self, point: Array) -> tuple[Array, Array]:
+        """Weights by cell that evaluate a field at a point of the fluid.
+
+        They are (3, node, cell) for a velocity component and its x and y derivatives, and
+        (vertex, cell) for the pressure. On an edge, the cells that share it are averaged.
+        """
+        low, high = self.cell_points.min(axis=1), self.cell_points.max(axis=1)
+        near = np.flatnonzero((np.abs(2 * point - low - high) <= 1.5 * (high - low)).all(axis=1))
+        places = np.array([self._pull_back(cell, point) for cell in near]).reshape(-1, 2)
+        barycentric = np.column_stack([1 - places.sum(axis=1), places])
+        depth = np.minimum(barycentric.min(axis=1), 0.0)
+        best = self.comm.allreduce(depth.max(initial=-np.inf), MPI.MAX)
+        if best < -_REACH:
+            raise InputError(f"the point {point.tolist()} is outside the fluid. Move it inside.")
+        holders = np.flatnonzero(depth >= best - 1e-9)
+        share = 1 / float(total(self.comm, len(holders)))
+        cells = len(self.cell_points)
+        velocity, pressure = np.zeros((3, 6, cells)), np.zeros((3, cells))
+        for index in holders:
+            cell, shapes = near[index], self.shapes_at(places[[index]])[:, 0]
+            gradients = np.linalg.solve(shapes[1:] @ self.cell_points[cell], shapes[1:])
+            velocity[:, :, cell] = share * np.vstack([shapes[0], gradients])
+            pressure[:, cell] = share * barycentric[index]
+        return velocity, pressure
+
+    def vorticity(self, field: Array) -> Array:
+        """∂v/∂x − ∂u/∂y at this rank's nodes, averaged over the cells around each."""
+        gradients, counts = self._nodal_gradients
+        u, v = self.by_cell(field)
+        curl = np.einsum("qac,ac->qc", gradients[0], v) - np.einsum("qac,ac->qc", gradients[1], u)
+        return self.assemble(np.stack([curl, curl]))[::2] / counts
+
+    @cached_property
+    def _nodal_gradients(self) -> tuple[Array, Array]:
+        shapes = self.shapes_at(self._element.points)
+        gradients = np.einsum("qcrx,rqa->xqac", np.linalg.inv(self.jacobians(shapes)), shapes[1:])
+        return gradients, self.assemble(np.ones(self._cell_unknowns.shape))[::2]
+
+    def _pull_back(self, cell: int, point: Array) -> Array:
+        """A point's reference coordinates in a curved cell, by Newton's method."""
+        place = np.full((1, 2), 1 / 3)
+        for _ in range(12):
+            mapped = self.shapes_at(place)[:, 0] @ self.cell_points[cell]
+            step = np.linalg.lstsq(mapped[1:].T, point - mapped[0])[0]
+            place = np.clip(place + step, -2, 2)
+        return place[0] if np.linalg.norm(step) < 1e-8 else np.full(2, -2.0)
+
+    def _numbering(self, space: dolfinx.fem.FunctionSpace, cell_nodes: Indices) -> Numbering:
+        layout = space.dofmap.index_map
+        ids = np.empty(layout.size_local + layout.num_ghosts, np.int64)
+        ids[space.dofmap.list] = cell_nodes
+        return Numbering(self.comm, ids[: layout.size_local])
+
+    @staticmethod
+    def _sum(ghosted: dolfinx.la.Vector, places: Indices, values: Array) -> Array:
+        ghosted.array[:] = np.bincount(places.ravel(), values.ravel(), len(ghosted.array))
+        ghosted.scatter_reverse(dolfinx.la.InsertMode.add)
+        return ghosted.array

@@ -1,0 +1,132 @@
+"""The steady state, by Newton's method with continuation in the Reynolds number."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from stillwake.core.blocks import inner, norm
+from stillwake.core.direct import SingularMatrixError
+from stillwake.core.errors import ComputationError
+from stillwake.core.parallel import Array
+from stillwake.core.progress import Progress, silent
+from stillwake.core.sparse import multiply, own_rows
+from stillwake.flow.domain import Domain
+
+_TOLERANCE = 1e-11
+_MOST_ITERATIONS = 12
+_MOST_ATTEMPTS = 80
+_FIRST_REYNOLDS = 40.0
+# Longer strides can land on another branch of steady states.
+_LONGEST_STRIDE = math.log(2.5)
+_SHORTEST_STRIDE = math.log(1.002)
+
+
+@dataclass(frozen=True, eq=False)
+class SteadyState:
+    """This rank's part of the fields. `residual` is relative to that of the fluid at rest."""
+
+    reynolds: float
+    viscosity: float
+    velocity: Array
+    pressure: Array
+    residual: float
+
+
+def momentum_residual(domain: Domain, w: Array, p: Array, viscosity: float) -> Array:
+    """F(w) + G p on all unknowns. On a wall, it is the force that the fluid exerts."""
+    return domain.equations.residual(w, viscosity) + multiply(domain.equations.G, p)
+
+
+def body_forces(domain: Domain, state: SteadyState, weights: Array) -> Array:
+    """Drag and lift for their weights on the momentum residual; NaN if no boundary asks for them."""
+    residual = momentum_residual(domain, state.velocity, state.pressure, state.viscosity)
+    return inner(domain.comm, weights, residual) if domain.bodies else np.full(2, np.nan)
+
+
+def solve_steady(
+    domain: Domain,
+    reynolds: float,
+    viscosity: float,
+    start: SteadyState | None = None,
+    progress: Progress = silent,
+) -> SteadyState:
+    """Follows the branch that leaves Stokes flow, or the one that `start` lies on."""
+    state = start or _stokes(domain, viscosity)
+    stride, first = _LONGEST_STRIDE, min(reynolds, _FIRST_REYNOLDS)
+    for _ in range(_MOST_ATTEMPTS):
+        trial = first
+        if state.reynolds:
+            gap = math.log(reynolds / state.reynolds)
+            last = abs(gap) <= stride
+            trial = reynolds if last else state.reynolds * math.exp(math.copysign(stride, gap))
+        progress(min(state.reynolds / reynolds, 1.0), f"Newton at Re {trial:.4g}")
+        found = _newton(domain, state, trial, viscosity * reynolds / trial, trial == reynolds)
+        if found is not None and trial == reynolds:
+            return found
+        if found is not None:
+            state, stride = found, min(1.3 * stride, _LONGEST_STRIDE)
+        elif state.reynolds:
+            stride = abs(math.log(trial / state.reynolds)) / 2
+        else:
+            first /= 4
+        if stride < _SHORTEST_STRIDE:
+            break
+    raise ComputationError(
+        f"Newton's method found steady states up to Re {state.reynolds:.4g}, but none at Re "
+        f"{reynolds:g}. The mesh may be too coarse for this flow, or the branch may turn back "
+        "there. Try a finer mesh (--level) or a lower Reynolds number (--re)."
+    )
+
+
+def _stokes(domain: Domain, viscosity: float) -> SteadyState:
+    w = domain.boundary_values
+    diffusion = domain.equations.jacobian(np.zeros_like(w), viscosity)
+    force = multiply(diffusion, w)
+    diffusion.destroy()
+    step, _ = _correction(domain, np.zeros_like(w), viscosity, *_defects(domain, w, force))
+    return SteadyState(0.0, math.inf, w + step, np.zeros(domain.R.shape[0]), math.inf)
+
+
+def _defects(domain: Domain, w: Array, force: Array) -> tuple[Array, Array]:
+    return domain.P.T @ force, multiply(domain.divergence, w)
+
+
+def _correction(
+    domain: Domain, about: Array, viscosity: float, momentum: Array, divergence: Array
+) -> tuple[Array, Array]:
+    jacobian = domain.equations.jacobian(about, viscosity)
+    A = domain.restrict(jacobian)
+    rows = own_rows(A)
+    for spent in (A, jacobian):
+        spent.destroy()
+    solver = domain.newton_solver.factor([(-1.0, rows)])
+    v, q = solver.solve_with_pressure(momentum[:, None], -divergence[:, None])
+    return domain.P @ v[:, 0], domain.R @ q[:, 0]
+
+
+def _newton(
+    domain: Domain, start: SteadyState, reynolds: float, viscosity: float, final: bool
+) -> SteadyState | None:
+    """The state at this Reynolds number, or None as soon as the steps stop shrinking."""
+
+    def defects(w: Array, p: Array) -> tuple[Array, Array]:
+        return _defects(domain, w, momentum_residual(domain, w, p, viscosity))
+
+    w, p = start.velocity, start.pressure
+    at_rest = norm(domain.comm, np.concatenate(defects(domain.boundary_values, 0 * p)))
+    change = math.inf
+    for _ in range(_MOST_ITERATIONS):
+        momentum, divergence = defects(w, p)
+        residual = norm(domain.comm, np.concatenate([momentum, divergence])) / at_rest
+        if residual <= _TOLERANCE or (change < 1e-2 and not final):
+            return SteadyState(reynolds, viscosity, w, p, residual)
+        try:
+            dw, dp = _correction(domain, w, viscosity, momentum, divergence)
+        except SingularMatrixError:
+            return None
+        previous, change = change, norm(domain.comm, dw) / norm(domain.comm, w)
+        if not change < min(previous, 1.0):
+            return None
+        w, p = w + dw, p + dp
+    return None

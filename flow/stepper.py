@@ -1,0 +1,176 @@
+"""The nonlinear flow in time, at the cost of one back-substitution a step.
+
+The unknown is the deviation w from the steady state, so that state is kept exactly. BDF2 takes
+the Jacobian implicitly and extrapolates the deviation's own convection N(w).
+"""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from stillwake.core.errors import ComputationError, InputError
+from stillwake.core.parallel import Array, total
+from stillwake.core.saddle import SaddleSolver
+from stillwake.core.sparse import multiply, own_rows, transposed
+from stillwake.flow.convection import Convection
+from stillwake.flow.linearization import Linearization
+from stillwake.flow.steady import body_forces
+
+# A deviation with this many times the energy of the steady flow is no longer a flow.
+_BLOW_UP = 1e3
+
+
+class BlowUpError(ComputationError):
+    pass
+
+
+class Controller(Protocol):
+    def input(self, t: float, y: Array, v: Array, response: Array) -> Array:
+        """The input at the end t of a step, the same on all ranks.
+
+        y is the last reading of the sensors. This rank's part of the linear model's state at t
+        will be v + response u, so a state feedback can be implicit. `response` never changes.
+        """
+
+
+class _Level(NamedTuple):
+    w: Array
+    Mw: Array
+    N: Array
+
+
+class Simulation:
+    """A flow that advances one `step` at a time.
+
+    `t`, `energy` (½∫|w|²), `drag`, `lift`, `u` and `y` describe the last step, on every rank.
+    """
+
+    def __init__(self, linear: Linearization, dt: float, disturbance: Array) -> None:
+        domain, instruments, system = linear.domain, linear.instruments, linear.system
+        self.linear, self.dt, self.comm = linear, dt, domain.comm
+        self._M, self._P, self._Pt = domain.equations.M, domain.P, domain.P.T.tocsr()
+        self._convection = Convection(domain.space)
+        self._solver = SaddleSolver(self.comm, system.G)
+        self._solver.factor([(1.5 / dt, own_rows(system.M)), (-1.0, own_rows(system.A))])
+        self._rhs, self._solution = self._solver.direct.vectors()
+        self._rhs.set(0.0)
+        self._field, self._product = self._M.createVecs()
+
+        Phi = instruments.wall
+        load = multiply(linear.jacobian, Phi) - 1.5 / dt * multiply(self._M, Phi)
+        v, self._pressure_response = self._solver.solve_with_pressure(
+            self._Pt @ (load + instruments.body_force), -multiply(domain.divergence, Phi)
+        )
+        self._field_response = np.asfortranarray(Phi + self._P @ v)
+        self._state_response = v - self._Pt @ linear.lifting
+        self._prepare_readings()
+        self.start_from(disturbance)
+
+    @property
+    def t(self) -> float:
+        return self.steps * self.dt
+
+    @property
+    def deviation(self) -> Array:
+        """This rank's part of the whole field w."""
+        return self._now.w
+
+    @property
+    def momentum(self) -> Array:
+        """M w."""
+        return self._now.Mw
+
+    def start_from(self, w: Array) -> None:
+        """Go to t = 0, with a divergence-free deviation that vanishes on the walls."""
+        # An Euler step of 2dt/3 has BDF2's matrix. It gives the slope, and so a level before 0.
+        now = self._level(w)
+        v, p = self._back_substitute(1.5 / self.dt * now.Mw - now.N)
+        self._before, self._now = self._level(w - 1.5 * (self._P @ v - w)), now
+        self.steps, self.u = 0, np.zeros(self.linear.system.inputs)
+        self._read(p, (now.Mw - self._before.Mw) / self.dt)
+
+    def step(self, u: ArrayLike | Controller | None = None) -> Array:
+        """Advance by dt, with the input u at the end of the step. Returns the sensors' reading."""
+        if not hasattr(u, "input"):
+            u = self._checked(u)
+        now, before = self._now, self._before
+        history = (2 / self.dt) * now.Mw - (0.5 / self.dt) * before.Mw
+        v, p = self._back_substitute(history - 2 * now.N + before.N)
+        if not isinstance(u, np.ndarray):
+            u = u.input(self.t + self.dt, self.y, v, self._state_response)  # type: ignore[union-attr]
+        w = self._P @ v
+        if u.any():
+            w += self._field_response @ u
+            p += self._pressure_response @ u
+        self._before, self._now, self.u = now, self._level(w), u
+        self.steps += 1
+        self._read(p, (1.5 / self.dt) * self._now.Mw - history)
+        if not self.energy < self._most_energy:
+            raise BlowUpError(
+                f"The simulation blew up at t = {self.t:.4g}. Try a smaller simulation.dt than "
+                f"{self.dt:.3g}; if the feedback was on, also a lower control.limit or a longer "
+                "control.ramp."
+            )
+        return self.y
+
+    def state(self) -> dict[str, Array]:
+        """What `restore` needs, whole on rank 0."""
+        fields = np.column_stack([self._before.w, self._now.w])
+        readings = np.array([self.steps, self.energy, self.drag, self.lift, *self.u, *self.y])
+        return {"fields": self.linear.domain.space.unknowns.gather(fields), "readings": readings}
+
+    def restore(self, fields: Array | None, readings: Array) -> None:
+        """Only rank 0 needs to pass the fields."""
+        local = self.linear.domain.space.unknowns.scatter(fields)
+        self._before, self._now = (self._level(w.copy()) for w in local.T)
+        self.steps, (self.energy, self.drag, self.lift) = int(readings[0]), readings[1:4].tolist()
+        self.u, self.y = np.split(readings[4:], [len(self.u)])
+
+    def close(self) -> None:
+        """Free the factorisation."""
+        self._solver.close()
+
+    def _checked(self, u: object) -> Array:
+        given = np.zeros_like(self.u) if u is None else np.array(u, dtype=float, ndmin=1)
+        if given.shape != self.u.shape or not np.isfinite(given).all():
+            raise InputError(f"The input must be {len(self.u)} finite numbers, not {u}.")
+        return given
+
+    def _level(self, w: Array) -> _Level:
+        self._field.array[:] = w
+        self._M.mult(self._field, self._product)
+        return _Level(w, self._product.array_r.copy(), self._convection(w))
+
+    def _back_substitute(self, load: Array) -> tuple[Array, Array]:
+        n = self._solver.velocities
+        self._rhs.array[:n] = self._Pt @ load
+        self._solver.direct.solve_vector(self._rhs, self._solution)
+        solution = self._solution.array_r
+        return solution[:n], self._solver.pressure_scale * solution[n:]
+
+    def _prepare_readings(self) -> None:
+        """Drag, lift and the sensors as sparse weights on w, p, u, and on M w' + N(w)."""
+        linear, domain, sensors = self.linear, self.linear.domain, self.linear.instruments
+        chi = np.hstack([sensors.drag_and_lift, sensors.force])
+        At = transposed(linear.jacobian)
+        on_field, on_pressure = multiply(At, chi), multiply(domain.divergence, chi)
+        At.destroy()
+        on_field[:, 2:] += sensors.velocity + linear.steady.viscosity * sensors.shear
+        on_pressure[:, 2:] += domain.R.T @ sensors.pressure
+        self._on_field, self._on_pressure = sp.csr_array(on_field.T), sp.csr_array(on_pressure.T)
+        self._on_input = chi.T @ sensors.body_force
+        self._body = np.flatnonzero(chi.any(axis=1))
+        self._on_inertia = -chi[self._body].T
+        self._steady_forces = body_forces(domain, linear.steady, sensors.drag_and_lift)
+        steady = linear.steady.velocity
+        self._most_energy = _BLOW_UP * total(self.comm, steady @ multiply(self._M, steady)) / 2
+
+    def _read(self, p: Array, acceleration: Array) -> None:
+        now, body = self._now, self._body
+        local = self._on_field @ now.w + self._on_pressure @ p + self._on_input @ self.u
+        local += self._on_inertia @ (acceleration[body] + now.N[body])
+        readings = total(self.comm, np.append(local, now.w @ now.Mw / 2))
+        self.drag, self.lift = (readings[:2] + self._steady_forces).tolist()
+        self.y, self.energy = readings[2:-1], float(readings[-1])

@@ -1,0 +1,106 @@
+"""Frequency responses of the full system, and the measured error of a reduced one."""
+
+from contextlib import closing
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stillwake.core.blocks import inner
+from stillwake.core.parallel import Array, ComplexArray
+from stillwake.core.progress import Progress, silent
+from stillwake.core.system import ShiftedSolver, System
+from stillwake.reduction.statespace import StateSpace
+
+_LOWEST, _HIGHEST = 1e-5, 1e5
+_PER_DECADE = 40
+
+
+@dataclass(frozen=True, eq=False)
+class FrequencyResponse:
+    """Both responses as (frequency, output, input), at the frequencies of the direct solves."""
+
+    frequencies: Array
+    full: ComplexArray
+    reduced: ComplexArray
+
+    @property
+    def errors(self) -> Array:
+        return gains(self.full - self.reduced)
+
+
+def gains(response: ComplexArray) -> Array:
+    """The largest singular value at each frequency."""
+    return np.linalg.norm(response, 2, axis=(1, 2))
+
+
+def frequency_response(
+    system: System, frequencies: ArrayLike, progress: Progress = silent
+) -> ComplexArray:
+    """F(iω) of the full system as (frequency, output, input), by one factorisation for each ω."""
+    omegas = np.atleast_1d(np.asarray(frequencies, dtype=float))
+    response = np.empty((len(omegas), system.outputs, system.inputs), complex)
+    with closing(ShiftedSolver(system, complex_shifts=True)) as solver:
+        for index, omega in enumerate(omegas):
+            progress(index / len(omegas), f"frequency {omega:.3g}")
+            X = solver.factor(1j * omega).solve(system.B)
+            response[index] = inner(system.comm, system.C.T, X) + system.D
+    return response
+
+
+def fine_grid(*models: StateSpace) -> Array:
+    """Frequencies from 1e-5 to 1e5 or past the fastest pole, with points across each resonance."""
+    poles = np.concatenate([model.poles for model in models])
+    top = max(_HIGHEST, 10 * np.abs(poles).max(initial=0.0))
+    grid = np.geomspace(_LOWEST, top, round(_PER_DECADE * np.log10(top / _LOWEST)) + 1)
+    sharp = poles[np.abs(poles.real) < (grid[1] / grid[0] - 1) * poles.imag]
+    width = np.maximum(np.abs(sharp.real), 1e-6 * sharp.imag)
+    across = sharp.imag[:, None] + width[:, None] * np.array([-1.5, -0.6, 0.1, 0.6, 1.5])
+    return np.unique(np.concatenate([grid, across[across > _LOWEST]]))
+
+
+def distance(model: StateSpace, other: StateSpace) -> tuple[Array, Array]:
+    """A fine grid, and the norm of the two models' difference on it."""
+    grid = fine_grid(model, other)
+    return grid, gains(model.response(grid) - other.response(grid))
+
+
+def measure_error(
+    system: System, model: StateSpace, reference: StateSpace, progress: Progress = silent
+) -> FrequencyResponse:
+    """Solves the full system wherever the error can peak.
+
+    A factorisation at each point of the fine grid would take minutes. A much better `reference`
+    model shows where the peaks are; the full system is solved there, at its resonances, and once
+    a decade. If those solves belie the reference, more follow around the largest errors.
+    """
+    grid = fine_grid(model, reference)
+    reduced, expected = model.response(grid), reference.response(grid)
+    predicted = gains(reduced - expected)
+    decades = np.searchsorted(grid, np.geomspace(_LOWEST, _HIGHEST, 11) * (1 - 1e-9))
+    chosen = np.unique([*decades, *_peaks(predicted, 5), *_peaks(gains(expected), 3)])
+    chosen = np.union1d(chosen, _spread(gains(np.diff(expected, axis=0)), 6))
+    full = frequency_response(system, grid[chosen], progress)
+    for _ in range(3):
+        errors, surprise = gains(full - reduced[chosen]), gains(full - expected[chosen])
+        if surprise.max() <= 0.3 * errors.max():
+            break
+        worst = np.argsort(-surprise)[:4]
+        beside = chosen[np.clip(worst[:, None] + [-1, 1], 0, len(chosen) - 1)]
+        more = np.setdiff1d((chosen[worst, None] + beside) // 2, chosen)
+        full = np.concatenate([full, frequency_response(system, grid[more], progress)])
+        order = np.argsort(np.append(chosen, more))
+        chosen, full = np.append(chosen, more)[order], full[order]
+    return FrequencyResponse(grid[chosen], full, reduced[chosen])
+
+
+def _peaks(values: Array, count: int) -> np.ndarray:
+    """Where the highest local maxima are."""
+    padded = np.pad(values, 1)
+    peaks = np.flatnonzero((values > padded[:-2]) & (values >= padded[2:]))
+    return peaks[np.argsort(-values[peaks])[:count]]
+
+
+def _spread(changes: Array, count: int) -> np.ndarray:
+    """Places between which a curve changes by equal amounts."""
+    return np.searchsorted(np.cumsum(changes), changes.sum() * (np.arange(count) + 0.5) / count)

@@ -1,0 +1,94 @@
+"""Block Arnoldi on the index-2 system: the paper's extended space, and the rational one."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from stillwake.core.blocks import inner
+from stillwake.core.parallel import Array
+from stillwake.core.system import ShiftedSolver, System
+from stillwake.reduction.basis import Basis, Block
+
+_RUN_COLUMNS = 64
+_RUN_BLOCKS = 16
+
+
+class BlockArnoldi(ABC):
+    """Grows a basis that starts with M⁻¹ΠB. Each chain applies one operator to its last block."""
+
+    def __init__(self, system: System) -> None:
+        self.system, self.basis = system, Basis(system)
+        self.start = system.mass.solve(system.B)
+        self._solver = ShiftedSolver(system)
+        self._chains = self.basis.extend([self._block(self.start, [])])
+        self._turn, self._run_length = 0, 2
+        self.width = self._chains[0].width
+        image = system.apply(self._chains[0].X)
+        squares = np.diag(inner(system.comm, image, system.mass.solve(image)))
+        self.frequency = float(np.sqrt(squares.mean()) if squares.any() else 1.0)
+        """The rate at which the part that the basis still lacks changes. Callers keep it current."""
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether the basis spans an invariant subspace, on which projection is exact."""
+        return not any(block.width for block in self._chains)
+
+    def grow(self, dimension: int) -> None:
+        """Add blocks until the basis has at least this dimension, or is exhausted."""
+        while self.basis.dimension < dimension and not self.exhausted:
+            chains, count = list(self._chains), len(self._chains)
+            run: list[Block] = []
+            room = min(_RUN_COLUMNS, dimension - self.basis.dimension)
+            while room > 0 and len(run) < self._run_length:
+                chain = (self._turn + len(run)) % count
+                chains[chain] = self._block(self._apply(chain, chains[chain]), self._chains + run)
+                run.append(chains[chain])
+                room -= run[-1].width
+            stored = self.basis.extend(run, exact=count)
+            for block in stored:
+                self._chains[self._turn % count] = block
+                self._turn += 1
+            longer = min(self._run_length + 2, _RUN_BLOCKS)
+            self._run_length = longer if len(stored) == len(run) else len(stored)
+
+    def leftover(self) -> tuple[Array, Array]:
+        """W and S of the Arnoldi relation M⁻¹ΠA V = V T + W Sᵀ. W is as wide as one block."""
+        basis, system = self.basis, self.system
+        mixture = np.random.default_rng(0).standard_normal((basis.dimension, self.width))
+        image = system.apply(basis.combine(mixture))
+        outside = system.mass.solve(image) - basis.combine(basis.projected_matrix() @ mixture)
+        W = self._block(outside, [])
+        S = basis.coordinates(system.dual.apply(W.X))
+        # Rounding leaves a trace of V in W, which matters once the space is nearly invariant.
+        return W.X, S - basis.projected_matrix().T @ basis.coordinates(W.MX)
+
+    def close(self) -> None:
+        self._solver.close()
+
+    @abstractmethod
+    def _apply(self, chain: int, block: Block) -> Array: ...
+
+    def _block(self, X: Array, against: list[Block]) -> Block:
+        return self.basis.orthonormal(self.basis.normalised(X), against)
+
+
+class ExtendedArnoldi(BlockArnoldi):
+    """The paper's Algorithm 2: the poles 0 and ∞, from two factorisations."""
+
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        self._solver.factor_near(0.0, 1e-2 * self.frequency)
+        self._chains.insert(0, self._chains[0])
+
+    def _apply(self, chain: int, block: Block) -> Array:
+        if chain == 0:
+            return self._solver.solve(block.MX)
+        return self.system.mass.solve(self.system.apply(block.X))
+
+
+class RationalArnoldi(BlockArnoldi):
+    """A real pole at `frequency`. A new pole replaces the factors and keeps their analysis."""
+
+    def _apply(self, chain: int, block: Block) -> Array:
+        self.frequency = self._solver.factor_near(self.frequency, 0.1 * self.frequency)
+        return self._solver.solve(block.MX)

@@ -1,0 +1,182 @@
+"""Reduced models with a measured error."""
+
+import math
+import time
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from stillwake.core.errors import ComputationError, InputError
+from stillwake.core.parallel import Array, on_root
+from stillwake.core.progress import Progress, silent
+from stillwake.core.spectrum import Spectrum, rightmost
+from stillwake.core.system import System
+from stillwake.reduction.frequency import FrequencyResponse, distance, gains, measure_error
+from stillwake.reduction.krylov import BlockArnoldi, ExtendedArnoldi, RationalArnoldi
+from stillwake.reduction.projection import Form, galerkin_model, paper_matrices
+from stillwake.reduction.statespace import StateSpace
+from stillwake.reduction.truncation import balance, leading_states
+
+type Space = Literal["rational", "extended"]
+
+DEFAULT_TOLERANCE = 1e-4
+MAX_DIMENSION = 3000
+_SPACES: dict[str, type[BlockArnoldi]] = {"rational": RationalArnoldi, "extended": ExtendedArnoldi}
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """`error` is the largest ‖F − F_m‖₂ in `response`. `projected` has the paper's matrices of
+    the Krylov model, whose order is `krylov_order`; `model` is that, or its truncation.
+    """
+
+    model: StateSpace
+    error: float
+    response: FrequencyResponse
+    krylov_order: int
+    projected: dict[str, Array]
+    warnings: tuple[str, ...]
+    seconds: float
+
+
+def reduce_system(
+    system: System,
+    *,
+    steps: int | None = None,
+    tolerance: float | None = None,
+    order: int | None = None,
+    truncate: bool = True,
+    space: Space | None = None,
+    form: Form = "galerkin",
+    spectrum: Spectrum | None = None,
+    progress: Progress = silent,
+) -> Reduction:
+    """The model after some `steps` of the paper's method, or the smallest within a `tolerance`.
+
+    `order` truncates to that order instead. Pass the system's `spectrum` if it is at hand.
+    """
+    started = time.perf_counter()
+    check_reduction_options(steps, tolerance, order)
+    if form not in ("galerkin", "arnoldi") or space not in (None, *_SPACES):
+        raise InputError("The form is galerkin or arnoldi, and the space rational or extended.")
+    space = space or ("extended" if steps else "rational")
+    goal = tolerance or DEFAULT_TOLERANCE
+    with closing(_SPACES[space](system)) as krylov:
+        if not krylov.width:
+            raise ComputationError("The inputs move no divergence-free field. Check B.")
+        if steps:
+            size = steps * krylov.width * (2 if space == "extended" else 1)
+            _grow_to(krylov, size, progress)
+            reference, size = None, min(size, krylov.basis.dimension)
+        else:
+            reference, size = _converge(krylov, lambda _: goal, progress)
+        projected = paper_matrices(krylov.basis, size, form)
+        model = leading_states(galerkin_model(krylov.basis), size)
+    del krylov
+    if form == "arnoldi":
+        model = StateSpace(projected["T_m"], projected["B_m"], projected["C_m"], system.D)
+    if order:
+        model = on_root(system.comm, lambda: _truncated_to_order(model, order))
+    elif truncate and reference is not None:
+        model = on_root(system.comm, lambda: _truncated_within(model, reference, 0.97 * goal))
+    if reference is None:
+        with closing(RationalArnoldi(system)) as richer:
+            reference, _ = _converge(richer, lambda best: distance(model, best)[1].max(), progress)
+    response = measure_error(system, model, reference, progress)
+    error = float(response.errors.max())
+    if (tolerance or not (steps or order)) and not error <= goal:
+        raise ComputationError(
+            f"The reduced model missed the tolerance {goal:.1e}: its measured error is {error:.1e} "
+            f"at order {model.order}. Ask for a larger tolerance{', or order' if order else ''}."
+        )
+    warnings = _false_poles(system, model, spectrum)
+    seconds = time.perf_counter() - started
+    return Reduction(model, error, response, size, projected, warnings, seconds)
+
+
+def check_reduction_options(steps: int | None, tolerance: float | None, order: int | None) -> None:
+    if steps is not None and tolerance is not None:
+        raise InputError("Give a number of steps or a tolerance, not both.")
+    for name, value in (("number of steps", steps), ("tolerance", tolerance), ("order", order)):
+        if value is not None and not 0 < value < math.inf:
+            raise InputError(f"The {name} must be positive, not {value}.")
+
+
+def _grow_to(krylov: BlockArnoldi, size: int, progress: Progress) -> None:
+    if min(size, krylov.system.order) > MAX_DIMENSION:
+        raise InputError(
+            f"So many steps would give order {size}, and the most is {MAX_DIMENSION}. Take fewer."
+        )
+    if isinstance(krylov, RationalArnoldi):
+        _converge(krylov, lambda _: 0.0, progress, size)
+    while krylov.basis.dimension < size and not krylov.exhausted:
+        progress(krylov.basis.dimension / size, f"order {krylov.basis.dimension}")
+        krylov.grow(min(size, krylov.basis.dimension + 64))
+
+
+def _converge(
+    krylov: BlockArnoldi,
+    goal: Callable[[StateSpace], float],
+    progress: Progress,
+    largest: int = MAX_DIMENSION,
+) -> tuple[StateSpace, int]:
+    """Grows the basis until a stride changes the model by under a fifth of its goal.
+
+    Returns the last model, and the order of the one before: that is within the goal.
+    """
+    basis, comm = krylov.basis, krylov.system.comm
+    model = galerkin_model(basis)
+    while True:
+        before = model
+        krylov.grow(min(max(round(1.3 * before.order), before.order + 4 * krylov.width), largest))
+        model = galerkin_model(basis)
+        if krylov.exhausted or model.order >= largest:
+            return model, model.order
+        grid, change = distance(before, model)
+        size = gains(model.response(grid[::8])).max()
+        # The next pole goes where the model still moves.
+        weights = change * np.gradient(grid) * (change > 1e-3 * change.max())
+        if weights.any():
+            krylov.frequency = comm.bcast(math.exp(np.average(np.log(grid), weights=weights)))
+        progress(0.0, f"order {model.order}, change {change.max():.1e}")
+        if comm.bcast(change.max() <= max(0.2 * goal(model), 1e-11 * size)):
+            return model, before.order
+
+
+def _truncated_to_order(model: StateSpace, order: int) -> StateSpace:
+    balanced, values = balance(model)
+    if order < (unstable := int(np.isinf(values).sum())):
+        raise InputError(f"The model has {unstable} unstable poles. Ask for at least that order.")
+    return leading_states(balanced, order)
+
+
+def _truncated_within(model: StateSpace, reference: StateSpace, tolerance: float) -> StateSpace:
+    balanced, values = balance(model)
+    # No model comes closer than the first Hankel value that it leaves out.
+    for order in range(max(int(np.sum(values > tolerance)), 1), balanced.order + 1):
+        candidate = leading_states(balanced, order)
+        if distance(candidate, reference)[1].max() <= tolerance:
+            return candidate
+    return model
+
+
+def _false_poles(system: System, model: StateSpace, spectrum: Spectrum | None) -> tuple[str, ...]:
+    poles = model.poles
+    growing = poles[(poles.real > 0) & (poles.imag >= -1e-9 * np.abs(poles))]
+    if not system.comm.bcast(len(growing)):
+        return ()
+    spectrum = spectrum or rightmost(system, count=1)
+    false = list(growing)
+    for value in spectrum.eigenvalues[spectrum.unstable]:
+        nearest = min(false, key=lambda pole: abs(pole - value), default=math.inf)  # noqa: B023
+        if abs(nearest - value) <= 0.05 * abs(value):
+            false.remove(nearest)
+    listed = ", ".join(f"{pole:.4g}" for pole in false)
+    warning = (
+        f"The reduced model has unstable poles that the full system lacks: {listed}. "
+        "Take more steps or a smaller tolerance before you design with it."
+    )
+    return (warning,) if false else ()

@@ -1,0 +1,84 @@
+"""Small dense systems: reduced models and controllers."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
+
+from stillwake.core.errors import InputError
+from stillwake.core.mat_writer import write_mat
+from stillwake.core.parallel import Array, ComplexArray
+
+_ROWS_PER_PRODUCT = 32
+
+
+@dataclass(frozen=True, eq=False)
+class StateSpace:
+    """x' = A x + B u,  y = C x + D u. Every rank has all of it."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+
+    @property
+    def order(self) -> int:
+        return len(self.A)
+
+    @property
+    def poles(self) -> ComplexArray:
+        return np.diag(self._triangular[0])
+
+    def response(self, frequencies: ArrayLike) -> ComplexArray:
+        """F(iω) as (frequency, output, input).
+
+        It substitutes back through the Schur form for all frequencies at once. Eigenvectors would
+        be quicker, but those of a wake are too close to dependent.
+        """
+        T, B, C = self._triangular
+        omega = np.atleast_1d(np.asarray(frequencies, dtype=float))
+        s = np.repeat(1j * omega, B.shape[1])
+        X = np.tile(B, len(omega))
+        for stop in range(self.order, 0, -_ROWS_PER_PRODUCT):
+            start = max(stop - _ROWS_PER_PRODUCT, 0)
+            X[start:stop] += T[start:stop, stop:] @ X[stop:]
+            for row in range(stop - 1, start - 1, -1):
+                X[row] = (X[row] + T[row, row + 1 : stop] @ X[row + 1 : stop]) / (s - T[row, row])
+        return (C @ X).reshape(len(C), len(omega), -1).transpose(1, 0, 2) + self.D
+
+    def matrices(self) -> dict[str, Array]:
+        return {"A": self.A, "B": self.B, "C": self.C, "D": self.D}
+
+    def save(self, path: str | Path) -> None:
+        """Write A, B, C and D to a MATLAB file. Under MPI, call it on one rank."""
+        write_mat(Path(path), self.matrices())
+
+    def to_control(self) -> Any:
+        """The same system as a python-control `StateSpace`."""
+        return _extra("control", "control").ss(self.A, self.B, self.C, self.D)
+
+    def to_pymor(self) -> Any:
+        """The same system as a pyMOR `LTIModel`."""
+        models = _extra("pymor.models.iosys", "pymor")
+        return models.LTIModel.from_matrices(self.A, self.B, self.C, self.D)
+
+    @cached_property
+    def _triangular(self) -> tuple[ComplexArray, ComplexArray, ComplexArray]:
+        T, U = scipy.linalg.rsf2csf(*scipy.linalg.schur(self.A))
+        return T, U.conj().T @ self.B, self.C @ U
+
+
+def _extra(module: str, extra: str) -> ModuleType:
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"This conversion needs {module}, which did not import: {error}. In Stillwake's "
+            f'checkout, run: pip install ".[{extra}]"'
+        ) from None

@@ -1,0 +1,72 @@
+"""Step responses of the full and the reduced system."""
+
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from stillwake.core.blocks import inner
+from stillwake.core.errors import InputError
+from stillwake.core.parallel import Array
+from stillwake.core.sparse import multiply
+from stillwake.core.system import ShiftedSolver, System
+from stillwake.reduction.statespace import StateSpace
+
+type _Map = Callable[[Array], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class StepResponse:
+    """The outputs as (time, output, input), after a unit step in each input at t = 0."""
+
+    times: Array
+    full: Array
+    reduced: Array
+
+
+def step_response(
+    system: System, model: StateSpace, end: float | None = None, steps: int = 600
+) -> StepResponse:
+    """Both by BDF2 with the same step, so that their difference is the reduction's alone."""
+    end = _horizon(model) if end is None else end
+    if not (end > 0 and steps > 0):
+        raise InputError("The end time and the number of steps must be positive.")
+    dt = end / steps
+    with closing(ShiftedSolver(system)) as solver:
+        solver.factor(1.5 / dt)
+        full = _bdf2(
+            lambda X: solver.solve(multiply(system.M, X) + system.B),
+            lambda X: inner(system.comm, system.C.T, X) + system.D,
+            np.zeros_like(system.B),
+            dt,
+            steps,
+        )
+    factors = scipy.linalg.lu_factor(1.5 / dt * np.eye(model.order) - model.A)
+    reduced = _bdf2(
+        lambda X: scipy.linalg.lu_solve(factors, X + model.B, check_finite=False),
+        lambda X: model.C @ X + model.D,
+        np.zeros_like(model.B),
+        dt,
+        steps,
+    )
+    return StepResponse(dt * np.arange(steps + 1), full, reduced)
+
+
+def _horizon(model: StateSpace) -> float:
+    """Six times the slowest rate's time, within ten turns of the least damped oscillation."""
+    poles = model.poles
+    end = 6 / max(abs(poles.real.max()), 1e-6 * np.abs(poles).max(), 1e-300)
+    turning = poles[poles.imag > np.abs(poles.real)]
+    return min(end, 20 * np.pi / turning[np.argmax(turning.real)].imag) if len(turning) else end
+
+
+def _bdf2(solve: _Map, output: _Map, rest: Array, dt: float, steps: int) -> Array:
+    # The slope from an Euler step of 2dt/3 gives a level before t = 0, and keeps the order 2.
+    before, now = -1.5 * solve(rest), rest
+    outputs = [output(now)]
+    for _ in range(steps):
+        before, now = now, solve((2 * now - 0.5 * before) / dt)
+        outputs.append(output(now))
+    return np.array(outputs)

@@ -1,0 +1,68 @@
+"""Balanced truncation of a small model, which keeps its unstable part whole."""
+
+import numpy as np
+import scipy.linalg
+
+from stillwake.core.parallel import Array
+from stillwake.reduction.statespace import StateSpace
+
+
+def balancing(cross: Array) -> tuple[Array, Array, Array]:
+    """From the product LᵀR of two Gramians' factors: σ, U, V with L U and R V balancing.
+
+    Values lost in rounding are left out.
+    """
+    U, values, Vt = np.linalg.svd(cross, full_matrices=False)
+    kept = values > 1e-14 * values.max(initial=0.0)
+    roots = np.sqrt(values[kept])
+    return values[kept], U[:, kept] / roots, Vt[kept].T / roots
+
+
+def leading_states(model: StateSpace, order: int) -> StateSpace:
+    return StateSpace(model.A[:order, :order], model.B[:order], model.C[:, :order], model.D)
+
+
+def balance(model: StateSpace) -> tuple[StateSpace, Array]:
+    """The model with its states ordered by Hankel singular value, and those values.
+
+    Unstable states come first, with the value ∞. Truncation is then `leading_states`.
+    """
+    edge = -1e-12 * np.linalg.norm(model.A, 1)
+    T, U, count = scipy.linalg.schur(model.A, sort=lambda real, _: real >= edge)
+    unstable, stable = slice(count), slice(count, None)
+    B, C = U.T @ model.B, model.C @ U
+    if count == model.order:
+        return model, np.full(count, np.inf)
+    if count:
+        Tu, Ts = T[unstable, unstable], T[stable, stable]
+        coupling, scale, _ = scipy.linalg.lapack.dtrsyl(Tu, Ts, -T[unstable, stable], isgn=-1)
+        B[unstable] -= coupling @ B[stable] / scale
+        C[:, stable] += C[:, unstable] @ coupling / scale
+    A = T[stable, stable]
+    right, left = _gramian_factor(A, B[stable]), _gramian_factor(A.T, C[:, stable].T)
+    values, to_left, to_right = balancing(left.T @ right)
+    left, right = left @ to_left, right @ to_right
+    balanced = StateSpace(
+        scipy.linalg.block_diag(T[unstable, unstable], left.T @ A @ right),
+        np.vstack([B[unstable], left.T @ B[stable]]),
+        np.hstack([C[:, unstable], C[:, stable] @ right]),
+        model.D,
+    )
+    return balanced, np.append(np.full(count, np.inf), values)
+
+
+def _gramian_factor(A: Array, B: Array) -> Array:
+    """Z with A Z Zᵀ + Z ZᵀAᵀ + B Bᵀ = 0, by Smith's doubling on the factor.
+
+    Factoring a computed Gramian would lose the Hankel values below 1e-8 of the largest.
+    """
+    shift = np.exp(np.linalg.slogdet(A)[1] / len(A))
+    resolvent = np.linalg.inv(A - shift * np.eye(len(A)))
+    E, Z = np.eye(len(A)) + 2 * shift * resolvent, np.sqrt(2 * shift) * resolvent @ B
+    for _ in range(60):
+        if np.linalg.norm(E) < 1e-15:
+            break
+        Z, E = np.hstack([Z, E @ Z]), E @ E
+        if Z.shape[1] > len(A):
+            Z = np.linalg.qr(Z.T, mode="r").T
+    return Z

@@ -17,7 +17,9 @@ def small_residual(T: Array, b: Array, c: Array, Y: Array) -> Array:
     return TY + TY.T - Yb @ Yb.T + c @ c.T
 
 
-def solve_small_riccati(T: Array, b: Array, c: Array, shift: float, accuracy: float) -> Array | None:
+def solve_small_riccati(
+    T: Array, b: Array, c: Array, shift: float, accuracy: float
+) -> Array | None:
     """The stabilising solution, or None where doubling finds none.
 
     `shift` is best near the geometric middle of T's eigenvalues. Rounding errors are corrected

@@ -103,7 +103,9 @@ def design_controller(
     return OutputFeedback(controller, closed_loop, margins, plant, estimator.residual)
 
 
-def check_controller(system: System, controller: StateSpace, progress: Progress = silent) -> Spectrum:
+def check_controller(
+    system: System, controller: StateSpace, progress: Progress = silent
+) -> Spectrum:
     """The rightmost eigenvalues of the full system in a loop with the controller."""
     joined = joined_system(system, controller)
     spectrum = rightmost(joined, progress=progress)

@@ -27,7 +27,11 @@ class Regulator:
 
 
 def stabilize(
-    system: System, *, open_loop: Spectrum | None = None, progress: Progress = silent, **options: Any
+    system: System,
+    *,
+    open_loop: Spectrum | None = None,
+    progress: Progress = silent,
+    **options: Any,
 ) -> Regulator:
     """`solve_riccati` with these options, between checks of the open and the closed loop."""
     open_loop = open_loop or rightmost(system, progress=progress)

@@ -63,6 +63,9 @@ def survives_sampling(plant: StateSpace, controller: Controller, period: float) 
     inner, driven = controller.sampled(period)
     by_y, by_u = np.hsplit(driven, [len(plant.C)])
     step = np.block(
-        [[Phi, Gamma @ controller.C], [by_y @ plant.C, inner + (by_y @ plant.D + by_u) @ controller.C]]
+        [
+            [Phi, Gamma @ controller.C],
+            [by_y @ plant.C, inner + (by_y @ plant.D + by_u) @ controller.C],
+        ]
     )
     return bool(np.abs(np.linalg.eigvals(step)).max() < 1)

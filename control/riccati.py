@@ -67,12 +67,10 @@ def solve_riccati(
     K stabilises only those modes that the outputs see: `stabilize` checks the closed loop too.
     """
     started = time.perf_counter()
-    if method not in _SPACES:
-        raise InputError(f"There is no Riccati method '{method}'. Use 'rational' or 'ebara'.")
-    if not 0 < tolerance < 1:
-        raise InputError(f"The tolerance must lie between 0 and 1, not {tolerance}.")
-    input_scale = diagonal_weight("input", input_weight, system.inputs) ** -0.5
-    output_scale = diagonal_weight("output", output_weight, system.outputs)[:, None] ** 0.5
+    R, Q = check_riccati_options(
+        system, method, tolerance, input_weight, output_weight, max_dimension
+    )
+    input_scale, output_scale = R**-0.5, Q[:, None] ** 0.5
     weighted = replace(system, B=system.B * input_scale, C=output_scale * system.C)
     with closing(_SPACES[method](weighted.dual)) as space:
         Z, residual, history = _iterate(weighted, space, tolerance, max_dimension, progress)
@@ -81,9 +79,28 @@ def solve_riccati(
     return RiccatiSolution(K, Z, method, residual, history[-1].dimension, history, seconds)
 
 
-def diagonal_weight(kind: str, weight: ArrayLike, count: int) -> Array:
+def check_riccati_options(
+    system: System,
+    method: str,
+    tolerance: float,
+    input_weight: ArrayLike,
+    output_weight: ArrayLike,
+    max_dimension: int,
+) -> tuple[Array, Array]:
+    """The diagonals of R and Q."""
+    if method not in _SPACES:
+        raise InputError(f"There is no Riccati method '{method}'. Use 'rational' or 'ebara'.")
+    if not 0 < tolerance < 1:
+        raise InputError(f"The tolerance must lie between 0 and 1, not {tolerance}.")
+    if max_dimension < 1:
+        raise InputError(f"The largest dimension must be positive, not {max_dimension}.")
+    R = _diagonal("input", input_weight, system.inputs)
+    return R, _diagonal("output", output_weight, system.outputs)
+
+
+def _diagonal(kind: str, weight: ArrayLike, count: int) -> Array:
     values = np.asarray(weight, dtype=float)
-    if values.shape not in ((), (count,)) or not np.all((values > 0) & np.isfinite(values)):
+    if values.shape not in ((), (1,), (count,)) or not np.all((values > 0) & np.isfinite(values)):
         raise InputError(
             f"The {kind} weight must be one positive number, or one for each of the {count} "
             f"{kind}s, not {values.tolist()}."

@@ -139,7 +139,11 @@ def _lay_out_hdf5(
             group = file.create_group(name)
             group.attrs["MATLAB_sparse"] = np.uint64(matrix.shape[0])
             n, gaps[name] = matrix.entries, []
-            for key, size, kind in (("ir", n, "<u8"), ("jc", matrix.shape[1] + 1, "<u8"), ("data", n, "<f8")):
+            for key, size, kind in (
+                ("ir", n, "<u8"),
+                ("jc", matrix.shape[1] + 1, "<u8"),
+                ("data", n, "<f8"),
+            ):
                 dataset = group.create_dataset(key, (size,), kind)
                 dataset[-1:] = 0  # the first write gives the data set its place in the file
                 gaps[name].append(dataset.id.get_offset() or 0)

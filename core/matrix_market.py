@@ -4,7 +4,6 @@
 1,5 and 1.0D+02 for 1. Here a number is read whole or refused.
 """
 
-import codecs
 import gzip
 import io
 import re
@@ -12,6 +11,8 @@ from pathlib import Path
 
 import numpy as np
 from scipy import sparse
+
+from stillwake.core.text import decode
 
 _BANNER = re.compile(
     r"\s*%+\s*MatrixMarket\s+matrix\s+(coordinate|array)\s+(\w+)\s+"
@@ -52,15 +53,7 @@ def read_matrix_market(path: Path) -> np.ndarray | sparse.csr_array:
 def _decode(content: bytes) -> str:
     if content.startswith(b"\x1f\x8b"):
         content = gzip.decompress(content)
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    else:
-        encoding = "utf-8-sig"
-    # Only comments hold more than ASCII, so their code page does not matter.
-    text = content.decode(encoding, errors="replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    return decode(content).rstrip("\x1a")
 
 
 def _table(entries: str) -> np.ndarray:

@@ -10,7 +10,6 @@ from pydantic import (
     ConfigDict,
     Field,
     ModelWrapValidatorHandler,
-    model_serializer,
     model_validator,
 )
 
@@ -99,8 +98,3 @@ class Kind(Settings):
         if spelling(name) not in cls.members:
             raise BadKeyError("type", f"unknown type '{name}'. {suggestion(name, cls.members)}")
         return cls.members[spelling(name)].model_validate(rest)
-
-    @model_serializer(mode="plain")
-    def _with_type(self) -> dict[str, Any]:
-        given = {name: value for name, value in self if value is not None}
-        return {"type": getattr(self, "type", self.__class__.__name__), **given}

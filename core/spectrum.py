@@ -56,9 +56,14 @@ class Spectrum:
 
     @property
     def leading(self) -> int:
-        """The index of the rightmost mode that oscillates, unless only real ones grow."""
-        oscillating = self.eigenvalues.imag > 1e-6 * np.abs(self.eigenvalues)
-        return int(np.argmax(oscillating if self.stable else oscillating & self.unstable))
+        return leading_index(self.eigenvalues.tolist())
+
+
+def leading_index(eigenvalues: Sequence[complex]) -> int:
+    """The index of the rightmost mode that oscillates, unless only real ones grow."""
+    values = np.array(eigenvalues)
+    oscillating = values.imag > 1e-6 * np.abs(values)
+    return int(np.argmax(oscillating & ((values.real >= 0) | (values[0].real < 0))))
 
 
 def rightmost(

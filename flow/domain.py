@@ -142,7 +142,9 @@ class Domain:
         tangents = np.zeros((len(fixed), 2))
         slips = [c for name, c in self.curves.items() if isinstance(self.conditions[name], Slip)]
         if slips:
-            slip = Curve(*map(np.vstack, zip(*((c.edges, c.coordinates) for c in slips), strict=True)))
+            slip = Curve(
+                *map(np.vstack, zip(*((c.edges, c.coordinates) for c in slips), strict=True))
+            )
             tangents = space.on_curve(slip, slip.tangents).reshape(-1, 2)
             fixed = fixed | np.isin(space.nodes.ids, slip.nodes[slip.corners])
         slipping = np.repeat(tangents.any(axis=1), 2)

@@ -29,6 +29,13 @@ class Linearization:
     jacobian: PETSc.Mat
     lifting: Array
 
+    def close(self) -> None:
+        """Free the matrices that belong to this steady state."""
+        if "dual" in vars(self.system):
+            self.system.dual.A.destroy()
+        self.system.A.destroy()
+        self.jacobian.destroy()
+
 
 def linearize(domain: Domain, instruments: Instruments, steady: SteadyState) -> Linearization:
     P, M, Phi = domain.P, domain.equations.M, instruments.wall

@@ -41,7 +41,9 @@ class TaylorHood:
         self.vertices = self._numbering(self.Q, cell_nodes[:, :3])
         self.unknowns = Numbering(comm, (2 * self.nodes.ids[:, None] + [0, 1]).ravel())
         self.size = len(self.unknowns.ids)
-        self._cell_unknowns = np.ascontiguousarray(2 * self.V.dofmap.list.T + [[[0]], [[1]]], np.intp)
+        self._cell_unknowns = np.ascontiguousarray(
+            2 * self.V.dofmap.list.T + [[[0]], [[1]]], np.intp
+        )
         self._ghosted = dolfinx.la.vector(self.V.dofmap.index_map, 2)
         self._element = _lagrange(2)
 

@@ -10,9 +10,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from stillwake.core.errors import InputError
+from stillwake.core.text import decode
 from stillwake.mesh import geo_worker
 from stillwake.mesh.msh_format import read_msh
-from stillwake.mesh.raw import THREE_DIMENSIONAL, RawMesh, decode, read_bytes
+from stillwake.mesh.raw import THREE_DIMENSIONAL, RawMesh, read_bytes
 
 _SHOWN_ERRORS = 3
 _INPUT_SUFFIXES = {".geo", ".brep", ".step", ".stp", ".iges", ".igs"}

@@ -16,12 +16,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stillwake.core.errors import InputError
+from stillwake.core.text import decode
 from stillwake.mesh.raw import (
     HIGH_ORDER,
     QUADRILATERALS,
     THREE_DIMENSIONAL,
     RawMesh,
-    decode,
     read_bytes,
 )
 from stillwake.mesh.triangulation import EdgeGroup

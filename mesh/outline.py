@@ -103,8 +103,12 @@ class Curve:
         """The closest point on the curve, the normal there, and the length of its edge."""
         s = np.full(len(self.edges), 0.5)
         for _ in range(8):
-            place, slope = (np.einsum("ak,kax->kx", f, self.coordinates) for f in _shape_functions(s))
-            s = np.clip(s + np.sum((point - place) * slope, axis=1) / np.sum(slope**2, axis=1), 0, 1)
+            place, slope = (
+                np.einsum("ak,kax->kx", f, self.coordinates) for f in _shape_functions(s)
+            )
+            s = np.clip(
+                s + np.sum((point - place) * slope, axis=1) / np.sum(slope**2, axis=1), 0, 1
+            )
         best = np.argmin(np.linalg.norm(place - point, axis=1))
         return place[best], unit(turned_left(slope[best])), float(np.linalg.norm(slope[best]))
 

@@ -1,1 +1,78 @@
-"""Stillwake: feedback that stills a wake."""
+"""Stillwake: feedback that stills a wake.
+
+The names in `__all__` are the public interface. They load on first use, so that the command line
+can start MPI itself.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from stillwake.case import Case
+    from stillwake.case_file import load_case
+    from stillwake.control.controller import Controller
+    from stillwake.control.lqg import design_controller
+    from stillwake.control.lqr import stabilize
+    from stillwake.control.riccati import solve_riccati
+    from stillwake.core.errors import ComputationError, InputError, StillwakeError, StoppedError
+    from stillwake.core.spectrum import rightmost
+    from stillwake.core.system import System
+    from stillwake.flow.actuators import ForceActuator, WallActuator
+    from stillwake.flow.conditions import Boundary
+    from stillwake.flow.sensors import FieldSensor
+    from stillwake.flow.stepper import Simulation
+    from stillwake.matrix_runs import load_system
+    from stillwake.reduction.frequency import frequency_response
+    from stillwake.reduction.reduce import reduce_system
+    from stillwake.reduction.statespace import StateSpace
+    from stillwake.reduction.transient import step_response
+    from stillwake.results import Result, SweepResult, load_result
+    from stillwake.study import Study, run
+    from stillwake.sweeps import sweep
+
+_MODULES = {
+    "case": "Case",
+    "case_file": "load_case",
+    "control.controller": "Controller",
+    "control.lqg": "design_controller",
+    "control.lqr": "stabilize",
+    "control.riccati": "solve_riccati",
+    "core.errors": "ComputationError InputError StillwakeError StoppedError",
+    "core.spectrum": "rightmost",
+    "core.system": "System",
+    "flow.actuators": "ForceActuator WallActuator",
+    "flow.conditions": "Boundary",
+    "flow.sensors": "FieldSensor",
+    "flow.stepper": "Simulation",
+    "matrix_runs": "load_system",
+    "reduction.frequency": "frequency_response",
+    "reduction.reduce": "reduce_system",
+    "reduction.statespace": "StateSpace",
+    "reduction.transient": "step_response",
+    "results": "Result SweepResult load_result",
+    "study": "Study run",
+    "sweeps": "sweep",
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
+
+__all__ = [
+    "Boundary", "Case", "ComputationError", "Controller", "FieldSensor", "ForceActuator",
+    "InputError", "Result", "Simulation", "StateSpace", "StillwakeError", "StoppedError", "Study",
+    "SweepResult", "System", "WallActuator", "design_controller", "frequency_response", "load_case",
+    "load_result", "load_system", "reduce_system", "rightmost", "run", "solve_riccati", "stabilize",
+    "step_response", "sweep",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("stillwake")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'stillwake' has no attribute '{name}'")
+    # libmpi must be loaded before PETSc and DOLFINx.
+    import_module("mpi4py.MPI")
+    return getattr(import_module(f"stillwake.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

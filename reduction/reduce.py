@@ -24,6 +24,8 @@ type Space = Literal["rational", "extended"]
 
 DEFAULT_TOLERANCE = 1e-4
 MAX_DIMENSION = 3000
+# The relative residual of (iω − A) x = B below which the model's changes measure its error.
+_ARRIVED = 1e-2
 _SPACES: dict[str, type[BlockArnoldi]] = {"rational": RationalArnoldi, "extended": ExtendedArnoldi}
 
 
@@ -59,9 +61,7 @@ def reduce_system(
     `order` truncates to that order instead. Pass the system's `spectrum` if it is at hand.
     """
     started = time.perf_counter()
-    check_reduction_options(steps, tolerance, order)
-    if form not in ("galerkin", "arnoldi") or space not in (None, *_SPACES):
-        raise InputError("The form is galerkin or arnoldi, and the space rational or extended.")
+    check_reduction_options(steps, tolerance, order, space, form)
     space = space or ("extended" if steps else "rational")
     goal = tolerance or DEFAULT_TOLERANCE
     with closing(_SPACES[space](system)) as krylov:
@@ -73,6 +73,8 @@ def reduce_system(
             reference, size = None, min(size, krylov.basis.dimension)
         else:
             reference, size = _converge(krylov, lambda _: goal, progress)
+            if truncate or order:
+                size = reference.order
         projected = paper_matrices(krylov.basis, size, form)
         model = leading_states(galerkin_model(krylov.basis), size)
     del krylov
@@ -81,7 +83,7 @@ def reduce_system(
     if order:
         model = on_root(system.comm, lambda: _truncated_to_order(model, order))
     elif truncate and reference is not None:
-        model = on_root(system.comm, lambda: _truncated_within(model, reference, 0.97 * goal))
+        model = on_root(system.comm, lambda: _truncated_within(model, reference, 0.99 * goal))
     if reference is None:
         with closing(RationalArnoldi(system)) as richer:
             reference, _ = _converge(richer, lambda best: distance(model, best)[1].max(), progress)
@@ -97,7 +99,18 @@ def reduce_system(
     return Reduction(model, error, response, size, projected, warnings, seconds)
 
 
-def check_reduction_options(steps: int | None, tolerance: float | None, order: int | None) -> None:
+def check_reduction_options(
+    steps: int | None,
+    tolerance: float | None,
+    order: int | None,
+    space: str | None,
+    form: str,
+    **_: object,
+) -> None:
+    if form not in ("galerkin", "arnoldi"):
+        raise InputError(f"There is no form '{form}'. Use 'galerkin' or 'arnoldi'.")
+    if space not in (None, *_SPACES):
+        raise InputError(f"There is no Krylov space '{space}'. Use 'rational' or 'extended'.")
     if steps is not None and tolerance is not None:
         raise InputError("Give a number of steps or a tolerance, not both.")
     for name, value in (("number of steps", steps), ("tolerance", tolerance), ("order", order)):
@@ -142,7 +155,11 @@ def _converge(
         if weights.any():
             krylov.frequency = comm.bcast(math.exp(np.average(np.log(grid), weights=weights)))
         progress(0.0, f"order {model.order}, change {change.max():.1e}")
-        if comm.bcast(change.max() <= max(0.2 * goal(model), 1e-11 * size)):
+        # Until a disturbance has travelled to the sensors, the model is wrong and yet stands still.
+        S = krylov.leftover()[1]
+        missed = np.linalg.norm(model.observed(S.T, grid), axis=(1, 2)).max()
+        arrived = missed <= _ARRIVED * np.linalg.norm(model.B)
+        if comm.bcast(arrived and change.max() <= max(0.2 * goal(model), 1e-11 * size)):
             return model, before.order
 
 
@@ -171,7 +188,7 @@ def _false_poles(system: System, model: StateSpace, spectrum: Spectrum | None) -
     spectrum = spectrum or rightmost(system, count=1)
     false = list(growing)
     for value in spectrum.eigenvalues[spectrum.unstable]:
-        nearest = min(false, key=lambda pole: abs(pole - value), default=math.inf)  # noqa: B023
+        nearest = min(false, key=lambda pole: abs(pole - value), default=math.inf)
         if abs(nearest - value) <= 0.05 * abs(value):
             false.remove(nearest)
     listed = ", ".join(f"{pole:.4g}" for pole in false)

@@ -36,12 +36,17 @@ class StateSpace:
         return np.diag(self._triangular[0])
 
     def response(self, frequencies: ArrayLike) -> ComplexArray:
-        """F(iω) as (frequency, output, input).
+        """F(iω) as (frequency, output, input)."""
+        return self.observed(self.C, frequencies) + self.D
+
+    def observed(self, C: Array, frequencies: ArrayLike) -> ComplexArray:
+        """C (iω − A)⁻¹B for any C.
 
         It substitutes back through the Schur form for all frequencies at once. Eigenvectors would
         be quicker, but those of a wake are too close to dependent.
         """
-        T, B, C = self._triangular
+        T, U = self._triangular
+        B = U.conj().T @ self.B
         omega = np.atleast_1d(np.asarray(frequencies, dtype=float))
         s = np.repeat(1j * omega, B.shape[1])
         X = np.tile(B, len(omega))
@@ -50,7 +55,7 @@ class StateSpace:
             X[start:stop] += T[start:stop, stop:] @ X[stop:]
             for row in range(stop - 1, start - 1, -1):
                 X[row] = (X[row] + T[row, row + 1 : stop] @ X[row + 1 : stop]) / (s - T[row, row])
-        return (C @ X).reshape(len(C), len(omega), -1).transpose(1, 0, 2) + self.D
+        return (C @ U @ X).reshape(len(C), len(omega), B.shape[1]).transpose(1, 0, 2)
 
     def matrices(self) -> dict[str, Array]:
         return {"A": self.A, "B": self.B, "C": self.C, "D": self.D}
@@ -69,9 +74,8 @@ class StateSpace:
         return models.LTIModel.from_matrices(self.A, self.B, self.C, self.D)
 
     @cached_property
-    def _triangular(self) -> tuple[ComplexArray, ComplexArray, ComplexArray]:
-        T, U = scipy.linalg.rsf2csf(*scipy.linalg.schur(self.A))
-        return T, U.conj().T @ self.B, self.C @ U
+    def _triangular(self) -> tuple[ComplexArray, ComplexArray]:
+        return scipy.linalg.rsf2csf(*scipy.linalg.schur(self.A))
 
 
 def _extra(module: str, extra: str) -> ModuleType:

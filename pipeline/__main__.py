@@ -1,0 +1,3 @@
+from stillwake.cli import main
+
+main()

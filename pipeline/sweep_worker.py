@@ -1,0 +1,127 @@
+"""One group of ranks in a sweep."""
+
+import gc
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+from stillwake.core.errors import StillwakeError, StoppedError
+from stillwake.core.parallel import Array, Comm
+from stillwake.core.petsc import PETSc
+from stillwake.core.spectrum import leading_index, rightmost
+from stillwake.display import Display
+from stillwake.flow.linearization import linearize
+from stillwake.folder import Record
+from stillwake.onset import critical_reynolds
+from stillwake.results import Result, SweepPoint
+from stillwake.rig import Rig
+from stillwake.runner import Runner
+from stillwake.sweep_points import Point
+
+type Gain = tuple[str, Array | None]
+"""A gain's key, and the whole of K on at least the group's rank 0."""
+
+
+class Worker:
+    """Its points share a mesh, and each starts from the steady state of the one before."""
+
+    def __init__(self, comm: Comm, path: Path, overwrite: bool, verbose: bool) -> None:
+        self._comm, self._path, self._overwrite = comm, path, overwrite
+        self._display = Display(comm, verbose, bars=False)
+        self._rig: Rig | None = None
+
+    def check(self, point: Point, until: str) -> str:
+        """Raises what is wrong with the point's case, and returns the key of its steady state."""
+        with self._runner(point) as runner:
+            runner.stages_until(until)
+            return runner.prepare().keys["steady"]
+
+    def run(self, point: Point, until: str, gain: Gain | None) -> SweepPoint:
+        row: dict[str, Any] = {"settings": point.settings, "folder": point.name}
+        with _recording_failure(row), self._runner(point) as runner:
+            with _recording_failure(row):
+                runner.run(until)
+            row |= _figures(runner.result)
+            if gain is not None and runner.result and runner.result.steady:
+                row["robust_margin"] = self._margin_under(runner, *gain)
+        shown = [f"{name} {row[name]:.4g}" for name in ("growth_rate", "margin") if name in row]
+        outcome = f"FAILED: {row['error']}" if "error" in row else ", ".join(["done", *shown])
+        self._display.say(f"{point.name:<11} {outcome}")
+        return SweepPoint(**row)
+
+    def design(self, point: Point) -> Gain:
+        with self._runner(point) as runner, runner.open() as stages:
+            return stages.keys["gain"], stages.record("gain").arrays.get("K")
+
+    def onset(self, point: Point, rows: Sequence[SweepPoint]) -> float:
+        with self._runner(point) as runner, self._display.stage("critical") as progress:
+            rig = runner.prepare().rig
+            instruments = rig.instruments(point.case)
+
+            def growth_rate(reynolds: float) -> float:
+                steady = rig.steady_state(point.case.updated(reynolds=reynolds), progress)
+                with closing(linearize(rig.domain, instruments, steady)) as linear:
+                    return float(rightmost(linear.system, 1, progress=progress).eigenvalues[0].real)
+
+            known = {
+                r.settings["reynolds"]: r.growth_rate for r in rows if r.growth_rate is not None
+            }
+            first = point.case.reynolds
+            return critical_reynolds(growth_rate, known or {first: growth_rate(first)})
+
+    def _margin_under(self, runner: Runner, gain_key: str, K: Array | None) -> float:
+        """The lifting does not depend on the Reynolds number, so K applies as it stands."""
+        with runner.open() as stages:
+            key = stages.keys["robustness"] + gain_key
+            record = runner.records.load("robustness", key)
+            if record is None:
+                system = stages.linear.system
+                closed = system.closed_loop(system.velocity.scatter(None if K is None else K.T).T)
+                margin = -float(rightmost(closed, 1).eigenvalues[0].real)
+                record = runner.records.save(
+                    "robustness", key, Record({"robust": {"margin": margin}})
+                )
+            return record.figures["robust"]["margin"]
+
+    @contextmanager
+    def _runner(self, point: Point) -> Iterator[Runner]:
+        display = self._display.about(point.name)
+        folder = self._path / point.name
+        runner = Runner(point.case, folder, None, self._overwrite, display, self._comm, self._rig)
+        try:
+            yield runner
+        finally:
+            self._rig = runner.rig
+            if self._rig is not None:
+                self._rig.shared = True
+            runner.close()
+            gc.collect()
+            PETSc.garbage_cleanup(self._comm)
+
+
+@contextmanager
+def _recording_failure(row: dict[str, Any]) -> Iterator[None]:
+    try:
+        yield
+    except StoppedError:
+        raise
+    except StillwakeError as error:
+        row.setdefault("error", str(error))
+
+
+def _figures(result: Result | None) -> dict[str, Any]:
+    row: dict[str, Any] = {}
+    if result is None:
+        return row
+    if result.steady:
+        row["drag"] = result.steady.drag
+    if result.spectrum and (values := result.spectrum.open_loop):
+        row |= {"growth_rate": values[0].real, "frequency": values[leading_index(values)].imag}
+    if result.riccati:
+        row["gain_norm"] = result.riccati.gain_norm
+    if closed := result.closed_loop:
+        row["margin"] = -closed[0].real
+    if result.simulation and result.simulation.verdict != "no feedback":
+        row["stabilised"] = result.simulation.stabilised
+    return row

@@ -210,7 +210,7 @@ def doctor() -> None:
 def _start(ranks: int | None, petsc: str) -> None:
     start_ranks(ranks)
     if petsc:
-        os.environ["PETSC_OPTIONS"] = f"{os.environ.get('PETSC_OPTIONS', '')} {petsc}"
+        os.environ["PETSC_OPTIONS"] += f" {petsc}"
 
 
 def _split(option: str, pairs: Sequence[str] | None) -> list[tuple[str, str]]:
@@ -253,6 +253,8 @@ def _conclude(result: "Result") -> None:
 
 
 def main() -> None:
+    # PETSc's own handler would abort on the signals that should end in a checkpoint.
+    os.environ["PETSC_OPTIONS"] = f"-no_signal_handler {os.environ.get('PETSC_OPTIONS', '')}"
     try:
         with deferred_signals():
             sys.exit(app(prog_name="stillwake", standalone_mode=False))

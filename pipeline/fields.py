@@ -1,11 +1,12 @@
 """Fields at the mesh's nodes, for ParaView and the report."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from stillwake.core.parallel import Array
+from stillwake.core.settings import Kind
 from stillwake.core.storage import whole_file
 from stillwake.flow.space import TaylorHood
 from stillwake.mesh.triangulation import EdgeGroup, Triangulation
@@ -29,6 +30,20 @@ def nodal_pressure(space: TaylorHood, mesh: Triangulation | None, pressure: Arra
         whole[ids] = values
     whole[mesh.cells[:, 3:]] = (whole[mesh.cells[:, :3]] + whole[mesh.cells[:, [1, 2, 0]]]) / 2
     return whole
+
+
+def device_points(
+    space: TaylorHood, mesh: Triangulation | None, weights: Array, devices: Sequence[Kind]
+) -> Array:
+    """Rows (number, x, y) that show where each device acts or reads, on rank 0."""
+    sizes = space.nodes.gather(np.hypot(weights[::2], weights[1::2]))
+    rows = [np.zeros((0, 3))]
+    for number, (device, size) in enumerate(zip(devices, sizes.T, strict=True), 1):
+        at, spread = getattr(device, "at", None), getattr(device, "radius", None)
+        if mesh is not None:
+            points = np.array([at]) if at and not spread else mesh.points[size > 0.1 * size.max()]
+            rows.append(np.column_stack([np.full(len(points), number), points]))
+    return np.vstack(rows)
 
 
 def write_fields(path: Path, mesh: Triangulation, fields: Mapping[str, Array]) -> None:

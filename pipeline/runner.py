@@ -92,12 +92,12 @@ class Runner:
             raise InputError('A controller was given, but control.feedback is "none". Drop one.')
         if given is None and (file := case.control.file) and case.control.feedback != "none":
             self._given = on_root(self._comm, lambda: read_controller(file, *ports))
-        elif given is not None and not callable(given):
-            if not isinstance(given, Controller) or given.D.shape != ports:
-                raise InputError(
-                    "The controller must be a function of (t, y), or a stillwake.Controller from "
-                    f"{ports[1]} sensors to {ports[0]} actuators."
-                )
+        fits = isinstance(given, Controller) and given.D.shape == ports
+        if not (given is None or callable(given) or fits):
+            raise InputError(
+                "The controller must be a function of (t, y), or a stillwake.Controller from "
+                f"{ports[1]} sensors to {ports[0]} actuators."
+            )
 
     def stages_until(self, last: str) -> list[str]:
         case = self.case

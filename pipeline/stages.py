@@ -6,6 +6,7 @@ from contextlib import closing
 from functools import cached_property
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from stillwake.case import Case
 from stillwake.control.controller import Controller
@@ -29,7 +30,7 @@ from stillwake.core.progress import Progress
 from stillwake.core.spectrum import Spectrum, rightmost
 from stillwake.display import Display
 from stillwake.experiment import Experiment
-from stillwake.fields import nodal, nodal_pressure, write_fields
+from stillwake.fields import device_points, nodal, nodal_pressure, write_fields
 from stillwake.flow.instruments import Instruments
 from stillwake.flow.linearization import Linearization, linearize
 from stillwake.flow.steady import SteadyState, body_forces
@@ -166,7 +167,13 @@ class Stages:
 
     def _compute_linearize(self, progress: Progress) -> Record:
         write_system(self._folder.path / "system.mat", self.linear.system)
-        return Record()
+        case, placed, where = self.case, self._instruments, (self._space, self.rig.mesh)
+        acting, reading = placed.wall + placed.body_force, placed.velocity + placed.force
+        arrays = {
+            "actuator_points": device_points(*where, acting, case.actuators),
+            "sensor_points": device_points(*where, reading, case.sensors),
+        }
+        return Record(arrays=arrays)
 
     def _compute_spectrum(self, progress: Progress) -> Record:
         spectrum = rightmost(self.linear.system, progress=progress)
@@ -238,7 +245,8 @@ class Stages:
         schedule, folder, key = self.schedule, self._folder, self.keys["checkpoint"]
         law, warnings = self._law()
         mode = self._domain.P @ self.spectrum.modes[:, self.spectrum.leading].real
-        with closing(self.simulation(schedule.dt, schedule.kick)) as flow:
+        # A step's products are so small that more BLAS threads only spin.
+        with threadpool_limits(1), closing(self.simulation(schedule.dt, schedule.kick)) as flow:
             experiment = Experiment(self.case, schedule, flow, law, mode)
 
             def write_series() -> None:

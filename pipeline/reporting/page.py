@@ -1,2 +1,48 @@
-def write_report(folder):
-    return folder
+"""report.html: one file that needs no network."""
+
+from pathlib import Path
+
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+
+from stillwake.core.errors import InputError
+from stillwake.core.storage import write_text
+from stillwake.reporting.provenance import settings, versions
+from stillwake.reporting.run_page import run_content
+from stillwake.reporting.sources import read_case
+from stillwake.reporting.sweep_page import sweep_content
+from stillwake.results import Result, SweepResult, load_result, read_summary
+
+
+def write_report(folder: Path) -> Path:
+    """Writes report.html, and wake.gif or sweep.png, from what the folder holds. For one rank."""
+    result = _load(folder)
+    if isinstance(result, SweepResult):
+        template, content = "sweep.html", sweep_content(result)
+    else:
+        template, content = "run.html", run_content(result)
+    templates = Environment(
+        loader=FileSystemLoader(Path(__file__).with_name("templates")),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    page = templates.get_template(template).render(
+        content, result=result, settings=settings(read_case(folder)), versions=versions()
+    )
+    path = folder / "report.html"
+    write_text(path, page)
+    return path
+
+
+def _load(folder: Path) -> Result | SweepResult:
+    summary = read_summary(folder)
+    if "points" not in summary:
+        return load_result(folder)
+    try:
+        return SweepResult.model_validate(summary | {"folder": folder})
+    except ValueError:
+        raise InputError(
+            f"{folder / 'summary.json'} is not the summary of a sweep. Running the sweep's "
+            "command again rebuilds it."
+        ) from None

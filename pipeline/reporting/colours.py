@@ -1,0 +1,56 @@
+"""Colour scales, and pixels painted with them."""
+
+import io
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib import colormaps
+from PIL import Image
+
+from stillwake.reporting.content import ColourBar
+
+SOLID = (74, 85, 99)
+
+
+@dataclass(frozen=True)
+class Scale:
+    """From −limit (or zero, if unsigned) to limit. The colour after the last level is a solid's.
+
+    An odd number of levels gives zero a colour of its own.
+    """
+
+    limit: float
+    signed: bool = True
+    levels: int = 201
+
+    @property
+    def palette(self) -> list[int]:
+        return [*self._colours(self.levels).ravel().tolist(), *SOLID]
+
+    def indices(self, pixels: np.ndarray, fluid: np.ndarray) -> np.ndarray:
+        shares = (pixels / self.limit + 1) / 2 if self.signed else pixels / self.limit
+        levels = np.rint(shares.clip(0, 1) * (self.levels - 1))
+        return np.where(fluid, levels, self.levels).astype(np.uint8)
+
+    def png(self, pixels: np.ndarray, fluid: np.ndarray) -> bytes:
+        image, stream = Image.fromarray(self.indices(pixels, fluid)), io.BytesIO()
+        image.putpalette(self.palette)
+        image.save(stream, "png")
+        return stream.getvalue()
+
+    def bar(self, quantity: str) -> ColourBar:
+        colours = [f"#{bytes(colour).hex()}" for colour in self._colours(11).tolist()]
+        limit = f"{self.limit:g}"
+        return ColourBar(colours, f"−{limit}" if self.signed else "0", quantity, limit)
+
+    def _colours(self, count: int) -> np.ndarray:
+        shades = colormaps["RdBu_r" if self.signed else "YlGnBu"]
+        return shades(np.linspace(0, 1, count), bytes=True)[:, :3]
+
+
+def robust_limit(values: np.ndarray, percentile: float) -> float:
+    """Two digits of a high percentile of the sizes, since the peaks at walls would hide a wake."""
+    sizes = np.abs(values)
+    # Still surroundings, however large, must not lower the limit.
+    sizes = sizes[sizes > 1e-3 * sizes.max(initial=0.0)]
+    return float(f"{np.percentile(sizes, percentile):.2g}") if sizes.size else 1.0

@@ -1,0 +1,112 @@
+"""Fields over the domain: the vorticity, the leading mode and the gain."""
+
+import numpy as np
+
+from stillwake.core.storage import whole_file
+from stillwake.reporting.animation import wake_gif
+from stillwake.reporting.colours import Scale, robust_limit
+from stillwake.reporting.content import Picture
+from stillwake.reporting.raster import Raster
+from stillwake.reporting.scene import Scene
+from stillwake.reporting.sources import LostSourceError
+from stillwake.reporting.window import around, core_of
+from stillwake.verdict import eigenvalue_text
+
+_MOVIE_WIDTH, _GAIN_WIDTH = 800, 760
+_MOST_GAINS = 8
+
+
+def animation(scene: Scene) -> list[Picture]:
+    """Also writes wake.gif."""
+    sources = scene.sources
+    if not (run := sources.result.simulation):
+        return []
+    times, deviations = (
+        sources.array("simulate", "frame_times"),
+        sources.field("simulate", "frames"),
+    )
+    steady = sources.field("steady", "velocity_vorticity")
+    unit = (sources.setting("flow", "speed") or 1.0) / (sources.setting("flow", "length") or 1.0)
+    raster = Raster(sources.mesh, scene.wake, _MOVIE_WIDTH)
+    frames = [raster(steady + unit * frame.astype(float)) for frame in deviations.T]
+    scale = _vorticity_scale(scene)
+    gif = wake_gif(frames, raster.fluid, times, run.switch_on, scale.limit)
+    with whole_file(sources.result.folder / "wake.gif") as partial:
+        partial.write_bytes(gif)
+    alt = f"An animation of the vorticity from t = {times[0]:.4g} to {times[-1]:.4g}"
+    caption = f"Shown: {scene.wake}. Also in wake.gif."
+    return [Picture("The wake in motion", alt, gif, caption, True, scale.bar("vorticity"))]
+
+
+def before_and_after(scene: Scene) -> list[Picture]:
+    if not (run := scene.sources.result.simulation):
+        return []
+    if run.switch_on is None:
+        return [_vorticity(scene, f"At the end, t = {run.end:.4g}", "simulate", "final")]
+    return [
+        _vorticity(
+            scene, f"Before: at switch-on, t = {run.switch_on:.4g}", "simulate", "switch_on"
+        ),
+        _vorticity(scene, f"After: at the end, t = {run.end:.4g}", "simulate", "final"),
+    ]
+
+
+def steady_state(scene: Scene) -> list[Picture]:
+    if not scene.sources.result.steady:
+        return []
+    return [_vorticity(scene, "The steady state", "steady", "velocity")]
+
+
+def leading_mode(scene: Scene) -> list[Picture]:
+    sources, spectrum = scene.sources, scene.sources.result.spectrum
+    if not (spectrum and spectrum.open_loop):
+        return []
+    pixels = scene.raster(sources.field("spectrum", "vorticity"))
+    value = spectrum.open_loop[
+        min(sources.array("spectrum", "leading"), len(spectrum.open_loop) - 1)
+    ]
+    scale = Scale(robust_limit(pixels, 99))
+    title = "The unstable mode" if value.real > 0 else "The leading mode, which is stable"
+    alt = f"The vorticity of the real part of the mode with eigenvalue {eigenvalue_text(value)}"
+    caption = f"Its real part; the eigenvalue is {eigenvalue_text(value)}. Shown: {scene.wake}."
+    image = scale.png(pixels, scene.raster.fluid)
+    return [Picture(title, alt, image, caption, True, scale.bar("vorticity"))]
+
+
+def gains(scene: Scene) -> list[Picture]:
+    sources = scene.sources
+    if not sources.result.riccati:
+        return []
+    count = len(sources.array("gain", "K"))
+    numbers = range(1, min(count, _MOST_GAINS) + 1)
+    sizes = [np.hypot(*sources.field("gain", f"gain{number}").T) for number in numbers]
+    cores = [core_of(sources.mesh, size, 0.9) for size in sizes]
+    window = around(np.vstack([scene.bodies, *cores]), scene.domain)
+    raster, pictures = Raster(sources.mesh, window, _GAIN_WIDTH), []
+    for number, pixels in zip(numbers, map(raster, sizes), strict=True):
+        scale = Scale(robust_limit(pixels, 99.5), signed=False)
+        alt = f"The size of the gain of input {number} over the domain"
+        caption = f"The field k of u{number} = −∫ k·v: where the law looks. Shown: {window}."
+        if number == _MOST_GAINS < count:
+            caption += f" All {count} gains are in fields/gain.vtu."
+        image = scale.png(pixels, raster.fluid)
+        pictures.append(
+            Picture(f"The gain of u{number}", alt, image, caption, colour_bar=scale.bar("|k|"))
+        )
+    return pictures
+
+
+def _vorticity(scene: Scene, title: str, stage: str, name: str) -> Picture:
+    pixels = scene.raster(scene.sources.field(stage, f"{name}_vorticity"))
+    scale = _vorticity_scale(scene)
+    image = scale.png(pixels, scene.raster.fluid)
+    return Picture(title, f"Vorticity. {title}", image, "", True, scale.bar("vorticity"))
+
+
+def _vorticity_scale(scene: Scene) -> Scale:
+    """One scale for all pictures of the flow, so that they compare."""
+    try:
+        field = scene.sources.field("steady", "velocity_vorticity")
+    except LostSourceError:
+        field = scene.sources.field("simulate", "final_vorticity")
+    return Scale(robust_limit(scene.raster(field), 96))

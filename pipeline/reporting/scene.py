@@ -1,0 +1,47 @@
+"""What the pictures of one flow share: its landmarks, and the window on its wake."""
+
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+
+from stillwake.reporting.raster import Raster
+from stillwake.reporting.sources import LostSourceError, Sources
+from stillwake.reporting.window import Window, around, body_points, bounds, core_of
+
+STILL_WIDTH = 1300
+
+
+class Scene:
+    def __init__(self, sources: Sources) -> None:
+        self.sources = sources
+
+    @cached_property
+    def domain(self) -> Window:
+        return bounds(self.sources.mesh.points)
+
+    @cached_property
+    def bodies(self) -> np.ndarray:
+        return body_points(self.sources.mesh)
+
+    def devices(self, kind: str) -> np.ndarray:
+        """Rows (number, x, y) for "actuator" or "sensor"; none if their record is not there."""
+        with suppress(LostSourceError):
+            return self.sources.array("linearize", f"{kind}_points")
+        return np.zeros((0, 3))
+
+    @cached_property
+    def wake(self) -> Window:
+        """Holds the bodies, the devices, and where the steady flow and its mode are strong."""
+        points = [self.bodies, self.devices("actuator")[:, 1:], self.devices("sensor")[:, 1:]]
+        for stage, name, share in (
+            ("steady", "velocity_vorticity", 0.95),
+            ("spectrum", "vorticity", 0.5),
+        ):
+            with suppress(LostSourceError):
+                points.append(core_of(self.sources.mesh, self.sources.field(stage, name), share))
+        return around(np.vstack(points), self.domain)
+
+    @cached_property
+    def raster(self) -> Raster:
+        return Raster(self.sources.mesh, self.wake, STILL_WIDTH)

@@ -1,0 +1,70 @@
+"""The nonlinear simulation over time."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from stillwake.reporting import canvas
+from stillwake.reporting.content import Picture
+from stillwake.reporting.sources import Sources
+
+_BUCKETS = 1500
+_MOST_NAMED = 7
+
+
+def envelope(values: np.ndarray) -> np.ndarray:
+    """The indices of a few thousand samples that draw the same line, with every peak."""
+    count, size = len(values), -(-len(values) // _BUCKETS)
+    buckets = np.pad(values, (0, -count % size), mode="edge").reshape(-1, size)
+    starts = size * np.arange(len(buckets))
+    extremes = [starts + buckets.argmin(axis=1), starts + buckets.argmax(axis=1), [0, count - 1]]
+    return np.unique(np.concatenate(extremes))
+
+
+def energy(sources: Sources) -> list[Picture]:
+    axes = _over_time(sources, ["energy"], "energy of the deviation")
+    canvas.logarithmic(axes, "y")
+    alt = "The energy of the deviation from the steady state over time, on a logarithmic scale"
+    caption = "Of the deviation from the steady state."
+    if sources.result.simulation is None:
+        caption += " The simulation did not finish; this is how far it came."
+    return [Picture("Energy", alt, canvas.png(axes), caption)]
+
+
+def forces(sources: Sources) -> list[Picture]:
+    pictures = []
+    for name in ("drag", "lift"):
+        if np.isfinite(sources.series[name]).any():
+            axes = _over_time(sources, [name], f"{name} coefficient")
+            if (steady := getattr(sources.result.steady, name, None)) is not None:
+                axes.axhline(steady, color=canvas.GREY, ls=":", lw=1.2, label="steady state")
+                canvas.legend_above(axes)
+            alt = f"The {name} coefficient over time"
+            pictures.append(Picture(name.capitalize(), alt, canvas.png(axes)))
+    return pictures
+
+
+def inputs(sources: Sources) -> list[Picture]:
+    names = [name for name, u in sources.series.items() if name.startswith("u")]
+    if not any(sources.series[name].any() for name in names):
+        return []
+    axes, caption = _over_time(sources, names, "input"), ""
+    limit = sources.setting("control", "limit")
+    if limit and max(np.abs(sources.series[name]).max() for name in names) > 0.5 * limit:
+        caption = f"The dotted lines are the limit, ±{limit:g}."
+        for level in (-limit, limit):
+            axes.axhline(level, color=canvas.GREY, ls=":", lw=1.2)
+    return [Picture("Inputs", "The actuators' inputs over time", canvas.png(axes), caption)]
+
+
+def _over_time(sources: Sources, names: list[str], quantity: str) -> Axes:
+    axes, t, run = canvas.chart("time", quantity), sources.series["t"], sources.result.simulation
+    for name in names:
+        shown = envelope(sources.series[name])
+        label = name if 1 < len(names) <= _MOST_NAMED else None
+        axes.plot(t[shown], sources.series[name][shown], lw=1.3, label=label)
+    if run and run.switch_on is not None:
+        axes.axvspan(run.switch_on, t[-1], color=canvas.GREEN, alpha=0.06, lw=0)
+        axes.axvline(run.switch_on, color=canvas.GREEN, ls="--", lw=1.2, label="switch-on")
+    axes.margins(x=0)
+    canvas.legend_above(axes)
+    return axes

@@ -11,8 +11,10 @@ from PIL import Image, ImageDraw, ImageFont
 from stillwake.reporting.colours import Scale
 
 MOST_BYTES = 1_000_000
-# Pixels to skip, levels of colour and frames to skip, from the best to the smallest.
-_QUALITIES = ((1, 41, 1), (1, 21, 1), (2, 31, 1), (2, 15, 2), (4, 11, 2), (8, 7, 4))
+# Levels of colour, then the steps between the frames and the pixels kept; the best comes first.
+_QUALITIES = [(levels, 1, 1) for levels in (81, 51, 35, 25, 21, 19, 17, 15)]
+_QUALITIES += [(21, 2, 1), (15, 2, 1), (15, 2, 2), (11, 2, 4), (7, 4, 8)]
+_SAMPLE_STEP = 10
 _BANNER, _TRACK, _NARROWEST = 30, 3, 300
 _OFF, _ON = (31, 41, 55), (17, 110, 72)
 _SHADES = 8
@@ -36,28 +38,45 @@ def wake_gif(
         )
         for t, done in zip(times, np.linspace(0, 1, len(times)), strict=True)
     ]
-    inks = [np.linspace(back, 255, _SHADES).round().astype(int) for back in (_OFF, _ON)]
-    for grain, levels, stride in _QUALITIES:
-        scale, images = Scale(limit, levels=levels), []
-        palette = scale.palette + np.ravel(inks).tolist()
-        for banner, pixels in zip(banners[::stride], frames[::stride], strict=True):
-            flow = _coarsened(scale.indices(pixels, fluid), grain)
-            spare = width - flow.shape[1]
-            flow = np.pad(flow, ((0, 0), (spare // 2, spare - spare // 2)), constant_values=levels)
-            images.append(Image.fromarray(np.vstack([banner + np.uint8(levels + 1), flow])))
-            images[-1].putpalette(palette)
-        stream, durations = io.BytesIO(), [_FRAME_MS * stride] * (len(images) - 1)
-        images[0].save(
-            stream,
-            "gif",
-            save_all=True,
-            append_images=images[1:],
-            duration=[*durations, _LAST_FRAME_MS] if durations else _LAST_FRAME_MS,
-            loop=0,
-            optimize=False,
-        )
-        if stream.tell() < MOST_BYTES:
+    for levels, stride, grain in _QUALITIES:
+        scale, sparse = Scale(limit, levels=levels), stride * _SAMPLE_STEP
+        # A few frames tell the size, at a tenth of the cost.
+        sample = _encode(banners[::sparse], frames[::sparse], fluid, scale, grain, _FRAME_MS)
+        growth = len(frames[::stride]) / len(frames[::sparse])
+        if len(sample) * growth > 1.05 * MOST_BYTES and (levels, stride, grain) != _QUALITIES[-1]:
+            continue
+        gif = _encode(banners[::stride], frames[::stride], fluid, scale, grain, _FRAME_MS * stride)
+        if len(gif) < MOST_BYTES:
             break
+    return gif
+
+
+def _encode(
+    banners: Sequence[np.ndarray],
+    frames: Sequence[np.ndarray],
+    fluid: np.ndarray,
+    scale: Scale,
+    grain: int,
+    milliseconds: int,
+) -> bytes:
+    inks = [np.linspace(back, 255, _SHADES).round().astype(int) for back in (_OFF, _ON)]
+    palette, solid, images = scale.palette + np.ravel(inks).tolist(), scale.levels, []
+    spare = banners[0].shape[1] - fluid.shape[1]
+    for banner, pixels in zip(banners, frames, strict=True):
+        flow = _coarsened(scale.indices(pixels, fluid), grain)
+        flow = np.pad(flow, ((0, 0), (spare // 2, spare - spare // 2)), constant_values=solid)
+        images.append(Image.fromarray(np.vstack([banner + np.uint8(solid + 1), flow])))
+        images[-1].putpalette(palette)
+    stream, durations = io.BytesIO(), [milliseconds] * (len(images) - 1)
+    images[0].save(
+        stream,
+        "gif",
+        save_all=True,
+        append_images=images[1:],
+        duration=[*durations, _LAST_FRAME_MS] if durations else _LAST_FRAME_MS,
+        loop=0,
+        optimize=False,
+    )
     return stream.getvalue()
 
 

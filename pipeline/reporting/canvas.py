@@ -9,7 +9,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, NullLocator
 
 INK, GREY, GRID = "#1f2937", "#6b7280", "#e5e7eb"
 BLUE, ORANGE, GREEN, PURPLE = "#1f67ad", "#d55e00", "#11875a", "#8e4bb0"
@@ -48,8 +48,8 @@ def logarithmic(axes: Axes, along: str) -> None:
     axes.set(**{f"{along}scale": "log"})
     low, high = axis.get_view_interval()
     if high < 30 * low:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.3g}"))
+        axis.set_major_locator(MaxNLocator(6) if high < 6 * low else LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.6g}"))
     else:
         axis.set_major_locator(LogLocator(numticks=7))
         axis.set_major_formatter(FuncFormatter(lambda value, _: _power_of_ten(value)))
@@ -88,5 +88,13 @@ def png(axes: Axes, trim: bool = False) -> bytes:
         if trim:
             figure.savefig(stream, format="png", dpi=DPI, bbox_inches="tight", facecolor="white")
         else:
+            _make_room_for_ticks(axes)
             FigureCanvasAgg(figure).print_png(stream)
     return stream.getvalue()
+
+
+def _make_room_for_ticks(axes: Axes) -> None:
+    longest = max((len(label.get_text()) for label in axes.get_yticklabels()), default=0)
+    extra = 0.018 * max(longest - 5, 0)
+    left, bottom, width, height = axes.get_position().bounds
+    axes.set_position((left + extra, bottom, width - extra, height))

@@ -12,7 +12,7 @@ from stillwake.reporting.sources import LostSourceError
 from stillwake.reporting.window import around, core_of
 from stillwake.verdict import eigenvalue_text
 
-_MOVIE_WIDTH, _GAIN_WIDTH = 800, 760
+_MOVIE_WIDTH, _GAIN_WIDTH = 720, 760
 _MOST_GAINS = 8
 
 
@@ -62,9 +62,7 @@ def leading_mode(scene: Scene) -> list[Picture]:
     if not (spectrum and spectrum.open_loop):
         return []
     pixels = scene.raster(sources.field("spectrum", "vorticity"))
-    value = spectrum.open_loop[
-        min(sources.array("spectrum", "leading"), len(spectrum.open_loop) - 1)
-    ]
+    value = spectrum.open_loop[int(sources.array("spectrum", "leading"))]
     scale = Scale(robust_limit(pixels, 99))
     title = "The unstable mode" if value.real > 0 else "The leading mode, which is stable"
     alt = f"The vorticity of the real part of the mode with eigenvalue {eigenvalue_text(value)}"

@@ -18,7 +18,7 @@ _LOOKS = {"actuator": ("u", canvas.ORANGE), "sensor": ("y", canvas.BLUE)}
 def meshes(scene: Scene) -> list[Picture]:
     """The wake's window, then a close view and the whole domain where those show more."""
     mesh, wake = scene.sources.mesh, scene.wake
-    axes = _mesh(mesh, wake, 7.0)
+    axes = _mesh(mesh, wake, 6.0)
     kinds = " and ".join(f"{kind}s" for kind in _LOOKS if len(scene.devices(kind)))
     _mark_devices(axes, scene, wake)
     alt = f"The triangles of the mesh, with the {kinds}" if kinds else "The triangles of the mesh"
@@ -26,7 +26,7 @@ def meshes(scene: Scene) -> list[Picture]:
     if kinds:
         caption += " Actuators (u) are orange, and sensors (y) blue."
     pictures = [Picture("Mesh", alt, canvas.png(axes, trim=True), caption, wide=True)]
-    close = around(np.vstack([scene.bodies, scene.devices("actuator")[:, 1:]]), scene.domain)
+    close = around(np.vstack([scene.bodies, scene.devices("actuator")[:, 1:]]), scene.domain, 0.5)
     if close.size[0] < 0.5 * wake.size[0]:
         axes = _mesh(mesh, close, 4.4)
         _mark_devices(axes, scene, close)
@@ -46,7 +46,7 @@ def _mesh(mesh: Triangulation, window: Window, inches: float) -> Axes:
     _, first, uses = np.unique(edges[:, 1], return_index=True, return_counts=True)
     paths = mesh.points[edges[first]]
     seen = ((paths.max(axis=1) >= window.low) & (paths.min(axis=1) <= window.high)).all(axis=1)
-    fine = float(np.clip(0.35 * np.sqrt(5000 / max(seen.sum(), 1)), 0.08, 0.45))
+    fine = float(np.clip(0.35 * np.sqrt(5000 / (seen.sum() + 1)), 0.08, 0.45))
     for chosen, colour, width in ((seen, "#8b96a5", fine), (seen & (uses == 1), canvas.INK, 1.0)):
         broken = np.pad(paths[chosen], ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
         # Agg refuses a single path that is too long.

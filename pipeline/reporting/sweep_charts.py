@@ -16,7 +16,7 @@ from stillwake.results import SweepPoint, SweepResult
 
 QUANTITIES = {
     "growth_rate": ("growth rate", "Without feedback. Above zero, the flow is unstable."),
-    "frequency": ("frequency", "Of the leading mode without feedback."),
+    "frequency": ("frequency", "The angular frequency of the leading mode, without feedback."),
     "drag": ("drag", "The coefficient of the steady state."),
     "gain_norm": ("gain norm", "The Frobenius norm of K."),
     "margin": ("closed-loop margin", "Above zero, the linear loop is stable."),
@@ -91,8 +91,10 @@ class SweepCharts:
             label = f"{word} Re {reynolds:.4g}"
             axes.axvline(reynolds, color=canvas.ORANGE, ls="--", lw=1.2, label=label)
         if failed := [self._place(point) for point in result.points if point.error]:
-            at_foot = {"transform": axes.get_xaxis_transform(), "clip_on": False}
-            axes.plot(failed, [0] * len(failed), "X", c="#b42318", label="failed", **at_foot)
+            (crosses,) = axes.plot(
+                failed, [0] * len(failed), "X", transform=axes.get_xaxis_transform()
+            )
+            crosses.set(color="#b42318", label="failed", clip_on=False)
         canvas.legend_above(axes)
 
     def _graduate(self, axes: Axes) -> None:

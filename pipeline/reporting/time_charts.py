@@ -16,8 +16,8 @@ def envelope(values: np.ndarray) -> np.ndarray:
     count, size = len(values), -(-len(values) // _BUCKETS)
     buckets = np.pad(values, (0, -count % size), mode="edge").reshape(-1, size)
     starts = size * np.arange(len(buckets))
-    extremes = [starts + buckets.argmin(axis=1), starts + buckets.argmax(axis=1), [0, count - 1]]
-    return np.unique(np.concatenate(extremes))
+    extremes = [starts + buckets.argmin(axis=1), starts + buckets.argmax(axis=1)]
+    return np.union1d(np.concatenate(extremes), [0, count - 1])
 
 
 def energy(sources: Sources) -> list[Picture]:

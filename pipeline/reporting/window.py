@@ -32,14 +32,16 @@ def bounds(points: np.ndarray) -> Window:
     return Window(points.min(axis=0), points.max(axis=0))
 
 
-def around(points: np.ndarray, domain: Window) -> Window:
+def around(points: np.ndarray, domain: Window, margin: float = 0.2) -> Window:
     """Holds the points with a margin, in a shape that suits a page, and stays in the domain."""
     if not len(points):
         return domain
     tight = bounds(points)
-    width, height = tight.size + (0.2 * tight.size.max() or 0.1 * domain.size.min())
+    width, height = tight.size + (margin * tight.size.max() or 0.1 * domain.size.min())
     size = np.array([max(width, _NARROWEST * height), max(height, width / _WIDEST)])
     size = np.where(size > _NEARLY_ALL * domain.size, domain.size, size)
+    if size.prod() > _NEARLY_ALL**2 * domain.size.prod():
+        return domain
     low = np.maximum(
         np.minimum((tight.low + tight.high - size) / 2, domain.high - size), domain.low
     )

@@ -4,6 +4,9 @@ P2-P1, with Crank-Nicolson and an Adams-Bashforth wind, so the tentative velocit
 assembled at every step. BiCGStab with Jacobi solves it from an extrapolated guess: ILU is no
 faster, and LU takes three times as long. The two constant matrices are factored once, by PETSc's
 own LU with minimum degree, which beats nested dissection, MUMPS and, for the mass matrix, CG.
+
+`LEVEL`, `DT` and `END` are about the cheapest run that lands in the published ranges and stays
+there. At dt = 0.01 the largest drag and lift are both too high.
 """
 
 import math
@@ -27,6 +30,7 @@ from stillwake.flow.shedding import cycle_starts, peak
 from stillwake.flow.space import QUADRATURE_DEGREE
 from stillwake.flow.stepper import Simulation
 
+LEVEL, DT, END = 2, 0.006, 5.0
 _DIAMETER = 0.1
 _KRYLOV_TOLERANCE = 1e-6
 

@@ -6,7 +6,8 @@ faster, and LU takes three times as long. The two constant matrices are factored
 own LU with minimum degree, which beats nested dissection, MUMPS and, for the mass matrix, CG.
 
 `LEVEL`, `DT` and `END` are about the cheapest run that lands in the published ranges and stays
-there. At dt = 0.01 the largest drag and lift are both too high.
+there. At dt = 0.01 the largest drag and lift are both too high. The error in time offsets that of
+the mesh: extrapolated to dt = 0, both are too low on this level.
 """
 
 import math

@@ -50,11 +50,12 @@ def read_controller(path: Path, inputs: int, outputs: int) -> Controller:
     variables = Variables(read_arrays(path))
     try:
         variables.enter_struct_with("ABC")
-        found = {name: variables.find(name, may_be_scalar=True) for name in (*"ABCDW", "dt", "Ts")}
+        found = {name: variables.find(name, may_be_scalar=True) for name in "ABCDW"}
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     given = {name: sp.coo_array(pair[1]).toarray() for name, pair in found.items() if pair}
-    if any(given.pop(name, np.zeros(1)).any() for name in ("dt", "Ts")):
+    periods = (v for k, v in variables.arrays.items() if k.lower().split(".")[-1] in ("dt", "ts"))
+    if any(np.any(period) for period in periods):
         raise InputError(
             f"{path} holds a discrete-time controller. Save it in continuous time, and set "
             "control.sample_time."
@@ -68,7 +69,7 @@ def read_controller(path: Path, inputs: int, outputs: int) -> Controller:
         if matrix.shape != shapes[name]:
             raise InputError(
                 f"{path}: {name} is {matrix.shape}, but a controller of order {n} from {outputs} "
-                f"sensors to {inputs} actuators needs {shapes[name]}. Check that it is for this case."
+                f"sensors to {inputs} actuators needs {shapes[name]}. Is it for this case?"
             )
     return Controller(**given)
 

@@ -4,12 +4,16 @@ The iteration is that of Chu, Fan and Lin (2005). Here the quadratic term has th
 inputs, so it is kept as a factor: an iteration then costs three products and no inverse.
 """
 
+from contextlib import suppress
+
 import numpy as np
 
 from stillwake.core.parallel import Array
 
 _MOST_DOUBLINGS = 60
 _MOST_CORRECTIONS = 4
+# The next doubling would add at most ‖E‖² ‖Y‖.
+_VANISHED = 1e-7
 
 
 def small_residual(T: Array, b: Array, c: Array, Y: Array) -> Array:
@@ -25,66 +29,72 @@ def solve_small_riccati(
     `shift` is best near the geometric middle of T's eigenvalues. Rounding errors are corrected
     until the residual is below `accuracy` ‖c cᵀ‖, or falls no further.
     """
-    Y = _double(T, b, c, shift, np.eye(c.shape[1]))
-    if Y is None:
-        return None
     goal = accuracy * np.linalg.norm(c.T @ c)
-    R = small_residual(T, b, c, Y)
-    for _ in range(_MOST_CORRECTIONS):
-        if np.linalg.norm(R) <= goal:
-            break
-        # A Newton step: a Lyapunov equation for the closed loop, with R as its source.
-        step = _double(T - (Y @ b) @ b.T, b[:, :0], np.eye(len(T)), shift, R)
-        if step is None:
-            break
-        corrected = small_residual(T, b, c, Y + step)
-        if np.linalg.norm(corrected) >= np.linalg.norm(R):
-            break
-        Y, R = Y + step, corrected
+    Y = None
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        Y = _double(*_first_doublings(*_cayley(T, b, c, shift)))
+        R = small_residual(T, b, c, Y)
+        for _ in range(_MOST_CORRECTIONS):
+            if np.linalg.norm(R) <= goal:
+                break
+            # A Newton step: a Lyapunov equation for the closed loop, with R as its source.
+            E, g, h = _cayley(T - (Y @ b) @ b.T, b[:, :0], np.eye(len(T)), shift)
+            corrected = Y + _double(E, g, h @ R @ h.T)
+            smaller = small_residual(T, b, c, corrected)
+            if np.linalg.norm(smaller) >= np.linalg.norm(R):
+                break
+            Y, R = corrected, smaller
     return Y
 
 
-def _double(T: Array, b: Array, c: Array, shift: float, weight: Array) -> Array | None:
-    """Solves T Y + Y Tᵀ − Y b bᵀ Y + c weight cᵀ = 0. With no b, this is Smith's method."""
-    with np.errstate(all="ignore"):
-        try:
-            E, g, Y = _cayley_start(T, b, c, shift, weight)
-            for _ in range(_MOST_DOUBLINGS):
-                p, q = _damping(g, Y)
-                Ep = E.T @ p
-                increment = E @ (Y - q @ q.T) @ E.T
-                Y = Y + (increment + increment.T) / 2
-                E = E @ E - (E @ q) @ Ep.T
-                # The next increment is at most ‖E‖² ‖Y‖.
-                size = np.linalg.norm(E)
-                if size < 1e-7:
-                    return Y
-                if not size < 1e100:
-                    break
-                g = _compressed(np.hstack([g, Ep]))
-        except np.linalg.LinAlgError:
-            pass
-    return None
-
-
-def _cayley_start(
-    T: Array, b: Array, c: Array, shift: float, weight: Array
-) -> tuple[Array, Array, Array]:
-    """E, g and Y of the discrete-time equation that has the same solution."""
+def _cayley(T: Array, b: Array, c: Array, shift: float) -> tuple[Array, Array, Array]:
+    """E, g and h of Y = h hᵀ + E Y (I + g gᵀY)⁻¹Eᵀ, which has the same solution."""
     resolvent = np.linalg.inv(T - shift * np.eye(len(T)))
-    forward, backward = resolvent @ c, resolvent.T @ b
-    coupling = weight @ (forward.T @ b)
-    root = np.linalg.cholesky(np.eye(b.shape[1]) + (b.T @ forward) @ coupling)
-    g, damped = (np.linalg.solve(root, block.T).T for block in (backward, forward @ coupling))
-    E = np.eye(len(T)) + 2 * shift * (resolvent - damped @ g.T)
-    return E, np.sqrt(2 * shift) * g, 2 * shift * (forward @ weight @ forward.T - damped @ damped.T)
+    h = resolvent @ c
+    coupling = h.T @ b
+    whitening = _inverse_root(coupling.T @ coupling)
+    g = resolvent.T @ b @ whitening
+    E = np.eye(len(T)) + 2 * shift * (resolvent - (h @ coupling @ whitening) @ g.T)
+    return E, np.sqrt(2 * shift) * g, np.sqrt(2 * shift) * _damped(h, coupling)
 
 
-def _damping(g: Array, Y: Array) -> tuple[Array, Array]:
-    """p and q with (I + g gᵀ Y)⁻¹ = I − p qᵀ."""
-    Yg = Y @ g
-    whitening = np.linalg.inv(np.linalg.cholesky(np.eye(g.shape[1]) + g.T @ Yg)).T
-    return g @ whitening, Yg @ whitening
+def _first_doublings(E: Array, g: Array, h: Array) -> tuple[Array, Array, Array]:
+    """E, g and Y after the doublings in which Y = h hᵀ has low rank: one product each."""
+    while 0 < 2 * h.shape[1] < len(E) and np.linalg.norm(E) > _VANISHED:
+        coupling = h.T @ g
+        whitening = _inverse_root(coupling.T @ coupling)
+        Ep, q = E.T @ (g @ whitening), h @ (coupling @ whitening)
+        g, h = _compressed(np.hstack([g, Ep])), np.hstack([h, E @ _damped(h, coupling)])
+        E = E @ E - (E @ q) @ Ep.T
+    return E, g, h @ h.T
+
+
+def _double(E: Array, g: Array, Y: Array) -> Array:
+    """The limit of Y. With no g, this is Smith's method for a Lyapunov equation."""
+    for _ in range(_MOST_DOUBLINGS):
+        size = np.linalg.norm(E)
+        if size <= _VANISHED:
+            return Y
+        if not size < 1e100:
+            break
+        Yg = Y @ g
+        whitening = _inverse_root(g.T @ Yg)
+        Ep, q = E.T @ (g @ whitening), Yg @ whitening
+        increment = E @ (Y - q @ q.T) @ E.T
+        Y = Y + (increment + increment.T) / 2
+        g, E = _compressed(np.hstack([g, Ep])), E @ E - (E @ q) @ Ep.T
+    raise np.linalg.LinAlgError("doubling does not converge")
+
+
+def _inverse_root(square: Array) -> Array:
+    """W with W Wᵀ = (I + square)⁻¹."""
+    return np.linalg.inv(np.linalg.cholesky(np.eye(len(square)) + square)).T
+
+
+def _damped(h: Array, coupling: Array) -> Array:
+    """h (I + coupling couplingᵀ)^(−1/2), at the cost of the coupling's few columns."""
+    U, values, _ = np.linalg.svd(coupling, full_matrices=False)
+    return h - (h @ U * (1 - 1 / np.hypot(1, values))) @ U.T
 
 
 def _compressed(g: Array) -> Array:

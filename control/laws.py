@@ -48,16 +48,26 @@ class StateFeedback:
             return np.zeros(response.shape[1])
         if self._coupling is None:
             self._coupling = inner(self._comm, self._Kt, response)
+            self._implicit = np.linalg.inv(np.eye(len(self._coupling)) + self._coupling)
+        free_demand = -inner(self._comm, self._Kt, v)
+        if (
+            share == 1.0
+            and max(map(abs, (demand := self._implicit @ free_demand).tolist())) <= limit
+        ):
+            return demand
         # The limited demand d solves d = clip(−K v − share K response d): find which are clipped.
-        free_demand, H = -inner(self._comm, self._Kt, v), share * self._coupling
+        H = share * self._coupling
         identity, side = np.eye(len(H)), np.zeros(len(H))
-        for _ in range(2 * len(H) + 2):
+        for _ in range(10 * len(H)):
             known = np.where(side, np.copysign(limit, side), free_demand)
             d = np.linalg.solve(identity + (side == 0)[:, None] * H, known)
             demand = free_demand - H @ d
-            before, side = side, np.sign(demand) * (np.abs(demand) > limit)
-            if np.array_equal(side, before):
+            wanted = np.sign(demand) * (np.abs(demand) > limit)
+            if np.array_equal(side, wanted):
                 break
+            # One change at a time, and never from one limit straight to the other, cannot cycle.
+            first = np.argmax(side != wanted)
+            side[first] = 0.0 if side[first] else wanted[first]
         return self.actuation.applied(t, demand)
 
 

@@ -167,13 +167,17 @@ def _solve_projected(
 
 def _next_check(history: list[Check], tolerance: float, width: int) -> int:
     """Where the residual should pass the tolerance, if that is near; else one stride on."""
-    now, before = history[-1], history[max(len(history) - 3, 0)]
+    now = history[-1]
+    rates = [
+        math.log(before.residual / now.residual) / (now.dimension - before.dimension)
+        for before in history[-3:-1]
+        if 0 < now.residual < before.residual < math.inf
+    ]
     stride = max((_GROWTH - 1) * now.dimension, 3 * width)
     if now.residual <= tolerance:
         stride /= 4
-    elif now.residual < before.residual < math.inf:
-        rate = math.log(before.residual / now.residual) / (now.dimension - before.dimension)
-        remaining = math.log(now.residual / (0.5 * tolerance)) / rate
+    elif rates:
+        remaining = math.log(now.residual / (0.6 * tolerance)) / max(rates)
         if remaining < 1.5 * stride:
             stride = remaining
     return now.dimension + max(round(stride), width)

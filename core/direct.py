@@ -43,15 +43,16 @@ class DirectSolver:
         self._starts = (np.cumsum(self._sizes) - self._sizes.ravel()).reshape(self._sizes.shape)
         self._local, self._size = sum(local_sizes), int(self._sizes.sum())
         self._pattern: list[tuple[Indices, Indices]] = []
-        self._matrix = PETSc.Mat()
+        self.matrix = PETSc.Mat()
         self._ksp = PETSc.KSP()
+        self._rhs, self._solution = PETSc.Vec(), PETSc.Vec()
         self._attempt = 0
 
     def factor(self, terms: Sequence[Term]) -> None:
         """Factor the sum of the terms, and prove the factors on one right-hand side."""
         if not self._has_pattern(terms):
             self._allocate(terms)
-        self._matrix.setValuesCOO(np.concatenate([t.weight * t.rows.data for t in terms]))
+        self.matrix.setValuesCOO(np.concatenate([t.weight * t.rows.data for t in terms]))
         while (status := self._decompose()) in _WORKSPACE_ERRORS:
             if self._attempt + 1 == len(_WORKSPACE_PERCENT):
                 break
@@ -62,34 +63,39 @@ class DirectSolver:
             raise self._failure(status)
         probe = Numbering.in_order(self.comm, self._local).random(1)
         with np.errstate(all="ignore"):
-            miss = norm(self.comm, multiply(self._matrix, self.solve(probe)) - probe)
+            miss = norm(self.comm, multiply(self.matrix, self.solve(probe)) - probe)
         if not miss <= _LARGEST_RESIDUAL * norm(self.comm, probe):
             raise self._failure(-10)
 
     def solve(self, rhs: Array) -> Array:
+        if rhs.shape[1] == 1:
+            # PETSc keeps the scatters of a vector solve, but builds those of a block each time.
+            return self.solve_leading(rhs[:, 0])[:, None]
         rhs = np.asfortranarray(rhs)
         solution = np.empty_like(rhs)
         for start in range(0, rhs.shape[1], _COLUMNS_PER_SOLVE):
             columns = slice(start, start + _COLUMNS_PER_SOLVE)
             with (
-                as_petsc(self._matrix.comm, rhs[:, columns], self._size) as known,
-                as_petsc(self._matrix.comm, solution[:, columns], self._size) as unknown,
+                as_petsc(self.matrix.comm, rhs[:, columns], self._size) as known,
+                as_petsc(self.matrix.comm, solution[:, columns], self._size) as unknown,
             ):
                 self._ksp.matSolve(known, unknown)
         return solution
 
-    def vectors(self) -> tuple[PETSc.Vec, PETSc.Vec]:
-        """A right-hand side and a solution for `solve_vector`."""
-        return self._matrix.createVecs()
+    def solve_leading(self, leading: Array) -> Array:
+        """The solution for one right-hand side that is zero after these entries."""
+        rhs = self._rhs.array
+        rhs[: len(leading)], rhs[len(leading) :] = leading, 0.0
+        self.back_substitute()
+        return self._solution.array_r.copy()
 
-    def solve_vector(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
-        """One back-substitution, with no copy."""
-        self._ksp.solve(rhs, solution)
+    def back_substitute(self) -> None:
+        self._ksp.solve(self._rhs, self._solution)
 
     def close(self) -> None:
         """Free the factors now: in parallel, PETSc defers what the garbage collector frees."""
-        self._ksp.destroy()
-        self._matrix.destroy()
+        for spent in (self._ksp, self.matrix, self._rhs, self._solution):
+            spent.destroy()
         self._pattern = []
 
     def _has_pattern(self, terms: Sequence[Term]) -> bool:
@@ -109,15 +115,16 @@ class DirectSolver:
             offsets = self._starts[:, term.column] - (ends - self._sizes[:, term.column])
             owners = np.searchsorted(ends, term.rows.indices, side="right")
             columns.append((term.rows.indices + offsets[owners]).astype(PETSc.IntType))
-        self._matrix = PETSc.Mat().create(self.comm)
-        self._matrix.setSizes(((self._local, self._size),) * 2)
-        self._matrix.setType("aij")
-        self._matrix.setPreallocationCOO(np.concatenate(rows), np.concatenate(columns))
+        self.matrix = PETSc.Mat().create(self.comm)
+        self.matrix.setSizes(((self._local, self._size),) * 2)
+        self.matrix.setType("aij")
+        self.matrix.setPreallocationCOO(np.concatenate(rows), np.concatenate(columns))
+        self._rhs, self._solution = self.matrix.createVecs()
         self._pattern = [(term.rows.indptr, term.rows.indices) for term in terms]
 
     def _create_solver(self) -> None:
         self._ksp = PETSc.KSP().create(self.comm)
-        self._ksp.setOperators(self._matrix)
+        self._ksp.setOperators(self.matrix)
         self._ksp.setType("preonly")
         pc = self._ksp.getPC()
         pc.setType("lu")

@@ -1,5 +1,6 @@
 """Saddle-point solves, which stand in for every use of the projector Π."""
 
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
@@ -11,8 +12,12 @@ from stillwake.core.direct import DirectSolver, Term
 from stillwake.core.parallel import Array, Comm
 from stillwake.core.petsc import PETSc
 from stillwake.core.sparse import own_rows, transposed
+from stillwake.core.static_lu import StaticLU
 
-type Combination = list[tuple[complex, sp.csr_array]]
+# Beyond this, factoring without dense blocks takes longer than a short simulation gains.
+_MOST_FOR_STATIC_LU = 200_000
+
+type Combination = Sequence[tuple[complex, sp.csr_array]]
 
 
 class SaddleSolver:
@@ -67,6 +72,18 @@ class SaddleSolver:
         if self._complex:
             solution = solution[:both] + 1j * solution[both:]
         return np.asfortranarray(solution[:n]), self.pressure_scale / self._turn * solution[n:]
+
+    def for_many_vectors(self) -> DirectSolver | StaticLU:
+        """The quickest solver for single right-hand sides. It may take this one's place."""
+        chosen_by_user = any(
+            name.startswith(("pc_", "ksp_", "mat_mumps")) for name in PETSc.Options().getAll()
+        )
+        if self.comm.size == 1 and not chosen_by_user and self.velocities <= _MOST_FOR_STATIC_LU:
+            static = StaticLU(self.direct.matrix, self.velocities)
+            if static.accurate:
+                self.close()
+                return static
+        return self.direct
 
     def close(self) -> None:
         self.direct.close()

@@ -51,6 +51,14 @@ def multiply(matrix: PETSc.Mat, X: NDArray) -> NDArray:
         return multiply(matrix, X[:, None])[:, 0]
     if X.shape[1] == 0:
         return np.zeros((rows, 0))
+    if X.shape[1] == 1:
+        x, y = matrix.createVecs()
+        x.array[:] = X[:, 0]
+        matrix.mult(x, y)
+        result = y.array_r[:, None].copy()
+        x.destroy()
+        y.destroy()
+        return result
     with as_petsc(matrix.comm, np.asfortranarray(X, float), matrix.size[1]) as dense:
         product = matrix.matMult(dense)
         result = product.getDenseArray(readonly=True).copy(order="F")

@@ -15,12 +15,13 @@ def stable_time_step(space: TaylorHood, steady: Array, viscosity: float) -> floa
     """A step at which the extrapolated term stays stable once the wake sheds.
 
     A step multiplies a wave of number k by about 1 + ¾(k w dt)⁴ − ν k² dt, and the shortest wave
-    is a fraction of the smallest cell. Below ν/w², diffusion wins on any mesh.
+    is a fraction of the smallest cell. Below ν/w², diffusion wins on any mesh. The built-in wakes
+    blow up at 1.3 to 2.5 times this step.
     """
     areas, speeds = space.quadrature[1].sum(axis=0), np.hypot(steady[::2], steady[1::2])
     h = math.sqrt(2 * min(space.comm.allgather(areas.min(initial=math.inf))))
     w = _DEVIATION * max(space.comm.allgather(speeds.max(initial=0.0)))
-    return max(0.45 * (viscosity * h**2 / w**4) ** (1 / 3), 0.5 * viscosity / w**2)
+    return max(0.55 * (viscosity * h**2 / w**4) ** (1 / 3), 0.5 * viscosity / w**2)
 
 
 class Convection:

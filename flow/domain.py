@@ -36,7 +36,7 @@ class Domain:
     ) -> None:
         self.space, self.comm = space, space.comm
         self.curves, self.conditions = curves, conditions
-        self.flux_weights = sum(space.on_curve(c, c.flux_weights) for c in curves.values())
+        self.flux_weights = np.sum([space.on_curve(c, c.flux_weights) for c in curves.values()], 0)
         self.boundary_values = np.zeros(space.size)
         fixed = np.zeros(len(space.nodes.ids), dtype=bool)
         self.walls, self.enclosed = set(), True

@@ -24,7 +24,7 @@ class Reading:
 
 
 def force_reading(domain: Domain, bodies: list[Curve], direction: Point) -> Reading:
-    """The residual tested with a constant on the body: far more accurate than a surface integral."""
+    """The residual tested with a constant on the body, which beats a surface integral."""
     on_body = np.zeros(len(domain.space.nodes.ids))
     for body in bodies:
         on_body[np.isin(domain.space.nodes.ids, body.nodes)] = 1.0

@@ -39,7 +39,7 @@ class TaylorHood:
         self.cell_points: Array = mesh.geometry.x[geometry, :2]
         self.nodes = self._numbering(self.V, cell_nodes)
         self.vertices = self._numbering(self.Q, cell_nodes[:, :3])
-        self.unknowns = Numbering(comm, (2 * self.nodes.ids[:, None] + [0, 1]).ravel())
+        self.unknowns = Numbering(comm, np.add.outer(2 * self.nodes.ids, [0, 1]).ravel())
         self.size = len(self.unknowns.ids)
         self._cell_unknowns = np.ascontiguousarray(
             2 * self.V.dofmap.list.T + [[[0]], [[1]]], np.intp
@@ -98,7 +98,7 @@ class TaylorHood:
         """
         low, high = self.cell_points.min(axis=1), self.cell_points.max(axis=1)
         near = np.flatnonzero((np.abs(2 * point - low - high) <= 1.5 * (high - low)).all(axis=1))
-        places = np.array([self._pull_back(cell, point) for cell in near]).reshape(-1, 2)
+        places = np.array([self._pull_back(cell, point) for cell in near.tolist()]).reshape(-1, 2)
         barycentric = np.column_stack([1 - places.sum(axis=1), places])
         depth = np.minimum(barycentric.min(axis=1), 0.0)
         best = self.comm.allreduce(depth.max(initial=-np.inf), MPI.MAX)

@@ -39,7 +39,7 @@ def momentum_residual(domain: Domain, w: Array, p: Array, viscosity: float) -> A
 
 
 def body_forces(domain: Domain, state: SteadyState, weights: Array) -> Array:
-    """Drag and lift for their weights on the momentum residual; NaN if no boundary asks for them."""
+    """Drag and lift for their weights on the momentum residual; NaN if no boundary wants them."""
     residual = momentum_residual(domain, state.velocity, state.pressure, state.viscosity)
     return inner(domain.comm, weights, residual) if domain.bodies else np.full(2, np.nan)
 

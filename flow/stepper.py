@@ -52,19 +52,18 @@ class Simulation:
         self.linear, self.dt, self.comm = linear, dt, domain.comm
         self._M, self._P, self._Pt = domain.equations.M, domain.P, domain.P.T.tocsr()
         self._convection = Convection(domain.space)
-        self._solver = SaddleSolver(self.comm, system.G)
-        self._solver.factor([(1.5 / dt, own_rows(system.M)), (-1.0, own_rows(system.A))])
-        self._rhs, self._solution = self._solver.direct.vectors()
-        self._rhs.set(0.0)
+        saddle = SaddleSolver(self.comm, system.G)
+        saddle.factor([(1.5 / dt, own_rows(system.M)), (-1.0, own_rows(system.A))])
         self._field, self._product = self._M.createVecs()
 
         Phi = instruments.wall
         load = multiply(linear.jacobian, Phi) - 1.5 / dt * multiply(self._M, Phi)
-        v, self._pressure_response = self._solver.solve_with_pressure(
+        v, self._pressure_response = saddle.solve_with_pressure(
             self._Pt @ (load + instruments.body_force), -multiply(domain.divergence, Phi)
         )
         self._field_response = np.asfortranarray(Phi + self._P @ v)
         self._state_response = v - self._Pt @ linear.lifting
+        self._solver, self._pressure_scale = saddle.for_many_vectors(), saddle.pressure_scale
         self._prepare_readings()
         self.start_from(disturbance)
 
@@ -144,11 +143,9 @@ class Simulation:
         return _Level(w, self._product.array_r.copy(), self._convection(w))
 
     def _back_substitute(self, load: Array) -> tuple[Array, Array]:
-        n = self._solver.velocities
-        self._rhs.array[:n] = self._Pt @ load
-        self._solver.direct.solve_vector(self._rhs, self._solution)
-        solution = self._solution.array_r
-        return solution[:n], self._solver.pressure_scale * solution[n:]
+        n = self._P.shape[1]
+        solution = self._solver.solve_leading(self._Pt @ load)
+        return solution[:n], self._pressure_scale * solution[n:]
 
     def _prepare_readings(self) -> None:
         """Drag, lift and the sensors as sparse weights on w, p, u, and on M w' + N(w)."""

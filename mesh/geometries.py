@@ -95,8 +95,8 @@ GEOMETRIES = {
         slot_angles=(50.0, 80.0),
         slip_sides=False,
         sizing=Sizing(
-            body=0.004, wake=0.013, far=0.026, growth=0.13, wake_growth=0.025,
-            wake_box=(0.15, 0.6, 0.21),
+            body=0.005, wake=0.009, far=0.06, growth=0.13, wake_growth=0.08,
+            wake_box=(0.12, 0.45, 0.12),
         ),
     ),
 }  # fmt: skip
@@ -114,8 +114,12 @@ def build_geometry(name: str, level: int) -> Triangulation:
     """Mesh a built-in geometry, with the groups Inlet, Outlet, Sides and Body."""
     if name not in GEOMETRIES:
         raise InputError(f"There is no geometry {name!r}. Use one of: {', '.join(GEOMETRIES)}.")
+    return mesh_with_unknowns(name, expected_unknowns(level))
+
+
+def mesh_with_unknowns(name: str, target: int) -> Triangulation:
+    """The geometry's mesh with about this many free velocity unknowns."""
     geometry = GEOMETRIES[name]
-    target = expected_unknowns(level)
     scale = math.sqrt(expected_unknowns(_REFERENCE_LEVEL) / target)
     slot_edges = max(2, round(geometry.sizing.slot_edges / scale))
     attempts = []

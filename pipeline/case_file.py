@@ -49,8 +49,8 @@ def load_case(source: str | Path, changes: Mapping[str, Any] | None = None, /, *
         name = _lookup(tree, place)
         if isinstance(name, str) and spelling(name) != "none":
             tree = _with_value(
-                tree, place, path.parent / os.path.expanduser(name.replace("\\", "/"))
-            )  # noqa: PTH111
+                tree, place, path.parent / Path(name.replace("\\", "/")).expanduser()
+            )
     if _lookup(tree, ["name"]) is None:
         tree["name"] = path.stem
     tree = _on_built_in(tree)

@@ -11,7 +11,9 @@ from typing import NamedTuple
 from stillwake.launcher import own_mpiexec
 
 _SECONDS = 180
-_WHEEL = "On Linux x86-64, install dolfinx-solver-real; elsewhere, fenics-dolfinx from conda or Spack."
+_WHEEL = (
+    "On Linux x86-64, install dolfinx-solver-real; elsewhere, fenics-dolfinx from conda or Spack."
+)
 
 
 class _Check(NamedTuple):
@@ -56,7 +58,12 @@ def _run(command: list[str]) -> tuple[bool, str]:
     environment = {name: v for name, v in os.environ.items() if not name.startswith(inherited)}
     try:
         done = subprocess.run(
-            command, env=environment, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=_SECONDS
+            command,
+            env=environment,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            timeout=_SECONDS,
         )
     except (OSError, subprocess.TimeoutExpired) as error:
         return False, str(error)

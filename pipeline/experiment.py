@@ -22,7 +22,8 @@ from stillwake.verdict import STILL
 
 _STEPS_PER_LOOK = 20
 _FRAMES_PER_PERIOD, _FRAMES_BEFORE, _FRAMES_AFTER = 8, 16, 104
-_PERIODIC, _NEARLY_PERIODIC = 1e-3, 2e-2
+# How alike the last cycles must be: to end a free run, to switch on, and to be reported.
+_PERIODIC, _DEVELOPED, _NEARLY_PERIODIC = 1e-3, 1e-2, 2e-2
 # The feedback is given up if the energy does not fall from one such span to the next.
 _PERIODS_OF_PATIENCE = 15
 _T, _ENERGY, _DRAG, _LIFT, _PHASE = 0, 1, 2, 3, -1
@@ -77,27 +78,32 @@ class Experiment:
         save(self.checkpoint())
 
     def checkpoint(self) -> Record:
-        switch_step = -1 if self._switch_step is None else self._switch_step
+        counters = {
+            "dt": self._flow.dt,
+            "end": self._case.simulation.end,
+            "switch_step": self._switch_step,
+            "seconds": self._seconds,
+        }
         return Record(
+            figures={"checkpoint": counters},
             arrays=self._flow.state()
             | self.animation()
             | {
                 "history": self.history,
                 "at_switch_on": self._space.unknowns.gather(self.at_switch_on),
                 "memory": np.zeros(0) if self._law is None else self._law.memory,
-                "counters": np.array([switch_step, self._seconds, self._case.simulation.end or 0]),
-            }
+            },
         )
 
     def resume(self, checkpoint: Record) -> bool:
         """Go on from a checkpoint, unless this experiment would have ended before it."""
         flow, stored = self._flow, checkpoint.arrays
-        names = ("readings", "history", "memory", "counters", "frame_times")
-        readings, history, memory, counters, times = flow.comm.bcast(
-            stored and [stored[n] for n in names]
-        )
-        end = self._case.simulation.end
-        if (end or 0) != counters[2] and (end is None or readings[0] > self._step_at(end)):
+        names = ("readings", "history", "memory", "frame_times")
+        readings, history, memory, times = flow.comm.bcast(stored and [stored[n] for n in names])
+        counters, end = checkpoint.figures["checkpoint"], self._case.simulation.end
+        if counters["dt"] != flow.dt:
+            return False
+        if end != counters["end"] and (end is None or readings[0] > self._step_at(end)):
             return False
         flow.restore(stored.get("fields"), readings)
         self._rows = array("d", history.tobytes())
@@ -105,9 +111,9 @@ class Experiment:
             zip(times, self._space.nodes.scatter(stored.get("frames")).T, strict=True)
         )
         self.at_switch_on = self._space.unknowns.scatter(stored.get("at_switch_on"))
-        self._seconds = float(counters[1])
-        if counters[0] >= 0:
-            self._switch(int(counters[0]))
+        self._seconds = counters["seconds"]
+        if counters["switch_step"] is not None:
+            self._switch(counters["switch_step"])
         if self._law is not None:
             self._law.memory = memory
         return True
@@ -199,7 +205,10 @@ class Experiment:
         if not flow.steps or not self._rows[_PHASE - width] < 0 <= self._rows[_PHASE]:
             return False
         # Near the onset the wake grows so slowly that its cycles look alike long before they are.
-        tolerance = min(_PERIODIC, 0.02 * abs(self._schedule.growth) * self._schedule.period)
+        tolerance = min(
+            _PERIODIC if self._law is None else _DEVELOPED,
+            0.02 * abs(self._schedule.growth) * self._schedule.period,
+        )
         return self._cycles(self.history, tolerance) is not None
 
     def _cycles(self, history: Array, tolerance: float) -> Array | None:
@@ -209,8 +218,10 @@ class Experiment:
         flow, switch, end = self._flow, self._switch_step, self._case.simulation.end
         if end is not None:
             return flow.steps >= self._step_at(end)
-        if switch is None or flow.steps >= self._case.limits.steps:
-            return switch is not None or flow.steps >= self._case.limits.steps
+        if flow.steps >= self._case.limits.steps:
+            return True
+        if switch is None:
+            return False
         if self._law is None:
             return self._has_settled()
         if flow.energy <= 0.1 * STILL * self._energy_at(switch):

@@ -29,6 +29,7 @@ from stillwake.core.storage import (
     write_arrays,
     write_text,
 )
+from stillwake.display import Display
 from stillwake.results import Result
 
 FOLDER_FORMAT = 1
@@ -147,6 +148,13 @@ class RunFolder:
         result = Result(folder=self.path, **merged)
         self.write("summary.json", result.model_dump_json(indent=2, exclude_none=True) + "\n")
         return result
+
+    def report(self, display: Display) -> None:
+        # Matplotlib is slow to load, and only this stage needs it.
+        from stillwake.reporting.page import write_report
+
+        with display.stage("report"):
+            on_root_only(self.comm, lambda: write_report(self.path))
 
     def write(self, name: str, text: str) -> None:
         """Write a text file, unless it holds this text already."""

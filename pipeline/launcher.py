@@ -79,6 +79,9 @@ def _relaunch(ranks: int) -> NoReturn:
         raise InputError("-n needs mpiexec, and none was found. Run `stillwake doctor`.")
     if sys.stdout.isatty():
         os.environ[TERMINAL_VARIABLE] = "1"
+    if ranks > (os.cpu_count() or 1):
+        # A rank that waits must leave the core to one that works.
+        os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
     # mpiexec takes a lone colon, wherever it stands, for the start of another program.
     if ":" in sys.argv:
         raise InputError("A lone ':' cannot be passed through mpiexec. Write it as ./:")

@@ -89,4 +89,6 @@ class MatrixRun:
                     records.save(stage, key, compute(progress))
             else:
                 self._display.say(f"{stage:<11} kept from an earlier run")
-            return records.summarise(name=self._path.name, sizes=sizes)
+            result = records.summarise(name=self._path.name, sizes=sizes)
+            records.report(self._display)
+        return result

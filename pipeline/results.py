@@ -167,7 +167,7 @@ class SweepPoint(Figures):
 
 
 class SweepResult(Figures):
-    """`robust_range` spans the swept Reynolds numbers around `design_reynolds` that its gain holds."""
+    """`robust_range` spans the swept values at which the gain of `design_reynolds` holds."""
 
     folder: Path = Field(exclude=True)
     format: int = SUMMARY_FORMAT

@@ -10,7 +10,7 @@ from stillwake.case_file import case_text
 from stillwake.control.controller import Controller, read_controller
 from stillwake.control.laws import UserLaw
 from stillwake.core.errors import InputError, StillwakeError
-from stillwake.core.parallel import Comm, on_root, on_root_only
+from stillwake.core.parallel import Comm, on_root
 from stillwake.core.settings import spelling, suggestion
 from stillwake.display import Display
 from stillwake.fields import mesh_arrays, stored_mesh
@@ -73,10 +73,7 @@ class Runner:
                 self._summarise()
             result = self._summarise()
             if stage_name(until) == "report":
-                from stillwake.reporting.page import write_report
-
-                with self._display.stage("report"):
-                    on_root_only(self._comm, lambda: write_report(self.folder))
+                self.records.report(self._display)
         return result
 
     @property

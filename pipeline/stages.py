@@ -2,26 +2,17 @@
 
 import math
 from collections.abc import Callable, Mapping
-from contextlib import closing
 from functools import cached_property
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from stillwake.case import Case
 from stillwake.control.controller import Controller
 from stillwake.control.laws import (
-    Actuation,
-    Law,
-    SampledCallable,
-    SampledController,
-    Sampling,
-    StateFeedback,
     UserLaw,
 )
 from stillwake.control.lqg import check_controller, design_controller
 from stillwake.control.lqr import stabilize
-from stillwake.control.margins import survives_sampling
 from stillwake.control.riccati import RiccatiSolution, solve_riccati
 from stillwake.core.errors import InputError
 from stillwake.core.mat_writer import write_system
@@ -29,16 +20,16 @@ from stillwake.core.parallel import Array, on_root_only
 from stillwake.core.progress import Progress
 from stillwake.core.spectrum import Spectrum, rightmost
 from stillwake.display import Display
-from stillwake.experiment import Experiment
 from stillwake.fields import device_points, nodal, nodal_pressure, write_fields
 from stillwake.flow.instruments import Instruments
 from stillwake.flow.linearization import Linearization, linearize
 from stillwake.flow.steady import SteadyState, body_forces
-from stillwake.flow.stepper import BlowUpError, Simulation
+from stillwake.flow.stepper import Simulation
 from stillwake.folder import Record, RunFolder
 from stillwake.reduction.statespace import StateSpace
 from stillwake.rig import Rig
 from stillwake.schedule import Schedule, disturbance, plan
+from stillwake.simulate_stage import simulate
 from stillwake.system_stages import (
     gain_record,
     pairs,
@@ -46,7 +37,6 @@ from stillwake.system_stages import (
     riccati_options,
     stored_gain,
 )
-from stillwake.tables import write_columns
 
 
 class Stages:
@@ -60,24 +50,24 @@ class Stages:
         folder: RunFolder,
         display: Display,
     ) -> None:
-        self.case, self.rig, self.keys, self._given = case, rig, keys, given
-        self._instruments, self._folder, self._display = instruments, folder, display
+        self.case, self.rig, self.keys, self.given = case, rig, keys, given
+        self._instruments, self.folder, self.display = instruments, folder, display
         self._domain, self._space, self._comm = rig.domain, rig.domain.space, rig.domain.comm
         self._riccati: RiccatiSolution | None = None
         self._met: set[str] = set()
 
     def record(self, stage: str) -> Record:
         """The stage's record, after it and all that it needs have been done."""
-        record = self._folder.load(stage, self.keys[stage])
+        record = self.folder.load(stage, self.keys[stage])
         if record is None:
             for earlier in self._needs(stage):
                 self.record(earlier)
             compute: Callable[[Progress], Record] = getattr(self, f"_compute_{stage}")
-            self._folder.discard(stage)
-            with self._display.stage(stage) as progress:
-                record = self._folder.save(stage, self.keys[stage], compute(progress))
+            self.folder.discard(stage)
+            with self.display.stage(stage) as progress:
+                record = self.folder.save(stage, self.keys[stage], compute(progress))
         elif stage not in self._met:
-            self._display.say(f"{stage:<11} kept from an earlier run")
+            self.display.say(f"{stage:<11} kept from an earlier run")
         self._met.add(stage)
         return record
 
@@ -136,21 +126,21 @@ class Stages:
         needs = {"steady": [], "linearize": ["steady"], "spectrum": ["steady"]}.get(
             stage, ["spectrum"]
         )
-        if stage == "controller" and self._given is None:
+        if stage == "controller" and self.given is None:
             needs.append("gain")
         if stage == "reduce" and self.case.reduction.loop == "closed":
             needs.append("gain")
         if (
             stage == "simulate"
             and self.case.control.feedback != "none"
-            and not callable(self._given)
+            and not callable(self.given)
         ):
             needs.append("controller" if "controller" in self.keys else "gain")
         return needs
 
-    def _write_fields(self, name: str, fields: Mapping[str, Array]) -> None:
-        path, mesh = self._folder.path / "fields" / f"{name}.vtu", self.rig.mesh
-        on_root_only(self._comm, lambda: mesh and write_fields(path, mesh, fields))
+    def write_fields(self, name: str, fields: Mapping[str, Array]) -> None:
+        path, mesh = self.folder.path / "fields" / f"{name}.vtu", self.rig.mesh
+        on_root_only(self._comm, lambda: write_fields(path, mesh, fields) if mesh else None)
 
     def _compute_steady(self, progress: Progress) -> Record:
         state = self.rig.steady_state(self.case, progress)
@@ -162,11 +152,11 @@ class Stages:
             figures |= {"drag": forces[0], "lift": forces[1]}
         fields = nodal(self._space, "velocity", state.velocity)
         fields["pressure"] = nodal_pressure(self._space, self.rig.mesh, state.pressure)
-        self._write_fields("steady", fields)
+        self.write_fields("steady", fields)
         return Record({"steady": figures}, fields)
 
     def _compute_linearize(self, progress: Progress) -> Record:
-        write_system(self._folder.path / "system.mat", self.linear.system)
+        write_system(self.folder.path / "system.mat", self.linear.system)
         case, placed, where = self.case, self._instruments, (self._space, self.rig.mesh)
         acting, reading = placed.wall + placed.body_force, placed.velocity + placed.force
         arrays = {
@@ -177,11 +167,11 @@ class Stages:
 
     def _compute_spectrum(self, progress: Progress) -> Record:
         spectrum = rightmost(self.linear.system, progress=progress)
-        fields = {}
+        fields: dict[str, Array] = {}
         for number, mode in enumerate((self._domain.P @ spectrum.modes).T, 1):
             fields |= nodal(self._space, f"mode{number}_real", mode.real)
             fields |= nodal(self._space, f"mode{number}_imag", mode.imag)
-        self._write_fields("modes", fields)
+        self.write_fields("modes", fields)
         arrays = {
             "modes": self._domain.velocity.gather(spectrum.modes),
             "vorticity": fields[f"mode{spectrum.leading + 1}_real_vorticity"],
@@ -194,7 +184,7 @@ class Stages:
         regulator = stabilize(
             system, open_loop=self.spectrum, progress=progress, **riccati_options(self.case.control)
         )
-        if "controller" in self.keys and self._given is None:
+        if "controller" in self.keys and self.given is None:
             self._riccati = regulator.riccati
         # The field k with u = −∫ k·v does not depend on the size of the cells, as K's entries do.
         densities = self._domain.P @ system.mass.solve(regulator.riccati.K.T)
@@ -202,15 +192,15 @@ class Stages:
             f"gain{number}": self._space.nodes.gather(density.reshape(-1, 2))
             for number, density in enumerate(densities.T, 1)
         }
-        self._write_fields("gain", fields)
-        record = gain_record(system, regulator, self._folder.path)
+        self.write_fields("gain", fields)
+        record = gain_record(system, regulator, self.folder.path)
         return Record(record.figures, record.arrays | fields)
 
     def _compute_controller(self, progress: Progress) -> Record:
         system, settings = self.linear.system, self.case.control
         figures: dict[str, object] = {}
         arrays, warnings = {}, []
-        if isinstance(controller := self._given, Controller):
+        if isinstance(controller := self.given, Controller):
             closed_loop = check_controller(system, controller, progress)
             if not closed_loop.stable:
                 warnings.append("Your controller does not stabilise the full linear system.")
@@ -231,71 +221,15 @@ class Stages:
                 "estimator_residual": design.estimator_residual,
             }
             arrays = {f"plant_{name}": matrix for name, matrix in design.plant.matrices().items()}
-        on_root_only(self._comm, lambda: controller.save(self._folder.path / "controller.mat"))
+        on_root_only(self._comm, lambda: controller.save(self.folder.path / "controller.mat"))
         figures |= {"order": controller.order, "closed_loop": pairs(closed_loop.eigenvalues)}
         return Record({"controller": figures, "warnings": warnings}, arrays | controller.matrices())
 
     def _compute_reduce(self, progress: Progress) -> Record:
-        system, options, path = self.linear.system, dict(self.case.reduction), self._folder.path
+        system, options, path = self.linear.system, dict(self.case.reduction), self.folder.path
         if options.pop("loop") == "closed":
             return reduction_record(system.closed_loop(self.gain), options, None, path, progress)
         return reduction_record(system, options, self.spectrum, path, progress)
 
     def _compute_simulate(self, progress: Progress) -> Record:
-        schedule, folder, key = self.schedule, self._folder, self.keys["checkpoint"]
-        law, warnings = self._law()
-        mode = self._domain.P @ self.spectrum.modes[:, self.spectrum.leading].real
-        # A step's products are so small that more BLAS threads only spin.
-        with threadpool_limits(1), closing(self.simulation(schedule.dt, schedule.kick)) as flow:
-            experiment = Experiment(self.case, schedule, flow, law, mode)
-
-            def write_series() -> None:
-                path, rows = folder.path / "timeseries.csv", experiment.history[:, :-1]
-                on_root_only(self._comm, lambda: write_columns(path, experiment.names, rows))
-
-            def save(checkpoint: Record) -> None:
-                folder.save("checkpoint", key, checkpoint)
-                write_series()
-
-            if (checkpoint := folder.load("checkpoint", key)) and experiment.resume(checkpoint):
-                self._display.say(f"{'simulate':<11} goes on from t = {flow.t:.6g}")
-            del checkpoint
-            try:
-                experiment.run(progress, save)
-            except BlowUpError:
-                write_series()
-                raise
-        arrays = experiment.animation()
-        for name, w in (("switch_on", experiment.at_switch_on), ("final", flow.deviation)):
-            fields = nodal(self._space, "velocity", self.steady.velocity + w)
-            fields |= nodal(self._space, "deviation", w)
-            self._write_fields(name, fields)
-            arrays[f"{name}_vorticity"] = fields["velocity_vorticity"]
-        figures = experiment.figures()
-        figures["warnings"] += warnings
-        return Record(figures, arrays)
-
-    def _law(self) -> tuple[Law | None, list[str]]:
-        """The feedback law, and any warning about it."""
-        settings, schedule = self.case.control, self.schedule
-        if settings.feedback == "none":
-            return None, []
-        actuation = Actuation(ramp=schedule.ramp, limit=settings.limit or math.inf)
-        if "controller" not in self.keys:
-            unused = settings.noise or settings.sample_time
-            warning = 'control.noise and control.sample_time act only with feedback = "output".'
-            return StateFeedback(self._comm, self.gain, actuation), [warning] if unused else []
-        sampling = Sampling(schedule.dt, schedule.steps_per_sample, settings.noise, settings.seed)
-        if callable(self._given):
-            inputs = len(self.case.actuators)
-            return SampledCallable(self._comm, self._given, inputs, sampling, actuation), []
-        warnings, period = [], sampling.dt * sampling.steps
-        if self._given is None:
-            stored = self._comm.bcast(self.record("controller").arrays)
-            plant = StateSpace(*(stored[f"plant_{name}"] for name in "ABCD"))
-            if not survives_sampling(plant, self.controller, period):
-                warnings.append(
-                    f"Sampled every {period:g}, the linear loop is unstable. "
-                    "Shorten control.sample_time."
-                )
-        return SampledController(self.controller, sampling, actuation), warnings
+        return simulate(self, progress)

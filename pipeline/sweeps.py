@@ -13,7 +13,7 @@ from stillwake.capacity import check_level
 from stillwake.case import Case
 from stillwake.case_file import case_text, load_case
 from stillwake.core.errors import InputError, StillwakeError, StoppedError
-from stillwake.core.parallel import Comm, on_root_only, together
+from stillwake.core.parallel import Comm, together
 from stillwake.display import Display
 from stillwake.folder import Record, RunFolder, file_name, fingerprint
 from stillwake.interrupts import deferred_signals
@@ -126,8 +126,6 @@ def _robust_range(rows: list[SweepPoint], design: float | None) -> tuple[float, 
 
 
 def _write(result: SweepResult, folder: RunFolder, display: Display) -> None:
-    from stillwake.reporting.page import write_report
-
     rows = [
         {key: _cell(value) for key, value in point.settings.items()}
         | point.model_dump(exclude={"settings", "folder", "error"})
@@ -140,8 +138,7 @@ def _write(result: SweepResult, folder: RunFolder, display: Display) -> None:
     ]
     folder.write("sweep.csv", table_text(rows))
     folder.write("summary.json", result.model_dump_json(indent=2, exclude_none=True) + "\n")
-    with display.stage("report"):
-        on_root_only(folder.comm, lambda: write_report(folder.path))
+    folder.report(display)
 
 
 def _cell(value: object) -> object:

@@ -36,7 +36,8 @@ def headline(result: Result) -> str:
         return f"The flow is NOT yet stabilised: {share}, and still falls. Raise simulation.end."
     return (
         f"The flow was NOT stabilised: {share}. A linear law has a limited basin: try another "
-        "control.limit, control.ramp or control.input_weight, or simulation.switch_on = 0."
+        "control.limit, control.ramp or control.input_weight, a later simulation.end, or "
+        "simulation.switch_on = 0."
     )
 
 
@@ -44,12 +45,12 @@ def figures(result: Result) -> list[tuple[str, str]]:
     """The main figures, as rows of a label and a text."""
     rows = []
     if sizes := result.sizes:
-        ports = f"{sizes.inputs} inputs, {sizes.outputs} outputs"
+        ports = f"inputs: {sizes.inputs}, outputs: {sizes.outputs}"
         rows.append(
-            ("size", f"{sizes.velocity} velocity and {sizes.pressure} pressure unknowns, {ports}")
+            ("size", f"{sizes.velocity} velocity and {sizes.pressure} pressure unknowns; {ports}")
         )
     if steady := result.steady:
-        forces = "" if steady.drag is None else f"drag {steady.drag:.6g}, lift {steady.lift:.6f}, "
+        forces = "" if steady.drag is None else f"drag {steady.drag:.6g}, lift {steady.lift:z.6f}, "
         rows.append(("steady state", f"{forces}residual {steady.residual:.1e}"))
     spectrum, controller = result.spectrum, result.controller
     for label, values in (

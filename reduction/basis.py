@@ -1,6 +1,7 @@
 """A growing basis of divergence-free fields, orthonormal in the M inner product."""
 
 from collections.abc import Iterator
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from stillwake.core.sparse import multiply
 from stillwake.core.system import System
 
 _PANEL_COLUMNS = 256
+_ROWS_PER_PRODUCT = 4096
 # A direction shorter than this, beside the unit vector it came from, is rounding noise.
 _NOISE = 1e-13
 _DOUBTFUL = 1e-4
@@ -26,6 +28,20 @@ class Block(NamedTuple):
     @property
     def width(self) -> int:
         return self.X.shape[1]
+
+    @classmethod
+    def empty(cls, rows: int, width: int = 0) -> "Block":
+        return cls(np.empty((rows, width), order="F"), np.empty((rows, width), order="F"))
+
+    @classmethod
+    def joined(cls, blocks: list["Block"]) -> "Block":
+        return cls(*(np.concatenate([X.T for X in parts]).T for parts in zip(*blocks, strict=True)))
+
+    def columns(self, start: int, stop: int) -> "Block":
+        return Block(self.X[:, start:stop], self.MX[:, start:stop])
+
+    def split(self, widths: list[int]) -> list["Block"]:
+        return [self.columns(*span) for span in pairwise(accumulate(widths, initial=0))]
 
     def times(self, coefficients: Array) -> "Block":
         return Block(combine(self.X, coefficients), combine(self.MX, coefficients))
@@ -51,9 +67,10 @@ class Basis:
         """V times a small matrix, which may have fewer rows than V has columns."""
         result = np.zeros((len(self._weights), coefficients.shape[1]), order="F")
         for span, columns in self.panels(stop=len(coefficients)):
-            for start in range(0, result.shape[1], 64):
-                part = slice(start, start + 64)
-                result[:, part] += combine(columns, coefficients[span, part])
+            # In slices of rows, so that no second array of the result's size is needed.
+            for start in range(0, len(result), _ROWS_PER_PRODUCT):
+                rows = slice(start, start + _ROWS_PER_PRODUCT)
+                result[rows] += combine(columns[rows], coefficients[span])
         return result
 
     def panels(
@@ -81,24 +98,24 @@ class Basis:
         self._T = T
         return T
 
-    def orthonormal(self, X: Array, against: list[Block], noise: float = _NOISE) -> Block:
-        """An orthonormal block for what X adds to some others. X has columns of length ≤ 1."""
-        for block in against:
-            X = X - combine(block.X, inner(self.comm, block.MX, X))
-        if X.shape[1]:
-            R = triangular_factor(self.comm, self._weights * X)
-            _, lengths, directions = np.linalg.svd(R, full_matrices=False)
-            kept = lengths > noise
-            X = combine(X, directions[kept].T / lengths[kept])
-        block = Block(X, multiply(self.system.M, X))
-        return block.times(_whitening(inner(self.comm, *block)))
+    def orthonormal(self, X: Array, against: Block, noise: float = _NOISE) -> Block:
+        """An orthonormal block for what X adds to another. X has columns of length ≤ 1."""
+        if against.width:
+            X = X - combine(against.X, inner(self.comm, against.MX, X))
+        if (block := self._whitened(X, max(noise, _DOUBTFUL))) is not None:
+            return block
+        # A Gram matrix cannot tell short directions from none at all; a QR factorisation can.
+        R = triangular_factor(self.comm, self._weights * X)
+        _, lengths, directions = np.linalg.svd(R, full_matrices=False)
+        X = combine(X, directions[lengths > noise].T / lengths[lengths > noise])
+        return self._whitened(X, 0.0) or Block.empty(len(X))
 
     def normalised(self, X: Array) -> Array:
         """X with every column that is not zero scaled to about unit length."""
         lengths = np.sqrt(total(self.comm, np.sum((self._weights * X) ** 2, axis=0)))
         return X / np.where(lengths > 0, lengths, 1.0)
 
-    def extend(self, blocks: list[Block], exact: int = 1) -> list[Block]:
+    def extend(self, run: Block, widths: list[int], exact: int = 1) -> list[Block]:
         """Add a run of blocks, and return each as it was stored: deflated, perhaps to nothing.
 
         The whole run meets V in matrix-matrix products. Between the two passes it is projected
@@ -106,30 +123,32 @@ class Basis:
         Blocks after the first `exact` were made from others that had not yet met V. The run is
         cut at the first of them that has lost too many digits that way.
         """
-        ends = np.cumsum([block.width for block in blocks])
-        X, MX = (_side_by_side(parts) for parts in zip(*blocks, strict=True))
         for attempt in range(_MOST_PASSES):
-            X -= self.combine(self.coordinates(MX))
-            if attempt:
-                run = Block(X, multiply(self.system.M, X))
-                gram = inner(self.comm, *run)
-                if np.all(np.linalg.eigvalsh(gram) > 0.25):
-                    run = run.times(_whitening(gram))
-                    self._store(run.X)
-                    parts = (np.split(array, ends[:-1], axis=1) for array in run)
-                    return [Block(*pair) for pair in zip(*parts, strict=True)]
-            blocks = []
-            for part in np.split(X, ends[:-1], axis=1):
-                doubtful = not attempt and len(blocks) >= exact
-                noise = 1e-3 if attempt else _DOUBTFUL if doubtful else _NOISE
-                block = self.orthonormal(part, blocks, noise)
-                if doubtful and block.width < part.shape[1]:
-                    break
-                blocks.append(block)
-            ends = np.cumsum([block.width for block in blocks])
-            X = self.system.mass.solve(_side_by_side([block.MX for block in blocks]))
-            MX = multiply(self.system.M, X)
-        return [Block(X[:, :0], X[:, :0]) for _ in ends]
+            X = run.X - self.combine(self.coordinates(run.MX))
+            whole = self._whitened(X, 0.5 if attempt else _DOUBTFUL)
+            if whole is not None and attempt:
+                self._store(whole.X)
+                return whole.split(widths)
+            if whole is None:
+                whole, parts, widths = Block.empty(len(X)), Block(X, X).split(widths), []
+                for part in parts:
+                    doubtful = not attempt and len(widths) >= exact
+                    noise = 1e-3 if attempt else _DOUBTFUL if doubtful else _NOISE
+                    block = self.orthonormal(part.X, whole, noise)
+                    if doubtful and block.width < part.width:
+                        break
+                    whole, widths = Block.joined([whole, block]), [*widths, block.width]
+            X = self.system.mass.solve(whole.MX)
+            run = Block(X, multiply(self.system.M, X))
+        return [Block.empty(len(X)) for _ in widths]
+
+    def _whitened(self, X: Array, shortest: float) -> Block | None:
+        """X made orthonormal column by column, unless a direction in it is too short for that."""
+        block = Block(X, multiply(self.system.M, X))
+        gram = inner(self.comm, *block)
+        if not np.all(np.linalg.eigvalsh(gram) > shortest**2):
+            return None
+        return block.times(np.linalg.inv(np.linalg.cholesky(gram)).T)
 
     def _store(self, X: Array) -> None:
         first = self.dimension
@@ -138,12 +157,3 @@ class Basis:
             self._panels.append(np.empty((len(X), _PANEL_COLUMNS), order="F"))
         for span, columns in self.panels(first):
             columns[:] = X[:, span.start - first : span.stop - first]
-
-
-def _side_by_side(parts: list[Array] | tuple[Array, ...]) -> Array:
-    return np.concatenate([part.T for part in parts]).T
-
-
-def _whitening(gram: Array) -> Array:
-    """The upper triangular matrix that makes columns with this Gram matrix orthonormal."""
-    return np.linalg.inv(np.linalg.cholesky(gram)).T

@@ -66,19 +66,26 @@ def distance(model: StateSpace, other: StateSpace) -> tuple[Array, Array]:
 
 
 def measure_error(
-    system: System, model: StateSpace, reference: StateSpace, progress: Progress = silent
+    system: System,
+    model: StateSpace,
+    reference: StateSpace,
+    eigenvalues: ComplexArray,
+    progress: Progress = silent,
 ) -> FrequencyResponse:
     """Solves the full system wherever the error can peak.
 
     A factorisation at each point of the fine grid would take minutes. A much better `reference`
-    model shows where the peaks are; the full system is solved there, at its resonances, and once
-    a decade. If those solves belie the reference, more follow around the largest errors.
+    model shows where the peaks are; the full system is solved there, once a decade, and at its
+    own lightly damped `eigenvalues`, which both models could have missed. If those solves belie
+    the reference, more follow around the largest errors.
     """
-    grid = fine_grid(model, reference)
+    sharp = eigenvalues[np.abs(eigenvalues.real) < 0.1 * eigenvalues.imag]
+    resonances = sharp.imag * np.where(np.abs(sharp.real) < 1e-7 * sharp.imag, 1 + 1e-7, 1)
+    grid = np.union1d(fine_grid(model, reference), resonances)
     reduced, expected = model.response(grid), reference.response(grid)
     predicted = gains(reduced - expected)
-    decades = np.searchsorted(grid, np.geomspace(_LOWEST, _HIGHEST, 11) * (1 - 1e-9))
-    chosen = np.unique([*decades, *_peaks(predicted, 5), *_peaks(gains(expected), 3)])
+    fixed = np.searchsorted(grid, [*np.geomspace(_LOWEST, _HIGHEST, 11) * 0.999, *resonances])
+    chosen: np.ndarray = np.unique([*fixed, *_peaks(predicted, 4), *_peaks(gains(expected), 2)])
     chosen = np.union1d(chosen, _spread(gains(np.diff(expected, axis=0)), 6))
     full = frequency_response(system, grid[chosen], progress)
     for _ in range(3):

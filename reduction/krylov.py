@@ -11,6 +11,8 @@ from stillwake.reduction.basis import Basis, Block
 
 _RUN_COLUMNS = 64
 _RUN_BLOCKS = 16
+# A pole that would move by less than this factor is not worth a factorisation.
+_SAME_POLE = 1.25
 
 
 class BlockArnoldi(ABC):
@@ -20,13 +22,14 @@ class BlockArnoldi(ABC):
         self.system, self.basis = system, Basis(system)
         self.start = system.mass.solve(system.B)
         self._solver = ShiftedSolver(system)
-        self._chains = self.basis.extend([self._block(self.start, [])])
+        first = self._block(self.start)
+        self._chains = self.basis.extend(first, [first.width])
         self._turn, self._run_length = 0, 2
         self.width = self._chains[0].width
         image = system.apply(self._chains[0].X)
         squares = np.diag(inner(system.comm, image, system.mass.solve(image)))
         self.frequency = float(np.sqrt(squares.mean()) if squares.any() else 1.0)
-        """The rate at which the part that the basis still lacks changes. Callers keep it current."""
+        """The rate of change of what the basis still lacks. Callers keep it current."""
 
     @property
     def exhausted(self) -> bool:
@@ -37,19 +40,24 @@ class BlockArnoldi(ABC):
         """Add blocks until the basis has at least this dimension, or is exhausted."""
         while self.basis.dimension < dimension and not self.exhausted:
             chains, count = list(self._chains), len(self._chains)
-            run: list[Block] = []
             room = min(_RUN_COLUMNS, dimension - self.basis.dimension)
-            while room > 0 and len(run) < self._run_length:
-                chain = (self._turn + len(run)) % count
-                chains[chain] = self._block(self._apply(chain, chains[chain]), self._chains + run)
-                run.append(chains[chain])
-                room -= run[-1].width
-            stored = self.basis.extend(run, exact=count)
+            # The run starts with the chains' last blocks: most of a new block lies along those.
+            run = Block.joined([*chains, Block.empty(len(self.start), room + self.width)])
+            first = end = sum(block.width for block in chains)
+            widths: list[int] = []
+            while end - first < room and len(widths) < self._run_length:
+                chain = (self._turn + len(widths)) % count
+                X = self._apply(chain, chains[chain])
+                block = chains[chain] = self._block(X, run.columns(0, end))
+                run.X[:, end : end + block.width], run.MX[:, end : end + block.width] = block
+                widths.append(block.width)
+                end += block.width
+            stored = self.basis.extend(run.columns(first, end), widths, exact=count)
             for block in stored:
                 self._chains[self._turn % count] = block
                 self._turn += 1
             longer = min(self._run_length + 2, _RUN_BLOCKS)
-            self._run_length = longer if len(stored) == len(run) else len(stored)
+            self._run_length = longer if len(stored) == len(widths) else len(stored)
 
     def leftover(self) -> tuple[Array, Array]:
         """W and S of the Arnoldi relation M⁻¹ΠA V = V T + W Sᵀ. W is as wide as one block."""
@@ -57,7 +65,7 @@ class BlockArnoldi(ABC):
         mixture = np.random.default_rng(0).standard_normal((basis.dimension, self.width))
         image = system.apply(basis.combine(mixture))
         outside = system.mass.solve(image) - basis.combine(basis.projected_matrix() @ mixture)
-        W = self._block(outside, [])
+        W = self._block(outside)
         S = basis.coordinates(system.dual.apply(W.X))
         # Rounding leaves a trace of V in W, which matters once the space is nearly invariant.
         return W.X, S - basis.projected_matrix().T @ basis.coordinates(W.MX)
@@ -68,8 +76,8 @@ class BlockArnoldi(ABC):
     @abstractmethod
     def _apply(self, chain: int, block: Block) -> Array: ...
 
-    def _block(self, X: Array, against: list[Block]) -> Block:
-        return self.basis.orthonormal(self.basis.normalised(X), against)
+    def _block(self, X: Array, against: Block | None = None) -> Block:
+        return self.basis.orthonormal(self.basis.normalised(X), against or Block.empty(len(X)))
 
 
 class ExtendedArnoldi(BlockArnoldi):
@@ -90,5 +98,7 @@ class RationalArnoldi(BlockArnoldi):
     """A real pole at `frequency`. A new pole replaces the factors and keeps their analysis."""
 
     def _apply(self, chain: int, block: Block) -> Array:
-        self.frequency = self._solver.factor_near(self.frequency, 0.1 * self.frequency)
+        pole = self._solver.shift
+        if pole is None or not 1 / _SAME_POLE < self.frequency / pole.real < _SAME_POLE:
+            self._solver.factor_near(self.frequency, 0.1 * self.frequency)
         return self._solver.solve(block.MX)

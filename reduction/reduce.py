@@ -25,7 +25,7 @@ type Space = Literal["rational", "extended"]
 DEFAULT_TOLERANCE = 1e-4
 MAX_DIMENSION = 3000
 # The relative residual of (iω − A) x = B below which the model's changes measure its error.
-_ARRIVED = 1e-2
+_ARRIVED = 1e-4
 _SPACES: dict[str, type[BlockArnoldi]] = {"rational": RationalArnoldi, "extended": ExtendedArnoldi}
 
 
@@ -82,19 +82,20 @@ def reduce_system(
         model = StateSpace(projected["T_m"], projected["B_m"], projected["C_m"], system.D)
     if order:
         model = on_root(system.comm, lambda: _truncated_to_order(model, order))
-    elif truncate and reference is not None:
-        model = on_root(system.comm, lambda: _truncated_within(model, reference, 0.99 * goal))
+    elif truncate and (best := reference) is not None:
+        model = on_root(system.comm, lambda: _truncated_within(model, best, 0.99 * goal))
     if reference is None:
         with closing(RationalArnoldi(system)) as richer:
             reference, _ = _converge(richer, lambda best: distance(model, best)[1].max(), progress)
-    response = measure_error(system, model, reference, progress)
+    spectrum = spectrum or rightmost(system, progress=progress)
+    response = measure_error(system, model, reference, spectrum.eigenvalues, progress)
     error = float(response.errors.max())
     if (tolerance or not (steps or order)) and not error <= goal:
         raise ComputationError(
             f"The reduced model missed the tolerance {goal:.1e}: its measured error is {error:.1e} "
             f"at order {model.order}. Ask for a larger tolerance{', or order' if order else ''}."
         )
-    warnings = _false_poles(system, model, spectrum)
+    warnings = _false_poles(model, spectrum)
     seconds = time.perf_counter() - started
     return Reduction(model, error, response, size, projected, warnings, seconds)
 
@@ -180,12 +181,9 @@ def _truncated_within(model: StateSpace, reference: StateSpace, tolerance: float
     return model
 
 
-def _false_poles(system: System, model: StateSpace, spectrum: Spectrum | None) -> tuple[str, ...]:
+def _false_poles(model: StateSpace, spectrum: Spectrum) -> tuple[str, ...]:
     poles = model.poles
     growing = poles[(poles.real > 0) & (poles.imag >= -1e-9 * np.abs(poles))]
-    if not system.comm.bcast(len(growing)):
-        return ()
-    spectrum = spectrum or rightmost(system, count=1)
     false = list(growing)
     for value in spectrum.eigenvalues[spectrum.unstable]:
         nearest = min(false, key=lambda pole: abs(pole - value), default=math.inf)

@@ -51,7 +51,7 @@ def step_response(
         dt,
         steps,
     )
-    return StepResponse(dt * np.arange(steps + 1), full, reduced)
+    return StepResponse(np.linspace(0.0, end, steps + 1), full, reduced)
 
 
 def _horizon(model: StateSpace) -> float:

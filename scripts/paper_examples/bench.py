@@ -61,6 +61,6 @@ class Bench:
         )
         if self.quick:
             note += " This is a quick run: on mesh level 0, with fewer steps than the paper takes."
-        lines = [header, ["---"] * len(header), *rows]
+        lines: list[list] = [header, ["---"] * len(header), *rows]
         table = "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
         return "\n\n".join(filter(None, [f"## {title}", text, table, note, figure])) + "\n"

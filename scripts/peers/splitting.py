@@ -32,6 +32,7 @@ from stillwake.flow.space import QUADRATURE_DEGREE
 from stillwake.flow.stepper import Simulation
 
 LEVEL, DT, END = 2, 0.006, 5.0
+KICK = 0.3
 _DIAMETER = 0.1
 _KRYLOV_TOLERANCE = 1e-6
 
@@ -52,7 +53,7 @@ class Shedding:
     @classmethod
     def from_forces(cls, seconds: float, dt: float, forces: Array) -> "Shedding":
         """`forces` has a row of drag and lift coefficients for each step."""
-        t = dt * np.arange(len(forces))
+        t: Array = np.arange(len(forces), dtype=np.float64) * dt
         bounds = cycle_starts(t, forces[:, 1])[-2:]
         if len(bounds) < 2:
             return cls(seconds, len(t), math.nan, math.nan, math.nan)
@@ -70,7 +71,7 @@ def simulate(level: int, dt: float, end: float) -> Shedding:
     """Starts where Stillwake does: on its mesh, from its steady state plus its kick."""
     with TemporaryDirectory() as folder:
         study = Study(load_case("dfg", {"mesh.level": level}), folder)
-        with closing(study.simulation()) as start:
+        with closing(study.simulation(disturbance=KICK)) as start:
             scheme = _PressureCorrection(start, dt)
     started = time.perf_counter()
     scheme.prepare()

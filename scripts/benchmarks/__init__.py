@@ -1,0 +1,1 @@
+"""Stillwake beside its peers. Every figure is a ratio of times taken in one run."""

@@ -1,0 +1,143 @@
+"""One measurement, in a process of its own so that its peak memory is its own.
+
+Usage: python -m benchmarks.jobs NAME JSON. Prints the figures as JSON on its last line.
+"""
+
+import cProfile
+import json
+import pstats
+import resource
+import sys
+import time
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+import stillwake as sw
+from stillwake.control.laws import Actuation, StateFeedback
+from stillwake.core.saddle import SaddleSolver
+from stillwake.core.sparse import own_rows
+
+type Figures = dict[str, Any]
+
+_PHASES = {
+    "factor": ("direct.py", "factor"),
+    "solve": ("direct.py", "solve"),
+    "small equation": ("riccati.py", "_solve_projected"),
+}
+
+
+def _study(folder: str, name: str, level: int, reynolds: float) -> sw.Study:
+    case = sw.load_case(name, {"mesh.level": level, "reynolds": reynolds})
+    return sw.Study(case, Path(folder, f"{name}-{level}-{reynolds}"))
+
+
+def system_file(folder: str, name: str, unknowns: int, reynolds: float) -> Figures:
+    """Writes system.mat on a mesh of any size, the levels' sizes included."""
+    from stillwake.core.mat_writer import write_system
+    from stillwake.flow.linearization import linearize
+    from stillwake.mesh.geometries import mesh_with_unknowns
+    from stillwake.rig import Rig
+
+    case, path = sw.load_case(name, reynolds=reynolds), Path(folder, f"{name}-{unknowns}.mat")
+    rig = Rig(case, MPI.COMM_WORLD, mesh_with_unknowns(name, unknowns), "")
+    system = linearize(rig.domain, rig.instruments(case), rig.steady_state(case)).system
+    write_system(path, system)
+    return {"path": str(path), "unknowns": system.velocity.size}
+
+
+def gain(path: str, solver: str, time_limit: float) -> Figures:
+    system = sw.load_system(path)
+    if solver in ("radi", "newton_adi"):
+        from peers import newton_adi, radi
+
+        peer = (radi if solver == "radi" else newton_adi).solve(system, 1e-8, time_limit)
+        norm = np.linalg.norm(peer.K)
+        return {
+            "seconds": peer.seconds,
+            "residual": peer.residual,
+            "norm": norm,
+            "detail": peer.detail,
+        }
+    with cProfile.Profile() as profile:
+        ours = sw.solve_riccati(system, method="ebara" if solver == "ebara" else "rational")
+    calls = pstats.Stats(profile).stats  # type: ignore[attr-defined]
+    spent = {
+        phase: sum(
+            row[3] for (file, _, name), row in calls.items() if (Path(file).name, name) == place
+        )
+        for phase, place in _PHASES.items()
+    }
+    spent["orthogonalise and the rest"] = ours.seconds - sum(spent.values())
+    shares = ", ".join(f"{phase} {seconds / ours.seconds:.0%}" for phase, seconds in spent.items())
+    detail = f"dimension {ours.dimension}; {shares}"
+    return {
+        "seconds": ours.seconds,
+        "residual": ours.residual,
+        "norm": np.linalg.norm(ours.K),
+        "detail": detail,
+    }
+
+
+def time_step(folder: str, name: str, level: int, reynolds: float) -> Figures:
+    """Medians of short bursts in turn, so that the machine's drift hits all three alike."""
+    study = _study(folder, name, level, reynolds)
+    law, system = StateFeedback(MPI.COMM_WORLD, study.gain, Actuation(limit=0.5)), study.system
+    flow = study.simulation(disturbance=1e-3)
+    terms = [(1.5 / flow.dt, own_rows(system.M)), (-1.0, own_rows(system.A))]
+    mumps = SaddleSolver(system.comm, system.G).factor(terms).direct
+    actions = {
+        "step": lambda: flow.step(law),
+        "mumps": mumps.back_substitute,
+        "own": flow._solver.back_substitute,
+    }
+    times: dict[str, list[float]] = {name: [] for name in actions}
+    for _ in range(15):
+        for label, action in actions.items():
+            for _ in range(20):
+                started = time.perf_counter()
+                action()
+                times[label].append(time.perf_counter() - started)
+    return {label: np.median(seconds) for label, seconds in times.items()}
+
+
+def shedding(folder: str, scheme: str, level: int, dt: float, end: float) -> Figures:
+    from peers import splitting
+
+    if scheme == "splitting":
+        found = splitting.simulate(level, dt, end)
+    else:
+        study = _study(folder, "dfg", level, 100)
+        study.run("spectrum")
+        started, forces = time.perf_counter(), []
+        with closing(study.simulation(dt=dt, disturbance=splitting.KICK)) as flow:
+            while flow.t < end:
+                flow.step()
+                forces.append((flow.drag, flow.lift))
+        found = splitting.Shedding.from_forces(time.perf_counter() - started, dt, np.array(forces))
+    return vars(found) | {"in_ranges": found.in_published_ranges}
+
+
+def pipeline(folder: str, level: int, until: str) -> Figures:
+    started = time.perf_counter()
+    result = _study(folder, "channel", level, 400).run(until)
+    return {"seconds": time.perf_counter() - started, "result": result.model_dump(mode="json")}
+
+
+def sweep(folder: str, level: int, points: list[float]) -> Figures:
+    started = time.perf_counter()
+    case = sw.load_case("channel", {"mesh.level": level})
+    if not sw.sweep(case, points, until="gain", output=folder).succeeded:
+        raise RuntimeError("a point of the sweep failed")
+    return {"seconds": time.perf_counter() - started}
+
+
+if __name__ == "__main__":
+    figures = globals()[sys.argv[1]](**json.loads(sys.argv[2]))
+    peaks = MPI.COMM_WORLD.gather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9)
+    if peaks is not None:
+        print(json.dumps(figures | {"gigabytes": max(peaks)}))

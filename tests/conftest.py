@@ -1,0 +1,32 @@
+import os
+
+# Some tests start more ranks than there are cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
+os.environ["PETSC_OPTIONS"] = "-no_signal_handler"
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
+settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--validation", action="store_true", help="also run the long checks")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--validation"):
+        for item in items:
+            if item.get_closest_marker("validation"):
+                item.add_marker(pytest.mark.skip(reason="needs --validation"))
+
+
+@pytest.fixture(scope="session")
+def channel(tmp_path_factory):
+    """The coarsest channel at Re 400, which is unstable."""
+    import stillwake
+
+    case = stillwake.load_case("channel", {"mesh.level": 0})
+    return stillwake.Study(case, tmp_path_factory.mktemp("channel"))

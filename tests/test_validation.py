@@ -1,0 +1,87 @@
+"""The figures of docs/validation.md. With -s, each test prints what it measured."""
+
+import numpy as np
+import pytest
+from commands import ROOT
+
+import stillwake as sw
+
+pytestmark = pytest.mark.validation
+
+
+def study(folder, name, level, reynolds, changes=None):
+    return sw.Study(
+        sw.load_case(name, changes, reynolds=reynolds).updated({"mesh.level": level}), folder
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "reynolds", "eigenvalue", "omega", "size"),
+    [
+        ("channel", 400, 0.5518 + 4.3040j, 3.0, 0.5819),
+        ("cylinder", 100, 0.132643 + 0.770015j, 0.5, 0.2853),
+    ],
+)
+def test_eigenvalue_and_response(tmp_path, name, reynolds, eigenvalue, omega, size):
+    flow = study(tmp_path, name, 3, reynolds)
+    found = (
+        flow.spectrum.eigenvalues[0],
+        np.linalg.norm(sw.frequency_response(flow.system, omega)[0], 2),
+    )
+    print(name, *found)
+    assert found[0].real == pytest.approx(eigenvalue.real, rel=5e-3)
+    assert found[0].imag == pytest.approx(eigenvalue.imag, rel=5e-3)
+    assert found[1] == pytest.approx(size, rel=2e-2)
+
+
+@pytest.mark.parametrize(("name", "onset"), [("channel", 216.1), ("cylinder", 46.0)])
+def test_critical_reynolds(tmp_path, name, onset):
+    found = sw.sweep(sw.load_case(name, {"mesh.level": 3}), critical=True, output=tmp_path)
+    print(name, found.critical_reynolds)
+    assert found.critical_reynolds == pytest.approx(onset, rel=1e-2)
+
+
+def test_dfg_2d2(tmp_path):
+    changes = {"control.feedback": "none", "actuators": []}
+    run = study(tmp_path, "dfg", 2, 100, changes).run("simulate").simulation
+    print(run)
+    assert 3.22 <= run.max_drag <= 3.24 and 0.98 <= run.max_lift <= 1.01
+    assert 0.295 <= run.strouhal <= 0.305
+
+
+@pytest.mark.parametrize(
+    ("method", "reynolds", "weight"),
+    [
+        *(("ebara", reynolds, 1) for reynolds in (300, 400, 500)),
+        *(("rational", reynolds, w) for reynolds in (50, 216, 400, 600) for w in (1e-4, 1, 1e4)),
+    ],
+)
+def test_the_gain_converges_with_no_tuning(tmp_path, method, reynolds, weight):
+    changes = {"control.method": method, "control.input_weight": weight}
+    result = study(tmp_path, "channel", 1, reynolds, changes).run("gain")
+    print(reynolds, weight, result.riccati, result.closed_loop[0])
+    assert result.riccati.residual <= 1e-8 and result.closed_loop[0].real < 0
+
+
+@pytest.mark.parametrize(
+    "case", ["channel", "cylinder", ROOT / "examples" / "pinball.toml"], ids=str
+)
+def test_developed_shedding_is_stilled(tmp_path, case):
+    run = sw.run(case, tmp_path).simulation
+    print(run)
+    assert run.strouhal is not None and run.energy_final < 1e-6 * run.energy_at_switch_on
+
+
+@pytest.mark.parametrize("reynolds", [300, 400])
+def test_output_feedback_stills_a_small_disturbance(tmp_path, reynolds):
+    changes = {"control.feedback": "output", "simulation.switch_on": 0}
+    result = study(tmp_path, "channel", 2, reynolds, changes).run("simulate")
+    print(result.controller, result.simulation)
+    assert result.controller.order <= 30 and result.closed_loop[0].real < 0
+    assert result.simulation.energy_final < 1e-6 * result.simulation.energy_peak
+
+
+def test_the_open_cavity_has_four_unstable_pairs(tmp_path):
+    found = sw.Study(ROOT / "examples" / "cavity.toml", tmp_path).spectrum
+    print(found.eigenvalues)
+    assert found.unstable.sum() == 4 and np.all(found.eigenvalues[:4].imag > 5)

@@ -28,8 +28,10 @@ type Method = Literal["rational", "ebara"]
 
 MAX_DIMENSION = 3000
 _SPACES: dict[str, type[BlockArnoldi]] = {"rational": RationalArnoldi, "ebara": ExtendedArnoldi}
-# A small solve costs the cube of the dimension, so all before the last cost half of it.
-_GROWTH = 1.4
+# The growth of the dimension between small solves, and the share of the tolerance that the last
+# one aims at. The rational space needs those solves for its poles. The extended one needs them
+# only to predict its end, where a near miss would repeat the dearest solve.
+_PACE: dict[type, tuple[float, float]] = {RationalArnoldi: (1.4, 0.6), ExtendedArnoldi: (1.8, 0.2)}
 
 
 class Check(NamedTuple):
@@ -143,7 +145,7 @@ def _iterate(
         at_floor = len(misses) > 2 and misses[-1] > 0.5 * misses[-3]
         if at_floor or space.exhausted or basis.dimension >= max_dimension:
             raise _missed(history, misses, tolerance)
-        dimension = _next_check(history, tolerance, space.width)
+        dimension = _next_check(history, tolerance, space)
 
 
 def _solve_projected(
@@ -165,19 +167,19 @@ def _solve_projected(
     return vectors[:, kept] * np.sqrt(weights[kept]), frequency
 
 
-def _next_check(history: list[Check], tolerance: float, width: int) -> int:
+def _next_check(history: list[Check], tolerance: float, space: BlockArnoldi) -> int:
     """Where the residual should pass the tolerance, if that is near; else one stride on."""
-    now = history[-1]
+    now, width, (growth, aim) = history[-1], space.width, _PACE[type(space)]
     rates = [
         math.log(before.residual / now.residual) / (now.dimension - before.dimension)
         for before in history[-3:-1]
         if 0 < now.residual < before.residual < math.inf
     ]
-    stride = max((_GROWTH - 1) * now.dimension, 3 * width)
+    stride = max((growth - 1) * now.dimension, 3 * width)
     if now.residual <= tolerance:
         stride /= 4
     elif rates:
-        remaining = math.log(now.residual / (0.6 * tolerance)) / max(rates)
+        remaining = math.log(now.residual / (aim * tolerance)) / max(rates)
         if remaining < 1.5 * stride:
             stride = remaining
     return now.dimension + max(round(stride), width)

@@ -13,6 +13,8 @@ from stillwake.core.petsc import PETSc
 from stillwake.core.sparse import as_petsc, multiply
 
 _AMF, _METIS = 2, 5
+# From here on, nested dissection saves more in fill than its analysis costs.
+_ROWS_FOR_METIS = 150_000
 _WORKSPACE_ERRORS = {-8, -9, -11, -14, -15, -17, -20}
 _WORKSPACE_PERCENT = (30, 120, 500, 2000)
 _OUT_OF_MEMORY = {-5, -7, -13, -19}
@@ -137,7 +139,7 @@ class DirectSolver:
                 # Matching and scaling in the analysis would suit the first matrix alone.
                 factors.setMumpsIcntl(6, 0)
                 factors.setMumpsIcntl(8, 7)
-                factors.setMumpsIcntl(7, _AMF)
+                factors.setMumpsIcntl(7, _AMF if self._size < _ROWS_FOR_METIS else _METIS)
                 factors.setMumpsIcntl(14, _WORKSPACE_PERCENT[self._attempt])
         except PETSc.Error as error:
             raise ComputationError(

@@ -28,7 +28,8 @@ _DENSE_SIZE = 400
 _BAND_RATIO = 8.0
 _OVERLAP = 1.2
 _SUBSPACE = 70
-_LEAST_RESTARTS, _RESTARTS_FOR_STABLE, _MOST_RESTARTS = 2, 25, 150
+_RESTARTS_FOR_STABLE, _MOST_RESTARTS = 25, 150
+_HEAVY_DAMPING = 0.3
 _TOLERANCE = 1e-11
 _LARGEST_RESIDUAL = 1e-8
 _SAME = 1e-5
@@ -214,7 +215,9 @@ class _Band:
         if restarts >= _RESTARTS_FOR_STABLE:
             cutoff = 0.0
         reasons = SLEPc.EPS.ConvergedReason
-        if converged >= wanted or (restarts >= _LEAST_RESTARTS and self._pending.real <= cutoff):
+        # A first look is enough only where all that is left is heavily damped.
+        looked = restarts > 1 or self._pending.real <= -_HEAVY_DAMPING * abs(self._pending)
+        if converged >= wanted or (looked and self._pending.real <= cutoff):
             return reasons.CONVERGED_USER
         return reasons.DIVERGED_ITS if restarts >= most else reasons.CONVERGED_ITERATING
 

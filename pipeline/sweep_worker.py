@@ -39,8 +39,8 @@ class Worker:
 
     def run(self, point: Point, until: str, gain: Gain | None) -> SweepPoint:
         row: dict[str, Any] = {"settings": point.settings, "folder": point.name}
-        with _recording_failure(row), self._runner(point) as runner:
-            with _recording_failure(row):
+        with _recording_failure(row, self._comm), self._runner(point) as runner:
+            with _recording_failure(row, self._comm):
                 runner.run(until)
             row |= _figures(runner.result)
             if gain is not None and runner.result and runner.result.steady:
@@ -101,13 +101,18 @@ class Worker:
 
 
 @contextmanager
-def _recording_failure(row: dict[str, Any]) -> Iterator[None]:
+def _recording_failure(row: dict[str, Any], comm: Comm) -> Iterator[None]:
     try:
         yield
     except StoppedError:
         raise
     except StillwakeError as error:
         row.setdefault("error", str(error))
+    except Exception as error:
+        # The other ranks of a group may not have met it, and would wait for ever.
+        if comm.size > 1:
+            raise
+        row.setdefault("error", f"unexpected {error!r}")
 
 
 def _figures(result: Result | None) -> dict[str, Any]:

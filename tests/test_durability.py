@@ -104,7 +104,7 @@ def test_a_folder_of_format_1_opens_whole(tmp_path):
     output = stillwake(
         "run", folder / "case.toml", "-o", folder, "--set", "simulation.end=0.4", "-n", 2
     )
-    assert output.count("kept from an earlier run") == 5 and "goes on from t = 0.2" in output
+    assert output.count("kept from an earlier run") == 6 and "goes on from t = 0.2" in output
     assert sw.load_result(folder).riccati == stored.riccati
 
 

@@ -3,6 +3,7 @@
 import shutil
 import sys
 import sysconfig
+from pathlib import Path
 
 import pytest
 from commands import QUICK, ROOT, execute, summary
@@ -37,8 +38,9 @@ def test_an_installed_copy_runs(repository, tmp_path, source, fresh):
     if not fresh:
         (site,) = venv.glob("lib/*/site-packages")
         (site / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
-        for library in (ROOT / sys.prefix / "lib").glob("lib*"):
-            (venv / "lib" / library.name).symlink_to(library)
+        for library in Path(sys.prefix, "lib").iterdir():
+            if not library.name.startswith("python"):
+                (venv / "lib" / library.name).symlink_to(library)
     where = execute(
         [venv / "bin" / "python", "-c", "import stillwake; print(stillwake)"], cwd=tmp_path
     )

@@ -94,7 +94,7 @@ def dfg(bench: Bench) -> Rows:
     yield ["scheme", "dt", "seconds", "ratio", "drag", "lift", "Strouhal", "in the ranges"]
     ours = None
     # Each scheme takes about its longest step that still lands in the ranges.
-    for scheme, dt in (("stillwake", 0.002), ("splitting", DT)):
+    for scheme, dt in (("stillwake", 0.0015), ("splitting", DT)):
         run = bench.measure(
             "shedding",
             folder=bench.folder(),
@@ -138,8 +138,16 @@ def _through_the_gain(bench: Bench, level: int, rank_counts: tuple[int, ...]) ->
         )
         riccati = run["result"]["riccati"]
         first = first or (run["seconds"], riccati["seconds"])
-        yield [run["result"]["sizes"]["velocity"], ranks, run["seconds"], first[0] / run["seconds"],
-               riccati["seconds"], first[1] / riccati["seconds"], run["gigabytes"], riccati["residual"]]  # fmt: skip
+        yield [
+            run["result"]["sizes"]["velocity"],
+            ranks,
+            run["seconds"],
+            first[0] / run["seconds"],
+            riccati["seconds"],
+            first[1] / riccati["seconds"],
+            run["gigabytes"],
+            riccati["residual"],
+        ]
 
 
 def ranks(bench: Bench) -> Rows:

@@ -66,7 +66,7 @@ class _RefereedRADI(RADIRiccatiSolver):
         if not self.stops(R.to_numpy()):
             return super().hamiltonian_shifts(A, E, B, R, K, Z)
         # pyMOR's solvers are immutable, and have no other way to end early with a result.
-        vars(self)["radi_maxiter"] = 0
+        object.__setattr__(self, "radi_maxiter", 0)
         return np.empty(0)
 
 

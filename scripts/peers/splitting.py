@@ -6,7 +6,7 @@ faster, and LU takes three times as long. The two constant matrices are factored
 own LU with minimum degree, which beats nested dissection, MUMPS and, for the mass matrix, CG.
 
 `LEVEL`, `DT` and `END` are about the cheapest run that lands in the published ranges and stays
-there. At dt = 0.01 the largest drag and lift are both too high. The error in time offsets that of
+there. The largest lift settles at 1.006, and rises with dt. The error in time offsets that of
 the mesh: extrapolated to dt = 0, both are too low on this level.
 """
 
@@ -31,7 +31,7 @@ from stillwake.flow.shedding import cycle_starts, peak
 from stillwake.flow.space import QUADRATURE_DEGREE
 from stillwake.flow.stepper import Simulation
 
-LEVEL, DT, END = 2, 0.006, 5.0
+LEVEL, DT, END = 2, 0.004, 5.0
 KICK = 0.3
 _DIAMETER = 0.1
 _KRYLOV_TOLERANCE = 1e-6

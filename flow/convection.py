@@ -1,14 +1,21 @@
 """∫ (w·∇)w · φ, the one term that a time step must evaluate anew."""
 
+import ctypes
 import math
+from pathlib import Path
 
+from mpi4py import MPI  # noqa: F401
+
+import dolfinx
 import numpy as np
 
 from stillwake.core.parallel import Array
+from stillwake.flow.compiler import compile_library
 from stillwake.flow.space import TaylorHood
 
 # The largest deviation in a shedding wake, as a share of the steady flow's top speed.
 _DEVIATION = 0.6
+_PADDED = 8
 
 
 def stable_time_step(space: TaylorHood, steady: Array, viscosity: float) -> float:
@@ -25,23 +32,40 @@ def stable_time_step(space: TaylorHood, steady: Array, viscosity: float) -> floa
 
 
 class Convection:
-    """Evaluates the term on all cells at once, with the curved geometry worked out beforehand."""
+    """Gives the term and M w in one pass over the cells, whose curved geometry is tabulated."""
 
     def __init__(self, space: TaylorHood) -> None:
-        self._space = space
         shapes, weights = space.quadrature
-        self._test, self._shapes = shapes[0].T.copy(), shapes.reshape(-1, 6)
-        inverse = np.linalg.inv(space.jacobians(shapes)) * weights[..., None, None]
-        self._metric = np.ascontiguousarray(inverse.transpose(2, 3, 0, 1))
-        points, cells = weights.shape
-        self._nodal = np.empty((2, 6, cells))
-        self._values = np.empty((2, 3, points, cells))
-        self._carrier, self._term = np.empty((2, 2, points, cells))
+        inverse = np.linalg.inv(space.jacobians(shapes)).reshape(*weights.shape, 4)
+        # For each cell: the weights times ∂ξ/∂x, ∂ξ/∂y, ∂η/∂x, ∂η/∂y and 1.
+        geometry = np.dstack([inverse, np.ones_like(weights)]) * weights[..., None]
+        self._size, self._cells = space.size, weights.shape[1]
+        self._vectors = [dolfinx.la.vector(space.V.dofmap.index_map, 2) for _ in range(3)]
+        self._arrays = [
+            np.ascontiguousarray(space.V.dofmap.list, np.intc),
+            _padded(geometry.transpose(1, 2, 0)),
+            _padded(shapes.transpose(0, 2, 1)),
+            _padded(_padded(shapes[0].T).T),
+            *(vector.array for vector in self._vectors),
+        ]
+        self._addresses = [array.ctypes.data for array in self._arrays]
+        self._kernel = compile_library(space.comm, Path(__file__).with_suffix(".c")).add_terms
+        self._kernel.argtypes = [ctypes.c_long, *[ctypes.c_void_p] * len(self._arrays)]
+        self._kernel.restype = None
 
-    def __call__(self, w: Array) -> Array:
-        values = self._values
-        flat = values.reshape(2, len(self._shapes), -1)
-        np.matmul(self._shapes, self._space.by_cell(w, out=self._nodal), out=flat)
-        np.einsum("rxqc,xqc->rqc", self._metric, values[:, 0], out=self._carrier)
-        np.einsum("rqc,xrqc->xqc", self._carrier, values[:, 1:], out=self._term)
-        return self._space.assemble(np.matmul(self._test, self._term, out=self._nodal))
+    def __call__(self, w: Array) -> tuple[Array, Array]:
+        """N(w) and M w."""
+        field, N, Mw = self._arrays[-3:]
+        field[: self._size], N[:], Mw[:] = w, 0.0, 0.0
+        self._vectors[0].scatter_forward()
+        self._kernel(self._cells, *self._addresses)
+        for vector in self._vectors[1:]:
+            vector.scatter_reverse(dolfinx.la.InsertMode.add)
+        return N[: self._size].copy(), Mw[: self._size].copy()
+
+
+def _padded(table: Array) -> Array:
+    """With zeros that bring the last axis to the kernel's length."""
+    padded = np.zeros((*table.shape[:-1], _PADDED))
+    padded[..., : table.shape[-1]] = table
+    return padded

@@ -47,11 +47,11 @@ class TaylorHood:
         self._ghosted = dolfinx.la.vector(self.V.dofmap.index_map, 2)
         self._element = _lagrange(2)
 
-    def by_cell(self, field: Array, out: Array | None = None) -> Array:
+    def by_cell(self, field: Array) -> Array:
         """A field's values as (component, node, cell)."""
         self._ghosted.array[: self.size] = field
         self._ghosted.scatter_forward()
-        return self._ghosted.array.take(self._cell_unknowns, out=out, mode="clip")
+        return self._ghosted.array[self._cell_unknowns]
 
     def assemble(self, by_cell: Array) -> Array:
         """The transpose of `by_cell`: sums the cells' contributions to each unknown."""

@@ -37,8 +37,8 @@ class Controller(Protocol):
 
 class _Level(NamedTuple):
     w: Array
-    Mw: Array
     N: Array
+    Mw: Array
 
 
 class Simulation:
@@ -54,7 +54,6 @@ class Simulation:
         self._convection = Convection(domain.space)
         saddle = SaddleSolver(self.comm, system.G)
         saddle.factor([(1.5 / dt, own_rows(system.M)), (-1.0, own_rows(system.A))])
-        self._field, self._product = self._M.createVecs()
 
         Phi = instruments.wall
         load = multiply(linear.jacobian, Phi) - 1.5 / dt * multiply(self._M, Phi)
@@ -138,9 +137,7 @@ class Simulation:
         return given
 
     def _level(self, w: Array) -> _Level:
-        self._field.array[:] = w
-        self._M.mult(self._field, self._product)
-        return _Level(w, self._product.array_r.copy(), self._convection(w))
+        return _Level(w, *self._convection(w))
 
     def _back_substitute(self, load: Array) -> tuple[Array, Array]:
         n = self._P.shape[1]

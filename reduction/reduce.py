@@ -90,12 +90,16 @@ def reduce_system(
     spectrum = spectrum or rightmost(system, progress=progress)
     response = measure_error(system, model, reference, spectrum.eigenvalues, progress)
     error = float(response.errors.max())
+    warnings = _false_poles(model, spectrum)
     if (tolerance or not (steps or order)) and not error <= goal:
-        raise ComputationError(
+        miss = (
             f"The reduced model missed the tolerance {goal:.1e}: its measured error is {error:.1e} "
             f"at order {model.order}. Ask for a larger tolerance{', or order' if order else ''}."
         )
-    warnings = _false_poles(model, spectrum)
+        # The default may not suit the system's units, and must not keep a run from its simulation.
+        if tolerance:
+            raise ComputationError(miss)
+        warnings += (miss,)
     seconds = time.perf_counter() - started
     return Reduction(model, error, response, size, projected, warnings, seconds)
 

@@ -27,7 +27,9 @@ def test_the_jacobian_passes_a_taylor_test_and_the_kernel_is_its_remainder(chann
 
     sizes = [np.linalg.norm(remainder(size)) for size in (1e-2, 1e-3, 1e-4)]
     assert np.diff(np.log10(sizes)) == pytest.approx([-2, -2], abs=1e-4)
-    assert relative(-remainder(1.0), domain.P.T @ Convection(domain.space)(w)) < 1e-12
+    N, Mw = Convection(domain.space)(w)
+    assert relative(-remainder(1.0), domain.P.T @ N) < 1e-12
+    assert relative(Mw, multiply(domain.equations.M, w)) < 1e-13
 
 
 def direct_response(linear, omega):

@@ -12,7 +12,7 @@ from stillwake.mesh.geometries import expected_unknowns
 
 # Fitted to the peaks in docs/performance.md.
 _BYTES_PER_RANK = 3e8
-_BYTES_PER_UNKNOWN = 2e4
+_BYTES_PER_UNKNOWN = 2.2e4
 
 
 def require_within(value: float, case: Case, limit: str, what: str) -> None:

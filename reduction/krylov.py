@@ -10,13 +10,15 @@ from stillwake.core.system import ShiftedSolver, System
 from stillwake.reduction.basis import Basis, Block
 
 _RUN_COLUMNS = 64
-_RUN_BLOCKS = 16
 # A pole that would move by less than this factor is not worth a factorisation.
 _SAME_POLE = 1.25
 
 
 class BlockArnoldi(ABC):
     """Grows a basis that starts with M⁻¹ΠB. Each chain applies one operator to its last block."""
+
+    _longest_run: int
+    """The most blocks that are made before they meet the basis."""
 
     def __init__(self, system: System) -> None:
         self.system, self.basis = system, Basis(system)
@@ -56,7 +58,7 @@ class BlockArnoldi(ABC):
             for block in stored:
                 self._chains[self._turn % count] = block
                 self._turn += 1
-            longer = min(self._run_length + 2, _RUN_BLOCKS)
+            longer = min(self._run_length + 2, self._longest_run)
             self._run_length = longer if len(stored) == len(widths) else len(stored)
 
     def leftover(self) -> tuple[Array, Array]:
@@ -83,6 +85,10 @@ class BlockArnoldi(ABC):
 class ExtendedArnoldi(BlockArnoldi):
     """The paper's Algorithm 2: the poles 0 and ∞, from two factorisations."""
 
+    # One step. In longer runs the two chains feed each other's rounding errors, and the space
+    # soon stops being a Krylov space.
+    _longest_run = 2
+
     def __init__(self, system: System) -> None:
         super().__init__(system)
         self._solver.factor_near(0.0, 1e-2 * self.frequency)
@@ -96,6 +102,8 @@ class ExtendedArnoldi(BlockArnoldi):
 
 class RationalArnoldi(BlockArnoldi):
     """A real pole at `frequency`. A new pole replaces the factors and keeps their analysis."""
+
+    _longest_run = 16
 
     def _apply(self, chain: int, block: Block) -> Array:
         pole = self._solver.shift

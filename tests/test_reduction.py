@@ -81,6 +81,13 @@ def test_no_frequency_shows_much_more_than_the_reported_error(channel, dense_wak
     assert reduction.error <= options.get("tolerance", np.inf)
 
 
+@pytest.mark.parametrize(("space", "steps"), [("extended", 170), ("rational", 200)])
+def test_many_steps_reach_the_rounding_floor(channel, space, steps):
+    """Errors that build up in the basis show as a reduced model that stops improving."""
+    options = {"steps": steps, "space": space, "spectrum": channel.spectrum}
+    assert sw.reduce_system(channel.system, **options).error < 1e-9
+
+
 def test_a_sharp_resonance_between_grid_points_is_measured():
     matrices = with_planted_modes([-1e-4 + 37.3j])
     matrices["B"][-2:] *= 1e-2

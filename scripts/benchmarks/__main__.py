@@ -157,7 +157,7 @@ def ranks(bench: Bench) -> Rows:
 
 def large(bench: Bench) -> Rows:
     """`channel` at level 6, from the mesh through the checked gain"""
-    return _through_the_gain(bench, 6, (2,))
+    return _through_the_gain(bench, 6, (1,))
 
 
 def sweep(bench: Bench) -> Rows:

@@ -1,5 +1,6 @@
 """The command line. Heavy imports wait until MPI has started."""
 
+import io
 import os
 import sys
 import traceback
@@ -253,6 +254,9 @@ def _conclude(result: "Result") -> None:
 
 
 def main() -> None:
+    # Batch systems often run with an ASCII locale.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
     # PETSc's own handler would abort on the signals that should end in a checkpoint.
     os.environ["PETSC_OPTIONS"] = f"-no_signal_handler {os.environ.get('PETSC_OPTIONS', '')}"
     try:

@@ -51,6 +51,16 @@ def test_a_failed_computation_exits_with_1_and_keeps_its_stages(tmp_path, change
     assert (tmp_path / "gain.mat").exists() == (kept == "riccati")
 
 
+def test_a_step_of_our_own_choosing_is_halved_after_a_blow_up(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("stillwake.schedule.stable_time_step", lambda *_: 0.02)
+    timing = {"switch_on": 9, "end": 10, "disturbance": 0.5}
+    case = sw.load_case("channel", {"mesh.level": 0}, simulation=timing, reduction={"steps": 2})
+    assert sw.run(case, tmp_path, until="simulate", verbose=True).simulation.dt == 0.01
+    assert "blew up" in capsys.readouterr().out
+    sw.run(case.updated({"simulation.end": 11}), tmp_path, until="simulate", verbose=True)
+    assert "goes on from t = 10" in capsys.readouterr().out
+
+
 def test_an_error_on_one_rank_ends_all(tmp_path):
     script = tmp_path / "faulty.py"
     script.write_text(
@@ -80,8 +90,9 @@ def test_the_doctor_finds_a_missing_compiler_and_nothing_else():
 
 
 def test_a_terminal_gets_bars_and_a_log_does_not(tmp_path):
-    arguments = ["run", "channel", "--level", "0", "--until", "steady", "-o"]
-    assert "\x1b" not in stillwake(*arguments, tmp_path / "log")
+    arguments = ["run", "channel", "--level", "0", "--until", "spectrum", "-o"]
+    log = stillwake(*arguments, tmp_path / "log", env={"PYTHONIOENCODING": "ascii"})
+    assert "\x1b" not in log and "open loop" in log
     command = [
         "timeout",
         "90",

@@ -21,7 +21,6 @@ if TYPE_CHECKING:
 
 app = typer.Typer(
     help="Turn a flow that sheds vortices into a feedback law that stills it.",
-    no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
@@ -261,7 +260,7 @@ def main() -> None:
     os.environ["PETSC_OPTIONS"] = f"-no_signal_handler {os.environ.get('PETSC_OPTIONS', '')}"
     try:
         with deferred_signals():
-            sys.exit(app(prog_name="stillwake", standalone_mode=False))
+            sys.exit(app(sys.argv[1:] or ["--help"], prog_name="stillwake", standalone_mode=False))
     except StillwakeError as error:
         fail(str(error), error.exit_status)
     except (KeyboardInterrupt, typer.Abort):

@@ -52,13 +52,14 @@ def test_a_failed_computation_exits_with_1_and_keeps_its_stages(tmp_path, change
 
 
 def test_a_step_of_our_own_choosing_is_halved_after_a_blow_up(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr("stillwake.schedule.stable_time_step", lambda *_: 0.02)
+    monkeypatch.setattr("stillwake.schedule.stable_time_step", lambda *_: 0.03)
+    monkeypatch.setattr("stillwake.schedule._STEPS_PER_PERIOD", 1)
     timing = {"switch_on": 9, "end": 10, "disturbance": 0.5}
     case = sw.load_case("channel", {"mesh.level": 0}, simulation=timing, reduction={"steps": 2})
-    assert sw.run(case, tmp_path, until="simulate", verbose=True).simulation.dt == 0.01
+    assert sw.run(case, tmp_path, until="simulate", verbose=True).simulation.dt == 0.015
     assert "blew up" in capsys.readouterr().out
     sw.run(case.updated({"simulation.end": 11}), tmp_path, until="simulate", verbose=True)
-    assert "goes on from t = 10" in capsys.readouterr().out
+    assert "goes on from t = 10.0" in capsys.readouterr().out
 
 
 def test_an_error_on_one_rank_ends_all(tmp_path):

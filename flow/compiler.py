@@ -36,7 +36,15 @@ def compile_library(comm: MPI.Intracomm, source: Path) -> ctypes.CDLL:
             if comm.rank == 0 and not library.exists():
                 compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC"))
                 with whole_file(library) as partial:
-                    command = [*compiler, "-O3", "-shared", "-fPIC", "-o", partial, source]
+                    command = [
+                        *compiler,
+                        "-O3",
+                        "-shared",
+                        "-fPIC",
+                        "-o",
+                        str(partial),
+                        str(source),
+                    ]
                     subprocess.run(command, check=True, capture_output=True)
         with together(comm):
             return ctypes.CDLL(str(library))

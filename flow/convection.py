@@ -41,7 +41,7 @@ class Convection:
         geometry = np.dstack([inverse, np.ones_like(weights)]) * weights[..., None]
         self._size, self._cells = space.size, weights.shape[1]
         self._vectors = [dolfinx.la.vector(space.V.dofmap.index_map, 2) for _ in range(3)]
-        self._arrays = [
+        self._arrays: list[np.ndarray] = [
             np.ascontiguousarray(space.V.dofmap.list, np.intc),
             _padded(geometry.transpose(1, 2, 0)),
             _padded(shapes.transpose(0, 2, 1)),

@@ -92,9 +92,9 @@ def measure_error(
         errors, surprise = gains(full - reduced[chosen]), gains(full - expected[chosen])
         if surprise.max() <= 0.3 * errors.max():
             break
-        worst = np.argsort(-surprise)[:4]
+        worst: np.ndarray = np.argsort(-surprise)[:4]
         beside = chosen[np.clip(worst[:, None] + [-1, 1], 0, len(chosen) - 1)]
-        more = np.setdiff1d((chosen[worst, None] + beside) // 2, chosen)
+        more: np.ndarray = np.setdiff1d((chosen[worst, None] + beside) // 2, chosen)
         full = np.concatenate([full, frequency_response(system, grid[more], progress)])
         order = np.argsort(np.append(chosen, more))
         chosen, full = np.append(chosen, more)[order], full[order]

@@ -31,7 +31,7 @@ def main() -> None:
         metavar="DIR",
         help="where the tables and figures go (default: %(default)s)",
     )
-    parser.add_argument("--only", action="append", choices=_PARTS, help="a part; may be repeated")
+    parser.add_argument("--only", action="extend", nargs="+", choices=_PARTS, help="default: all")
     size = parser.add_mutually_exclusive_group()
     size.add_argument("--quick", action="store_true", help="mesh level 0 and few steps")
     size.add_argument("--long", action="store_true", help="example 2 on level 2 as well")

@@ -81,6 +81,14 @@ def test_output_feedback_stills_a_small_disturbance(tmp_path, reynolds):
     assert result.simulation.energy_final < 1e-6 * result.simulation.energy_peak
 
 
+@pytest.mark.parametrize("reynolds", [300, 400])
+def test_output_feedback_stills_developed_shedding(tmp_path, reynolds):
+    changes = {"control.feedback": "output"}
+    run = study(tmp_path, "channel", 2, reynolds, changes).run("simulate").simulation
+    print(run)
+    assert run.strouhal is not None and run.energy_final < 1e-6 * run.energy_at_switch_on
+
+
 def test_the_open_cavity_has_four_unstable_pairs(tmp_path):
     found = sw.Study(ROOT / "examples" / "cavity.toml", tmp_path).spectrum
     print(found.eigenvalues)

@@ -9,8 +9,8 @@ import scipy.sparse as sp
 
 from stillwake.core.blocks import Numbering
 from stillwake.core.errors import InputError
-from stillwake.core.matrix_files import read_arrays
-from stillwake.core.matrix_names import Variables
+from stillwake.core.files.arrays import read_arrays
+from stillwake.core.files.names import Variables
 from stillwake.core.parallel import Array
 from stillwake.core.petsc import PETSc
 from stillwake.core.saddle import MassSolver

@@ -1,1 +1,1 @@
-"""Errors, MPI helpers, index-2 systems, saddle-point solves, spectra and matrix files."""
+"""Distributed linear algebra: blocks, the index-2 system, saddle-point solves and spectra."""

@@ -32,6 +32,10 @@ def _not_boolean(value: object) -> object:
     return value
 
 
+class Added:
+    """Marks a key that a stored format did not always have: `Annotated[type, Added]`."""
+
+
 Keyword = BeforeValidator(spelling)
 Number = Annotated[float, BeforeValidator(_not_boolean)]
 Positive = Annotated[Number, Field(gt=0)]
@@ -68,6 +72,11 @@ class Settings(BaseModel):
                 raise BadKeyError(key, "this key is given twice. Keep one.")
             matched[name] = value
         return matched
+
+    def chosen(self, *names: str) -> dict[str, Any]:
+        """Some of the values, by name."""
+        values = dict(self)
+        return {name: values[name] for name in names}
 
 
 class Kind(Settings):

@@ -19,8 +19,8 @@ import dolfinx
 import ufl
 
 from stillwake.core.errors import ComputationError
+from stillwake.core.files.storage import whole_file
 from stillwake.core.parallel import on_root, together
-from stillwake.core.storage import whole_file
 
 
 def compile_forms(comm: MPI.Intracomm, *forms: ufl.Form) -> list[dolfinx.fem.Form]:

@@ -26,7 +26,9 @@ class BlowUpError(ComputationError):
     pass
 
 
-class Controller(Protocol):
+class Feedback(Protocol):
+    """What a simulation asks of a feedback law."""
+
     def input(self, t: float, y: Array, v: Array, response: Array) -> Array:
         """The input at the end t of a step, the same on all ranks.
 
@@ -89,7 +91,7 @@ class Simulation:
         self.steps, self.u = 0, np.zeros(self.linear.system.inputs)
         self._read(p, (now.Mw - self._before.Mw) / self.dt)
 
-    def step(self, u: ArrayLike | Controller | None = None) -> Array:
+    def step(self, u: ArrayLike | Feedback | None = None) -> Array:
         """Advance by dt, with the input u at the end of the step. Returns the sensors' reading."""
         if not hasattr(u, "input"):
             u = self._checked(u)

@@ -10,12 +10,12 @@ import numpy as np
 
 from stillwake.core.errors import InputError
 from stillwake.mesh.cleaning import clean, with_tags
-from stillwake.mesh.dolfin_format import read_dolfin, read_dolfin_tags
-from stillwake.mesh.geo_format import geo_sources, read_geo
-from stillwake.mesh.msh_format import read_msh
+from stillwake.mesh.formats.dolfin import read_dolfin, read_dolfin_tags
+from stillwake.mesh.formats.geo import geo_sources, read_geo
+from stillwake.mesh.formats.msh import read_msh
+from stillwake.mesh.formats.xdmf import read_xdmf, xdmf_sources
 from stillwake.mesh.raw import RawMesh, read_bytes
 from stillwake.mesh.triangulation import Triangulation
-from stillwake.mesh.xdmf_format import read_xdmf, xdmf_sources
 
 _COMPANION_ENDINGS = (
     "facet_region", "facets", "facet", "facet_tags", "facet_markers", "boundaries", "boundary",

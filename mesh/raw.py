@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stillwake.core.errors import InputError
-from stillwake.core.text import decode
+from stillwake.core.files.text import decode
 from stillwake.mesh.triangulation import EdgeGroup
 
 QUADRILATERALS = (

@@ -26,6 +26,8 @@ class Triangulation:
     points: NDArray[np.float64]  # (n, 2)
     cells: NDArray[np.int64]  # (m, 6)
     groups: tuple[EdgeGroup, ...]
+    notes: tuple[str, ...] = ()
+    """What the reader changed or passed over, for the user."""
 
     def boundary_edges(self) -> NDArray[np.int64]:
         """Rows (start, end, middle) of the outer edges, with the fluid on their left."""

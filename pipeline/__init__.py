@@ -8,31 +8,31 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from stillwake.case import Case
-    from stillwake.case_file import load_case
+    from stillwake.case.file import load_case
+    from stillwake.case.settings import Case
     from stillwake.control.controller import Controller
     from stillwake.control.lqg import design_controller
     from stillwake.control.lqr import stabilize
     from stillwake.control.riccati import solve_riccati
     from stillwake.core.errors import ComputationError, InputError, StillwakeError, StoppedError
+    from stillwake.core.files.systems import load_system
     from stillwake.core.spectrum import rightmost
     from stillwake.core.system import System
     from stillwake.flow.actuators import ForceActuator, WallActuator
     from stillwake.flow.conditions import Boundary
     from stillwake.flow.sensors import FieldSensor
     from stillwake.flow.stepper import Simulation
-    from stillwake.matrix_runs import load_system
     from stillwake.reduction.frequency import frequency_response
     from stillwake.reduction.reduce import reduce_system
     from stillwake.reduction.statespace import StateSpace
     from stillwake.reduction.transient import step_response
-    from stillwake.results import Result, SweepResult, load_result
+    from stillwake.store.results import Result, SweepResult, load_result
     from stillwake.study import Study, run
-    from stillwake.sweeps import sweep
+    from stillwake.sweeps.sweep import sweep
 
 _MODULES = {
-    "case": "Case",
-    "case_file": "load_case",
+    "case.settings": "Case",
+    "case.file": "load_case",
     "control.controller": "Controller",
     "control.lqg": "design_controller",
     "control.lqr": "stabilize",
@@ -44,14 +44,14 @@ _MODULES = {
     "flow.conditions": "Boundary",
     "flow.sensors": "FieldSensor",
     "flow.stepper": "Simulation",
-    "matrix_runs": "load_system",
+    "core.files.systems": "load_system",
     "reduction.frequency": "frequency_response",
     "reduction.reduce": "reduce_system",
     "reduction.statespace": "StateSpace",
     "reduction.transient": "step_response",
-    "results": "Result SweepResult load_result",
+    "store.results": "Result SweepResult load_result",
     "study": "Study run",
-    "sweeps": "sweep",
+    "sweeps.sweep": "sweep",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 

@@ -1,31 +1,49 @@
 """The Python face of a run."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
-from stillwake.case import Case
-from stillwake.case_file import load_case
+from stillwake.case.file import load_case
+from stillwake.case.settings import Case
 from stillwake.control.controller import Controller
 from stillwake.control.laws import UserLaw
 from stillwake.core.errors import InputError
 from stillwake.core.parallel import Array, Comm
 from stillwake.core.spectrum import Spectrum
 from stillwake.core.system import System
-from stillwake.display import Display
 from stillwake.flow.stepper import Simulation
-from stillwake.folder import file_name
 from stillwake.reduction.statespace import StateSpace
-from stillwake.results import Result
-from stillwake.runner import Runner
+from stillwake.reporting.display import Display
+from stillwake.reporting.final_step import report
+from stillwake.stages.controller import CONTROLLER
+from stillwake.stages.flow_run import FlowRun
+from stillwake.stages.gain import GAIN
+from stillwake.stages.linearize import LINEARIZE
+from stillwake.stages.matrix_run import MatrixRun
+from stillwake.stages.order import FLOW_STAGES, MATRIX_STAGES, REPORT, run_folder, stage_name
+from stillwake.stages.reduce import REDUCE
+from stillwake.stages.runner import Stage
+from stillwake.stages.simulate import SIMULATE
+from stillwake.stages.spectrum import SPECTRUM
+from stillwake.stages.time_scales import disturbed_flow, time_scales
+from stillwake.store.folder import file_name
+from stillwake.store.results import Result
 
 
 class Study:
     """A case and its run folder. Asking for a result runs the stages that it needs.
 
-    Under MPI, all ranks of `comm` make the same calls. `controller` replaces the designed
-    feedback with a `Controller`, or with a function of the time and the sensors' reading.
+    Args:
+        case: A `Case`, a built-in case's name, or a case file.
+        output: The run folder; by default `runs/NAME-reRE`.
+        controller: Replaces the designed feedback: a `Controller`, or a function that maps the
+            time and the sensors' reading to the input.
+        overwrite: Whether the results of a different case in the folder may be replaced.
+        verbose: Whether rank 0 prints notes and progress.
+        comm: The ranks that share the work. All of them make the same calls.
     """
 
     def __init__(
@@ -41,51 +59,72 @@ class Study:
         self.case = case if isinstance(case, Case) else load_case(case)
         default = Path("runs", file_name(f"{self.case.name}-re{self.case.reynolds:.10g}"))
         self.folder = default if output is None else Path(output).expanduser()
-        display = Display(comm, verbose)
-        self._runner = Runner(self.case, self.folder, controller, overwrite, display, comm)
+        self._display = Display(comm, verbose)
+        folder = run_folder(comm, self.folder, self._display)
+        self._run = FlowRun(self.case, FLOW_STAGES, folder, self._display, overwrite, controller)
 
     def run(self, until: str = "report") -> Result:
-        """Do every stage up to and including `until`."""
-        return self._runner.run(until)
+        """Do the stages that the folder lacks.
+
+        Args:
+            until: The last stage to do.
+
+        Returns:
+            The figures of all finished stages.
+        """
+        return run_through(self._run, until, self._display)
 
     @property
     def system(self) -> System:
-        with self._runner.open() as stages:
-            return stages.linear.system
+        """The linearisation about the steady state."""
+        return self._product(LINEARIZE).system
 
     @property
     def spectrum(self) -> Spectrum:
-        with self._runner.open() as stages:
-            return stages.spectrum
+        """The open loop's rightmost `eigenvalues`, and their `modes`."""
+        return self._product(SPECTRUM)
 
     @property
     def gain(self) -> Array:
         """This rank's columns of K, for `system.closed_loop`."""
-        with self._runner.open() as stages:
-            return stages.gain
+        return self._product(GAIN)
 
     @property
     def model(self) -> StateSpace:
-        with self._runner.open() as stages:
-            return stages.model
+        """The reduced model."""
+        return self._product(REDUCE)
 
     @property
     def controller(self) -> Controller:
-        if not self._runner.has_controller:
+        """The controller that works from the sensors alone."""
+        if not self._run.samples_sensors or callable(self._run.given):
             raise InputError('This case has no controller. Set control.feedback = "output".')
-        with self._runner.open() as stages:
-            return stages.controller
+        return self._product(CONTROLLER)
 
     def simulation(
         self, *, dt: float | None = None, disturbance: float | None = None
     ) -> Simulation:
-        """The nonlinear flow at t = 0, to step in your own loop. The defaults are the case's."""
+        """The nonlinear flow, to step in your own loop.
+
+        Args:
+            dt: The time step; by default the case's.
+            disturbance: The top speed of the unstable modes at the start, over the case's speed;
+                by default the case's.
+
+        Returns:
+            The flow at t = 0.
+        """
         for name, value in (("dt", dt), ("disturbance", disturbance)):
             if value is not None and not (value > 0 or (value == 0 and name != "dt")):
                 raise InputError(f"{name} must be positive, not {value}.")
-        with self._runner.open() as stages:
-            kick = stages.schedule.kick if disturbance is None else disturbance
-            return stages.simulation(dt or stages.schedule.dt, kick)
+        with self._run.open() as run:
+            scales = run.shared(time_scales)
+            kick = scales.kick if disturbance is None else disturbance
+            return disturbed_flow(run, dt or scales.dt, kick)
+
+    def _product[Product](self, stage: Stage[FlowRun, Product]) -> Product:
+        with self._run.open() as run:
+            return run.product(stage)
 
 
 def run(
@@ -93,7 +132,50 @@ def run(
     output: str | Path | None = None,
     *,
     until: str = "report",
-    **options: Any,
+    controller: Controller | UserLaw | None = None,
+    overwrite: bool = False,
+    verbose: bool = False,
+    comm: Comm = MPI.COMM_WORLD,
 ) -> Result:
-    """`Study(case, output, **options).run(until)`."""
-    return Study(case, output, **options).run(until)
+    """Take a case through its stages, going on from what its folder holds.
+
+    Args:
+        case: A `Case`, a built-in case's name, or a case file.
+        output: The run folder; by default `runs/NAME-reRE`.
+        until: The last stage to do.
+        controller: Replaces the designed feedback: a `Controller`, or a function that maps the
+            time and the sensors' reading to the input.
+        overwrite: Whether the results of a different case in the folder may be replaced.
+        verbose: Whether rank 0 prints notes and progress.
+        comm: The ranks that share the work. All of them make the same call.
+
+    Returns:
+        The figures of all finished stages.
+    """
+    study = Study(
+        case, output, controller=controller, overwrite=overwrite, verbose=verbose, comm=comm
+    )
+    return study.run(until)
+
+
+def run_through(run: FlowRun, until: str, display: Display) -> Result:
+    """The stages up to the one that a user named, which may be the report."""
+    if (last := stage_name(until)) != REPORT:
+        return run.through(last)
+    if not SIMULATE.applies(run):
+        display.say(
+            "note: without both actuators and sensors the run ends at the spectrum. "
+            'Set control.feedback = "none" to simulate the free flow.'
+        )
+    return run.through(last, lambda: report(run.folder, display))
+
+
+def run_matrices(
+    path: Path, asked: Mapping[str, dict[str, Any]], output: Path | None, overwrite: bool
+) -> Result:
+    """The stages that are `asked` for, with their options, on the system in a file."""
+    display = Display(MPI.COMM_WORLD, verbose=True)
+    output = output or Path("runs", file_name(f"{path.resolve().stem}-matrices"))
+    folder = run_folder(MPI.COMM_WORLD, output, display)
+    run = MatrixRun(path, asked, MATRIX_STAGES, folder, display, overwrite)
+    return run.through(REPORT, lambda: report(folder, display))

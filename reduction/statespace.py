@@ -12,7 +12,7 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 
 from stillwake.core.errors import InputError
-from stillwake.core.mat_writer import write_mat
+from stillwake.core.files.mat_writer import write_mat
 from stillwake.core.parallel import Array, ComplexArray
 
 _ROWS_PER_PRODUCT = 32

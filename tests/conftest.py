@@ -16,7 +16,13 @@ def pytest_addoption(parser):
     parser.addoption("--validation", action="store_true", help="also run the long checks")
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
+    for item in items:
+        # Tests that share one of a file's costly fixtures go to the same worker.
+        definitions = item._fixtureinfo.name2fixturedefs.values()
+        if any(defined[-1].scope == "module" for defined in definitions):
+            item.add_marker(pytest.mark.xdist_group(item.path.stem))
     if not config.getoption("--validation"):
         for item in items:
             if item.get_closest_marker("validation"):

@@ -8,7 +8,7 @@ import typer
 from commands import ROOT, python
 
 import stillwake as sw
-from stillwake.cli import app
+from stillwake.cli.app import app
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

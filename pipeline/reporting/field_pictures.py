@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from stillwake.core.storage import whole_file
+from stillwake.core.files.storage import whole_file
 from stillwake.reporting.animation import wake_gif
 from stillwake.reporting.colours import Scale, robust_limit
 from stillwake.reporting.content import Picture
 from stillwake.reporting.raster import Raster
 from stillwake.reporting.scene import Scene
 from stillwake.reporting.sources import LostSourceError
+from stillwake.reporting.verdict import eigenvalue_text
 from stillwake.reporting.window import around, core_of
-from stillwake.verdict import eigenvalue_text
 
 _MOVIE_WIDTH, _GAIN_WIDTH = 720, 760
 _MOST_GAINS = 8

@@ -5,12 +5,12 @@ from pathlib import Path
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from stillwake.core.errors import InputError
-from stillwake.core.storage import write_text
+from stillwake.core.files.storage import write_text
 from stillwake.reporting.provenance import settings, versions
 from stillwake.reporting.run_page import run_content
 from stillwake.reporting.sources import read_case
 from stillwake.reporting.sweep_page import sweep_content
-from stillwake.results import Result, SweepResult, load_result, read_summary
+from stillwake.store.results import Result, SweepResult, load_result, read_summary
 
 
 def write_report(folder: Path) -> Path:

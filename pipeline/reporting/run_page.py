@@ -7,8 +7,8 @@ from stillwake.reporting import field_pictures, linear_charts, mesh_pictures, ti
 from stillwake.reporting.content import Picture, Section, Tone
 from stillwake.reporting.scene import Scene
 from stillwake.reporting.sources import LostSourceError, Sources
-from stillwake.results import Result
-from stillwake.verdict import figures, headline
+from stillwake.reporting.verdict import figures, headline
+from stillwake.store.results import Result
 
 _TONES: dict[str, Tone] = {"stabilised": "good", "decaying": "doubtful", "not stabilised": "bad"}
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from stillwake.core.errors import InputError
-from stillwake.core.storage import read_own_arrays
+from stillwake.core.files.storage import read_own_arrays
 from stillwake.mesh.triangulation import Triangulation
-from stillwake.results import Result
+from stillwake.store.results import Result
 
 
 class LostSourceError(Exception):

@@ -12,7 +12,7 @@ from PIL import Image
 from stillwake.reporting import canvas
 from stillwake.reporting.content import Picture
 from stillwake.reporting.provenance import value_text
-from stillwake.results import SweepPoint, SweepResult
+from stillwake.store.results import SweepPoint, SweepResult
 
 QUANTITIES = {
     "growth_rate": ("growth rate", "Without feedback. Above zero, the flow is unstable."),

@@ -4,12 +4,12 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from stillwake.core.storage import whole_file
+from stillwake.core.files.storage import whole_file
 from stillwake.reporting.content import Section, Tone
 from stillwake.reporting.provenance import value_text
 from stillwake.reporting.sweep_charts import QUANTITIES, SweepCharts, contact_sheet, key_text
-from stillwake.results import SweepPoint, SweepResult
-from stillwake.verdict import sweep_headline
+from stillwake.reporting.verdict import sweep_headline
+from stillwake.store.results import SweepPoint, SweepResult
 
 
 def sweep_content(result: SweepResult) -> dict[str, Any]:

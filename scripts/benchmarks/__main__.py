@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from stillwake.launcher import own_mpiexec
+from stillwake.cli.launcher import own_mpiexec
 
 type Rows = Iterator[list[object]]
 

@@ -38,14 +38,14 @@ def _study(folder: str, name: str, level: int, reynolds: float) -> sw.Study:
 
 def system_file(folder: str, name: str, unknowns: int, reynolds: float) -> Figures:
     """Writes system.mat on a mesh of any size, the levels' sizes included."""
-    from stillwake.core.mat_writer import write_system
+    from stillwake.case.meshed_flow import MeshedFlow
+    from stillwake.core.files.mat_writer import write_system
     from stillwake.flow.linearization import linearize
     from stillwake.mesh.geometries import mesh_with_unknowns
-    from stillwake.rig import Rig
 
     case, path = sw.load_case(name, reynolds=reynolds), Path(folder, f"{name}-{unknowns}.mat")
-    rig = Rig(case, MPI.COMM_WORLD, mesh_with_unknowns(name, unknowns), "")
-    system = linearize(rig.domain, rig.instruments(case), rig.steady_state(case)).system
+    flow = MeshedFlow(case, MPI.COMM_WORLD, mesh_with_unknowns(name, unknowns), "")
+    system = linearize(flow.domain, flow.instruments(case), flow.steady_state(case)).system
     write_system(path, system)
     return {"path": str(path), "unknowns": system.velocity.size}
 

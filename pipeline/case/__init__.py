@@ -1,0 +1,1 @@
+"""The case: its keys, its file, the built-in ones, and the limits on its size."""

@@ -1,0 +1,66 @@
+"""Refuses, before any heavy work, a run that is past the limits or too large for the memory."""
+
+import math
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from stillwake.case.settings import Case
+from stillwake.core.errors import InputError
+from stillwake.core.parallel import Comm, ranks_on_this_machine
+from stillwake.mesh.geometries import expected_unknowns
+
+# Fitted to the peaks in docs/performance.md.
+_BYTES_PER_RANK = 3e8
+_BYTES_PER_UNKNOWN = 2.2e4
+
+
+def require_within(value: float, case: Case, limit: str, what: str) -> None:
+    most = getattr(case.limits, limit)
+    if value > most:
+        raise InputError(
+            f"{what} is past the limit of {most}. If you mean it, raise the limit with "
+            f"--set limits.{limit}={value:.0f}."
+        )
+
+
+def check_level(case: Case, comm: Comm, copies: int = 1) -> None:
+    if (level := case.mesh.level) is not None:
+        require_within(level, case, "level", f"Mesh level {level}")
+        check_size(case, comm, expected_unknowns(min(level, 100)), copies)
+
+
+def check_size(case: Case, comm: Comm, unknowns: int, copies: int = 1) -> None:
+    """`copies` runs of this size share the memory of the ranks' machines."""
+    require_within(unknowns, case, "unknowns", f"A mesh of about {unknowns} velocity unknowns")
+    needed = (comm.size * _BYTES_PER_RANK + copies * unknowns * _BYTES_PER_UNKNOWN) / 1e9
+    available = (
+        case.limits.memory_gb or comm.allreduce(_memory() / ranks_on_this_machine(comm)) / 1e9
+    )
+    if needed > available:
+        raise InputError(
+            f"About {unknowns} velocity unknowns need an estimated {needed:.1f} GB, and "
+            f"{available:.1f} GB are there. Use a coarser mesh or more machines, or try anyway "
+            f"with --set limits.memory_gb={needed + 1:.0f}."
+        )
+
+
+def check_steps(case: Case, duration: float | None, dt: float | None) -> None:
+    if duration and dt:
+        steps = math.ceil(min(duration / dt, 1e18))
+        require_within(steps, case, "steps", f"A simulation of about {steps} steps of {dt:g}")
+
+
+def _memory() -> int:
+    """The machine's bytes, or fewer if a container or a job's control group says so."""
+    limits = [psutil.virtual_memory().total]
+    root = Path("/sys/fs/cgroup")
+    files = [root / "memory" / "memory.limit_in_bytes"]
+    with suppress(OSError, IndexError):
+        own = root / Path("/proc/self/cgroup").read_text().split("0::/")[1].strip()
+        files += [group / "memory.max" for group in (own, *own.parents)]
+    for file in files:
+        with suppress(OSError, ValueError):
+            limits.append(int(file.read_text()))
+    return min(limits)

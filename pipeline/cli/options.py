@@ -1,0 +1,73 @@
+"""What the commands share: options, their parsing, and the closing words."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from stillwake.cli.launcher import start_ranks
+from stillwake.core.errors import InputError
+from stillwake.reporting.terminal import printable
+
+if TYPE_CHECKING:
+    from stillwake.case.settings import Case
+    from stillwake.store.results import Result
+
+CaseName = Annotated[str, Argument(metavar="CASE", help="channel, cylinder, dfg, or a TOML file.")]
+SystemFile = Annotated[Path, Argument(help="A .mat or .npz file, or a folder of matrices.")]
+Level = Annotated[int | None, Option(help="The built-in mesh's level.")]
+Changes = Annotated[
+    list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a key of the case.")
+]
+Until = Annotated[str | None, Option(metavar="STAGE", help="The last stage to run.")]
+Ranks = Annotated[int | None, Option("-n", "--ranks", min=1, help="Start this many MPI ranks.")]
+Output = Annotated[Path | None, Option("-o", "--output", help="The run folder; default: in runs/.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace a different case's results.")]
+Petsc = Annotated[str, Option(metavar="OPTIONS", help="PETSc options, as one quoted string.")]
+
+
+def start(ranks: int | None, petsc: str) -> None:
+    start_ranks(ranks)
+    if petsc:
+        os.environ["PETSC_OPTIONS"] += f" {petsc}"
+
+
+def split_pairs(option: str, pairs: Sequence[str] | None) -> list[tuple[str, str]]:
+    for pair in pairs or ():
+        if "=" not in pair:
+            raise InputError(f"{option} needs KEY=VALUE, such as control.limit=0.3, not '{pair}'.")
+    return [pair.partition("=")[::2] for pair in pairs or ()]
+
+
+def parse_numbers(option: str, text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.strip("[]").split(",")]
+    except ValueError:
+        raise InputError(
+            f"{option} needs numbers with commas between them, not '{text}'."
+        ) from None
+
+
+def changed_case(name: str, re: float | None, level: int | None, pairs: list[str] | None) -> "Case":
+    from stillwake.case.file import load_case, parse_value
+
+    changes: dict[str, Any] = {key: parse_value(text) for key, text in split_pairs("--set", pairs)}
+    flags = {"reynolds": re, "mesh.level": level}
+    return load_case(name, changes | {key: v for key, v in flags.items() if v is not None})
+
+
+def say(text: str) -> None:
+    from mpi4py import MPI
+
+    if MPI.COMM_WORLD.rank == 0:
+        print(printable(text), flush=True)
+
+
+def conclude(result: "Result") -> None:
+    from stillwake.reporting.verdict import figures, headline
+
+    lines = [f"{label:<16} {text}" for label, text in figures(result)]
+    lines += [f"warning: {warning}" for warning in result.warnings]
+    say("\n".join(["", *lines, "", headline(result), f"Results: {result.folder}"]))

@@ -1,0 +1,65 @@
+"""`stillwake sweep`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from stillwake.cli.launcher import fail
+from stillwake.cli.options import (
+    CaseName,
+    Changes,
+    Level,
+    Output,
+    Overwrite,
+    Petsc,
+    Ranks,
+    Until,
+    changed_case,
+    say,
+    split_pairs,
+    start,
+)
+
+
+def sweep(
+    case: CaseName,
+    re: Annotated[str | None, Option(metavar="VALUES", help="200:500:50, or 200,300,450.")] = None,
+    over: Annotated[
+        list[str] | None, Option(metavar="KEY=VALUES", help="Sweep any other key as well.")
+    ] = None,
+    critical: Annotated[bool, Option("--critical", help="Find the onset of instability.")] = False,
+    design_re: Annotated[
+        float | None, Option(help="Try this Reynolds number's gain at all the others.")
+    ] = None,
+    group_size: Annotated[int, Option(min=1, help="The ranks that share one point.")] = 1,
+    level: Level = None,
+    changes: Changes = None,
+    until: Until = None,
+    ranks: Ranks = None,
+    output: Output = None,
+    overwrite: Overwrite = False,
+    petsc: Petsc = "",
+) -> None:
+    """Run a case over Reynolds numbers or other keys, with groups of ranks side by side."""
+    start(ranks, petsc)
+    loaded = changed_case(case, None, level, changes)
+    from stillwake.reporting.verdict import sweep_headline
+    from stillwake.sweeps.points import parse_values
+    from stillwake.sweeps.sweep import sweep as run_sweep
+
+    result = run_sweep(
+        loaded,
+        None if re is None else parse_values("--re", re, loaded),
+        over={key: parse_values(key, text, loaded) for key, text in split_pairs("--over", over)},
+        critical=critical,
+        design_reynolds=design_re,
+        group_size=group_size,
+        until=until,
+        output=output,
+        overwrite=overwrite,
+        verbose=True,
+    )
+    say(f"\n{sweep_headline(result)}\nResults: {result.folder}")
+    if not result.succeeded:
+        causes = [f"{point.folder}: {point.error}" for point in result.points if point.error]
+        fail("\n".join(["part of the sweep failed.", *causes, *result.errors]), 1)

@@ -1,0 +1,100 @@
+"""The run of a case: what its stages have in common."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from stillwake.case.file import case_text
+from stillwake.case.limits import check_level, check_steps
+from stillwake.case.meshed_flow import MeshedFlow
+from stillwake.case.settings import Case
+from stillwake.control.controller import Controller, read_controller
+from stillwake.control.laws import UserLaw
+from stillwake.core.errors import InputError
+from stillwake.core.parallel import Array, on_root, on_root_only
+from stillwake.flow.instruments import Instruments
+from stillwake.stages.runner import Monitor, Run, Stage
+from stillwake.store.fields import write_fields
+from stillwake.store.folder import RunFolder
+
+
+def subject_of(case: Case) -> str:
+    """What makes two cases the same case, so that one may take over the other's folder."""
+    source = case.mesh.geometry or Path(str(case.mesh.file)).name
+    return f"'{case.name}' on the mesh {source}"
+
+
+class FlowRun(Run):
+    """`given` is the user's own controller. `neighbour` is the flow of a case that may share it."""
+
+    # The mesh stage sets both.
+    flow: MeshedFlow
+    instruments: Instruments
+
+    def __init__(
+        self,
+        case: Case,
+        stages: Sequence[Stage],
+        folder: RunFolder,
+        monitor: Monitor,
+        overwrite: bool,
+        given: Controller | UserLaw | None = None,
+        neighbour: MeshedFlow | None = None,
+    ) -> None:
+        super().__init__(stages, folder, monitor, overwrite)
+        self.case, self.neighbour = case, neighbour
+        check_level(case, self.comm)
+        check_steps(case, case.simulation.end, case.simulation.dt)
+        self.given = self._checked(given)
+
+    @property
+    def subject(self) -> str:
+        return subject_of(self.case)
+
+    @property
+    def designs_feedback(self) -> bool:
+        case = self.case
+        return case.is_instrumented and case.control.feedback != "none" and self.given is None
+
+    @property
+    def samples_sensors(self) -> bool:
+        """Whether the feedback reads the sensors, and not the state."""
+        return self.given is not None or self.case.control.feedback == "output"
+
+    def require_devices(self, stage: Stage) -> None:
+        if not self.case.is_instrumented:
+            raise InputError(
+                f"The {stage.name} stage needs [[actuators]] and [[sensors]]. Add both."
+            )
+
+    def heading(self) -> dict[str, Any]:
+        case, domain = self.case, self.flow.domain
+        sizes = {
+            "velocity": domain.velocity.size,
+            "pressure": domain.pressure.size,
+            "inputs": len(case.actuators),
+            "outputs": len(case.sensors),
+        }
+        return {"name": case.name, "reynolds": case.reynolds, "sizes": sizes}
+
+    def write_input(self) -> None:
+        self.folder.write("case.toml", case_text(self.case, self.folder.path))
+
+    def write_fields(self, name: str, fields: Mapping[str, Array]) -> None:
+        path, mesh = self.folder.path / "fields" / f"{name}.vtu", self.flow.mesh
+        on_root_only(self.comm, lambda: write_fields(path, mesh, fields) if mesh else None)
+
+    def _checked(self, given: Controller | UserLaw | None) -> Controller | UserLaw | None:
+        control = self.case.control
+        ports = len(self.case.actuators), len(self.case.sensors)
+        if given is not None and control.feedback == "none":
+            raise InputError('A controller was given, but control.feedback is "none". Drop one.')
+        if given is None and (file := control.file) and control.feedback != "none":
+            return on_root(self.comm, lambda: read_controller(file, *ports))
+        fits = isinstance(given, Controller) and given.D.shape == ports
+        if not (given is None or callable(given) or fits):
+            raise InputError(
+                "The controller must be a function of (t, y), or a stillwake.Controller from "
+                f"{ports[1]} sensors to {ports[0]} actuators."
+            )
+        return given

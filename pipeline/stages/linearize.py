@@ -1,0 +1,51 @@
+"""The linearize stage: M, A, G, B, C and D about the steady state."""
+
+from collections.abc import Sequence
+
+from stillwake.core.files.mat_writer import write_system
+from stillwake.core.progress import Progress
+from stillwake.flow.linearization import Linearization, linearize
+from stillwake.stages.flow_run import FlowRun
+from stillwake.stages.runner import Stage
+from stillwake.stages.steady import STEADY
+from stillwake.store.fields import device_points
+from stillwake.store.fingerprints import described, fingerprint
+from stillwake.store.folder import Record
+
+
+class LinearizeStage(Stage[FlowRun, Linearization]):
+    name = "linearize"
+    files = ("system.mat",)
+    # A sweep's trial of another point's gain on this system.
+    side_records = ("robustness",)
+
+    def needs(self, run: FlowRun) -> Sequence[Stage]:
+        return [STEADY]
+
+    def fingerprint(self, run: FlowRun) -> str:
+        case, placed, rows = run.case, run.instruments, run.flow.domain.space.unknowns
+        return fingerprint(
+            run.fingerprint(STEADY),
+            described(case.actuators, lambda: (rows, [placed.wall, placed.body_force])),
+            described(case.sensors, lambda: (rows, [placed.velocity, placed.shear, placed.force])),
+        )
+
+    def kept_records(self, run: FlowRun) -> dict[str, str]:
+        return dict.fromkeys([self.name, *self.side_records], run.fingerprint(self))
+
+    def compute(self, run: FlowRun, progress: Progress) -> Record:
+        write_system(run.folder.path / "system.mat", run.product(self).system)
+        case, placed, where = run.case, run.instruments, (run.flow.domain.space, run.flow.mesh)
+        acting, reading = placed.wall + placed.body_force, placed.velocity + placed.force
+        arrays = {
+            "actuator_points": device_points(*where, acting, case.actuators),
+            "sensor_points": device_points(*where, reading, case.sensors),
+        }
+        return Record(arrays=arrays)
+
+    def load(self, run: FlowRun) -> Linearization:
+        # Assembling again is quicker than reading system.mat, and needs no whole matrix.
+        return linearize(run.flow.domain, run.instruments, run.product(STEADY))
+
+
+LINEARIZE = LinearizeStage()

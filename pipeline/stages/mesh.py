@@ -1,0 +1,45 @@
+"""The mesh stage: meshes or reads the domain, and places the boundaries and the devices on it."""
+
+from stillwake.case.meshed_flow import MeshedFlow, make_mesh
+from stillwake.core.parallel import on_root
+from stillwake.core.progress import Progress
+from stillwake.stages.flow_run import FlowRun
+from stillwake.stages.runner import Stage
+from stillwake.store.fields import mesh_arrays, stored_mesh
+from stillwake.store.fingerprints import file_fingerprint, fingerprint
+from stillwake.store.folder import Record
+
+
+class MeshStage(Stage[FlowRun, None]):
+    name = "mesh"
+    # Its work is shown while it prepares, since a case is checked on its mesh.
+    announced = False
+
+    def prepare(self, run: FlowRun) -> None:
+        case, comm = run.case, run.comm
+        with run.monitor.stage(self.name):
+            key = run.fingerprint(self)
+            if run.neighbour is None or not run.neighbour.serves(case, key):
+                stored = run.folder.load(self.name, key)
+                mesh = make_mesh(case, comm) if stored is None else None
+                if stored is not None and stored.arrays:
+                    mesh = stored_mesh(stored.arrays)
+                for note in mesh.notes if mesh else ():
+                    run.monitor.say(f"note: {note}")
+                run.neighbour = MeshedFlow(case, comm, mesh, key)
+            run.flow = run.neighbour
+            run.instruments = run.flow.instruments(case)
+
+    def fingerprint(self, run: FlowRun) -> str:
+        mesh = run.case.mesh
+        if (file := mesh.file) is None:
+            return fingerprint(mesh.geometry, mesh.level)
+        from stillwake.mesh.files import mesh_sources
+
+        return on_root(run.comm, lambda: file_fingerprint(mesh_sources(file, tags=mesh.tags)))
+
+    def compute(self, run: FlowRun, progress: Progress) -> Record:
+        return Record(arrays=mesh_arrays(mesh) if (mesh := run.flow.mesh) else {})
+
+
+MESH = MeshStage()

@@ -1,0 +1,51 @@
+"""The stages in their order. A new stage needs its line here, and nothing else."""
+
+from pathlib import Path
+
+from stillwake.core.errors import InputError
+from stillwake.core.parallel import Comm
+from stillwake.core.settings import spelling, suggestion
+from stillwake.stages.controller import CONTROLLER
+from stillwake.stages.gain import GAIN
+from stillwake.stages.linearize import LINEARIZE
+from stillwake.stages.matrix_gain import MATRIX_GAIN
+from stillwake.stages.matrix_reduce import MATRIX_REDUCE
+from stillwake.stages.mesh import MESH
+from stillwake.stages.reduce import REDUCE
+from stillwake.stages.runner import Monitor, Stage
+from stillwake.stages.simulate import SIMULATE
+from stillwake.stages.spectrum import SPECTRUM
+from stillwake.stages.steady import STEADY
+from stillwake.store.folder import RunFolder
+
+FLOW_STAGES: list[Stage] = [
+    MESH,
+    STEADY,
+    LINEARIZE,
+    SPECTRUM,
+    GAIN,
+    CONTROLLER,
+    REDUCE,
+    SIMULATE,
+]
+MATRIX_STAGES: list[Stage] = [MATRIX_GAIN, MATRIX_REDUCE]
+REPORT = "report"
+"""Follows the stages. It keeps no record, and is drawn from theirs."""
+
+
+def stage_name(name: str) -> str:
+    known = [*(stage.name for stage in FLOW_STAGES), REPORT]
+    stage = spelling(name).replace("linearise", "linearize")
+    if stage not in known:
+        raise InputError(f"There is no stage '{name}'. {suggestion(name, known)}")
+    return stage
+
+
+def run_folder(comm: Comm, path: Path, monitor: Monitor) -> RunFolder:
+    """Any kind of run may take over the folder of another, so it knows the files of all."""
+    files: dict[str, tuple[str, ...]] = {}
+    for stage in (*FLOW_STAGES, *MATRIX_STAGES):
+        files |= dict.fromkeys(stage.side_records, ())
+        files[stage.name] = tuple(dict.fromkeys([*files.get(stage.name, ()), *stage.files]))
+    # A sweep's onset of instability.
+    return RunFolder(comm, path, files | {"critical": ()}, monitor.say)

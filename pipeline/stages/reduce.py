@@ -1,0 +1,100 @@
+"""The reduce stage: a reduced model, with its measured error."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stillwake.core.files.mat_writer import write_mat
+from stillwake.core.parallel import on_root_only
+from stillwake.core.progress import Progress
+from stillwake.core.spectrum import Spectrum
+from stillwake.core.system import System
+from stillwake.reduction.frequency import fine_grid, gains
+from stillwake.reduction.reduce import reduce_system
+from stillwake.reduction.statespace import StateSpace
+from stillwake.reduction.transient import step_response
+from stillwake.stages.flow_run import FlowRun
+from stillwake.stages.gain import GAIN
+from stillwake.stages.linearize import LINEARIZE
+from stillwake.stages.runner import Stage
+from stillwake.stages.spectrum import SPECTRUM
+from stillwake.store.fingerprints import fingerprint, hashed
+from stillwake.store.folder import Record
+from stillwake.store.tables import write_columns
+
+
+class ReduceStage(Stage[FlowRun, StateSpace]):
+    name = "reduce"
+    files = ("rom.mat", "frequency_response.csv", "step_response.csv")
+
+    def applies(self, run: FlowRun) -> bool:
+        return run.case.is_instrumented
+
+    def require_possible(self, run: FlowRun) -> None:
+        run.require_devices(self)
+
+    def needs(self, run: FlowRun) -> Sequence[Stage]:
+        return [SPECTRUM, GAIN] if run.case.reduction.loop == "closed" else [SPECTRUM]
+
+    def fingerprint(self, run: FlowRun) -> str:
+        settings = run.case.reduction
+        source = GAIN if settings.loop == "closed" else LINEARIZE
+        return fingerprint(run.fingerprint(source), hashed(settings))
+
+    def compute(self, run: FlowRun, progress: Progress) -> Record:
+        system, options = run.product(LINEARIZE).system, dict(run.case.reduction)
+        if options.pop("loop") == "closed":
+            system, spectrum = system.closed_loop(run.product(GAIN)), None
+        else:
+            spectrum = run.product(SPECTRUM)
+        return reduction_record(system, options, spectrum, run.folder.path, progress)
+
+    def load(self, run: FlowRun) -> StateSpace:
+        stored = run.comm.bcast(run.record(self).arrays)
+        return StateSpace(*(stored[name] for name in "ABCD"))
+
+
+REDUCE = ReduceStage()
+
+
+def reduction_record(
+    system: System,
+    options: Mapping[str, Any],
+    spectrum: Spectrum | None,
+    folder: Path,
+    progress: Progress,
+) -> Record:
+    """Writes rom.mat and the two responses. The options are those of `reduce_system`."""
+    reduction = reduce_system(system, spectrum=spectrum, progress=progress, **options)
+    model, measured = reduction.model, reduction.response
+    progress(1.0, "step response")
+    steps = step_response(system, model)
+    grid = fine_grid(model)
+    bode = np.column_stack(
+        [measured.frequencies, gains(measured.full), gains(measured.reduced), measured.errors]
+    )
+
+    def write() -> None:
+        write_mat(folder / "rom.mat", model.matrices() | reduction.projected)
+        write_columns(
+            folder / "frequency_response.csv", ["omega", "full", "reduced", "error"], bode
+        )
+        ports = [f"y{i + 1}_u{j + 1}" for i, j in np.ndindex(model.D.shape)]
+        names = ["t", *(f"{kind}_{port}" for kind in ("full", "reduced") for port in ports)]
+        outputs = (y.reshape(len(y), -1) for y in (steps.full, steps.reduced))
+        write_columns(folder / "step_response.csv", names, np.column_stack([steps.times, *outputs]))
+
+    on_root_only(system.comm, write)
+    figures = {
+        "order": model.order,
+        "error": reduction.error,
+        "krylov_order": reduction.krylov_order,
+        "loop": "open" if system.loop is None else "closed",
+        "seconds": reduction.seconds,
+    }
+    curves = {"measured": bode, "curve": np.column_stack([grid, gains(model.response(grid))])}
+    return Record(
+        {"reduction": figures, "warnings": list(reduction.warnings)}, model.matrices() | curves
+    )

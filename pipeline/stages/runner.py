@@ -1,0 +1,184 @@
+"""What a stage is, and the runner that takes a flow or bare matrices through a list of them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, ClassVar, Protocol, Self
+
+from stillwake.core.errors import StillwakeError
+from stillwake.core.interrupts import deferred_signals
+from stillwake.core.progress import Progress
+from stillwake.store.folder import Record, RunFolder
+from stillwake.store.results import Result
+
+
+class Monitor(Protocol):
+    """Where a run's notes and progress go."""
+
+    def say(self, text: str) -> None: ...
+
+    def stage(self, name: str) -> AbstractContextManager[Progress]: ...
+
+
+class Stage[R: "Run", Product](ABC):
+    """One step of a run. It holds no state, so one instance serves all runs."""
+
+    name: ClassVar[str]
+    files: ClassVar[tuple[str, ...]] = ()
+    """What it writes into the run folder. They are deleted with its record."""
+    side_records: ClassVar[tuple[str, ...]] = ()
+    """Further records that belong to it, such as a checkpoint."""
+    on_demand: ClassVar[bool] = False
+    """Whether it runs only when a later stage needs it, or `until` names it."""
+    announced: ClassVar[bool] = True
+
+    def applies(self, run: R) -> bool:
+        return True
+
+    def needs(self, run: R) -> Sequence["Stage[R, Any]"]:
+        """The stages that are finished before this one starts."""
+        return ()
+
+    def prepare(self, run: R) -> None:  # noqa: B027
+        """Raise what is wrong with the input. It is called before the folder is changed."""
+
+    def require_possible(self, run: R) -> None:  # noqa: B027
+        """Raise if the stage was asked for, and the input lacks what it takes."""
+
+    @abstractmethod
+    def fingerprint(self, run: R) -> str:
+        """Of all that the result depends on. A record is reused while this stays the same."""
+
+    def kept_records(self, run: R) -> dict[str, str]:
+        """Its records that may stay in the folder, each with how its fingerprint must start."""
+        return {self.name: run.fingerprint(self)}
+
+    def stands(self, run: R, record: Record) -> bool:
+        """Whether a stored record with the right fingerprint is the last word."""
+        return True
+
+    @abstractmethod
+    def compute(self, run: R, progress: Progress) -> Record:
+        """Do the work, and write `files`."""
+
+    def load(self, run: R) -> Product:
+        """What later stages and users get from it, usually out of `run.record(self)`."""
+        raise NotImplementedError(f"The {self.name} stage leaves only files and figures.")
+
+
+class Run(ABC):
+    """A list of stages in a folder. Each is computed when first needed, unless the folder has it.
+
+    Every method is collective.
+    """
+
+    def __init__(
+        self, stages: Sequence[Stage], folder: RunFolder, monitor: Monitor, overwrite: bool
+    ) -> None:
+        self.stages, self.folder, self.monitor, self.comm = stages, folder, monitor, folder.comm
+        self.result: Result | None = None
+        self._overwrite, self._prepared = overwrite, False
+        self._met: set[str] = set()
+        self._shared: dict[Callable, Any] = {}
+
+    @property
+    @abstractmethod
+    def subject(self) -> str:
+        """What the folder's results are about. Another subject may not take them over."""
+
+    @abstractmethod
+    def heading(self) -> dict[str, Any]:
+        """The entries of summary.json that belong to no stage."""
+
+    def write_input(self) -> None:  # noqa: B027
+        """Note in the folder what was asked for."""
+
+    def through(self, last: str, then: Callable[[], None] = lambda: None) -> Result:
+        """Do the stages up to the one named, or else all, and `then` while the folder is locked."""
+        chosen = self.stages_until(last)
+        with self.open():
+            for stage in chosen:
+                self.record(stage)
+                self.summarise()
+            result = self.summarise()
+            then()
+        return result
+
+    def stages_until(self, last: str) -> list[Stage]:
+        chosen = []
+        for stage in self.stages:
+            if stage.applies(self) and (stage.name == last or not stage.on_demand):
+                chosen.append(stage)
+            if stage.name == last:
+                stage.require_possible(self)
+                break
+        return chosen
+
+    def record(self, stage: Stage) -> Record:
+        """The stage's record, after it and all that it needs have been done."""
+        key, announced = self.fingerprint(stage), stage.announced
+        record = self.folder.load(stage.name, key)
+        if record is None or not stage.stands(self, record):
+            stage.require_possible(self)
+            for earlier in stage.needs(self):
+                self.record(earlier)
+            self.folder.discard(stage.name)
+            with self.monitor.stage(stage.name) if announced else _unseen() as progress:
+                record = self.folder.save(stage.name, key, stage.compute(self, progress))
+        elif announced and stage.name not in self._met:
+            self.monitor.say(f"{stage.name:<11} kept from an earlier run")
+        self._met.add(stage.name)
+        return record
+
+    def fingerprint(self, stage: Stage) -> str:
+        return self.shared(stage.fingerprint)
+
+    def product[Product](self, stage: Stage[Any, Product]) -> Product:
+        return self.shared(stage.load)
+
+    def shared[T](self, make: Callable[[Any], T]) -> T:
+        """`make(run)`, evaluated once."""
+        if make not in self._shared:
+            self._shared[make] = make(self)
+        return self._shared[make]
+
+    def prepare(self) -> None:
+        """Everything that can be wrong with the input shows here, before the folder is changed."""
+        if not self._prepared:
+            for stage in self.stages:
+                stage.prepare(self)
+        self._prepared = True
+
+    @contextmanager
+    def open(self) -> Iterator[Self]:
+        """The folder is locked only inside, so that a notebook can keep several studies on it."""
+        with deferred_signals(), self.folder.claim(self.subject, self._overwrite):
+            self.prepare()
+            kept: dict[str, str] = {}
+            for stage in self.stages:
+                kept |= stage.kept_records(self)
+            self.folder.begin(self.subject, kept)
+            self.write_input()
+            self.summarise()
+            try:
+                yield self
+            except StillwakeError:
+                self.summarise()
+                raise
+            self.summarise()
+
+    def summarise(self) -> Result:
+        self.result = self.folder.summarise(**self.heading())
+        return self.result
+
+    def close(self) -> None:
+        """Free the products' matrices."""
+        for product in self._shared.values():
+            if hasattr(product, "close"):
+                product.close()
+        self._shared.clear()
+
+
+@contextmanager
+def _unseen() -> Iterator[Progress]:
+    yield lambda fraction, detail: None

@@ -1,0 +1,54 @@
+"""The steady stage: the steady state, with its drag and lift."""
+
+from collections.abc import Sequence
+
+from stillwake.core.progress import Progress
+from stillwake.flow.steady import SteadyState, body_forces
+from stillwake.stages.flow_run import FlowRun
+from stillwake.stages.mesh import MESH
+from stillwake.stages.runner import Stage
+from stillwake.store.fields import nodal, nodal_pressure
+from stillwake.store.fingerprints import described, fingerprint
+from stillwake.store.folder import Record
+
+
+class SteadyStage(Stage[FlowRun, SteadyState]):
+    name = "steady"
+    files = ("fields/steady.vtu",)
+
+    def needs(self, run: FlowRun) -> Sequence[Stage]:
+        return [MESH]
+
+    def fingerprint(self, run: FlowRun) -> str:
+        case, names = run.case, sorted(run.case.boundaries)
+        walls = described(
+            [case.boundaries[name] for name in names],
+            lambda: (run.flow.domain.space.unknowns, [run.flow.domain.boundary_values]),
+        )
+        flow = (case.reynolds, case.flow.length, case.flow.speed, case.force_length)
+        return fingerprint(run.fingerprint(MESH), names, walls, flow)
+
+    def compute(self, run: FlowRun, progress: Progress) -> Record:
+        flow, domain = run.flow, run.flow.domain
+        state = flow.steady_state(run.case, progress)
+        if not flow.shared:
+            domain.newton_solver.close()
+        figures = {"residual": state.residual}
+        if domain.bodies:
+            forces = body_forces(domain, state, run.instruments.drag_and_lift)
+            figures |= {"drag": forces[0], "lift": forces[1]}
+        fields = nodal(domain.space, "velocity", state.velocity)
+        fields["pressure"] = nodal_pressure(domain.space, flow.mesh, state.pressure)
+        run.write_fields("steady", fields)
+        return Record({"steady": figures}, fields)
+
+    def load(self, run: FlowRun) -> SteadyState:
+        record, space, case = run.record(self), run.flow.domain.space, run.case
+        velocity = space.nodes.scatter(record.arrays.get("velocity")).ravel()
+        pressure = space.vertices.scatter(record.arrays.get("pressure"))
+        residual = record.figures["steady"]["residual"]
+        run.flow.last = SteadyState(case.reynolds, case.viscosity, velocity, pressure, residual)
+        return run.flow.last
+
+
+STEADY = SteadyStage()

@@ -1,0 +1,1 @@
+"""The run folder: records, fingerprints, results, fields and tables."""

@@ -1,0 +1,75 @@
+"""Fields at the mesh's nodes, for ParaView and the report."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from stillwake.core.files.storage import whole_file
+from stillwake.core.parallel import Array
+from stillwake.core.settings import Kind
+from stillwake.flow.space import TaylorHood
+from stillwake.mesh.triangulation import EdgeGroup, Triangulation
+
+
+def nodal(space: TaylorHood, name: str, field: Array) -> dict[str, Array]:
+    """A velocity field (nodes, 2) and its vorticity (nodes), whole on rank 0."""
+    return {
+        name: space.nodes.gather(field.reshape(-1, 2)),
+        f"{name}_vorticity": space.nodes.gather(space.vorticity(field)),
+    }
+
+
+def nodal_pressure(space: TaylorHood, mesh: Triangulation | None, pressure: Array) -> Array:
+    """The pressure at every node, the mid-edge ones included, whole on rank 0."""
+    parts = space.comm.gather((space.vertices.ids, pressure))
+    if parts is None or mesh is None:
+        return pressure[:0]
+    whole = np.zeros(len(mesh.points))
+    for ids, values in parts:
+        whole[ids] = values
+    whole[mesh.cells[:, 3:]] = (whole[mesh.cells[:, :3]] + whole[mesh.cells[:, [1, 2, 0]]]) / 2
+    return whole
+
+
+def device_points(
+    space: TaylorHood, mesh: Triangulation | None, weights: Array, devices: Sequence[Kind]
+) -> Array:
+    """Rows (number, x, y) that show where each device acts or reads, on rank 0."""
+    sizes = space.nodes.gather(np.hypot(weights[::2], weights[1::2]))
+    rows = [np.zeros((0, 3))]
+    for number, (device, size) in enumerate(zip(devices, sizes.T, strict=True), 1):
+        at, spread = getattr(device, "at", None), getattr(device, "radius", None)
+        if mesh is not None:
+            points = np.array([at]) if at and not spread else mesh.points[size > 0.1 * size.max()]
+            rows.append(np.column_stack([np.full(len(points), number), points]))
+    return np.vstack(rows)
+
+
+def write_fields(path: Path, mesh: Triangulation, fields: Mapping[str, Array]) -> None:
+    import meshio
+
+    def spatial(values: Array) -> Array:
+        return np.pad(values, ((0, 0), (0, 1))) if values.ndim == 2 else values
+
+    data = {name: spatial(values) for name, values in fields.items()}
+    with whole_file(path) as partial:
+        grid = meshio.Mesh(spatial(mesh.points), [("triangle6", mesh.cells)], data)
+        meshio.write(partial, grid, file_format="vtu")
+
+
+def mesh_arrays(mesh: Triangulation) -> dict[str, np.ndarray]:
+    return {
+        "points": mesh.points,
+        "cells": mesh.cells,
+        "names": np.array([group.name or "" for group in mesh.groups], dtype=str),
+        "numbers": np.array([np.nan if g.number is None else g.number for g in mesh.groups], float),
+    } | {f"edges{index}": group.edges for index, group in enumerate(mesh.groups)}
+
+
+def stored_mesh(arrays: Mapping[str, np.ndarray]) -> Triangulation:
+    groups = tuple(
+        EdgeGroup(str(name) or None, None if np.isnan(number) else int(number), arrays[f"edges{i}"])
+        for i, (name, number) in enumerate(zip(arrays["names"], arrays["numbers"], strict=True))
+    )
+    return Triangulation(arrays["points"], arrays["cells"], groups)

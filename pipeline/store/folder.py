@@ -1,0 +1,241 @@
+"""The run folder: which stages are finished, for which settings, and who may write to it.
+
+Each finished stage has a record in stages/ with its key, its figures, its arrays, and the
+checksums of the files that it wrote. The record is written last, so it vouches for them.
+"""
+
+import errno
+import fcntl
+import json
+import re
+import time
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stillwake.core.errors import InputError
+from stillwake.core.files.storage import (
+    PARTIAL_PREFIX,
+    DamagedFileError,
+    read_own_arrays,
+    write_arrays,
+    write_text,
+)
+from stillwake.core.parallel import Comm, on_root, on_root_only
+from stillwake.store.results import Result
+
+FOLDER_FORMAT = 1
+_OVERVIEWS = ("summary.json", "report.html", "wake.gif", "sweep.csv", "sweep.png")
+_SECONDS_FOR_LOCK = 3.0
+
+
+@dataclass(frozen=True)
+class Record:
+    """A stage's blocks of summary.json, and its whole arrays, which only rank 0 holds."""
+
+    figures: dict[str, Any] = field(default_factory=dict)
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+def file_name(text: str) -> str:
+    """A user's text as one harmless part of a path."""
+    return re.sub(r"[^\w.=+-]+", "_", text).lstrip(".-=+")[:80] or "_"
+
+
+class RunFolder:
+    """Every method is collective. Rank 0 does the reading and writing.
+
+    `files` names each record that the folder can hold, with the files that it vouches for.
+    """
+
+    def __init__(
+        self, comm: Comm, path: Path, files: Mapping[str, Sequence[str]], say: Callable[[str], None]
+    ) -> None:
+        self.comm, self.path, self._files, self._say = comm, path, files, say
+        self._stages = path / "stages"
+        self._figures: dict[str, dict[str, Any]] = {}
+
+    @contextmanager
+    def claim(self, subject: str, overwrite: bool) -> Iterator[None]:
+        """Lock the folder, once it is sure to hold nothing but results for this subject."""
+        with ExitStack() as stack:
+            on_root_only(self.comm, lambda: self._lock(stack, subject, overwrite))
+            yield
+
+    def begin(self, subject: str, keys: Mapping[str, str]) -> None:
+        """Drop each stage whose stored key does not start with the one given here."""
+
+        def tidy() -> dict[str, dict[str, Any]]:
+            identity = {"format": FOLDER_FORMAT, "subject": subject}
+            if self._identity() != identity:
+                write_text(self._stages / "run.json", json.dumps(identity))
+            for folder in (self.path, self._stages, self.path / "fields"):
+                for leftover in folder.glob(f"{PARTIAL_PREFIX}*"):
+                    leftover.unlink()
+            kept = {}
+            for stage in self._files:
+                if stage in keys and (record := self._read(stage, keys[stage], exact=False)):
+                    kept[stage] = record.figures
+                else:
+                    self._remove(stage)
+            return kept
+
+        self._figures = on_root(self.comm, tidy)
+
+    def load(self, stage: str, key: str) -> Record | None:
+        record = on_root_only(self.comm, lambda: self._read(stage, key, exact=True))
+        figures = self.comm.bcast(record and record.figures)
+        return None if figures is None else record or Record(figures)
+
+    def discard(self, stage: str) -> None:
+        on_root_only(self.comm, lambda: self._remove(stage))
+        self._figures.pop(stage, None)
+
+    def remove_overviews(self) -> None:
+        on_root_only(self.comm, lambda: self._unlink(_OVERVIEWS))
+
+    def save(self, stage: str, key: str, record: Record) -> Record:
+        def write() -> None:
+            present = [name for name in self._files[stage] if (self.path / name).exists()]
+            sums = {name: _checksum(self.path / name) for name in present}
+            about = json.dumps({"key": key, "figures": record.figures, "files": sums})
+            write_arrays(self._stages / f"{stage}.npz", record.arrays | {"about": np.array(about)})
+
+        on_root_only(self.comm, write)
+        self._figures[stage] = self.comm.bcast(record.figures)
+        return Record(self._figures[stage], record.arrays)
+
+    def summarise(self, **about: Any) -> Result:
+        """Write summary.json from the blocks of all finished stages."""
+        merged = (
+            {"warnings": []} | about | {"version": version("stillwake"), "ranks": self.comm.size}
+        )
+        for stage in self._files:
+            for name, block in self._figures.get(stage, {}).items():
+                if name == "warnings":
+                    merged[name] = merged[name] + block
+                else:
+                    merged[name] = merged.get(name, {}) | block
+        result = Result(folder=self.path, **merged)
+        self.write("summary.json", result.model_dump_json(indent=2, exclude_none=True) + "\n")
+        return result
+
+    def write(self, name: str, text: str) -> None:
+        """Write a text file, unless it holds this text already."""
+
+        def write() -> None:
+            path = self.path / name
+            if not path.is_file() or path.read_bytes() != text.encode(errors="replace"):
+                write_text(path, text)
+
+        on_root_only(self.comm, write)
+
+    def _lock(self, stack: ExitStack, subject: str, overwrite: bool) -> None:
+        try:
+            self._check_owner(subject, overwrite)
+            self._stages.mkdir(parents=True, exist_ok=True)
+            lock = stack.enter_context((self._stages / "lock").open("w"))
+            probe = self.path / f"{PARTIAL_PREFIX}{id(self)}"
+            probe.touch()
+            probe.unlink(missing_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"Cannot write to the folder {self.path}: {error.strerror}. Choose another with -o."
+            ) from None
+        # The kernel frees the lock of a killed run, but its ranks may take a moment to die.
+        deadline = time.monotonic() + _SECONDS_FOR_LOCK
+        while not self._try_lock(lock.fileno()):
+            if time.monotonic() > deadline:
+                raise InputError(
+                    f"Another run is using {self.path}. Wait for it, or choose a folder with -o."
+                )
+            time.sleep(0.1)
+        self._check_owner(subject, overwrite)
+
+    def _try_lock(self, descriptor: int) -> bool:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno in (errno.EAGAIN, errno.EACCES):
+                return False
+            self._say(f"note: {self.path} cannot be locked, so start only one run in it.")
+        return True
+
+    def _identity(self) -> dict[str, Any] | None:
+        try:
+            identity = json.loads((self._stages / "run.json").read_bytes())
+            return {"format": int(identity["format"]), "subject": identity["subject"]}
+        except (OSError, ValueError, LookupError, TypeError):
+            return None
+
+    def _check_owner(self, subject: str, overwrite: bool) -> None:
+        identity, mend = self._identity(), "Choose another folder with -o, or pass --overwrite."
+        if identity and identity["format"] > FOLDER_FORMAT:
+            raise InputError(f"{self.path} is from a newer Stillwake. Upgrade, or choose another.")
+        if overwrite or (identity and identity["subject"] == subject):
+            return
+        if identity:
+            raise InputError(
+                f"{self.path} holds the results of a different case: {identity['subject']}. {mend}"
+            )
+        if (self._stages / "run.json").exists():
+            raise InputError(
+                f"{self._stages / 'run.json'} is damaged, so the folder's case is unknown. Pass "
+                "--overwrite: every stage that matches this case is kept."
+            )
+        names = [
+            "case.toml",
+            *_OVERVIEWS,
+            *(name for files in self._files.values() for name in files),
+        ]
+        if taken := [name for name in names if (self.path / name).exists()]:
+            raise InputError(
+                f"{self.path} is no run folder, and a run would replace its {taken[0]}. {mend}"
+            )
+
+    def _read(self, stage: str, key: str, exact: bool) -> Record | None:
+        path = self._stages / f"{stage}.npz"
+        if not path.exists():
+            return None
+        try:
+            arrays = read_own_arrays(path)
+            about = json.loads(str(arrays.pop("about", "null")))
+            if about is None:
+                raise DamagedFileError(f"{path} is damaged.")
+            if about["key"] != key if exact else not about["key"].startswith(key):
+                return None
+            for name, checksum in about["files"].items():
+                if _checksum(self.path / name) != checksum:
+                    raise DamagedFileError(f"{self.path / name} is missing, changed or damaged.")
+        except DamagedFileError as error:
+            self._say(f"note: {error} The {stage} stage will be done again.")
+            path.unlink()
+            return None
+        return Record(about["figures"], arrays)
+
+    def _remove(self, stage: str) -> None:
+        record = f"stages/{stage}.npz"
+        # What shows the stage's figures goes first, so that a kill leaves nothing stale.
+        shown_in = _OVERVIEWS if (self.path / record).exists() and stage != "robustness" else ()
+        self._unlink([*shown_in, *self._files[stage], record])
+
+    def _unlink(self, names: Iterable[str]) -> None:
+        for name in names:
+            (self.path / name).unlink(missing_ok=True)
+
+
+def _checksum(path: Path) -> int | None:
+    try:
+        with path.open("rb") as stream:
+            checksum = 0
+            while chunk := stream.read(1 << 22):
+                checksum = zlib.crc32(chunk, checksum)
+            return checksum
+    except OSError:
+        return None

@@ -1,0 +1,194 @@
+"""The figures of a run: summary.json, with types."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer
+
+from stillwake.core.errors import InputError
+
+SUMMARY_FORMAT = 1
+STILL = 1e-6
+"""The share of the deviation's energy below which a flow counts as stabilised."""
+
+Eigenvalue = Annotated[
+    complex,
+    BeforeValidator(lambda pair: complex(*pair) if isinstance(pair, list) else pair),
+    PlainSerializer(lambda value: [value.real, value.imag]),
+]
+type Verdict = Literal["stabilised", "decaying", "not stabilised", "no feedback"]
+
+
+def pairs(eigenvalues: NDArray[np.complex128]) -> list[list[float]]:
+    """Eigenvalues as summary.json holds them."""
+    return [[value.real, value.imag + 0.0] for value in eigenvalues.tolist()]
+
+
+class Figures(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+
+class Sizes(Figures):
+    velocity: int
+    pressure: int
+    inputs: int
+    outputs: int
+
+
+class SteadyFigures(Figures):
+    drag: float | None = None
+    lift: float | None = None
+    residual: float
+
+
+class SpectrumFigures(Figures):
+    """Rightmost first. The eigenvalue with positive imaginary part stands for its pair."""
+
+    open_loop: list[Eigenvalue] | None = None
+    closed_loop: list[Eigenvalue] | None = None
+
+
+class RiccatiFigures(Figures):
+    method: str
+    residual: float
+    dimension: int
+    rank: int
+    gain_norm: float
+    seconds: float
+
+
+class ControllerFigures(Figures):
+    order: int
+    closed_loop: list[Eigenvalue]
+    disk_margin: float | None = None
+    gain_margin: tuple[float, float | None] | None = None
+    phase_margin: float | None = None
+    estimator_residual: float | None = None
+
+
+class ReductionFigures(Figures):
+    order: int
+    error: float
+    krylov_order: int
+    loop: Literal["open", "closed"]
+    seconds: float
+
+
+class SimulationFigures(Figures):
+    verdict: Verdict
+    stabilised: bool
+    energy_at_switch_on: float
+    energy_peak: float
+    energy_final: float
+    max_input: float
+    switch_on: float | None = None
+    end: float
+    dt: float
+    steps: int
+    seconds: float
+    strouhal: float | None = None
+    max_drag: float | None = None
+    max_lift: float | None = None
+
+
+class Result(Figures):
+    """Each block is None until its stage has run."""
+
+    folder: Path = Field(exclude=True)
+    format: int = SUMMARY_FORMAT
+    version: str
+    name: str
+    reynolds: float | None = None
+    time_unit: float | None = None
+    ranks: int
+    sizes: Sizes | None = None
+    steady: SteadyFigures | None = None
+    spectrum: SpectrumFigures | None = None
+    riccati: RiccatiFigures | None = None
+    controller: ControllerFigures | None = None
+    reduction: ReductionFigures | None = None
+    simulation: SimulationFigures | None = None
+    warnings: list[str] = []
+
+    @property
+    def closed_loop(self) -> list[complex] | None:
+        """The eigenvalues under the case's feedback: its controller, or else the gain."""
+        if self.controller:
+            return self.controller.closed_loop
+        return self.spectrum.closed_loop if self.spectrum else None
+
+    def timeseries(self) -> dict[str, NDArray[np.float64]]:
+        """The columns of timeseries.csv, by name."""
+        path = self.folder / "timeseries.csv"
+        try:
+            names, *rows = path.read_text(encoding="utf-8").splitlines()
+            return dict(
+                zip(names.split(","), np.loadtxt(rows, delimiter=",", ndmin=2).T, strict=True)
+            )
+        except (OSError, ValueError) as error:
+            raise InputError(f"Cannot read {path} ({error}). Run the simulate stage.") from None
+
+
+def read_summary(folder: Path) -> dict:
+    path = folder / "summary.json"
+    try:
+        summary = json.loads(path.read_text(encoding="utf-8"))
+        newer = summary["format"] > SUMMARY_FORMAT
+    except (OSError, ValueError, LookupError, TypeError) as error:
+        raise InputError(
+            f"{path} is missing or damaged ({error}). Name the folder of a run; running its "
+            "command again rebuilds the file."
+        ) from None
+    if newer:
+        raise InputError(f"{path} was written by a newer Stillwake. Upgrade to read it.")
+    return summary
+
+
+def load_result(folder: str | Path) -> Result:
+    """The figures in a run folder."""
+    try:
+        return Result.model_validate(read_summary(Path(folder)) | {"folder": Path(folder)})
+    except ValueError:
+        raise InputError(f"{folder} does not hold the summary of a single run.") from None
+
+
+class SweepPoint(Figures):
+    """One point of a sweep. `settings` has the swept keys; `folder` is a name within the sweep's.
+
+    `margin` is minus the rightmost real part of the closed loop, and `robust_margin` the same
+    under the gain of the sweep's design point.
+    """
+
+    settings: dict[str, Any]
+    folder: str
+    error: str | None = None
+    growth_rate: float | None = None
+    frequency: float | None = None
+    drag: float | None = None
+    gain_norm: float | None = None
+    margin: float | None = None
+    stabilised: bool | None = None
+    robust_margin: float | None = None
+
+
+class SweepResult(Figures):
+    """`robust_range` spans the swept values at which the gain of `design_reynolds` holds."""
+
+    folder: Path = Field(exclude=True)
+    format: int = SUMMARY_FORMAT
+    version: str
+    name: str
+    ranks: int
+    points: list[SweepPoint]
+    critical_reynolds: float | None = None
+    design_reynolds: float | None = None
+    robust_range: tuple[float, float] | None = None
+    errors: list[str] = []
+    """What failed beside single points."""
+
+    @property
+    def succeeded(self) -> bool:
+        return not self.errors and all(point.error is None for point in self.points)

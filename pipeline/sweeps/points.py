@@ -1,0 +1,68 @@
+"""The points of a sweep, and how groups of ranks share them."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from stillwake.case.changes import plain
+from stillwake.case.file import parse_value
+from stillwake.case.limits import require_within
+from stillwake.case.settings import Case
+from stillwake.core.errors import InputError
+from stillwake.core.settings import spelling
+from stillwake.store.fingerprints import fingerprint
+from stillwake.store.folder import file_name
+
+
+class Point(NamedTuple):
+    name: str
+    settings: dict[str, Any]
+    case: Case
+
+
+def parse_values(option: str, text: str, case: Case) -> list[Any]:
+    """FIRST:LAST:STEP, or values with commas between them."""
+    if ":" not in text:
+        listed = parse_value(f"[{text}]")
+        return listed if isinstance(listed, list) else [parse_value(v) for v in text.split(",")]
+    try:
+        first, last, step = map(float, text.split(":"))
+        count = math.floor((last - first) / step + 1e-9) + 1
+    except (ValueError, ZeroDivisionError, OverflowError):
+        count = 0
+    if count < 1:
+        raise InputError(
+            f"{option} {text} holds no values. Write FIRST:LAST:STEP, such as 200:500:50, or a "
+            "list such as 200,300,450."
+        )
+    require_within(count, case, "sweep_points", f"A sweep of {count} points")
+    values = [float(f"{first + index * step:.12g}") for index in range(count)]
+    return [int(value) if value.is_integer() else value for value in values]
+
+
+def make_points(case: Case, over: Mapping[str, Sequence[Any]]) -> list[Point]:
+    """Every combination, checked, with the Reynolds number rising fastest."""
+    axes = {key.strip(): list(values) for key, values in over.items()}
+    for key, values in axes.items():
+        if not values:
+            raise InputError(f"The sweep over {key} holds no values. Give at least one.")
+    count = math.prod(map(len, axes.values()))
+    require_within(count, case, "sweep_points", f"A sweep of {count} points")
+    reynolds = [axes.pop(key) for key in list(axes) if spelling(key) == "reynolds"]
+    numbers = {case.updated(reynolds=value).reynolds for values in reynolds for value in values}
+    points: dict[str, Point] = {}
+    for *values, number in itertools.product(*axes.values(), sorted(numbers) or [case.reynolds]):
+        others = plain(dict(zip(axes, values, strict=True)))
+        settings = {"reynolds": number} | others
+        name = "_".join([f"re{number:.12g}", *(f"{key}={value}" for key, value in others.items())])
+        if file_name(name) != name:
+            name = f"{file_name(name)}-{fingerprint(settings)[:6]}"
+        points[name] = Point(name, settings, case.updated(settings))
+    return list(points.values())
+
+
+def share_of(points: Sequence[Point], group: int, groups: int) -> list[Point]:
+    """Dealt back and forth, since higher Reynolds numbers cost more."""
+    turns = (group, 2 * groups - 1 - group)
+    return [point for index, point in enumerate(points) if index % (2 * groups) in turns]

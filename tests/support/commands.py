@@ -1,0 +1,76 @@
+"""Runs the command line as users do, always under a time-out."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
+
+ROOT = Path(__file__).parents[2]
+BIN = Path(sys.executable).parent
+QUICK = [
+    *("channel", "--level", "0"),
+    *("--set", "simulation.switch_on=1", "--set", "simulation.end=3"),
+    *("--set", "reduction.steps=10"),
+]
+
+
+@contextmanager
+def started(command, env=None, **options):
+    """A process that is ended, with all its ranks, when the block ends."""
+    process = subprocess.Popen(
+        [str(part) for part in command],
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        env=os.environ | (env or {}),
+        **options,
+    )
+    with process:
+        try:
+            yield process
+        finally:
+            kill(process)
+
+
+def kill(process):
+    if process.poll() is None:
+        for member in [psutil.Process(process.pid), *psutil.Process(process.pid).children(True)]:
+            with suppress(psutil.NoSuchProcess):
+                member.send_signal(signal.SIGKILL)
+        process.wait()
+
+
+def execute(command, status=0, timeout=300, **options):
+    with started(command, **options) as process:
+        out, err = process.communicate(timeout=timeout)
+    assert process.returncode == status, out + err
+    assert "Traceback" not in err, err
+    return out + err
+
+
+def stillwake(*arguments, **options):
+    return execute([BIN / "stillwake", *arguments], **options)
+
+
+def python(script, *arguments, ranks=1, **options):
+    launcher = [BIN / "mpiexec", "-n", ranks] if ranks > 1 else []
+    return execute([*launcher, sys.executable, "-P", script, *arguments], **options)
+
+
+def summary(folder):
+    return json.loads((folder / "summary.json").read_text())
+
+
+def wait_for(path, process, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not path.exists():
+        assert process.poll() is None, process.communicate()
+        assert time.monotonic() < deadline
+        time.sleep(0.02)

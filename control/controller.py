@@ -23,17 +23,36 @@ from stillwake.reduction.statespace import StateSpace
 class Controller(StateSpace):
     """x' = A x + B y + W (u_applied − u),  u = C x + D y.
 
-    The sign is inside: u goes to the actuators as it is. W, the anti-windup gain, tells the
-    controller what a limit took away.
+    Time is continuous, and the sign is inside: u goes to the actuators as it is.
+
+    Attributes:
+        A: States × states.
+        B: States × sensors.
+        C: Actuators × states.
+        D: Actuators × sensors.
+        W: States × actuators, or None. This anti-windup gain tells the controller what a limit
+            took away.
     """
 
     W: Array | None = None
 
     def matrices(self) -> dict[str, Array]:
+        """The matrices that `save` writes.
+
+        Returns:
+            A, B, C and D by name, and W if there is one.
+        """
         return super().matrices() | ({} if self.W is None else {"W": self.W})
 
     def sampled(self, period: float) -> tuple[Array, Array]:
-        """Φ and Γ of x ← Φ x + Γ [y; u_applied], for values that are held over a period."""
+        """The controller behind a zero-order hold.
+
+        Args:
+            period: The time for which y and the applied input are held.
+
+        Returns:
+            Φ and Γ of x ← Φ x + Γ [y; u_applied].
+        """
         W = np.zeros_like(self.C.T) if self.W is None else self.W
         return hold(self.A - W @ self.C, np.hstack([self.B - W @ self.D, W]), period)
 

@@ -1,11 +1,11 @@
 """A gain that is proven to stabilise, or the reason why there is none."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from stillwake.control.riccati import RiccatiSolution, solve_riccati
+from stillwake.control.riccati import MAX_DIMENSION, Method, RiccatiSolution, solve_riccati
 from stillwake.core.blocks import inner
 from stillwake.core.errors import ComputationError
 from stillwake.core.parallel import ComplexArray
@@ -19,7 +19,13 @@ _UNSEEN = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Regulator:
-    """The Riccati solution, whose gain `riccati.K` gives the stable `closed_loop`."""
+    """A gain with the proof that it stabilises.
+
+    Attributes:
+        riccati: The Riccati solution, with the gain `riccati.K`.
+        open_loop: The rightmost eigenvalues without feedback.
+        closed_loop: Those under u = −K v, which are stable.
+    """
 
     riccati: RiccatiSolution
     open_loop: Spectrum
@@ -29,11 +35,29 @@ class Regulator:
 def stabilize(
     system: System,
     *,
+    method: Method = "rational",
+    tolerance: float = 1e-8,
+    input_weight: ArrayLike = 1.0,
+    output_weight: ArrayLike = 1.0,
+    max_dimension: int = MAX_DIMENSION,
     open_loop: Spectrum | None = None,
     progress: Progress = silent,
-    **options: Any,
 ) -> Regulator:
-    """`solve_riccati` with these options, between checks of the open and the closed loop."""
+    """Find the gain of `solve_riccati` and prove that it stabilises, or raise with the reason.
+
+    Args:
+        system: The plant. Its D is no part of the cost.
+        method: The Krylov space: "rational", which chooses its poles, or the paper's "ebara".
+        tolerance: Of the true residual, relative to the equation's constant term.
+        input_weight: R: one positive number, or one for each input.
+        output_weight: Q: one positive number, or one for each output.
+        max_dimension: The size of the Krylov space at which to give up.
+        open_loop: The system's `rightmost` eigenvalues, if they are at hand.
+        progress: Is told the share of the work that is done, and a few words on it.
+
+    Returns:
+        The Riccati solution, and the spectra of the open and the closed loop.
+    """
     open_loop = open_loop or rightmost(system, progress=progress)
     if not open_loop.stable:
         if unseen := _unseen(system, open_loop):
@@ -48,7 +72,15 @@ def stabilize(
                 f"The system cannot be stabilised: the inputs (B) do not reach the unstable mode "
                 f"{unreached}. Move or add an actuator."
             )
-    riccati = solve_riccati(system, progress=progress, **options)
+    riccati = solve_riccati(
+        system,
+        method=method,
+        tolerance=tolerance,
+        input_weight=input_weight,
+        output_weight=output_weight,
+        max_dimension=max_dimension,
+        progress=progress,
+    )
     closed_loop = rightmost(system.closed_loop(riccati.K), progress=progress)
     if not closed_loop.stable:
         raise ComputationError(

@@ -43,7 +43,17 @@ class Check(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class RiccatiSolution:
-    """X ≈ Z Zᵀ. Each rank holds its rows of Z and its columns of K. `residual` is the true one."""
+    """A solution of low rank, and how it was reached.
+
+    Attributes:
+        K: This rank's columns of the gain of u = −K v.
+        Z: This rank's rows of the factor of X ≈ Z Zᵀ.
+        method: The Krylov space that was used.
+        residual: The true relative residual of Z, from the full matrices.
+        dimension: Of the Krylov space at the end.
+        history: The dimension and the estimated residual at each small solve.
+        seconds: The time that it took.
+    """
 
     K: Array
     Z: Array
@@ -64,9 +74,22 @@ def solve_riccati(
     max_dimension: int = MAX_DIMENSION,
     progress: Progress = silent,
 ) -> RiccatiSolution:
-    """Minimises ∫ (Cv)ᵀQ(Cv) + uᵀRu for diagonal Q and R, or raises if it misses the tolerance.
+    """Find the gain that minimises ∫ (Cv)ᵀQ(Cv) + uᵀRu, or raise if it misses the tolerance.
 
-    K stabilises only those modes that the outputs see: `stabilize` checks the closed loop too.
+    This is the projection method of Hamadi, Jbilou and Ratnani. K stabilises only those modes
+    that the outputs see: `stabilize` checks the closed loop too.
+
+    Args:
+        system: The plant. Its D is no part of the cost.
+        method: The Krylov space: "rational", which chooses its poles, or the paper's "ebara".
+        tolerance: Of the true residual, relative to the equation's constant term.
+        input_weight: R: one positive number, or one for each input.
+        output_weight: Q: one positive number, or one for each output.
+        max_dimension: The size of the Krylov space at which to give up.
+        progress: Is told the share of the work that is done, and a few words on it.
+
+    Returns:
+        The gain `K`, the factor `Z` of the solution, and its true `residual`.
     """
     started = time.perf_counter()
     R, Q = check_riccati_options(

@@ -40,7 +40,9 @@ _NOWHERE = complex(-math.inf)
 class Spectrum:
     """Eigenvalues, rightmost first, with the upper one standing for a conjugate pair.
 
-    `modes` holds this rank's rows of the eigenvectors, each of length 1 in the M norm.
+    Attributes:
+        eigenvalues: The same on every rank.
+        modes: This rank's rows of the eigenvectors, each of length 1 in the M norm.
     """
 
     eigenvalues: ComplexArray
@@ -53,10 +55,12 @@ class Spectrum:
 
     @property
     def stable(self) -> bool:
+        """Whether all eigenvalues are safely in the left half-plane."""
         return not self.unstable.any()
 
     @property
     def leading(self) -> int:
+        """The index of the rightmost mode that oscillates, unless only real ones grow."""
         return leading_index(self.eigenvalues.tolist())
 
 
@@ -70,9 +74,16 @@ def leading_index(eigenvalues: Sequence[complex]) -> int:
 def rightmost(
     system: System, count: int = 6, near: Sequence[complex] = (), progress: Progress = silent
 ) -> Spectrum:
-    """Every unstable eigenvalue, and stable ones up to `count` in all, as far as they converge.
+    """Find the rightmost eigenvalues, by SLEPc's Krylov-Schur method in each band of |λ|.
 
-    With `near`, only the bands around those values are searched.
+    Args:
+        system: An open or a closed loop.
+        count: How many to return, unless more are unstable. A conjugate pair counts once.
+        near: If given, only the bands around these values are searched.
+        progress: Is told the share of the work that is done, and a few words on it.
+
+    Returns:
+        Every unstable eigenvalue, and stable ones up to `count` in all, as far as they converge.
     """
     with closing(ShiftedSolver(system)) as solver:
         slowest, fastest = _rates(system, solver)

@@ -19,8 +19,21 @@ from stillwake.core.sparse import multiply, own_rows, transposed
 class System:
     """M v' = A v + G p + B u,  Gᵀv = 0,  y = C v + D u.
 
-    M, A and G are PETSc matrices. Each rank holds its rows of B and its columns of C. A closed
-    loop keeps its low-rank term U Wᵀ apart from A: the system's matrix is then A − U Wᵀ.
+    Get one from `load_system` or `Study.system`. All ranks make the same calls on it.
+
+    Attributes:
+        M: The symmetric positive definite mass matrix, as a PETSc matrix.
+        A: The system matrix without the `loop`, as a PETSc matrix.
+        G: The pressure gradient, as a PETSc matrix of full column rank. It may have no columns.
+        B: This rank's rows of the input matrix.
+        C: This rank's columns of the output matrix.
+        D: The feedthrough, whole on every rank.
+        velocity: The numbers that this rank's velocities have in files. Its `gather` and
+            `scatter` take a block to that order and back.
+        pressure: The same for the pressures.
+        mass: Applies M⁻¹Π, where Π projects on the constraint.
+        loop: This rank's rows of U and W, if a loop is closed. The system's matrix is then
+            A − U Wᵀ, and is never formed.
     """
 
     M: PETSc.Mat
@@ -36,14 +49,17 @@ class System:
 
     @property
     def comm(self) -> Comm:
+        """The ranks that share the system."""
         return self.velocity.comm
 
     @property
     def inputs(self) -> int:
+        """The number of inputs."""
         return self.B.shape[1]
 
     @property
     def outputs(self) -> int:
+        """The number of outputs."""
         return self.C.shape[0]
 
     @property
@@ -52,7 +68,14 @@ class System:
         return self.velocity.size - self.pressure.size
 
     def apply(self, X: NDArray) -> NDArray:
-        """A X, with the loop's term if there is one."""
+        """Multiply by the system's matrix.
+
+        Args:
+            X: This rank's rows of a real or complex block.
+
+        Returns:
+            This rank's rows of A X, with the loop's term if there is one.
+        """
         product = multiply(self.A, X)
         if self.loop is not None:
             U, W = self.loop
@@ -60,12 +83,28 @@ class System:
         return product
 
     def with_loop(self, U: Array, W: Array) -> Self:
+        """Subtract a term of low rank from the system's matrix.
+
+        Args:
+            U: This rank's rows of the left factor.
+            W: This rank's rows of the right factor, which is as wide as U.
+
+        Returns:
+            The system with U Wᵀ subtracted, which shares this one's sparse matrices.
+        """
         if self.loop is not None:
             U, W = np.hstack([self.loop[0], U]), np.hstack([self.loop[1], W])
         return replace(self, loop=(U, W))
 
     def closed_loop(self, K: Array) -> Self:
-        """The system under u = −K v + r, from r to y. Each rank passes its columns of K."""
+        """Close the loop u = −K v + r.
+
+        Args:
+            K: This rank's columns of the gain, with one row for each input.
+
+        Returns:
+            The system from r to y.
+        """
         return replace(self.with_loop(self.B, K.T), C=self.C - self.D @ K)
 
     @cached_property

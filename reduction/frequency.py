@@ -18,7 +18,13 @@ _PER_DECADE = 40
 
 @dataclass(frozen=True, eq=False)
 class FrequencyResponse:
-    """Both responses as (frequency, output, input), at the frequencies of the direct solves."""
+    """The two responses where the full system was solved.
+
+    Attributes:
+        frequencies: The angular frequencies ω, ascending.
+        full: The full system's F(iω) as (frequency, output, input).
+        reduced: The model's, in the same form.
+    """
 
     frequencies: Array
     full: ComplexArray
@@ -26,6 +32,7 @@ class FrequencyResponse:
 
     @property
     def errors(self) -> Array:
+        """The 2-norm of the difference at each frequency."""
         return gains(self.full - self.reduced)
 
 
@@ -37,7 +44,16 @@ def gains(response: ComplexArray) -> Array:
 def frequency_response(
     system: System, frequencies: ArrayLike, progress: Progress = silent
 ) -> ComplexArray:
-    """F(iω) of the full system as (frequency, output, input), by one factorisation for each ω."""
+    """Evaluate the full system's transfer function, by one factorisation for each frequency.
+
+    Args:
+        system: An open or a closed loop.
+        frequencies: One angular frequency ω, or several.
+        progress: Is told the share of the work that is done, and a few words on it.
+
+    Returns:
+        F(iω) as (frequency, output, input), on every rank.
+    """
     omegas = np.atleast_1d(np.asarray(frequencies, dtype=float))
     response = np.empty((len(omegas), system.outputs, system.inputs), complex)
     with closing(ShiftedSolver(system, complex_shifts=True)) as solver:

@@ -31,8 +31,16 @@ _SPACES: dict[str, type[BlockArnoldi]] = {"rational": RationalArnoldi, "extended
 
 @dataclass(frozen=True, eq=False)
 class Reduction:
-    """`error` is the largest ‖F − F_m‖₂ in `response`. `projected` has the paper's matrices of
-    the Krylov model, whose order is `krylov_order`; `model` is that, or its truncation.
+    """A reduced model and its measured error.
+
+    Attributes:
+        model: The Krylov model, or its balanced truncation.
+        error: The largest ‖F − F_m‖₂ in `response`.
+        response: The full and the reduced response at the frequencies of the direct solves.
+        krylov_order: The order of the Krylov model.
+        projected: The paper's matrices of the Krylov model, by name.
+        warnings: Unstable poles that the full system lacks, or a missed default tolerance.
+        seconds: The time that it took.
     """
 
     model: StateSpace
@@ -56,9 +64,24 @@ def reduce_system(
     spectrum: Spectrum | None = None,
     progress: Progress = silent,
 ) -> Reduction:
-    """The model after some `steps` of the paper's method, or the smallest within a `tolerance`.
+    """Project a system on a Krylov space, and measure the error of that model.
 
-    `order` truncates to that order instead. Pass the system's `spectrum` if it is at hand.
+    With `steps`, this is the extended block Arnoldi method of Hamadi, Jbilou and Ratnani.
+
+    Args:
+        system: An open or a closed loop.
+        steps: The number of Arnoldi steps. Give this or a tolerance.
+        tolerance: The largest ‖F(iω) − F_m(iω)‖₂ to allow; a miss raises. Without it and without
+            `steps`, the aim is 1e-4, and a miss is a warning.
+        order: The order to which the Krylov model is cut by balanced truncation.
+        truncate: Whether to cut the model as far as the tolerance allows.
+        space: "extended", the default with `steps`, or "rational", the default otherwise.
+        form: "galerkin" for the paper's (M_m, A_m, B_m, C_m), "arnoldi" for its (T_m, B_m, C_m).
+        spectrum: The system's `rightmost` eigenvalues, if they are at hand.
+        progress: Is told the share of the work that is done, and a few words on it.
+
+    Returns:
+        The `model`, whole on every rank, with its measured `error`.
     """
     started = time.perf_counter()
     check_reduction_options(steps, tolerance, order, space, form)

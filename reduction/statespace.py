@@ -20,7 +20,14 @@ _ROWS_PER_PRODUCT = 32
 
 @dataclass(frozen=True, eq=False)
 class StateSpace:
-    """x' = A x + B u,  y = C x + D u. Every rank has all of it."""
+    """x' = A x + B u,  y = C x + D u. Every rank has all of it.
+
+    Attributes:
+        A: States × states.
+        B: States × inputs.
+        C: Outputs × states.
+        D: Outputs × inputs.
+    """
 
     A: Array
     B: Array
@@ -29,21 +36,37 @@ class StateSpace:
 
     @property
     def order(self) -> int:
+        """The number of states."""
         return len(self.A)
 
     @property
     def poles(self) -> ComplexArray:
+        """The eigenvalues of A, in no order."""
         return np.diag(self._triangular[0])
 
     def response(self, frequencies: ArrayLike) -> ComplexArray:
-        """F(iω) as (frequency, output, input)."""
+        """Evaluate the transfer function.
+
+        Args:
+            frequencies: One angular frequency ω, or several.
+
+        Returns:
+            F(iω) as (frequency, output, input).
+        """
         return self.observed(self.C, frequencies) + self.D
 
     def observed(self, C: Array, frequencies: ArrayLike) -> ComplexArray:
-        """C (iω − A)⁻¹B for any C.
+        """Evaluate the response of other outputs than the model's own.
 
         It substitutes back through the Schur form for all frequencies at once. Eigenvectors would
         be quicker, but those of a wake are too close to dependent.
+
+        Args:
+            C: Any matrix with one column for each state.
+            frequencies: One angular frequency ω, or several.
+
+        Returns:
+            C (iω − A)⁻¹B as (frequency, row of C, input).
         """
         T, U = self._triangular
         B = U.conj().T @ self.B
@@ -58,18 +81,35 @@ class StateSpace:
         return (C @ U @ X).reshape(len(C), len(omega), B.shape[1]).transpose(1, 0, 2)
 
     def matrices(self) -> dict[str, Array]:
+        """The matrices that `save` writes.
+
+        Returns:
+            A, B, C and D by name.
+        """
         return {"A": self.A, "B": self.B, "C": self.C, "D": self.D}
 
     def save(self, path: str | Path) -> None:
-        """Write A, B, C and D to a MATLAB file. Under MPI, call it on one rank."""
+        """Write the `matrices` to a MATLAB file. Under MPI, call it on one rank.
+
+        Args:
+            path: The file, which is replaced if it exists.
+        """
         write_mat(Path(path), self.matrices())
 
     def to_control(self) -> Any:
-        """The same system as a python-control `StateSpace`."""
+        """Convert for python-control, which the extra `control` installs.
+
+        Returns:
+            A, B, C and D as its `StateSpace`.
+        """
         return _extra("control", "control").ss(self.A, self.B, self.C, self.D)
 
     def to_pymor(self) -> Any:
-        """The same system as a pyMOR `LTIModel`."""
+        """Convert for pyMOR, which the extra `pymor` installs.
+
+        Returns:
+            A, B, C and D as its `LTIModel`.
+        """
         models = _extra("pymor.models.iosys", "pymor")
         return models.LTIModel.from_matrices(self.A, self.B, self.C, self.D)
 

@@ -19,7 +19,13 @@ type _Map = Callable[[Array], Array]
 
 @dataclass(frozen=True, eq=False)
 class StepResponse:
-    """The outputs as (time, output, input), after a unit step in each input at t = 0."""
+    """The outputs after a unit step in each input at t = 0.
+
+    Attributes:
+        times: From 0 to the end, evenly spaced.
+        full: The full system's outputs as (time, output, input).
+        reduced: The model's, in the same form.
+    """
 
     times: Array
     full: Array
@@ -29,7 +35,19 @@ class StepResponse:
 def step_response(
     system: System, model: StateSpace, end: float | None = None, steps: int = 600
 ) -> StepResponse:
-    """Both by BDF2 with the same step, so that their difference is the reduction's alone."""
+    """Step a system and its model from rest, after a unit step in each input.
+
+    Both go by BDF2 with the same time step, so that their difference is the reduction's alone.
+
+    Args:
+        system: An open or a closed loop.
+        model: Its reduced model.
+        end: The last time; by default one that suits the model's slowest poles.
+        steps: The number of time steps.
+
+    Returns:
+        The `times`, and the `full` and the `reduced` outputs, on every rank.
+    """
     end = _horizon(model) if end is None else end
     if not (end > 0 and steps > 0):
         raise InputError("The end time and the number of steps must be positive.")

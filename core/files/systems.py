@@ -18,7 +18,16 @@ from stillwake.core.system import System
 
 
 def load_system(source: str | Path | Mapping[str, Any], *, comm: Comm = MPI.COMM_WORLD) -> System:
-    """A checked, distributed system from a file, a folder, or a dict of named matrices."""
+    """Read and check a system on rank 0, and spread its rows over the ranks.
+
+    Args:
+        source: A file, a folder with one file for each matrix, or a dict of named matrices.
+            docs/matrices.md has the formats and the names.
+        comm: The ranks that share the system. All of them make the same call.
+
+    Returns:
+        The system, whose M is positive definite and whose G has full column rank.
+    """
     return read_system(source, comm)[0]
 
 

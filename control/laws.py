@@ -16,6 +16,12 @@ type UserLaw = Callable[[float, Array], ArrayLike]
 """Maps the time and the sensors' reading to the input."""
 
 
+def smooth_step(s: float) -> float:
+    """Rises from 0 at s = 0 to 1 at s = 1, level at both ends."""
+    s = min(max(s, 0.0), 1.0)
+    return s * s * (3 - 2 * s)
+
+
 @dataclass
 class Actuation:
     """What becomes of a demanded input: it is limited, then faded in from `switch_on`."""
@@ -27,8 +33,7 @@ class Actuation:
     def share(self, t: float) -> float:
         if t <= self.switch_on:
             return 0.0
-        s = min((t - self.switch_on) / self.ramp, 1.0) if self.ramp else 1.0
-        return s * s * (3 - 2 * s)
+        return smooth_step((t - self.switch_on) / self.ramp) if self.ramp else 1.0
 
     def applied(self, t: float, demand: Array) -> Array:
         return self.share(t) * demand.clip(-self.limit, self.limit)
@@ -55,20 +60,26 @@ class StateFeedback:
             and max(map(abs, (demand := self._implicit @ free_demand).tolist())) <= limit
         ):
             return demand
-        # The limited demand d solves d = clip(−K v − share K response d): find which are clipped.
-        H = share * self._coupling
-        identity, side = np.eye(len(H)), np.zeros(len(H))
-        for _ in range(10 * len(H)):
-            known = np.where(side, np.copysign(limit, side), free_demand)
-            d = np.linalg.solve(identity + (side == 0)[:, None] * H, known)
-            demand = free_demand - H @ d
-            wanted = np.sign(demand) * (np.abs(demand) > limit)
-            if np.array_equal(side, wanted):
-                break
-            # One change at a time, and never from one limit straight to the other, cannot cycle.
-            first = np.argmax(side != wanted)
-            side[first] = 0.0 if side[first] else wanted[first]
-        return self.actuation.applied(t, demand)
+        return implicit_input(t, free_demand, self._coupling, self.actuation)
+
+
+def implicit_input(t: float, free_demand: Array, coupling: Array, actuation: Actuation) -> Array:
+    """The input u that is applied for the demand `free_demand` − `coupling` u."""
+    share, limit = actuation.share(t), actuation.limit
+    # The limited demand d solves d = clip(free_demand − H d): find which are clipped.
+    H = share * coupling
+    identity, side = np.eye(len(H)), np.zeros(len(H))
+    for _ in range(10 * len(H)):
+        known = np.where(side, np.copysign(limit, side), free_demand)
+        d = np.linalg.solve(identity + (side == 0)[:, None] * H, known)
+        demand = free_demand - H @ d
+        wanted = np.sign(demand) * (np.abs(demand) > limit)
+        if np.array_equal(side, wanted):
+            break
+        # One change at a time, and never from one limit straight to the other, cannot cycle.
+        first = np.argmax(side != wanted)
+        side[first] = 0.0 if side[first] else wanted[first]
+    return actuation.applied(t, demand)
 
 
 @dataclass(frozen=True)
@@ -95,7 +106,7 @@ class SampledController:
     """A state-space controller behind a zero-order hold. `memory` is its state, then its input."""
 
     def __init__(self, controller: Controller, sampling: Sampling, actuation: Actuation) -> None:
-        self._controller, self._sampling, self.actuation = controller, sampling, actuation
+        self._controller, self.sampling, self.actuation = controller, sampling, actuation
         self._Phi, self._Gamma = controller.sampled(sampling.steps * sampling.dt)
         self.memory = np.zeros(controller.order + len(controller.C))
 
@@ -103,7 +114,7 @@ class SampledController:
         controller, order = self._controller, self._controller.order
         # With W it is an observer, which may follow the flow before it is allowed to act.
         awake = controller.W is not None or t > self.actuation.switch_on
-        if awake and (reading := self._sampling.reading(t, y)) is not None:
+        if awake and (reading := self.sampling.reading(t, y)) is not None:
             x = self.memory[:order]
             u = self.actuation.applied(t, controller.C @ x + controller.D @ reading)
             self.memory = np.append(self._Phi @ x + self._Gamma @ np.append(reading, u), u)
@@ -116,12 +127,12 @@ class SampledCallable:
     def __init__(
         self, comm: Comm, law: UserLaw, inputs: int, sampling: Sampling, actuation: Actuation
     ) -> None:
-        self._comm, self._law, self._sampling, self.actuation = comm, law, sampling, actuation
+        self._comm, self._law, self.sampling, self.actuation = comm, law, sampling, actuation
         self.memory = np.zeros(inputs)
 
     def input(self, t: float, y: Array, v: Array, response: Array) -> Array:
-        if t > self.actuation.switch_on and (reading := self._sampling.reading(t, y)) is not None:
-            now = t - self._sampling.dt
+        if t > self.actuation.switch_on and (reading := self.sampling.reading(t, y)) is not None:
+            now = t - self.sampling.dt
             demand = on_root(self._comm, lambda: np.array(self._law(now, reading), float, ndmin=1))
             if demand.shape != self.memory.shape or not np.isfinite(demand).all():
                 raise InputError(
@@ -130,6 +141,3 @@ class SampledCallable:
                 )
             self.memory = self.actuation.applied(t, demand)
         return self.memory
-
-
-type Law = StateFeedback | SampledController | SampledCallable

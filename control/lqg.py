@@ -10,7 +10,7 @@ from stillwake.control.margins import Margins, disk_margins, loop_margins, sensi
 from stillwake.control.riccati import MAX_DIMENSION, RiccatiSolution, solve_riccati
 from stillwake.core.blocks import combine, inner
 from stillwake.core.errors import ComputationError
-from stillwake.core.parallel import on_root
+from stillwake.core.parallel import Array, on_root
 from stillwake.core.progress import Progress, silent
 from stillwake.core.sparse import multiply
 from stillwake.core.spectrum import Spectrum, rightmost
@@ -39,20 +39,53 @@ class OutputFeedback:
     estimator_residual: float
 
 
-def design_controller(
+@dataclass(frozen=True, eq=False)
+class BalancedDesign:
+    """The plant, the gain K and the filter's gain L, in LQG-balanced coordinates."""
+
+    plant: StateSpace
+    K: Array
+    L: Array
+    estimator_residual: float
+
+    def truncated(self, order: int) -> Controller:
+        model, K, L = leading_states(self.plant, order), self.K[:, :order], self.L[:order]
+        W = model.B - L @ model.D
+        return Controller(model.A - L @ model.C - W @ K, L, -K, np.zeros_like(model.D.T), W)
+
+    def lowest_adequate(self, max_order: int) -> Controller:
+        """The first that does nearly as well on the plant as the untruncated one, or the best."""
+        plant = self.plant
+        decay, disk = _quality(plant, self.truncated(plant.order))
+        candidates = [self.truncated(r) for r in range(1, min(max_order, plant.order) + 1)]
+        scores = []
+        for candidate in candidates:
+            scores.append(min(np.divide(_quality(plant, candidate), [decay or 1.0, disk or 1.0])))
+            if scores[-1] >= _KEPT:
+                break
+        return candidates[int(np.argmax(scores)) if any(scores) else -1]
+
+    def highest_stable(self, max_order: int) -> Controller:
+        """The largest that stabilises the plant and is a stable observer, or else the largest."""
+        orders = range(min(max_order, self.plant.order), 0, -1)
+        for candidate in map(self.truncated, orders):
+            observer = candidate.A - np.asarray(candidate.W) @ candidate.C
+            loop = sensitivity(self.plant, candidate).A
+            if all(np.linalg.eigvals(matrix).real.max() < 0 for matrix in (observer, loop)):
+                return candidate
+        return self.truncated(orders[0])
+
+
+def balanced_design(
     system: System,
     regulator: RiccatiSolution,
-    *,
-    order: int | None = None,
-    max_order: int = 30,
-    sensor_weight: ArrayLike = 1.0,
-    tolerance: float = 1e-8,
-    max_dimension: int = MAX_DIMENSION,
-    progress: Progress = silent,
-) -> OutputFeedback:
-    """Joins a gain to the Kalman filter for unit noise at the inputs and `sensor_weight` at the
-    sensors. Without an `order`, takes the lowest that does nearly as well as the full one.
-    """
+    sensor_weight: ArrayLike,
+    tolerance: float,
+    max_dimension: int,
+    least_order: int,
+    progress: Progress,
+) -> BalancedDesign:
+    """Solves for the Kalman filter, and balances it against the regulator."""
     comm = system.comm
     estimator = solve_riccati(
         system.dual,
@@ -65,30 +98,56 @@ def design_controller(
     values, U, V = on_root(comm, lambda: balancing(cross))
     if not len(values):
         raise ComputationError("No input reaches any sensor. Move or add actuators or sensors.")
-    kept = max(int(np.sum(values > _MODEL_FLOOR * values[0])), order or 0)
+    kept = max(int(np.sum(values > _MODEL_FLOOR * values[0])), least_order)
     left, right = combine(regulator.Z, U[:, :kept]), combine(estimator.Z, V[:, :kept])
     A, B = inner(comm, left, system.apply(right)), inner(comm, left, system.B)
     C, K = inner(comm, system.C.T, right), inner(comm, regulator.K.T, right)
     L = inner(comm, left, estimator.K.T)
-    plant = StateSpace(A, B, C, system.D)
+    return BalancedDesign(StateSpace(A, B, C, system.D), K, L, estimator.residual)
 
-    def truncated(r: int) -> Controller:
-        model = leading_states(plant, r)
-        W = model.B - L[:r] @ model.D
-        matrix = model.A - L[:r] @ model.C - W @ K[:, :r]
-        return Controller(matrix, L[:r], -K[:, :r], np.zeros_like(model.D.T), W)
 
-    def choose() -> Controller:
-        decay, disk = _quality(plant, truncated(plant.order))
-        candidates = [truncated(r) for r in range(1, min(max_order, plant.order) + 1)]
-        scores = []
-        for candidate in candidates:
-            scores.append(min(np.divide(_quality(plant, candidate), [decay or 1.0, disk or 1.0])))
-            if scores[-1] >= _KEPT:
-                break
-        return candidates[int(np.argmax(scores)) if any(scores) else -1]
+def design_controller(
+    system: System,
+    regulator: RiccatiSolution,
+    *,
+    order: int | None = None,
+    max_order: int = 30,
+    sensor_weight: ArrayLike = 1.0,
+    tolerance: float = 1e-8,
+    max_dimension: int = MAX_DIMENSION,
+    progress: Progress = silent,
+) -> OutputFeedback:
+    """Join a gain to a Kalman filter, and reduce the two to a small controller.
 
-    controller = truncated(order) if order else on_root(comm, choose)
+    The reduction is LQG-balanced truncation (Jonckheere and Silverman, 1983).
+
+    Args:
+        system: The plant.
+        regulator: Its gain, from `solve_riccati`.
+        order: The controller's order. By default, the lowest that keeps 90% of the decay rate
+            and the disk margin of the untruncated design.
+        max_order: The highest order to try for that.
+        sensor_weight: The variance of the noise at the sensors, beside unit noise at the inputs:
+            one number, or one for each sensor. A smaller one trusts the sensors more.
+        tolerance: Of the true relative residual of the filter's Riccati equation.
+        max_dimension: Of the Krylov space for that equation.
+        progress: Is called with the fraction done and a few words.
+
+    Returns:
+        The `controller`, with its `closed_loop` spectrum and its `margins` on the full system,
+        the `plant` model on which its order was chosen, and the `estimator_residual`.
+
+    Raises:
+        ComputationError: If the controller does not stabilise the full system.
+    """
+    comm = system.comm
+    design = balanced_design(
+        system, regulator, sensor_weight, tolerance, max_dimension, order or 0, progress
+    )
+    plant = design.plant
+    controller = on_root(
+        comm, lambda: design.truncated(order) if order else design.lowest_adequate(max_order)
+    )
     closed_loop = check_controller(system, controller, progress)
     if not closed_loop.stable:
         raise ComputationError(
@@ -100,7 +159,7 @@ def design_controller(
     critical = np.array([comm.bcast(loop_margins(sensitivity(plant, controller)).frequency)])
     loop = controller.response(critical) @ frequency_response(system, critical)
     margins = disk_margins(critical, np.linalg.inv(np.eye(system.inputs) - loop))
-    return OutputFeedback(controller, closed_loop, margins, plant, estimator.residual)
+    return OutputFeedback(controller, closed_loop, margins, plant, design.estimator_residual)
 
 
 def check_controller(

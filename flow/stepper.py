@@ -82,6 +82,16 @@ class Simulation:
         """M w."""
         return self._now.Mw
 
+    @property
+    def own_state(self) -> Array:
+        """This rank's rows of the linear model's state."""
+        return self._Pt @ (self._now.w - self.linear.lifting @ self.u)
+
+    @property
+    def v(self) -> Array:
+        """The linear model's state, whole on every rank, in the numbering of system.mat."""
+        return self.comm.bcast(self.linear.system.velocity.gather(self.own_state))
+
     def start_from(self, w: Array) -> None:
         """Go to t = 0, with a divergence-free deviation that vanishes on the walls."""
         # An Euler step of 2dt/3 has BDF2's matrix. It gives the slope, and so a level before 0.

@@ -160,14 +160,23 @@ def run(
 
 def run_through(run: FlowRun, until: str, display: Display) -> Result:
     """The stages up to the one that a user named, which may be the report."""
-    if (last := stage_name(until)) != REPORT:
-        return run.through(last)
-    if not SIMULATE.applies(run):
+    last = stage_name(until)
+
+    def finish() -> None:
+        if last in (SIMULATE.name, REPORT) and SIMULATE.applies(run):
+            run.record(SIMULATE)
+            run.summarise()
+        if last == REPORT:
+            report(run.folder, display)
+
+    if last == REPORT and not SIMULATE.applies(run):
         display.say(
             "note: without both actuators and sensors the run ends at the spectrum. "
             'Set control.feedback = "none" to simulate the free flow.'
         )
-    return run.through(last, lambda: report(run.folder, display))
+    run.through(last, finish)
+    assert run.result is not None
+    return run.result
 
 
 def run_matrices(

@@ -5,6 +5,7 @@ from pathlib import Path
 from stillwake.core.errors import InputError
 from stillwake.core.parallel import Comm
 from stillwake.core.settings import spelling, suggestion
+from stillwake.stages.capture import CAPTURE
 from stillwake.stages.controller import CONTROLLER
 from stillwake.stages.gain import GAIN
 from stillwake.stages.linearize import LINEARIZE
@@ -13,6 +14,7 @@ from stillwake.stages.matrix_reduce import MATRIX_REDUCE
 from stillwake.stages.mesh import MESH
 from stillwake.stages.reduce import REDUCE
 from stillwake.stages.runner import Monitor, Stage
+from stillwake.stages.shedding import SHEDDING
 from stillwake.stages.simulate import SIMULATE
 from stillwake.stages.spectrum import SPECTRUM
 from stillwake.stages.steady import STEADY
@@ -26,6 +28,8 @@ FLOW_STAGES: list[Stage] = [
     GAIN,
     CONTROLLER,
     REDUCE,
+    SHEDDING,
+    CAPTURE,
     SIMULATE,
 ]
 MATRIX_STAGES: list[Stage] = [MATRIX_GAIN, MATRIX_REDUCE]

@@ -17,7 +17,7 @@ from stillwake.stages.spectrum import SPECTRUM
 
 _STEPS_PER_PERIOD = 200
 _FEWEST_PERIODS, _MOST_PERIODS = 80, 400
-_KICK_TO_SHED, _SMALL_KICK = 0.1, 1e-3
+KICK_TO_SHED, _SMALL_KICK = 0.1, 1e-3
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,7 @@ class TimeScales:
     dt: float
     steps_per_sample: int
     switch_on: float | None
+    end: float | None
     ramp: float
     kick: float
 
@@ -62,16 +63,30 @@ def time_scales(run: FlowRun) -> TimeScales:
     ramp = case.control.ramp
     if ramp is None:
         ramp = 0.0 if switch_on == 0 else period
-    kick = given.disturbance or (_SMALL_KICK if switch_on == 0 else _KICK_TO_SHED)
+    kick = given.disturbance or (_SMALL_KICK if switch_on == 0 else KICK_TO_SHED)
     check_steps(case, given.end or (switch_on or 0.0) + _FEWEST_PERIODS * period, dt)
-    return TimeScales(period, leading.real, dt, steps_per_sample, switch_on, ramp, kick)
+    return TimeScales(period, leading.real, dt, steps_per_sample, switch_on, given.end, ramp, kick)
 
 
-def disturbed_flow(run: FlowRun, dt: float, kick: float) -> Simulation:
-    """The flow at t = 0. `kick` is the disturbance's top speed over the case's speed."""
+def disturbed_flow(
+    run: FlowRun, dt: float, kick: float, spent: Simulation | None = None
+) -> Simulation:
+    """The flow at t = 0. `kick` is the disturbance's top speed over the case's speed.
+
+    A `spent` flow with this time step is started again, which saves a factorisation.
+    """
     linear = run.product(LINEARIZE)
     start = _disturbance(linear, run.product(SPECTRUM), kick * run.case.flow.speed)
-    return Simulation(linear, dt, start)
+    if spent is None:
+        return Simulation(linear, dt, start)
+    spent.start_from(start)
+    return spent
+
+
+def leading_field(run: FlowRun) -> Array:
+    """The leading mode's real part, as a whole field."""
+    spectrum = run.product(SPECTRUM)
+    return run.flow.domain.P @ spectrum.modes[:, spectrum.leading].real
 
 
 def _disturbance(linear: Linearization, spectrum: Spectrum, top_speed: float) -> Array:

@@ -19,7 +19,14 @@ Eigenvalue = Annotated[
     BeforeValidator(lambda pair: complex(*pair) if isinstance(pair, list) else pair),
     PlainSerializer(lambda value: [value.real, value.imag]),
 ]
-type Verdict = Literal["stabilised", "decaying", "not stabilised", "no feedback"]
+type Verdict = Literal[
+    "stabilised",
+    "decaying",
+    "not stabilised",
+    "no feedback",
+    "stable without feedback",
+    "held at a noise floor",
+]
 
 
 def pairs(eigenvalues: NDArray[np.complex128]) -> list[list[float]]:
@@ -77,6 +84,18 @@ class ReductionFigures(Figures):
     seconds: float
 
 
+class CaptureFigures(Figures):
+    """`held_by` and `advice` are there if the design gave up."""
+
+    laws: int
+    periods: float
+    seconds: float
+    steady_law_verdict: Verdict | Literal["not tried"]
+    energy_reached: float
+    held_by: Literal["limit", "reach", "sight"] | None = None
+    advice: str | None = None
+
+
 class SimulationFigures(Figures):
     verdict: Verdict
     stabilised: bool
@@ -92,6 +111,11 @@ class SimulationFigures(Figures):
     strouhal: float | None = None
     max_drag: float | None = None
     max_lift: float | None = None
+    mean_drag: float | None = None
+    rms_lift: float | None = None
+    mean_drag_controlled: float | None = None
+    input_energy: float | None = None
+    noise_floor: float | None = None
 
 
 class Result(Figures):
@@ -110,6 +134,7 @@ class Result(Figures):
     riccati: RiccatiFigures | None = None
     controller: ControllerFigures | None = None
     reduction: ReductionFigures | None = None
+    capture: CaptureFigures | None = None
     simulation: SimulationFigures | None = None
     warnings: list[str] = []
 

@@ -1,0 +1,1 @@
+"""What the stages that run the nonlinear flow are made of."""

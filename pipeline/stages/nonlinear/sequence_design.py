@@ -1,0 +1,241 @@
+"""Designs the laws that lead developed shedding into the basin of the steady law.
+
+The shedding lives on the mean flow, whose linearisation has its frequency and is nearly neutral.
+A law for that linearisation damps the shedding, the mean moves towards the steady state, and the
+next law is designed there. The idea is that of Leclercq et al. (JFM 865, 2019) and Jussiau et al.
+(JFM, 2024), who identify their models from data.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import closing, suppress
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from stillwake.control.laws import Sampling
+from stillwake.control.lqg import balanced_design
+from stillwake.control.riccati import solve_riccati
+from stillwake.control.sequence import (
+    LawSequence,
+    OutputLaw,
+    StateLaw,
+    SwitchedController,
+    SwitchedStateFeedback,
+)
+from stillwake.core.errors import ComputationError
+from stillwake.core.parallel import Array
+from stillwake.core.progress import Progress
+from stillwake.flow.averaging import MeanFlow, average
+from stillwake.flow.linearization import linearize
+from stillwake.flow.stepper import Simulation
+from stillwake.stages.controller import estimator_options
+from stillwake.stages.flow_run import FlowRun
+from stillwake.stages.gain import riccati_options
+from stillwake.stages.nonlinear.feedback import actuation_of, steady_law
+from stillwake.stages.time_scales import TimeScales
+
+# The replay starts from the stored shedding, and the design this many periods away from it.
+_OTHER_PHASE = 0.37
+_AVERAGED_PERIODS = 2
+_TOLERANCE = 1e-4
+# A step counts if it leaves no more than this share of the lowest energy so far.
+_PROGRESS = 0.97
+_MOST_SETBACKS, _MOST_LAWS = 2, 80
+# The steady law is first tried at this share of the shedding's energy, and must cut it by as much.
+_NEAR = 1e-2
+_WEIGHT_STRIDE, _WEIGHT_RANGE = 4.0, 64.0
+_STEPS_PER_LOOK = 20
+
+
+class Tuning(NamedTuple):
+    """Factors on the length of a law's window, and on the case's input and sensor weights."""
+
+    window: float = 1.0
+    input_weight: float = 1.0
+    sensor_weight: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """Where the design stands once a law has had its time. `past` has rows (y, u) of all steps."""
+
+    sequence: LawSequence
+    mean: MeanFlow
+    flow: dict[str, Array]
+    past: Array
+    tuning: Tuning = field(default_factory=Tuning)
+    at_limit: float = 0.0
+
+
+@dataclass(eq=False)
+class Design:
+    """`energies` and `means` are those of the free shedding, and then of each law's window."""
+
+    free: MeanFlow
+    step: Step
+    switch_on: float
+    energies: list[float]
+    means: list[Array]
+    next_handover: float
+    setbacks: int = 0
+
+
+class Designer:
+    def __init__(
+        self, run: FlowRun, scales: TimeScales, flow: Simulation, period: float, progress: Progress
+    ) -> None:
+        self._run, self._scales, self._flow = run, scales, flow
+        self._period, self._progress = period, progress
+        self._reads_sensors = run.samples_sensors
+        # An observer needs a period to blend in, on top of the two that are averaged.
+        self._window = _AVERAGED_PERIODS + self._reads_sensors
+        self._status = 0.0, "averaging the free flow"
+
+    def begin(self, past: Array) -> Design:
+        """From the flow as it stands, which sheds freely and has had this past."""
+        blend = self._period * (1.0 if self._reads_sensors else 0.25)
+        periods = _AVERAGED_PERIODS + _OTHER_PHASE
+        step = self._advance(LawSequence([], [], blend), past, periods, 0.0)
+        free, switch_on = step.mean, self._flow.t
+        return Design(free, step, switch_on, [free.energy], [free.w], _NEAR * free.energy)
+
+    def complete(self, design: Design, save: Callable[[Design], None]) -> bool:
+        """Add laws until the steady one takes over, or none helps. Returns whether it did."""
+        while len(design.energies) <= _MOST_LAWS:
+            energy = design.energies[-1]
+            done = math.log(energy / design.free.energy) / math.log(_NEAR)
+            self._status = min(max(done, 0.0), 1.0), f"law {len(design.energies)}"
+            if energy <= design.next_handover:
+                if self._steady_law_holds(design):
+                    return True
+                design.next_handover = 0.1 * energy
+            step = self._best_step(design)
+            helps = step is not None and step.mean.energy <= _PROGRESS * min(design.energies)
+            design.setbacks = 0 if helps else design.setbacks + 1
+            if step is None or design.setbacks > _MOST_SETBACKS:
+                return self._steady_law_holds(design)
+            design.step = step
+            design.energies.append(step.mean.energy)
+            design.means.append(step.mean.w)
+            save(design)
+        return self._steady_law_holds(design)
+
+    def finished_sequence(self, design: Design) -> LawSequence:
+        """The laws so far, and then the steady one."""
+        self._rewind(design.step)
+        start = self._flow.t - design.switch_on
+        return design.step.sequence.followed_by(steady_law(self._run), start)
+
+    def _best_step(self, design: Design) -> Step | None:
+        """The first attempt that lowers the energy, or else the one that comes nearest."""
+        best, laws = None, {}
+        for tuning in self._tunings(design.step.tuning):
+            # A law that cannot be found, or that blows the flow up, is one more failed attempt.
+            with suppress(ComputationError):
+                weights = tuning.input_weight, tuning.sensor_weight
+                if weights not in laws:
+                    laws[weights] = self._law_about(design.step.mean, *weights)
+                self._rewind(design.step)
+                elapsed = self._flow.t - design.switch_on
+                periods = self._window * tuning.window
+                periods += max(self._scales.ramp - elapsed, 0.0) / self._period
+                sequence = design.step.sequence.followed_by(laws[weights], elapsed)
+                step = self._advance(sequence, design.step.past, periods, design.switch_on)
+                if best is None or step.mean.energy < best.mean.energy:
+                    best = replace(step, tuning=tuning)
+                if step.mean.energy <= _PROGRESS * min(design.energies):
+                    break
+        return best
+
+    def _tunings(self, last: Tuning) -> Iterator[Tuning]:
+        """What worked last, then a longer window, then other weights."""
+        yield last._replace(window=1.0)
+        longer = last._replace(window=2.0)
+        yield longer
+        others = [
+            longer._replace(input_weight=last.input_weight * factor)
+            for factor in (1 / _WEIGHT_STRIDE, _WEIGHT_STRIDE)
+        ]
+        if self._reads_sensors:
+            others.insert(0, longer._replace(sensor_weight=last.sensor_weight / _WEIGHT_STRIDE**2))
+        for tuning in others:
+            factors = tuning.input_weight, math.sqrt(tuning.sensor_weight)
+            if all(1 / _WEIGHT_RANGE <= factor <= _WEIGHT_RANGE for factor in factors):
+                yield tuning
+
+    def _law_about(
+        self, mean: MeanFlow, input_factor: float, sensor_factor: float
+    ) -> StateLaw | OutputLaw:
+        linear, fraction, name = self._flow.linear, *self._status
+
+        def progress(_: float, detail: str) -> None:
+            self._progress(fraction, f"{name}: {detail}")
+
+        options = riccati_options(self._run)
+        options["tolerance"] = _TOLERANCE
+        options["input_weight"] = input_factor * np.array(options["input_weight"])
+        about = replace(linear.steady, velocity=linear.steady.velocity + mean.w)
+        with closing(linearize(linear.domain, linear.instruments, about)) as there:
+            riccati = solve_riccati(there.system, progress=progress, **options)
+            if not self._reads_sensors:
+                return StateLaw(np.asfortranarray(riccati.K.T), mean.v)
+            chosen = estimator_options(self._run)
+            weight = sensor_factor * np.array(chosen["sensor_weight"])
+            order = chosen["order"] or chosen["max_order"]
+            lqg = balanced_design(
+                there.system, riccati, weight, _TOLERANCE, chosen["max_dimension"], order, progress
+            )
+            controller = linear.domain.comm.bcast(lqg.highest_stable(order))
+            return OutputLaw(controller, mean.y - there.system.D @ mean.u)
+
+    def _steady_law_holds(self, design: Design) -> bool:
+        """Whether it cuts the energy by a further large factor, without a window of standstill."""
+        self._status = self._status[0], "the steady law"
+        sequence, step = self.finished_sequence(design), design.step
+        goal, energy = _NEAR * min(step.mean.energy, _NEAR * design.free.energy), math.inf
+        with suppress(ComputationError):
+            while step.mean.energy <= _PROGRESS * energy:
+                if (energy := step.mean.energy) <= goal:
+                    return True
+                step = self._advance(sequence, step.past, self._window, design.switch_on)
+        return False
+
+    def _rewind(self, step: Step) -> None:
+        self._flow.restore(step.flow["fields"], step.flow["readings"])
+
+    def _advance(
+        self, sequence: LawSequence, past: Array, periods: float, switch_on: float
+    ) -> Step:
+        """Run the flow on under the sequence's last law, and average the end of that time."""
+        flow, rows = self._flow, []
+        law = self._feedback(sequence.latest(), past, switch_on) if sequence.laws else None
+
+        def advance() -> None:
+            if flow.steps % _STEPS_PER_LOOK == 0:
+                self._progress(self._status[0], f"{self._status[1]}, energy {flow.energy:.2e}")
+            y = flow.y
+            flow.step(law)
+            rows.append(np.append(y, flow.u))
+
+        averaged = round(_AVERAGED_PERIODS * self._period / flow.dt)
+        for _ in range(round(periods * self._period / flow.dt) - averaged):
+            advance()
+        mean = average(flow, averaged, advance)
+        sizes = np.abs(np.array(rows)[:, len(flow.y) :]).max(axis=1)
+        at_limit = float(np.mean(sizes >= 0.999 * (self._run.case.control.limit or math.inf)))
+        return Step(sequence, mean, flow.state(), np.vstack([past, rows]), at_limit=at_limit)
+
+    def _feedback(
+        self, sequence: LawSequence, past: Array, switch_on: float
+    ) -> SwitchedStateFeedback | SwitchedController:
+        actuation = replace(actuation_of(self._run, self._scales), switch_on=switch_on)
+        if not self._reads_sensors:
+            return SwitchedStateFeedback(self._run.comm, sequence, actuation)
+        # Noise is left to the replay: it would only blur the means.
+        sampling = Sampling(self._flow.dt, self._scales.steps_per_sample)
+        law = SwitchedController(sequence, sampling, actuation)
+        for row in past[:: sampling.steps]:
+            law.observe(*np.split(row, [len(self._flow.y)]))
+        return law

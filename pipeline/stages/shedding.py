@@ -1,0 +1,85 @@
+"""The shedding stage: the free flow, kept once it has developed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stillwake.core.parallel import Array
+from stillwake.core.progress import Progress
+from stillwake.flow.shedding import cycle_starts
+from stillwake.flow.stepper import Simulation
+from stillwake.stages.flow_run import FlowRun
+from stillwake.stages.linearize import LINEARIZE
+from stillwake.stages.nonlinear.course import Course, halved
+from stillwake.stages.nonlinear.experiment import FIRST_INPUT, PHASE, Experiment, T
+from stillwake.stages.runner import Stage
+from stillwake.stages.spectrum import SPECTRUM
+from stillwake.stages.time_scales import KICK_TO_SHED, TimeScales, leading_field, time_scales
+from stillwake.store.fingerprints import fingerprint
+from stillwake.store.folder import Record
+
+_CHECKPOINT = "shedding_checkpoint"
+
+
+@dataclass(frozen=True, eq=False)
+class Shedding:
+    """`period` is measured. `past` has a row for each step: the reading before it, its input."""
+
+    record: Record
+    scales: TimeScales
+    period: float
+    past: Array
+
+    def restore(self, flow: Simulation) -> None:
+        """Put a flow with the same time step where the shedding was left."""
+        stored = self.record.arrays
+        flow.restore(stored.get("fields"), flow.comm.bcast(stored.get("readings")))
+
+
+class SheddingStage(Stage[FlowRun, Shedding]):
+    """Its record is a checkpoint, from which any experiment can take over."""
+
+    name = "shedding"
+    side_records = (_CHECKPOINT,)
+    on_demand = True
+
+    def needs(self, run: FlowRun) -> Sequence[Stage]:
+        return [SPECTRUM]
+
+    def fingerprint(self, run: FlowRun) -> str:
+        timing, sample_time = run.case.simulation, run.case.control.sample_time
+        steps = timing.dt, sample_time if run.samples_sensors else None
+        return fingerprint(run.fingerprint(LINEARIZE), steps, timing.disturbance)
+
+    def kept_records(self, run: FlowRun) -> dict[str, str]:
+        return dict.fromkeys([self.name, _CHECKPOINT], run.fingerprint(self))
+
+    def compute(self, run: FlowRun, progress: Progress) -> Record:
+        def set_up(scales: TimeScales, flow: Simulation) -> Experiment:
+            return Experiment(run.case, scales, flow, None, leading_field(run))
+
+        course = Course(self.name, _CHECKPOINT, run.fingerprint(self), set_up)
+        experiment = course.follow(run, _free_scales(run), progress)
+        if experiment.blow_up:
+            raise experiment.blow_up
+        return experiment.checkpoint()
+
+    def load(self, run: FlowRun) -> Shedding:
+        record, scales = run.record(self), _free_scales(run)
+        if record.figures["checkpoint"]["dt"] != scales.dt:
+            scales = halved(scales)
+        history = run.comm.bcast(record.arrays.get("history"))
+        starts = cycle_starts(history[:, T], history[:, PHASE])[-6:]
+        period = float(np.diff(starts).mean()) if len(starts) > 2 else scales.period
+        u, y = np.hsplit(history[:, FIRST_INPUT:PHASE], [len(run.case.actuators)])
+        return Shedding(record, scales, period, np.hstack([y[:-1], u[1:]]))
+
+
+SHEDDING = SheddingStage()
+
+
+def _free_scales(run: FlowRun) -> TimeScales:
+    """The case's, but for when it switches on and ends."""
+    kick = run.case.simulation.disturbance or KICK_TO_SHED
+    return replace(run.shared(time_scales), switch_on=None, end=None, kick=kick)

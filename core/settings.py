@@ -32,6 +32,14 @@ def _not_boolean(value: object) -> object:
     return value
 
 
+def _two_numbers(value: object) -> object:
+    if isinstance(value, str | int | float) or (
+        isinstance(value, list | tuple) and len(value) != 2
+    ):
+        raise ValueError(f"two numbers [x, y] are needed, with decimal points, not {value!r}.")
+    return value
+
+
 class Added:
     """Marks a key that a stored format did not always have: `Annotated[type, Added]`."""
 
@@ -41,13 +49,17 @@ Number = Annotated[float, BeforeValidator(_not_boolean)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Count = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0)]
-Point = tuple[Number, Number]
+Point = Annotated[tuple[Number, Number], BeforeValidator(_two_numbers)]
 
 
 class BadKeyError(ValueError):
     def __init__(self, key: str, message: str) -> None:
         super().__init__(message)
         self.key = key
+
+
+class UnknownKeyError(BadKeyError):
+    pass
 
 
 class Settings(BaseModel):
@@ -67,14 +79,21 @@ class Settings(BaseModel):
         for key, value in given.items():
             name = names.get(spelling(key))
             if name is None:
-                raise BadKeyError(key, f"unknown key. {suggestion(str(key), cls.model_fields)}")
+                raise UnknownKeyError(key, f"unknown key. {suggestion(str(key), cls.model_fields)}")
             if name in matched:
                 raise BadKeyError(key, "this key is given twice. Keep one.")
             matched[name] = value
         return matched
 
     def chosen(self, *names: str) -> dict[str, Any]:
-        """Some of the values, by name."""
+        """Pick some of the values.
+
+        Args:
+            names: Their keys.
+
+        Returns:
+            The values by key.
+        """
         values = dict(self)
         return {name: values[name] for name in names}
 
@@ -101,6 +120,8 @@ class Kind(Settings):
         if not isinstance(given, Mapping) or Kind not in cls.__bases__:
             return handler(given)
         rest = {key: value for key, value in given.items() if spelling(key) != "type"}
+        if len(given) - len(rest) > 1:
+            raise BadKeyError("type", "this key is given twice. Keep one.")
         name = next((str(value) for key, value in given.items() if key not in rest), None)
         if name is None:
             raise ValueError(f"a 'type' is needed. Known: {', '.join(cls.members)}.")

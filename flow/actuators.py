@@ -1,117 +1,136 @@
 """The kinds of actuator. Each says what one unit of its input does to the flow."""
 
 from abc import abstractmethod
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import field_validator
 
 from stillwake.core.errors import InputError
 from stillwake.core.parallel import Array, total
-from stillwake.core.settings import Kind, Number, Point, Positive, Settings
+from stillwake.core.settings import Kind, Point, Positive
 from stillwake.flow.domain import Domain
+from stillwake.flow.openings import Opening
+from stillwake.flow.patches import grid_in, if_on_few_nodes, is_narrow, narrow_warning
+from stillwake.flow.remarks import Remark, warning
 from stillwake.mesh.outline import Curve
+
+# In radii: beyond it lies less than a millionth of a body force.
+_FORCE_REACH = 5.5
 
 
 class Action(NamedTuple):
-    """Velocities on the walls and forces on the fluid, as this rank's part of whole fields."""
+    """Velocities on the walls and forces on the fluid, as this rank's part of whole fields.
+
+    It is `corrected` if it differs from what folders of release 0.1 hold for the same case.
+    """
 
     wall: Array
     force: Array
+    remarks: tuple[Remark, ...] = ()
+    corrected: bool = False
 
 
 class Actuator(Kind):
     label: str | None = None
+
+    # The input's unit, as powers of a speed and a length.
+    unit_powers: ClassVar[tuple[int, int]] = (1, 0)
 
     @abstractmethod
     def action(self, domain: Domain) -> Action: ...
 
 
 class WallActuator(Actuator):
-    """Moves fluid at a wall. A new kind defines `velocity`."""
+    """Moves fluid at a wall. A new kind defines `velocity`.
+
+    Attributes:
+        boundary: The wall's key under `[boundaries]`.
+        label: Its name in the report.
+    """
 
     boundary: str
 
     @abstractmethod
     def velocity(self, wall: Curve) -> Array:
-        """The velocity (k, 2) at `wall.points` for a unit input."""
+        """What a unit input does at the wall.
+
+        Args:
+            wall: Its edges. `points`, `normals` (into the fluid) and `tangents` have one row for
+                each node.
+
+        Returns:
+            The velocity (k, 2) at `wall.points`.
+        """
 
     def action(self, domain: Domain) -> Action:
+        """Place the actuator on the mesh. A new kind need not define this.
+
+        Args:
+            domain: The mesh with its boundary conditions.
+
+        Returns:
+            This rank's part of the wall velocity for a unit input.
+        """
         wall = domain.wall(self.boundary)
-        values = domain.space.on_curve(wall, self.velocity(wall))
-        return Action(values, np.zeros_like(values))
+        velocity = np.broadcast_to(self.velocity(wall), wall.points.shape)
+        values, remarks = domain.space.on_curve(wall, velocity), []
+        if 0 < np.count_nonzero(velocity.any(axis=1)) < 3:
+            advice = "so its flux depends on the mesh. Widen it, or refine the mesh there."
+            remarks.append(warning(f"it moves fewer than three nodes, {advice}"))
+        return Action(values, np.zeros_like(values), tuple(remarks))
 
 
 class ForceActuator(Actuator):
-    """Pushes the fluid. A new kind defines `force`."""
+    """Pushes the fluid. A new kind defines `force`.
+
+    Attributes:
+        label: Its name in the report.
+    """
+
+    unit_powers = (2, -1)
 
     @abstractmethod
     def force(self, points: Array) -> Array:
-        """The force per unit area (k, 2) at the points (k, 2) for a unit input."""
+        """What a unit input does in the fluid.
+
+        Args:
+            points: Places (k, 2) in the fluid.
+
+        Returns:
+            The force per unit area (k, 2) there.
+        """
 
     def action(self, domain: Domain) -> Action:
+        """Place the actuator on the mesh. A new kind need not define this.
+
+        Args:
+            domain: The mesh with its boundary conditions.
+
+        Returns:
+            This rank's part of the load for a unit input.
+        """
         values = domain.space.integrate(self.force)
-        return Action(np.zeros_like(values), values)
+        return Action(np.zeros_like(values), values, if_on_few_nodes(domain.space, values))
 
 
-class Opening(Settings):
-    """A stretch of wall, through which fluid passes along the normal with a parabolic profile."""
-
-    boundary: str
-    angles: tuple[Number, Number] | None = None
-    between: tuple[Point, Point] | None = None
-
-    @model_validator(mode="after")
-    def _one_place(self) -> Self:
-        if (self.angles is None) == (self.between is None):
-            raise ValueError("give angles = [from, to] on a body, or between = two wall points.")
-        if self.angles is not None and not 0 < abs(self.angles[1] - self.angles[0]) <= 360:
-            raise ValueError("the two angles must differ, by at most 360.")
-        return self
-
-    def velocity(self, wall: Curve) -> Array:
-        if self.angles is None:
-            s = self._between(wall)
-        elif len(wall.pieces()) > 1:
-            raise InputError(
-                f"'{self.boundary}' has several separate parts, so angles on it are ambiguous. "
-                "Give each body its own boundary, or use between."
-            )
-        else:
-            first, last = sorted(self.angles)
-            s = (wall.angles() - first) % 360 / (last - first)
-        profile = 4 * s * (1 - s)
-        return np.where(profile > 1e-9, profile, 0.0)[:, None] * wall.normals
-
-    def _between(self, wall: Curve) -> Array:
-        """Each node's place along the wall, with 0 and 1 at the two points."""
-        ends = np.array(self.between)
-        piece = min(wall.pieces(), key=lambda c: np.linalg.norm(c.nearest(ends[0])[0] - ends[0]))
-        marks = []
-        for end in ends:
-            point, _, edge = piece.nearest(end)
-            if np.linalg.norm(point - end) > edge:
-                raise InputError(
-                    f"the point {end.tolist()} is not on '{self.boundary}', or not on the same "
-                    f"part as the other end. The nearest point is {point.round(6).tolist()}."
-                )
-            node = np.argmin(np.linalg.norm(piece.points - point, axis=1))
-            marks.append(piece.arc[node] - (point - piece.points[node]) @ piece.tangents[node])
-        along, span = piece.arc - min(marks), abs(marks[1] - marks[0])
-        if piece.is_closed:
-            perimeter = piece.arc.max()
-            if span > perimeter / 2:
-                along, span = along - span, perimeter - span
-            along %= perimeter
-        s = np.zeros(len(wall.nodes))
-        s[np.searchsorted(wall.nodes, piece.nodes)] = along / span if span else 0.0
-        return s
+def _blowing(opening: Opening, domain: Domain) -> Action:
+    wall = domain.wall(opening.boundary)
+    jet = opening.jet(wall)
+    values = domain.space.on_curve(wall, jet.velocity)
+    return Action(values, np.zeros_like(values), jet.remarks, corrected=not jet.resolved)
 
 
 class Slot(Opening, WallActuator):
     """Blows into the fluid. The input is the peak velocity."""
 
     type = "slot"
+
+    def velocity(self, wall: Curve) -> Array:
+        return self.jet(wall).velocity
+
+    def action(self, domain: Domain) -> Action:
+        return _blowing(self, domain)
 
 
 class SlotPair(Actuator):
@@ -122,11 +141,15 @@ class SlotPair(Actuator):
     suction: Opening
 
     def action(self, domain: Domain) -> Action:
-        out, back = (Slot(**dict(s)).action(domain).wall for s in (self.blowing, self.suction))
-        fluxes = total(domain.comm, [domain.flux_weights @ out, domain.flux_weights @ back])
-        if not fluxes.all():
-            raise InputError("one of the slots holds no node of the mesh. Widen it, or refine.")
-        return Action(out - fluxes[0] / fluxes[1] * back, np.zeros_like(out))
+        out, back = _blowing(self.blowing, domain), _blowing(self.suction, domain)
+        fluxes = total(domain.comm, [domain.flux_weights @ slot.wall for slot in (out, back)])
+        wall = out.wall - fluxes[0] / fluxes[1] * back.wall
+        left, blown = total(domain.comm, [np.abs(wall).sum(), np.abs(out.wall).sum()])
+        if left < 1e-9 * blown:
+            raise InputError("its two slots are in the same place, and cancel. Move one.")
+        remarks = [remark.about("blowing") for remark in out.remarks]
+        remarks += [remark.about("suction") for remark in back.remarks]
+        return Action(wall, out.force, tuple(remarks), out.corrected or back.corrected)
 
 
 class Rotation(WallActuator):
@@ -136,7 +159,11 @@ class Rotation(WallActuator):
 
     def velocity(self, wall: Curve) -> Array:
         if not wall.is_closed or wall.corners.any():
-            raise InputError(f"'{self.boundary}' is not a smooth closed body, so it cannot turn.")
+            flaw = "has corners" if wall.is_closed else "is not a whole closed body"
+            raise InputError(
+                f"'{self.boundary}' {flaw}, so it cannot turn. Name a smooth body from which no "
+                "other entry takes edges; a coarse polygon needs a finer mesh."
+            )
         return wall.tangents
 
 
@@ -148,10 +175,24 @@ class BodyForce(ForceActuator):
     radius: Positive
     direction: Point = (0.0, 1.0)
 
+    @field_validator("direction")
+    @classmethod
+    def _not_zero(cls, direction: Point) -> Point:
+        if not any(direction):
+            raise ValueError("it is zero, so there is no force. Give a vector such as [0, 1].")
+        return direction
+
     def force(self, points: Array) -> Array:
         r = np.linalg.norm(points - self.at, axis=1)
         return np.exp(-((r / self.radius) ** 2) / 2)[:, None] * self.direction
 
     def action(self, domain: Domain) -> Action:
-        domain.space.probe(np.array(self.at))
-        return super().action(domain)
+        space, centre = domain.space, np.array(self.at)
+        # The force keeps its centre, since it reaches into the fluid from there.
+        domain.locate(centre)
+        if not is_narrow(space, centre - self.radius, centre + self.radius):
+            return Action(np.zeros(space.size), space.integrate(self.force))
+        reach = _FORCE_REACH * self.radius
+        points = grid_in(centre - reach, centre + reach)
+        load = space.sum_at(points, self.force(points) * (2 * reach) ** len(centre) / len(points))
+        return Action(np.zeros(space.size), load, (narrow_warning("force"),), corrected=True)

@@ -7,21 +7,40 @@ from pydantic import model_validator
 
 from stillwake.core.errors import InputError
 from stillwake.core.parallel import Array
-from stillwake.core.settings import Keyword, Kind, Number, Point
-from stillwake.mesh.outline import Curve, turned_left
+from stillwake.core.settings import Added, Keyword, Kind, Number, Point
+from stillwake.mesh.outline import Curve, turned_left, unit
+
+# An inlet that turns by more than this, and faces along an axis, stands for a free stream.
+_STREAM_TURN, _AXIS_TOLERANCE = 60.0, 6.0
 
 
 class Boundary(Kind):
-    """A part of the boundary. A new kind that prescribes the velocity defines `values`."""
+    """A part of the boundary. A new kind that prescribes the velocity defines `values`.
+
+    Attributes:
+        box: Two opposite corners. The entry then takes the boundary edges whose ends lie in the
+            box, and not the mesh's group of its name.
+        forces: Whether it counts towards drag and lift.
+        precedence: Set by the class. Where two boundaries meet, the node takes the velocity of
+            the one that ranks higher.
+    """
 
     box: tuple[Point, Point] | None = None
     forces: bool = False
 
-    # Where two boundaries meet, the node takes the velocity of the one that ranks higher.
     precedence: ClassVar[int] = 1
 
     def values(self, curve: Curve, speed: float) -> Array | None:
-        """The velocity at the curve's nodes, or None if it is not prescribed."""
+        """The velocity that the boundary prescribes.
+
+        Args:
+            curve: Its edges. `points`, `normals` (into the fluid) and `tangents` have one row for
+                each node.
+            speed: The case's `flow.speed`.
+
+        Returns:
+            The velocity (k, 2) at `curve.points`, or None for an outflow.
+        """
         return None
 
 
@@ -30,24 +49,72 @@ class Inflow(Boundary):
     profile: Annotated[Literal["uniform", "parabolic"], Keyword] = "uniform"
     speed: Number | None = None
     velocity: Point | None = None
+    direction: Annotated[Literal["normal"] | None, Keyword, Added] = None
 
     @model_validator(mode="after")
     def _one_size(self) -> Self:
-        if self.speed is not None and self.velocity is not None:
-            raise ValueError("give speed (along the normal) or velocity (a vector), not both.")
+        for key in ("speed", "direction"):
+            if getattr(self, key) is not None and self.velocity is not None:
+                raise ValueError(f"give {key} (along the normal) or velocity (a vector), not both.")
         return self
 
+    @property
+    def has_direction(self) -> bool:
+        return self.velocity is not None or self.direction is not None
+
+    def stream(self, curve: Curve) -> Array | None:
+        """The axis of the free stream, if the inlet wraps around the flow as a far field does."""
+        if self.has_direction or self.profile != "uniform":
+            return None
+        facing = curve.flux_weights.sum(axis=0)
+        wraps = max(piece.turn for piece in curve.pieces()) > _STREAM_TURN
+        converges = curve.flux(curve.points - curve.points.mean(axis=0)) < 0
+        if not (wraps and converges and np.linalg.norm(facing) > 0.1 * curve.length):
+            return None
+        aligned = np.abs(unit(facing)) > np.cos(np.radians(_AXIS_TOLERANCE))
+        return np.sign(facing) * aligned if aligned.any() else None
+
     def values(self, curve: Curve, speed: float) -> Array:
-        peak = curve.normals * (speed if self.speed is None else self.speed)
+        size = speed if self.speed is None else self.speed
+        peak = curve.normals * size
         if self.velocity is not None:
             peak[:] = self.velocity
+        elif (axis := self.stream(curve)) is not None:
+            peak[:] = size * axis
         if self.profile == "parabolic":
             for piece in curve.pieces():
                 if piece.is_closed:
-                    raise InputError("A parabolic inflow needs two ends, but its curve is closed.")
+                    raise InputError(
+                        "a parabolic inflow needs two ends, but its curve is closed. Use a "
+                        'uniform profile, or type = "far-field" for a free stream.'
+                    )
                 s = piece.arc[:, None] / piece.arc.max()
                 peak[np.searchsorted(curve.nodes, piece.nodes)] *= 4 * s * (1 - s)
         return peak
+
+
+class FarField(Boundary):
+    """An inflow on the edges where `velocity` enters the fluid, and an outflow on the others."""
+
+    type = "far-field"
+    velocity: Point | None = None
+
+    @model_validator(mode="after")
+    def _moving(self) -> Self:
+        if self.velocity is not None and not any(self.velocity):
+            raise ValueError('its velocity is zero. For fluid at rest, use type = "outflow".')
+        return self
+
+    def entered(self, curve: Curve, speed: float) -> Curve:
+        chords = curve.coordinates[:, 1] - curve.coordinates[:, 0]
+        # The margin keeps a side along the stream whole, even from a single-precision file.
+        return curve[turned_left(unit(chords)) @ unit(self._stream(speed)) > 1e-4]
+
+    def values(self, curve: Curve, speed: float) -> Array:
+        return np.zeros_like(curve.points) + self._stream(speed)
+
+    def _stream(self, speed: float) -> Array:
+        return np.array(self.velocity or (speed, 0.0))
 
 
 class Wall(Boundary):

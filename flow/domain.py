@@ -13,10 +13,15 @@ from stillwake.core.petsc import PETSc
 from stillwake.core.saddle import MassSolver, SaddleSolver
 from stillwake.core.settings import suggestion
 from stillwake.core.sparse import from_rows, transposed
-from stillwake.flow.conditions import Boundary, Slip
+from stillwake.flow.conditions import Boundary, FarField, Inflow, Slip
 from stillwake.flow.forms import NavierStokes
+from stillwake.flow.held_velocity import HeldVelocity
+from stillwake.flow.remarks import Remark, note, written
 from stillwake.flow.space import TaylorHood
-from stillwake.mesh.outline import Curve
+from stillwake.mesh.outline import Curve, joined
+
+# How far outside the fluid a point may be typed. A finer mesh must not refuse a rounded number.
+_REACH_IN_EDGES, _REACH_IN_BODIES = 0.4, 0.01
 
 
 class Domain:
@@ -36,29 +41,79 @@ class Domain:
     ) -> None:
         self.space, self.comm = space, space.comm
         self.curves, self.conditions = curves, conditions
+        self.held = HeldVelocity(curves, conditions, speed)
+        self.outline = self.held.outline
         self.flux_weights = np.sum([space.on_curve(c, c.flux_weights) for c in curves.values()], 0)
-        self.boundary_values = np.zeros(space.size)
+        self.boundary_values = space.on_curve(self.outline, self.held.values)
         fixed = np.zeros(len(space.nodes.ids), dtype=bool)
-        self.walls, self.enclosed = set(), True
-        for name in sorted(curves, key=lambda name: conditions[name].precedence):
-            values = conditions[name].values(curves[name], speed)
-            if values is not None:
-                on_it = np.isin(space.nodes.ids, curves[name].nodes)
-                self.boundary_values[np.repeat(on_it, 2)] = 0.0
-                self.boundary_values += space.on_curve(curves[name], values)
-                fixed |= on_it
-                self.walls.add(name)
-            elif not isinstance(conditions[name], Slip):
-                self.enclosed = False
+        for part in self.held.parts.values():
+            fixed |= np.isin(space.nodes.ids, part.nodes)
+        self.walls = {n for n in self.held.parts if not isinstance(conditions[n], FarField)}
+        self.enclosed = not self.exits
         self.P, keys = self._free_directions(fixed)
         self.velocity = Numbering.by_rank_of(self.comm, keys)
         vertices = space.vertices.ids
-        pinned = next(iter(curves.values())).edges[0, 0] if self.enclosed else -1
+        pinned = self.outline.edges[:, 0].min() if self.enclosed else -1
         self.R = sp.eye_array(len(vertices), format="csr")[:, vertices != pinned]
         self.pressure = Numbering.by_rank_of(self.comm, vertices[vertices != pinned])
         if not total(self.comm, np.abs(self.boundary_values).sum()):
-            raise InputError("Nothing drives the flow. Add an inflow or a moving wall.")
-        self.require_balance(self.boundary_values, "The boundaries", "Add an outflow.")
+            raise InputError(
+                "Nothing drives the flow: every prescribed velocity is zero. Add an inflow, a "
+                "moving wall, or a far-field whose velocity enters the fluid."
+            )
+        self.require_balance(
+            self.boundary_values,
+            "The boundaries",
+            'Add an outflow, or use type = "far-field" where a stream both enters and leaves.',
+        )
+
+    @cached_property
+    def exits(self) -> dict[str, Curve]:
+        """The edges through which fluid passes freely, by boundary."""
+        exits = {}
+        for name, curve in self.curves.items():
+            if name in self.held.parts:
+                curve = curve[~np.isin(curve.edges[:, 2], self.held.parts[name].nodes)]
+            if len(curve.edges) and not isinstance(self.conditions[name], Slip):
+                exits[name] = curve
+        return exits
+
+    @property
+    def corrections(self) -> list[str]:
+        """Where the flow differs from what folders of release 0.1 hold for the same case."""
+        found = {
+            "free stream": any(
+                isinstance(condition, Inflow) and condition.stream(self.curves[name]) is not None
+                for name, condition in self.conditions.items()
+            ),
+            "shared nodes": self.held.compromised,
+            "pressure level": self.feels_pressure_level(self.bodies),
+        }
+        return [name for name, applies in found.items() if applies]
+
+    def feels_pressure_level(self, bodies: list[Curve]) -> bool:
+        """Whether the force on them holds the constant that an enclosed flow leaves open."""
+        if not (self.enclosed and bodies):
+            return False
+        weights = self.outline.flux_weights[np.isin(self.outline.nodes, joined(bodies).nodes)]
+        return bool(np.abs(weights.sum(axis=0)).max() > 1e-9 * np.abs(weights).sum())
+
+    def locate(self, point: Array) -> tuple[Array, tuple[Remark, ...]]:
+        """The point, or its nearest on the boundary if it lies just outside the fluid."""
+        if self.space.holds(point):
+            return point, ()
+        loop = min(self.outline.pieces(), key=lambda c: np.linalg.norm(c.nearest(point)[0] - point))
+        nearest, _, edge = loop.nearest(point)
+        body = np.ptp(loop.points, axis=0).min() if loop.encloses_body else 0.0
+        if np.linalg.norm(nearest - point) > max(_REACH_IN_EDGES * edge, _REACH_IN_BODIES * body):
+            raise InputError(
+                f"the point {point.tolist()} is outside the fluid{', in a body' if body else ''}. "
+                f"Move it inside: the nearest point of the boundary is {written(nearest, edge)}."
+            )
+        moved = (
+            f"is just outside the fluid, and was moved onto the wall at {written(nearest, edge)}"
+        )
+        return nearest, (note(f"the point {point.tolist()} {moved}."),)
 
     def require_balance(self, field: Array, subject: str, mend: str) -> None:
         """An enclosed flow cannot take in any fluid."""
@@ -76,8 +131,11 @@ class Domain:
         ]
         if not known:
             raise InputError(f"[boundaries] has no '{name}'. {suggestion(name, self.curves)}")
+        if len(known) > 1:
+            raise InputError(f"'{name}' could be {' or '.join(sorted(known))}. Write it as one.")
         if known[0] not in self.walls:
-            raise InputError(f"the boundary '{name}' is not a wall. Name one that is.")
+            walls = ", ".join(sorted(self.walls)) or "none is"
+            raise InputError(f"the boundary '{name}' is not a wall. Name one that is: {walls}.")
         return self.curves[known[0]]
 
     @property
@@ -142,9 +200,7 @@ class Domain:
         tangents = np.zeros((len(fixed), 2))
         slips = [c for name, c in self.curves.items() if isinstance(self.conditions[name], Slip)]
         if slips:
-            slip = Curve(
-                *map(np.vstack, zip(*((c.edges, c.coordinates) for c in slips), strict=True))
-            )
+            slip = joined(slips)
             tangents = space.on_curve(slip, slip.tangents).reshape(-1, 2)
             fixed = fixed | np.isin(space.nodes.ids, slip.nodes[slip.corners])
         slipping = np.repeat(tangents.any(axis=1), 2)

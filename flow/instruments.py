@@ -7,9 +7,10 @@ import numpy as np
 
 from stillwake.core.errors import InputError
 from stillwake.core.parallel import Array, total
-from stillwake.flow.actuators import Actuator
+from stillwake.flow.actuators import Action, Actuator
 from stillwake.flow.domain import Domain
-from stillwake.flow.sensors import Sensor, force_reading
+from stillwake.flow.remarks import Remark
+from stillwake.flow.sensors import Reading, Sensor, force_reading
 
 
 @contextmanager
@@ -30,7 +31,8 @@ def _columns(fields: Sequence[Array | None], size: int) -> Array:
 class Instruments:
     """One column for each input in `wall` (the Φ of v = Φu) and `body_force`, and one for each
     sensor in `velocity`, `pressure`, `shear` and `force`. `drag_and_lift` weighs the momentum
-    residual. `force_scale` turns a force into its coefficient.
+    residual. `force_scale` turns a force into its coefficient. `remarks` are for the user, and
+    `corrections` names the devices whose action or reading is `corrected`.
     """
 
     def __init__(
@@ -41,28 +43,37 @@ class Instruments:
         force_scale: float,
     ) -> None:
         self._domain, size = domain, domain.space.size
+        self.remarks: list[Remark] = []
+        self.corrections: list[str] = []
         actions, readings = [], []
         for number, actuator in enumerate(actuators, 1):
             with _naming("actuators", number):
                 actions.append(actuator.action(domain))
-                self._require_effect(actions[-1])
+                self._require_effect([actions[-1].wall, actions[-1].force])
+            self._keep_remarks(f"actuators.{number}", actions[-1])
             domain.require_balance(actions[-1].wall, f"actuators.{number}", "Use a slot-pair.")
         self.wall = _columns([action.wall for action in actions], size)
         self.body_force = _columns([action.force for action in actions], size)
         for number, sensor in enumerate(sensors, 1):
             with _naming("sensors", number):
                 reading = sensor.reading(domain)
-                self._require_effect([w for w in vars(reading).values() if w is not None])
+                self._require_effect(reading.weights)
                 if reading.pressure is not None or reading.force is not None:
                     self._require_no_blowing()
                 readings.append(reading)
+            self._keep_remarks(f"sensors.{number}", reading)
         self.velocity = _columns([r.velocity for r in readings], size)
         self.shear = _columns([r.shear for r in readings], size)
         self.force = force_scale * _columns([r.force for r in readings], size)
         self.pressure = _columns([r.pressure for r in readings], domain.R.shape[0])
-        self.drag_and_lift = force_scale * _columns(
-            [force_reading(domain, domain.bodies, axis).force for axis in ((1, 0), (0, 1))], size
-        )
+        drag, lift = (force_reading(domain, domain.bodies, axis) for axis in ((1, 0), (0, 1)))
+        self.drag_and_lift = force_scale * _columns([drag.force, lift.force], size)
+        self.remarks += [remark.about("forces = true") for remark in drag.remarks]
+
+    def _keep_remarks(self, name: str, placed: Action | Reading) -> None:
+        self.remarks += [remark.about(name) for remark in placed.remarks]
+        if placed.corrected:
+            self.corrections.append(name)
 
     def _require_effect(self, fields: Sequence[Array]) -> None:
         size = total(self._domain.comm, sum(np.abs(field).sum() for field in fields))

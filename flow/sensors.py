@@ -2,25 +2,37 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
+from pydantic import model_validator
 
 from stillwake.core.errors import InputError
 from stillwake.core.parallel import Array, total
 from stillwake.core.settings import Kind, Point, Positive
 from stillwake.flow.domain import Domain
+from stillwake.flow.patches import grid_in, if_on_few_nodes, is_narrow, narrow_warning
+from stillwake.flow.remarks import Remark, note, warning, written
 from stillwake.mesh.outline import Curve, turned_left
 
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """Weights on this rank's part of whole fields. None stands for zeros."""
+    """Weights on this rank's part of whole fields. None stands for zeros.
+
+    It is `corrected` if it differs from what folders of release 0.1 hold for the same case.
+    """
 
     velocity: Array | None = None
     pressure: Array | None = None
     shear: Array | None = None  # on the viscosity times the velocity
     force: Array | None = None  # on the momentum residual, giving a force coefficient
+    remarks: tuple[Remark, ...] = ()
+    corrected: bool = False
+
+    @property
+    def weights(self) -> list[Array]:
+        return [w for w in (self.velocity, self.pressure, self.shear, self.force) if w is not None]
 
 
 def force_reading(domain: Domain, bodies: list[Curve], direction: Point) -> Reading:
@@ -28,25 +40,58 @@ def force_reading(domain: Domain, bodies: list[Curve], direction: Point) -> Read
     on_body = np.zeros(len(domain.space.nodes.ids))
     for body in bodies:
         on_body[np.isin(domain.space.nodes.ids, body.nodes)] = 1.0
-    return Reading(force=np.outer(on_body, direction).ravel())
+    weights = np.outer(on_body, direction).ravel()
+    if not domain.feels_pressure_level(bodies):
+        return Reading(force=weights)
+    corner = domain.outline.points[domain.outline.nodes == domain.outline.edges[:, 0].min()][0]
+    arbitrary = warning(
+        "the force on a wall that is not closed depends on the pressure's level, which an "
+        f"enclosed flow leaves open. The pressure is taken as 0 at {written(corner)}."
+    )
+    return Reading(force=weights, remarks=(arbitrary,), corrected=True)
 
 
 class Sensor(Kind):
     label: str | None = None
+
+    # The reading's unit, as powers of a speed and a length.
+    unit_powers: ClassVar[tuple[int, int]] = (1, 0)
 
     @abstractmethod
     def reading(self, domain: Domain) -> Reading: ...
 
 
 class FieldSensor(Sensor):
-    """Reads ∫ weight · velocity. A new kind defines `weight`."""
+    """Reads ∫ weight · velocity. A new kind defines `weight`.
+
+    Attributes:
+        label: Its name in the report.
+    """
+
+    unit_powers = (1, 2)
 
     @abstractmethod
     def weight(self, points: Array) -> Array:
-        """The weight (k, 2) at the points (k, 2)."""
+        """How much each place and each component counts.
+
+        Args:
+            points: Places (k, 2) in the fluid.
+
+        Returns:
+            The weight (k, 2) there.
+        """
 
     def reading(self, domain: Domain) -> Reading:
-        return Reading(velocity=domain.space.integrate(self.weight))
+        """Place the sensor on the mesh. A new kind need not define this.
+
+        Args:
+            domain: The mesh with its boundary conditions.
+
+        Returns:
+            This rank's part of the weights on the velocity.
+        """
+        weights = domain.space.integrate(self.weight)
+        return Reading(velocity=weights, remarks=if_on_few_nodes(domain.space, weights))
 
 
 class _Velocity(Sensor):
@@ -57,19 +102,47 @@ class _Velocity(Sensor):
     radius: Positive | None = None
     box: tuple[Point, Point] | None = None
 
-    def reading(self, domain: Domain) -> Reading:
-        space = domain.space
+    @model_validator(mode="after")
+    def _one_place(self) -> Self:
         if (self.at is None) == (self.box is None) or (self.box and self.radius):
-            raise InputError("give at = [x, y], with a radius for a patch, or give a box.")
-        if self.at is not None:
-            values = space.probe(np.array(self.at))[0][0]
-            if self.radius is None:
-                return Reading(velocity=space.assemble(np.multiply.outer(self.direction, values)))
-        weights = space.integrate(lambda points: np.outer(self._covers(points), self.direction))
-        area = total(space.comm, weights.sum())
-        if not area:
-            raise InputError("the patch is outside the fluid, or smaller than the mesh resolves.")
-        return Reading(velocity=weights / area)
+            raise ValueError("give at = [x, y], with a radius for a patch, or give a box.")
+        return self
+
+    def reading(self, domain: Domain) -> Reading:
+        if self.box is not None:
+            return self._mean(domain, np.min(self.box, 0), np.max(self.box, 0))
+        centre = np.array(self.at)
+        if self.radius is not None:
+            return self._mean(domain, centre - self.radius, centre + self.radius)
+        point, remarks = domain.locate(centre)
+        values = domain.space.probe(point)[0][0]
+        weights = domain.space.assemble(np.multiply.outer(self.direction, values))
+        if total(domain.comm, np.abs(domain.P.T @ weights).sum()) < 1e-6:
+            blind = warning(
+                "the boundary prescribes the velocity at its point, so it sees nothing of the "
+                'flow. Move it into the fluid, or use type = "wall-shear".'
+            )
+            remarks = (*remarks, blind)
+        return Reading(velocity=weights, remarks=remarks)
+
+    def _mean(self, domain: Domain, low: Array, high: Array) -> Reading:
+        def density(points: Array) -> Array:
+            return np.outer(self._covers(points), self.direction)
+
+        space, grid = domain.space, grid_in(low, high)
+        whole = float(self._covers(grid).sum())
+        if narrow := is_narrow(space, low, high):
+            weights, remarks = space.sum_at(grid, density(grid)), [narrow_warning("patch")]
+        else:
+            weights, remarks = space.integrate(density), []
+            whole *= float(np.prod(high - low)) / len(grid)
+        inside = total(space.comm, weights.sum())
+        if not inside:
+            raise InputError("the patch is outside the fluid. Move it inside.")
+        if inside < 0.7 * whole:
+            share = f"about {inside / whole:.0%} of the patch lies in the fluid"
+            remarks.append(note(f"{share}, and the mean is taken over that part."))
+        return Reading(velocity=weights / inside, remarks=tuple(remarks), corrected=narrow)
 
     def _covers(self, points: Array) -> np.ndarray:
         if self.box is None:
@@ -91,38 +164,47 @@ class WallShear(Sensor):
     """ν ∂(v·t)/∂n at a point of a wall. With the fluid above the wall, t points along +x."""
 
     type = "wall-shear"
+    unit_powers = (2, 0)
     boundary: str
     at: Point
 
     def reading(self, domain: Domain) -> Reading:
         point, normal, edge = domain.wall(self.boundary).nearest(np.array(self.at))
-        if np.linalg.norm(point - self.at) > edge:
+        distance = np.linalg.norm(point - self.at)
+        if distance > edge:
             raise InputError(
                 f"the point {list(self.at)} is not on '{self.boundary}'. "
-                f"The nearest point that is: {point.round(6).tolist()}."
+                f"The nearest point that is: {written(point, edge)}."
             )
         slope = np.tensordot(normal, domain.space.probe(point)[0][1:], axes=1)
-        return Reading(shear=domain.space.assemble(np.multiply.outer(-turned_left(normal), slope)))
+        weights = domain.space.assemble(np.multiply.outer(-turned_left(normal), slope))
+        moved = note(
+            f"the point {list(self.at)} was moved onto the wall at {written(point, edge)}."
+        )
+        return Reading(shear=weights, remarks=(moved,) if distance > 0.02 * edge else ())
 
 
 class Pressure(Sensor):
     """The pressure at a point; in an enclosed flow, less the mean pressure."""
 
     type = "pressure"
+    unit_powers = (2, 0)
     at: Point
 
     def reading(self, domain: Domain) -> Reading:
         space = domain.space
-        weights = space.assemble_pressure(space.probe(np.array(self.at))[1])
+        point, remarks = domain.locate(np.array(self.at))
+        weights = space.assemble_pressure(space.probe(point)[1])
         if domain.enclosed:
             areas = space.assemble_pressure(np.tile(space.quadrature[1].sum(axis=0), (3, 1)))
             weights -= areas / total(space.comm, areas.sum())
-        return Reading(pressure=weights)
+        return Reading(pressure=weights, remarks=remarks)
 
 
 class _Force(Sensor):
     """A force coefficient of one boundary, or of all that have `forces = true`."""
 
+    unit_powers = (0, 0)
     direction: ClassVar[Point]
     boundary: str | None = None
 

@@ -26,6 +26,10 @@ def _lagrange(degree: int) -> basix.finite_element.FiniteElement:
     return basix.create_element(basix.ElementFamily.P, basix.CellType.triangle, degree)
 
 
+def _barycentric(places: Array) -> Array:
+    return np.column_stack([1 - places.sum(axis=1), places])
+
+
 class TaylorHood:
     """P2 velocities and P1 pressures, numbered by the mesh's nodes."""
 
@@ -70,6 +74,8 @@ class TaylorHood:
 
     def shapes_at(self, reference_points: Array) -> Array:
         """The six functions and their two reference derivatives, as (3, point, function)."""
+        if not len(reference_points):
+            return np.zeros((3, 0, self._element.dim))
         return self._element.tabulate(1, reference_points)[..., 0]
 
     def jacobians(self, shapes: Array) -> Array:
@@ -90,16 +96,30 @@ class TaylorHood:
         values = np.asarray(density(points.reshape(-1, 2)), float).reshape(points.shape)
         return self.assemble(np.einsum("qa,qc,qcx->xac", shapes[0], weights, values))
 
+    def sum_at(self, points: Array, values: Array) -> Array:
+        """Σ values·φ(points) for every velocity function φ, over the points in the fluid."""
+        which, cells, places = self._candidates(points)
+        inside = _barycentric(places).min(axis=1) >= -1e-9
+        which, cells, places = which[inside], cells[inside], places[inside]
+        holders = total(self.comm, np.bincount(which, minlength=len(points)))
+        by_cell = np.zeros(self._cell_unknowns.shape[::-1])
+        shares = values[which] / holders[which, None]
+        np.add.at(by_cell, cells, self.shapes_at(places)[0][:, :, None] * shares[:, None])
+        return self.assemble(by_cell.T)
+
+    def holds(self, point: Array) -> bool:
+        """Whether `probe` reaches the point."""
+        depth = _barycentric(self._candidates(point[None])[2]).min(axis=1)
+        return self.comm.allreduce(depth.max(initial=-np.inf), MPI.MAX) >= -_REACH
+
     def probe(self, point: Array) -> tuple[Array, Array]:
         """Weights by cell that evaluate a field at a point of the fluid.
 
         They are (3, node, cell) for a velocity component and its x and y derivatives, and
         (vertex, cell) for the pressure. On an edge, the cells that share it are averaged.
         """
-        low, high = self.cell_points.min(axis=1), self.cell_points.max(axis=1)
-        near = np.flatnonzero((np.abs(2 * point - low - high) <= 1.5 * (high - low)).all(axis=1))
-        places = np.array([self._pull_back(cell, point) for cell in near.tolist()]).reshape(-1, 2)
-        barycentric = np.column_stack([1 - places.sum(axis=1), places])
+        _, near, places = self._candidates(point[None])
+        barycentric = _barycentric(places)
         depth = np.minimum(barycentric.min(axis=1), 0.0)
         best = self.comm.allreduce(depth.max(initial=-np.inf), MPI.MAX)
         if best < -_REACH:
@@ -128,14 +148,27 @@ class TaylorHood:
         gradients = np.einsum("qcrx,rqa->xqac", np.linalg.inv(self.jacobians(shapes)), shapes[1:])
         return gradients, self.assemble(np.ones(self._cell_unknowns.shape))[::2]
 
-    def _pull_back(self, cell: int, point: Array) -> Array:
-        """A point's reference coordinates in a curved cell, by Newton's method."""
-        place = np.full((1, 2), 1 / 3)
+    def _candidates(self, points: Array) -> tuple[Indices, Indices, Array]:
+        """Pairs of a point and a cell that may hold it, with the reference coordinates."""
+        low, high = self.cell_points.min(axis=1), self.cell_points.max(axis=1)
+        low, high = low - (high - low) / 4, high + (high - low) / 4
+        near = np.flatnonzero(((low <= points.max(0)) & (high >= points.min(0))).all(axis=1))
+        within = (low[near] <= points[:, None]) & (points[:, None] <= high[near])
+        which, cells = np.nonzero(within.all(axis=2))
+        return which, near[cells], self._pull_back(near[cells], points[which])
+
+    def _pull_back(self, cells: Indices, points: Array) -> Array:
+        """Each point's reference coordinates in its curved cell, by Newton's method."""
+        places, nodes = np.full(points.shape, 1 / 3), self.cell_points[cells]
+        moving = np.arange(len(points))
         for _ in range(12):
-            mapped = self.shapes_at(place)[:, 0] @ self.cell_points[cell]
-            step = np.linalg.lstsq(mapped[1:].T, point - mapped[0])[0]
-            place = np.clip(place + step, -2, 2)
-        return place[0] if np.linalg.norm(step) < 1e-8 else np.full(2, -2.0)
+            mapped = np.einsum("rka,kax->kxr", self.shapes_at(places[moving]), nodes[moving])
+            misses = points[moving] - mapped[..., 0]
+            steps = np.einsum("krx,kx->kr", np.linalg.pinv(mapped[..., 1:]), misses)
+            places[moving] = np.clip(places[moving] + steps, -2, 2)
+            moving = moving[np.linalg.norm(steps, axis=1) >= 1e-8]
+        places[moving] = -2.0
+        return places
 
     def _numbering(self, space: dolfinx.fem.FunctionSpace, cell_nodes: Indices) -> Numbering:
         layout = space.dofmap.index_map

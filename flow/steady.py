@@ -1,6 +1,7 @@
 """The steady state, by Newton's method with continuation in the Reynolds number."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,8 +51,12 @@ def solve_steady(
     viscosity: float,
     start: SteadyState | None = None,
     progress: Progress = silent,
+    advice: Callable[[SteadyState], str] = lambda last: "",
 ) -> SteadyState:
-    """Follows the branch that leaves Stokes flow, or the one that `start` lies on."""
+    """Follows the branch that leaves Stokes flow, or the one that `start` lies on.
+
+    If it fails, `advice` words the likely cause from the last state that was found.
+    """
     state = start or _stokes(domain, viscosity)
     stride, first = _LONGEST_STRIDE, min(reynolds, _FIRST_REYNOLDS)
     for _ in range(_MOST_ATTEMPTS):
@@ -72,11 +77,10 @@ def solve_steady(
             first /= 4
         if stride < _SHORTEST_STRIDE:
             break
-    raise ComputationError(
-        f"Newton's method found steady states up to Re {state.reynolds:.4g}, but none at Re "
-        f"{reynolds:g}. The mesh may be too coarse for this flow, or the branch may turn back "
-        "there. Try a finer mesh (--level) or a lower Reynolds number (--re)."
-    )
+    reached = "no steady state"
+    if state.reynolds:
+        reached = f"steady states as far as Re {state.reynolds:.4g}, but none"
+    raise ComputationError(f"Newton's method found {reached} at Re {reynolds:g}. {advice(state)}")
 
 
 def _stokes(domain: Domain, viscosity: float) -> SteadyState:

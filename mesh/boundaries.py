@@ -1,6 +1,8 @@
 """Gives every edge of the boundary one of the case's names."""
 
 from collections.abc import Mapping
+from itertools import permutations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,54 +13,144 @@ from stillwake.mesh.triangulation import EdgeGroup, Triangulation
 type Box = tuple[tuple[float, float], tuple[float, float]]
 
 
-def name_boundaries(mesh: Triangulation, wanted: Mapping[str, Box | None]) -> dict[str, Curve]:
-    """The curve for each key, which is a physical name or number, or any name with a box.
+class Overlap(NamedTuple):
+    """Edges that two entries select, when neither selection lies within the other."""
 
-    Where two keys select the same edge, the smaller selection keeps it.
+    keeper: str
+    loser: str
+    edges: Curve
+    tied: bool
+
+
+class Selections:
+    """What each key selects. It is a physical name or number, or any name with a box.
+
+    Where two keys select the same edge, the smaller selection keeps it. `asked` and `owned` mark
+    the edges of `outline` before and after that.
     """
-    edges = mesh.boundary_edges()
-    outline = Curve(edges, mesh.points[edges])
-    selections = {
-        name: _in_group(outline, _find_group(mesh, name)) if box is None else _in_box(outline, box)
-        for name, box in wanted.items()
-    }
-    taken = np.zeros(len(edges), dtype=bool)
-    curves = {}
-    for name in sorted(selections, key=lambda name: selections[name].sum()):
-        own = selections[name] & ~taken
-        if not own.any():
-            cause = "other entries take all its edges" if selections[name].any() else "it has none"
+
+    def __init__(self, mesh: Triangulation, wanted: Mapping[str, Box | None]) -> None:
+        self._mesh, self._boxes, edges = mesh, wanted, mesh.boundary_edges()
+        self.outline = outline = Curve(edges, mesh.points[edges])
+        self.asked = {
+            name: _in_box(outline, box) if box else _in_group(outline, _find_group(mesh, name))
+            for name, box in wanted.items()
+        }
+        self.owned: dict[str, np.ndarray] = {}
+        taken = np.zeros(len(edges), dtype=bool)
+        for name in sorted(wanted, key=lambda name: (self.asked[name].sum(), name)):
+            own = self.asked[name] & ~taken
+            self.owned[name] = own if own.any() else self._cut_out(name)
+            taken |= own
+        if not taken.all():
+            left = outline[~taken]
+            groups = [_label(group) for group in mesh.groups if _in_group(left, group).any()]
+            mend = f"Add {', '.join(groups)}" if groups else "Add an entry with a box around them"
             raise InputError(
-                f"boundaries.{name} selects no edge of the mesh's boundary: {cause}. Correct its "
-                f"name or box, or remove it. The mesh spans {_extent(outline)}."
+                f"{len(left.edges)} boundary edges within {extent(left)} are unassigned. "
+                f"{mend} under [boundaries].{_notes(mesh)}"
             )
-        curves[name] = outline[own]
-        taken |= own
-    if not taken.all():
-        left = outline[~taken]
-        groups = [_label(group) for group in mesh.groups if _in_group(left, group).any()]
-        mend = f"Add {', '.join(groups)}" if groups else "Add an entry with a box around them"
-        raise InputError(
-            f"{len(left.edges)} boundary edges within {_extent(left)} are unassigned. "
-            f"{mend} under [boundaries]."
+
+    @property
+    def curves(self) -> dict[str, Curve]:
+        return {name: self.outline[self.owned[name]] for name in self.asked}
+
+    def overlaps(self) -> list[Overlap]:
+        found = []
+        for keeper, loser in permutations(self.owned, 2):
+            lost = self.owned[keeper] & self.asked[loser]
+            if lost.any() and (self.without_nested(keeper) & ~self.asked[loser]).any():
+                tied = bool(self.asked[keeper].sum() == self.asked[loser].sum())
+                found.append(Overlap(keeper, loser, self.outline[lost], tied))
+        return found
+
+    def inner_edges(self, name: str) -> int:
+        """How many edges of the entry's group lie inside the fluid, where nothing is imposed."""
+        if self._boxes[name]:
+            return 0
+        return len(
+            np.setdiff1d(_keys(_find_group(self._mesh, name).edges), _keys(self.outline.edges))
         )
-    return {name: curves[name] for name in wanted}
+
+    def beyond_namesake(self, name: str) -> int:
+        """How many edges a box owns outside the mesh's group of the same name."""
+        groups = _groups_called(self._mesh, name)
+        if not (self._boxes[name] and len(groups) == 1):
+            return 0
+        return int(np.sum(self.owned[name] & ~_in_group(self.outline, groups[0])))
+
+    def missed_length(self, name: str) -> float:
+        """The wall in an entry's box that it does not get, since the box ends inside an edge."""
+        if (box := self._boxes[name]) is None:
+            return 0.0
+        outline = self.outline
+        smooth = np.intersect1d(outline[self.owned[name]].nodes, outline.nodes[~outline.corners])
+        cut = outline[~self.asked[name] & np.isin(outline.edges, smooth).any(axis=1)]
+        inside = _inside(cut.at((np.arange(32) + 0.5) / 32), box, _slack(outline))
+        return float(inside.mean(axis=1) @ cut.lengths)
+
+    def without_nested(self, name: str) -> np.ndarray:
+        """The selection, less the smaller ones that lie wholly in it."""
+        rest = asked = self.asked[name]
+        for other in self.asked.values():
+            if other.sum() < asked.sum() and not (other & ~asked).any():
+                rest = rest & ~other
+        return rest
+
+    def _cut_out(self, name: str) -> np.ndarray:
+        """A box that is larger than a group only for the bodies in it still cuts that group."""
+        rest = self.without_nested(name)
+        takers = [other for other, own in self.owned.items() if (own & rest).any()]
+        if self._boxes[name] and len(takers) == 1 and (self.owned[takers[0]] & ~rest).any():
+            self.owned[takers[0]] = self.owned[takers[0]] & ~rest
+            return rest
+        raise InputError(f"boundaries.{name} selects no edge: {self._why_empty(name)}")
+
+    def _why_empty(self, name: str) -> str:
+        takers = [other for other, own in self.owned.items() if (own & self.asked[name]).any()]
+        if takers:
+            return (
+                f"it overlaps {' and '.join(takers)}, and of two selections the smaller keeps an "
+                "edge. Correct its name or box, or remove one of them."
+            )
+        if (box := self._boxes[name]) is None:
+            return (
+                "its group does not lie on the boundary of the fluid. A wall inside the fluid "
+                "needs a thickness. Give it one, or remove the entry."
+            )
+        point, _, edge = self.outline.nearest(np.mean(box, axis=0))
+        if _inside(point, box, _slack(self.outline)):
+            return (
+                f"its box holds no whole edge, and those there are {edge:.3g} long. Widen the "
+                "box, or refine the mesh."
+            )
+        return f"its box misses the boundary. Move it: the mesh spans {extent(self.outline)}."
 
 
-def _find_group(mesh: Triangulation, key: str) -> EdgeGroup:
+def _groups_called(mesh: Triangulation, key: str) -> list[EdgeGroup]:
     exact = [group for group in mesh.groups if key == group.name]
-    loose = [
+    return exact or [
         group
         for group in mesh.groups
         if key.strip().casefold() in ((group.name or "").strip().casefold(), str(group.number))
     ]
-    if len(exact or loose) == 1:
-        return (exact or loose)[0]
+
+
+def _find_group(mesh: Triangulation, key: str) -> EdgeGroup:
+    groups = _groups_called(mesh, key)
+    if len(groups) == 1:
+        return groups[0]
     found = ", ".join(_label(group) for group in mesh.groups) or "none"
+    mend = "Use one of these" if mesh.groups else "Tag the boundaries in the mesh"
     raise InputError(
-        f"boundaries.{key}: the mesh has {'more than one' if loose else 'no'} boundary of that "
-        f"name or number. Found: {found}. Use one of these, or give the entry a box."
+        f"boundaries.{key}: the mesh has {'more than one' if groups else 'no'} boundary of that "
+        f"name or number. Found: {found}. {mend}, or give the entry a box." + _notes(mesh)
     )
+
+
+def _notes(mesh: Triangulation) -> str:
+    """The reader's notes may say why a group is missing."""
+    return "".join(f"\nnote: {note}" for note in mesh.notes)
 
 
 def _label(group: EdgeGroup) -> str:
@@ -67,21 +159,30 @@ def _label(group: EdgeGroup) -> str:
     return group.name or str(group.number)
 
 
+def _keys(edges: np.ndarray) -> np.ndarray:
+    return np.sort(edges[:, :2], axis=1) @ np.array([1 << 32, 1])
+
+
 def _in_group(curve: Curve, group: EdgeGroup) -> np.ndarray:
-    def keys(edges: np.ndarray) -> np.ndarray:
-        return np.sort(edges[:, :2], axis=1) @ np.array([1 << 32, 1])
-
-    return np.isin(keys(curve.edges), keys(group.edges))
+    return np.isin(_keys(curve.edges), _keys(group.edges))
 
 
-def _in_box(curve: Curve, box: Box) -> np.ndarray:
-    # The slack lets a box of zero width take a straight side, even from a single-precision file.
-    slack = 1e-6 * np.abs(curve.points).max()
+def _slack(outline: Curve) -> float:
+    """Lets a box of zero width take a straight side, even from a single-precision file."""
+    return 1e-6 * np.abs(outline.points).max()
+
+
+def _inside(points: np.ndarray, box: Box, slack: float) -> np.ndarray:
     low, high = np.min(box, axis=0) - slack, np.max(box, axis=0) + slack
-    ends = curve.coordinates[:, :2]
-    return ((ends >= low) & (ends <= high)).all(axis=(1, 2))
+    return ((points >= low) & (points <= high)).all(axis=-1)
 
 
-def _extent(curve: Curve) -> str:
-    (x0, y0), (x1, y1) = curve.points.min(axis=0), curve.points.max(axis=0)
-    return f"[[{x0:g}, {y0:g}], [{x1:g}, {y1:g}]]"
+def _in_box(outline: Curve, box: Box) -> np.ndarray:
+    return _inside(outline.coordinates[:, :2], box, _slack(outline)).all(axis=1)
+
+
+def extent(curve: Curve) -> str:
+    """The box around a curve, as a case file has it."""
+    corners = np.array([curve.points.min(axis=0), curve.points.max(axis=0)])
+    corners[np.abs(corners) < 1e-9 * np.abs(corners).max()] = 0.0
+    return "[" + ", ".join(f"[{', '.join(f'{x:g}' for x in corner)}]" for corner in corners) + "]"

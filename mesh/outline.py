@@ -1,5 +1,6 @@
 """The boundary of a mesh. It is small beside the mesh, so every rank has all of it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,7 +9,7 @@ import numpy as np
 from stillwake.core.parallel import Array, Indices
 
 
-def _shape_functions(s: Array) -> tuple[Array, Array]:
+def shape_functions(s: Array) -> tuple[Array, Array]:
     """Values and slopes at s in [0, 1] of an edge's functions, in the order start, end, middle."""
     values = np.array([(1 - s) * (1 - 2 * s), s * (2 * s - 1), 4 * s * (1 - s)])
     return values, np.array([4 * s - 3, 4 * s - 1, 4 - 8 * s])
@@ -54,7 +55,7 @@ class Curve:
     def flux_weights(self) -> Array:
         """∫ φ n ds for each node's function φ: these give a field's exact flux into the fluid."""
         s, weights = np.polynomial.legendre.leggauss(2)
-        values, slopes = _shape_functions((s + 1) / 2)
+        values, slopes = shape_functions((s + 1) / 2)
         integrals = (values * weights / 2) @ slopes.T @ self.coordinates
         return self._summed(turned_left(integrals))
 
@@ -83,6 +84,35 @@ class Curve:
     def is_closed(self) -> bool:
         return bool(np.isin(self.edges[:, 1], self.edges[:, 0]).all())
 
+    @property
+    def encloses_body(self) -> bool:
+        """Whether a closed piece has the fluid outside it."""
+        return self.is_closed and self.flux(self.points - self.points.mean(axis=0)) > 0
+
+    @cached_property
+    def lengths(self) -> Array:
+        """Of each edge."""
+        s, weights = np.polynomial.legendre.leggauss(3)
+        slopes = shape_functions((s + 1) / 2)[1].T @ self.coordinates
+        return np.linalg.norm(slopes, axis=2) @ weights / 2
+
+    @property
+    def length(self) -> float:
+        return float(self.lengths.sum())
+
+    @property
+    def turn(self) -> float:
+        """Twice the largest angle between a normal and the mean one, in degrees."""
+        mean = self.flux_weights.sum(axis=0)
+        if np.linalg.norm(mean) < 1e-6 * self.length:
+            return 360.0
+        cosine = np.min(turned_left(self._directions) @ unit(mean))
+        return 2 * float(np.degrees(np.arccos(np.clip(cosine, -1, 1))))
+
+    def at(self, s: Array) -> Array:
+        """The points (edge, s, x) at the places s in [0, 1] of every edge."""
+        return shape_functions(s)[0].T @ self.coordinates
+
     def flux(self, velocity: Array) -> float:
         return float(np.sum(self.flux_weights * velocity))
 
@@ -104,7 +134,7 @@ class Curve:
         s = np.full(len(self.edges), 0.5)
         for _ in range(8):
             place, slope = (
-                np.einsum("ak,kax->kx", f, self.coordinates) for f in _shape_functions(s)
+                np.einsum("ak,kax->kx", f, self.coordinates) for f in shape_functions(s)
             )
             s = np.clip(
                 s + np.sum((point - place) * slope, axis=1) / np.sum(slope**2, axis=1), 0, 1
@@ -112,16 +142,19 @@ class Curve:
         best = np.argmin(np.linalg.norm(place - point, axis=1))
         return place[best], unit(turned_left(slope[best])), float(np.linalg.norm(slope[best]))
 
-    def angles(self) -> Array:
-        """Each node's angle in degrees from downstream, as the parameter of the body's ellipse."""
+    def angles(self, points: Array | None = None) -> Array:
+        """Degrees from downstream, as the parameter of the body's ellipse; by default of nodes."""
         low, high = self.points.min(axis=0), self.points.max(axis=0)
-        scaled = (2 * self.points - low - high) / np.maximum(high - low, 1e-300)
+        scaled, asked = (
+            (2 * x - low - high) / np.maximum(high - low, 1e-300)
+            for x in (self.points, self.points if points is None else points)
+        )
         # No node need lie at an extreme, so a fit finds an ellipse better than its box does.
         terms = np.hstack([scaled**2, scaled])
         fit = np.linalg.lstsq(terms, np.ones(len(scaled)))[0]
         if np.all(fit[:2] > 0) and np.allclose(terms @ fit, 1, atol=0.05):
-            scaled = (scaled + fit[2:] / (2 * fit[:2])) * np.sqrt(fit[:2])
-        return np.degrees(np.arctan2(scaled[:, 1], scaled[:, 0]))
+            asked = (asked + fit[2:] / (2 * fit[:2])) * np.sqrt(fit[:2])
+        return np.degrees(np.arctan2(asked[..., 1], asked[..., 0]))
 
     @cached_property
     def _places(self) -> Indices:
@@ -129,9 +162,13 @@ class Curve:
 
     @cached_property
     def _directions(self) -> Array:
-        return unit(_shape_functions(np.array([0.0, 1.0, 0.5]))[1].T @ self.coordinates)
+        return unit(shape_functions(np.array([0.0, 1.0, 0.5]))[1].T @ self.coordinates)
 
     def _summed(self, by_edge: Array) -> Array:
         by_node = np.zeros((len(self.nodes), 2))
         np.add.at(by_node, self._places, by_edge)
         return by_node
+
+
+def joined(curves: Sequence[Curve]) -> Curve:
+    return Curve(np.vstack([c.edges for c in curves]), np.vstack([c.coordinates for c in curves]))

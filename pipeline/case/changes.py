@@ -31,6 +31,7 @@ def key_in(table: Mapping[str, Any], key: str | int) -> str | None:
 
 def lookup(tree: Any, place: Place) -> Any:
     for key in place:
+        tree = _opened(tree) if isinstance(tree, Settings) else tree
         if isinstance(tree, dict):
             tree = tree.get(key_in(tree, key))
         elif isinstance(tree, list) and isinstance(key, int) and key < len(tree):
@@ -58,8 +59,17 @@ def with_value(node: Any, place: Place, value: Any) -> Any:
     return table | {key: with_value(table.get(key), rest, value)}
 
 
+def place_of(key: str) -> tuple[str, ...]:
+    """A dotted key in its one spelling."""
+    return tuple(spelling(part) for part in key.split("."))
+
+
 def changed(tree: Any, changes: Mapping[str, Any]) -> Any:
-    for key, value in changes.items():
+    """A table is replaced before the values in it, so the order of the changes does not count."""
+    first: dict[tuple[str, ...], str] = {}
+    for key, value in sorted(changes.items(), key=lambda change: change[0].count(".")):
+        if plain(changes[other := first.setdefault(place_of(key), key)]) != plain(value):
+            raise InputError(f"{other} and {key} are one key, and get two values. Keep one.")
         try:
             tree = with_value(tree, key.strip().split("."), value)
         except LookupError as error:

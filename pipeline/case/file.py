@@ -3,34 +3,44 @@
 import os
 import tomllib
 from collections.abc import Mapping
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 
-from stillwake.case.changes import Place, key_in, lookup, plain, with_value
-from stillwake.case.settings import BUILT_IN, Case
+from stillwake.case.changes import Place, changed, lookup, place_of, plain, with_value
+from stillwake.case.inheritance import built_in_text as built_in_text
+from stillwake.case.inheritance import on_built_in
+from stillwake.case.settings import BUILT_IN, Case, with_one_viscosity
 from stillwake.case.validation import validated
 from stillwake.core.errors import InputError
 from stillwake.core.files.text import decode
 from stillwake.core.settings import spelling, suggestion
 
 _FILE_KEYS = (("mesh", "file"), ("mesh", "tags"), ("control", "file"))
-
-
-def built_in_text(name: str) -> str:
-    if spelling(name) not in BUILT_IN:
-        raise InputError(f"No case '{name}' is built in. {suggestion(name, BUILT_IN)}")
-    file = resources.files("stillwake.case") / "built_in" / f"{spelling(name)}.toml"
-    return file.read_text(encoding="utf-8")
+_SCALES = (("mesh", "scale"), ("flow", "speed"))
 
 
 def load_case(source: str | Path, changes: Mapping[str, Any] | None = None, /, **keys: Any) -> Case:
-    """A built-in case by name, or a TOML file, with the changes of `Case.updated`."""
+    """Read a case, and change it as `Case.updated` does.
+
+    Args:
+        source: A built-in case's name ("channel", "cylinder" or "dfg"), or a TOML file.
+        changes: New values by dotted key, such as `{"mesh.level": 1}`. Lists count from 1.
+        **keys: New values for keys and whole tables at the top of the case, such as `reynolds`.
+
+    Returns:
+        The checked case. The paths in a file are taken from that file's folder.
+
+    Raises:
+        InputError: If the file cannot be read, a key is unknown, or a value does not fit.
+    """
     path, changes = Path(source), {**(changes or {}), **keys}
     if spelling(source) in BUILT_IN:
-        return validated(Case, tomllib.loads(built_in_text(str(source))), changes)
+        own = {"mesh": {"geometry": spelling(source)}}
+        scaling = {k: v for k, v in changes.items() if place_of(k) in _SCALES}
+        tree = on_built_in(own, changed(own, scaling))
+        return validated(Case, tree, with_one_viscosity(tree, changes))
     try:
         text = decode(path.read_bytes())
         tree = tomllib.loads(text)
@@ -46,17 +56,18 @@ def load_case(source: str | Path, changes: Mapping[str, Any] | None = None, /, *
         ) from None
     for place in _FILE_KEYS:
         name = lookup(tree, place)
-        if isinstance(name, str) and spelling(name) != "none":
+        if isinstance(name, str) and spelling(name) not in ("none", "auto"):
             tree = with_value(tree, place, path.parent / Path(name.replace("\\", "/")).expanduser())
     if lookup(tree, ["name"]) is None:
         tree["name"] = path.stem
-    tree = _on_built_in(tree)
+    deciding = {k: v for k, v in changes.items() if place_of(k) in (*_SCALES, ("mesh", "geometry"))}
+    tree = on_built_in(tree, changed(tree, deciding))
 
     def locate(place: Place) -> str:
         line = _line_of(text, place)
         return f"{path}, line {line}: " if line else f"{path}: "
 
-    return validated(Case, tree, changes, locate)
+    return validated(Case, tree, with_one_viscosity(tree, changes), locate)
 
 
 def parse_value(text: str) -> Any:
@@ -71,6 +82,8 @@ def case_text(case: Case, folder: Path) -> str:
     """The case with every default filled in, for a file in `folder`."""
     tree = plain(case)
     tree["flow"]["force_length"] = case.force_length
+    if case.flow.viscosity is not None:
+        del tree["reynolds"]
     for table, key in _FILE_KEYS:
         if tree[table][key] is not None:
             tree[table][key] = os.path.relpath(Path(tree[table][key]).resolve(), folder.resolve())
@@ -85,22 +98,6 @@ def _without_none(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _without_none(item) for key, item in value.items() if item is not None}
     return [_without_none(item) for item in value] if isinstance(value, list) else value
-
-
-def _on_built_in(tree: dict[str, Any]) -> dict[str, Any]:
-    """A case on a built-in geometry takes from that case whatever it does not say itself."""
-    geometry = spelling(lookup(tree, ["mesh", "geometry"]))
-    if geometry not in BUILT_IN:
-        return tree
-    merged = dict(tree)
-    for name, default in tomllib.loads(built_in_text(geometry)).items():
-        key = key_in(tree, name) or name
-        own = merged.setdefault(key, default)
-        if isinstance(own, dict) and isinstance(default, dict):
-            if name == "boundaries" and not all(key_in(default, part) for part in own):
-                continue
-            merged[key] = {k: v for k, v in default.items() if key_in(own, k) is None} | own
-    return merged
 
 
 def _line_of(text: str, place: Place) -> int | None:

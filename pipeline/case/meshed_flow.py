@@ -1,16 +1,25 @@
 """A case's mesh, domain and instruments, which neighbouring cases share."""
 
+from dataclasses import replace
+
+import numpy as np
+
+from stillwake.case.body_survey import body_remarks
+from stillwake.case.boundary_survey import boundary_remarks
 from stillwake.case.limits import check_size
+from stillwake.case.overlaps import selection_remarks
 from stillwake.case.settings import Case
 from stillwake.core.errors import InputError
-from stillwake.core.parallel import Comm, on_root, on_root_only
+from stillwake.core.parallel import Comm, on_root, on_root_only, total
 from stillwake.core.progress import Progress, silent
 from stillwake.flow.domain import Domain
 from stillwake.flow.instruments import Instruments
+from stillwake.flow.remarks import Remark, note
 from stillwake.flow.space import TaylorHood
 from stillwake.flow.steady import SteadyState, solve_steady
-from stillwake.mesh.boundaries import name_boundaries
+from stillwake.mesh.boundaries import Selections
 from stillwake.mesh.distributed import distribute_mesh
+from stillwake.mesh.outline import Curve
 from stillwake.mesh.triangulation import Triangulation
 
 
@@ -26,34 +35,87 @@ def make_mesh(case: Case, comm: Comm) -> Triangulation | None:
 
         return build_geometry(str(case.mesh.geometry), case.mesh.level or 0)
 
-    return on_root_only(comm, make)
+    def scaled(mesh: Triangulation) -> Triangulation:
+        return replace(mesh, points=case.mesh.scale * mesh.points)
+
+    return on_root_only(comm, lambda: scaled(make()))
+
+
+def _select(case: Case, mesh: Triangulation) -> tuple[dict[str, Curve], list[Remark]]:
+    try:
+        selections = Selections(mesh, {name: entry.box for name, entry in case.boundaries.items()})
+    except InputError as error:
+        if case.mesh.scale == 1 or not any(entry.box for entry in case.boundaries.values()):
+            raise
+        raise InputError(f"{error}\nBoxes are in the units of the mesh after mesh.scale.") from None
+    remarks = [*map(note, mesh.notes), *selection_remarks(selections, case.boundaries)]
+    return selections.curves, remarks
 
 
 class MeshedFlow:
     """A mesh with its boundary conditions, and the last steady state that was found on it."""
 
     def __init__(self, case: Case, comm: Comm, mesh: Triangulation | None, mesh_key: str) -> None:
-        self.mesh, self._settings = mesh, (mesh_key, case.boundaries, case.flow)
+        self.mesh, self._settings = mesh, _deciding(case, mesh_key)
         check_size(case, comm, comm.bcast(mesh and 2 * len(mesh.points)))
-        boxes = {name: boundary.box for name, boundary in case.boundaries.items()}
-        curves = on_root(comm, lambda: name_boundaries(mesh, boxes))  # type: ignore[arg-type]
+        curves, remarks = on_root(comm, lambda: _select(case, mesh))  # type: ignore[arg-type]
         if comm.bcast(mesh and len(mesh.cells)) < 20 * comm.size:
             raise InputError(
                 f"The mesh is too small for {comm.size} ranks. Use fewer, or refine it."
             )
         space = TaylorHood(comm, distribute_mesh(comm, mesh))
         self.domain = Domain(space, curves, case.boundaries, case.flow.speed)
+        self._remarks = remarks + boundary_remarks(self.domain)
         self.last: SteadyState | None = None
         self.shared = False
         """Whether more cases will follow, so that Newton's symbolic analysis is worth keeping."""
+        self.said: set[Remark] = set()
+        """What the user has been told already, for an earlier case."""
 
     def serves(self, case: Case, mesh_key: str) -> bool:
-        return self._settings == (mesh_key, case.boundaries, case.flow)
+        return self._settings == _deciding(case, mesh_key)
+
+    def remarks(self, case: Case) -> list[Remark]:
+        """On the mesh, the boundaries and the bodies."""
+        return self._remarks + body_remarks(case, self.domain)
 
     def instruments(self, case: Case) -> Instruments:
         force_scale = 2 / (case.flow.speed**2 * case.force_length)
         return Instruments(self.domain, case.actuators, case.sensors, force_scale)
 
     def steady_state(self, case: Case, progress: Progress = silent) -> SteadyState:
-        self.last = solve_steady(self.domain, case.reynolds, case.viscosity, self.last, progress)
+        def advice(last: SteadyState) -> str:
+            return self._why_newton_failed(case, last)
+
+        self.last = solve_steady(
+            self.domain, case.reynolds, case.viscosity, self.last, progress, advice
+        )
         return self.last
+
+    def _why_newton_failed(self, case: Case, last: SteadyState) -> str:
+        """The case's own doubts come first: a finer mesh does not mend a misread case."""
+        finer = "a finer mesh (--level)" if case.mesh.geometry else "a finer mesh file"
+        causes = [remark.text for remark in self.remarks(case) if remark.level == "warning"]
+        space = self.domain.space
+        for name, curve in sorted(self.domain.exits.items()):
+            inward = space.on_curve(curve, curve.flux_weights) * last.velocity
+            fluxes = inward.reshape(-1, curve.points.shape[1]).sum(axis=1)
+            entering, gross = total(space.comm, [fluxes.clip(min=0).sum(), np.abs(fluxes).sum()])
+            if entering > 0.02 * gross:
+                causes.append(
+                    f"Fluid enters through the outflow {name}, which makes the equations "
+                    "ill-posed. Move it downstream, or prescribe the velocity where fluid enters."
+                )
+        usual = (
+            "mesh may be too coarse for this flow, or the branch may turn back there. "
+            f"Try {finer} or a lower Reynolds number (--re)."
+        )
+        if not causes:
+            return f"The {usual}"
+        return "\n".join(
+            ["Check first:", *(f"- {cause}" for cause in causes), f"Or else the {usual}"]
+        )
+
+
+def _deciding(case: Case, mesh_key: str) -> tuple:
+    return mesh_key, case.boundaries, case.flow.length, case.flow.speed

@@ -1,12 +1,20 @@
 """A case: everything that decides a run. Its tables are those of the case file."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
+from stillwake.case.changes import changed, lookup, place_of
 from stillwake.case.validation import validated
 from stillwake.core.settings import (
     Added,
@@ -49,6 +57,7 @@ class FlowSettings(Settings):
     length: Positive = 1.0
     speed: Positive = 1.0
     force_length: Annotated[Positive | None, Auto] = None
+    viscosity: Annotated[Positive | None, Auto, Added] = None
 
 
 class MeshSettings(Settings):
@@ -56,16 +65,26 @@ class MeshSettings(Settings):
     level: Annotated[Count | None, Auto] = None
     file: File = None
     tags: File = None
+    scale: Annotated[Positive, Added] = 1.0
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        if (self.geometry is None) == (self.file is None):
+        if self.geometry is None and self.file is None:
             raise ValueError("give either file, or geometry for a built-in mesh.")
+        if self.geometry is not None and self.file is not None:
+            raise ValueError(
+                'give either file or geometry, not both. Set geometry and level to "none" for a '
+                "mesh file."
+            )
         if self.geometry is not None and self.geometry not in BUILT_IN:
             hint = suggestion(self.geometry, BUILT_IN)
             raise BadKeyError("geometry", f"no geometry '{self.geometry}' is built in. {hint}")
-        if (self.geometry is None) != (self.level is None):
-            raise BadKeyError("level", "a built-in geometry needs a level; a mesh file has none.")
+        if self.geometry is not None and self.level is None:
+            raise BadKeyError("level", "a built-in geometry needs a level, such as 2.")
+        if self.geometry is None and self.level is not None:
+            raise BadKeyError("level", "a mesh file has no levels. Drop it, and refine the file.")
+        if self.geometry is not None and self.tags is not None:
+            raise BadKeyError("tags", "a built-in geometry has its own. They go with mesh.file.")
         return self
 
 
@@ -75,6 +94,7 @@ class ControlSettings(Settings):
     tolerance: Annotated[Positive, Field(lt=1)] = 1e-8
     input_weight: Weights = 1.0  # type: ignore[assignment]
     output_weight: Weights = 1.0  # type: ignore[assignment]
+    weights: Annotated[Literal["raw", "scaled"], Keyword, Added] = "raw"
     max_dimension: Size = 3000
     limit: Annotated[Positive | None, Auto] = None
     ramp: Annotated[NonNegative | None, Auto] = None
@@ -90,7 +110,14 @@ class ControlSettings(Settings):
     @field_validator("limit", mode="before")
     @classmethod
     def _infinite_is_none(cls, value: object) -> object:
+        if spelling(value) == "auto":
+            raise ValueError('no limit is chosen for you. Give a number, or "none".')
         return None if value in (math.inf, "inf") else value
+
+    @field_validator("ramp", mode="before")
+    @classmethod
+    def _none_is_at_once(cls, value: object) -> object:
+        return 0.0 if spelling(value) == "none" else value
 
 
 class ReductionSettings(Settings):
@@ -116,6 +143,17 @@ class SimulationSettings(Settings):
     disturbance: Annotated[Positive | None, Auto] = None
     checkpoint_seconds: Positive = 300.0
 
+    @field_validator("switch_on", "disturbance", mode="before")
+    @classmethod
+    def _never_absent(cls, value: object, info: ValidationInfo) -> object:
+        if spelling(value) == "none":
+            cause = {
+                "switch_on": 'A run without feedback is control.feedback = "none".',
+                "disturbance": "Undisturbed, the flow would stay at its steady state.",
+            }
+            raise ValueError(f'give a number, or "auto". {cause[str(info.field_name)]}')
+        return value
+
 
 class Limits(Settings):
     level: Count = 10
@@ -126,12 +164,30 @@ class Limits(Settings):
 
 
 class Case(Settings):
-    """Get one from `load_case`, and change it with `updated`."""
+    """Everything that decides a run. Get one from `load_case`, and change it with `updated`.
+
+    Each table has the keys that docs/case-file.md lists, and may be given as a dict.
+
+    Attributes:
+        format: The version of the case file's format.
+        name: Names the run folder and the report.
+        flow: The reference `length` and `speed`, the `force_length`, and any `viscosity`.
+        reynolds: Length times speed over viscosity. It follows from `flow.viscosity` if that is
+            given in its place.
+        mesh: A built-in `geometry` at a `level`, or a `file` with its `tags`; and its `scale`.
+        boundaries: The condition on each part of the boundary, by the part's name.
+        actuators: One for each input, in order.
+        sensors: One for each output, in order.
+        control: How the feedback is designed and applied.
+        reduction: How the reduced model is made.
+        simulation: The times and the disturbance of the nonlinear test.
+        limits: The sizes past which a run is refused.
+    """
 
     format: Count = CASE_FORMAT
     name: str = "case"
-    reynolds: Positive
     flow: FlowSettings = FlowSettings()
+    reynolds: Positive = Field(default=None, validate_default=True)
     mesh: MeshSettings
     boundaries: Annotated[dict[str, Boundary], Field(min_length=1)]
     actuators: Annotated[tuple[Actuator, ...], BeforeValidator(_as_tuple)] = ()
@@ -140,6 +196,24 @@ class Case(Settings):
     reduction: ReductionSettings = ReductionSettings()
     simulation: SimulationSettings = SimulationSettings()
     limits: Limits = Limits()
+
+    @field_validator("reynolds", mode="wrap")
+    @classmethod
+    def _or_from_viscosity(
+        cls, given: object, handler: Callable[[object], float], info: ValidationInfo
+    ) -> float:
+        if (flow := info.data.get("flow")) is None:
+            # The fault in [flow] is reported, and may be the reason why Re is not known.
+            return handler(1.0 if given is None else given)
+        if flow.viscosity is None:
+            if given is None:
+                raise ValueError("this value is needed. Add it, or flow.viscosity.")
+            return handler(given)
+        # Rounded, so that round-off does not name the folder.
+        derived = handler(float(f"{flow.length * flow.speed / flow.viscosity:.13g}"))
+        if given is not None and not math.isclose(handler(given), derived, rel_tol=1e-9):
+            raise ValueError(f"flow.viscosity makes it {derived:.6g}. Give only one of the two.")
+        return derived
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -164,16 +238,45 @@ class Case(Settings):
 
     @property
     def viscosity(self) -> float:
-        return self.flow.length * self.flow.speed / self.reynolds
+        """The kinematic viscosity: `flow.viscosity`, or that which gives `reynolds`."""
+        return self.flow.viscosity or self.flow.length * self.flow.speed / self.reynolds
 
     @property
     def force_length(self) -> float:
+        """The D of the force coefficients, of the Strouhal number and of scaled signals."""
         return self.flow.force_length or self.flow.length
 
     @property
     def is_instrumented(self) -> bool:
+        """Whether the case has both actuators and sensors."""
         return bool(self.actuators and self.sensors)
 
     def updated(self, changes: Mapping[str, Any] | None = None, /, **keys: Any) -> "Case":
-        """A copy with other values, such as `updated({"control.limit": 0.3}, reynolds=300)`."""
-        return validated(Case, self, {**(changes or {}), **keys})
+        """Make a copy with other values, as in `updated({"control.limit": 0.3}, reynolds=300)`.
+
+        A new `reynolds` replaces `flow.viscosity`, and the other way round. Whichever of the two
+        the case has stays fixed when its length or speed changes.
+
+        Args:
+            changes: New values by dotted key. Lists count from 1, as in `"sensors.2.at"`.
+            **keys: New values for keys and whole tables at the top of the case.
+
+        Returns:
+            The changed case.
+
+        Raises:
+            InputError: If a key is unknown, or a value does not fit.
+        """
+        return validated(Case, self, with_one_viscosity(self, {**(changes or {}), **keys}))
+
+
+def with_one_viscosity(tree: Any, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """The changes, and one more that drops the way to state the viscosity that they replace."""
+    places = {place_of(key) for key, value in changes.items() if value is not None}
+    if _unset(lookup(changed(tree, changes), ["flow", "viscosity"])) is None:
+        return dict(changes)
+    sets_viscosity = bool(places & {("flow",), ("flow", "viscosity")})
+    if ("reynolds",) in places:
+        return dict(changes) if sets_viscosity else {**changes, "flow.viscosity": None}
+    is_replaced = sets_viscosity or isinstance(tree, Case)
+    return {**changes, "reynolds": None} if is_replaced else dict(changes)

@@ -5,9 +5,9 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from stillwake.case.changes import Place, changed
+from stillwake.case.changes import Place, changed, lookup
 from stillwake.core.errors import InputError
-from stillwake.core.settings import BadKeyError, Settings, spelling
+from stillwake.core.settings import BadKeyError, Settings, UnknownKeyError, spelling
 
 
 def validated[T: Settings](
@@ -17,19 +17,28 @@ def validated[T: Settings](
     locate: Callable[[Place], str] = lambda _: "",
 ) -> T:
     """The tree with its `changes`, as a `model`. `locate` says where in a file a value stands."""
+    tree = changed(tree, changes)
     try:
-        return model.model_validate(changed(tree, changes))
+        return model.model_validate(tree)
     except ValidationError as failure:
         problems = failure.errors()
+    # A geometry that is not understood fails to bring the values that a case may leave out.
+    inherits = lookup(tree, ["mesh"]) is not None and lookup(tree, ["mesh", "file"]) is None
+    orphaned = inherits and any(problem["loc"][:1] == ("mesh",) for problem in problems)
     lines = []
     for problem in problems:
         place, cause = list(problem["loc"]), problem.get("ctx", {}).get("error")
+        if orphaned and len(place) == 1 and lookup(tree, place) is None:
+            continue
         if isinstance(cause, BadKeyError):
             place += cause.key.split(".")
         if place[-1:] == [0] and str(place[-2]).endswith("_weight"):
             place.pop()
         name = ".".join(str(key + 1) if isinstance(key, int) else key for key in place)
-        if cause is not None:
+        misplaced = isinstance(cause, UnknownKeyError) and len(place) <= 2
+        if misplaced and (homes := _homes(model, str(place[-1]))):
+            message = f"unknown key here. It belongs {' or '.join(homes)}."
+        elif cause is not None:
             message = str(cause)
         elif problem["type"] == "missing":
             message = "this value is needed. Add it."
@@ -41,3 +50,15 @@ def validated[T: Settings](
         is_changed = any(spelling(name).startswith(spelling(key)) for key in changes)
         lines.append(f"{'' if is_changed else locate(place)}{name or 'the case'}: {message}")
     raise InputError("\n".join(lines))
+
+
+def _homes(model: type[Settings], key: str) -> list[str]:
+    """Where a key that stands in the wrong table is known."""
+    tables = {"above the first table": model} | {
+        f"under [{name}]": field.annotation
+        for name, field in model.model_fields.items()
+        if isinstance(field.annotation, type) and issubclass(field.annotation, Settings)
+    }
+    return [
+        home for home, table in tables.items() if spelling(key) in map(spelling, table.model_fields)
+    ]

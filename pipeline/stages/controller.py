@@ -5,6 +5,7 @@ import uuid
 from collections.abc import Sequence
 from typing import Any
 
+from stillwake.case.weights import estimator_weights
 from stillwake.control.controller import Controller
 from stillwake.control.lqg import check_controller, design_controller
 from stillwake.control.riccati import solve_riccati
@@ -82,4 +83,6 @@ CONTROLLER = ControllerStage()
 
 
 def estimator_options(run: FlowRun) -> dict[str, Any]:
-    return run.case.control.chosen(*_DECIDING, "tolerance", "max_dimension")
+    """The keywords of `design_controller`."""
+    options = run.case.control.chosen("order", "max_order", "tolerance", "max_dimension")
+    return options | estimator_weights(run.case)

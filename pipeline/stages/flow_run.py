@@ -1,18 +1,21 @@
 """The run of a case: what its stages have in common."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from stillwake.case.file import case_text
+from stillwake.case.idle_keys import idle_keys
 from stillwake.case.limits import check_level, check_steps
 from stillwake.case.meshed_flow import MeshedFlow
 from stillwake.case.settings import Case
+from stillwake.case.weights import mixed_units
 from stillwake.control.controller import Controller, read_controller
 from stillwake.control.laws import UserLaw
 from stillwake.core.errors import InputError
 from stillwake.core.parallel import Array, on_root, on_root_only
 from stillwake.flow.instruments import Instruments
+from stillwake.flow.remarks import Remark, warning
 from stillwake.stages.runner import Monitor, Run, Stage
 from stillwake.store.fields import write_fields
 from stillwake.store.folder import RunFolder
@@ -45,7 +48,8 @@ class FlowRun(Run):
         self.case, self.neighbour = case, neighbour
         check_level(case, self.comm)
         check_steps(case, case.simulation.end, case.simulation.dt)
-        self.given = self._checked(given)
+        self.given, self._was_passed_one = self._checked(given), given is not None
+        self._warnings: dict[str, None] = {}
 
     @property
     def subject(self) -> str:
@@ -75,7 +79,30 @@ class FlowRun(Run):
             "inputs": len(case.actuators),
             "outputs": len(case.sensors),
         }
-        return {"name": case.name, "reynolds": case.reynolds, "sizes": sizes}
+        time_unit = case.force_length / case.flow.speed
+        return {
+            "name": case.name,
+            "reynolds": case.reynolds,
+            "time_unit": None if time_unit == 1 else time_unit,
+            "sizes": sizes,
+            "warnings": list(self._warnings),
+        }
+
+    def remarks_on_settings(self) -> list[Remark]:
+        texts = idle_keys(self.case, self._was_passed_one)
+        if self.designs_feedback:
+            texts += mixed_units(self.case)
+        return [warning(text) for text in texts]
+
+    def tell(self, remarks: Iterable[Remark]) -> None:
+        """Say what is new on this mesh, facts first, and keep the warnings for the summary."""
+        for remark in sorted(remarks, key=lambda remark: remark.level):
+            if remark.level == "warning":
+                self._warnings[remark.text] = None
+            if remark not in self.flow.said:
+                self.flow.said.add(remark)
+                label = f"{'case':<11}" if remark.level == "fact" else f"{remark.level}:"
+                self.monitor.say(f"{label} {remark.text}")
 
     def write_input(self) -> None:
         self.folder.write("case.toml", case_text(self.case, self.folder.path))

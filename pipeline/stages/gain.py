@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from stillwake.case.weights import regulator_weights
 from stillwake.control.lqr import Regulator, stabilize
 from stillwake.control.riccati import RiccatiSolution
 from stillwake.core.files.mat_writer import write_mat
@@ -20,7 +21,7 @@ from stillwake.store.fingerprints import fingerprint, values_of
 from stillwake.store.folder import Record
 from stillwake.store.results import pairs
 
-_DECIDING = ("method", "tolerance", "input_weight", "output_weight")
+_DECIDING = ("method", "tolerance", "input_weight", "output_weight", "weights")
 
 
 class GainStage(Stage[FlowRun, Array]):
@@ -71,7 +72,9 @@ def fresh_solutions(run: FlowRun) -> list[RiccatiSolution]:
 
 
 def riccati_options(run: FlowRun) -> dict[str, Any]:
-    return run.case.control.chosen(*_DECIDING, "max_dimension")
+    """The keywords of `solve_riccati`."""
+    options = run.case.control.chosen("method", "tolerance", "max_dimension")
+    return options | regulator_weights(run.case)
 
 
 def gain_record(system: System, regulator: Regulator, folder: Path) -> Record:

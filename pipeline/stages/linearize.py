@@ -28,6 +28,7 @@ class LinearizeStage(Stage[FlowRun, Linearization]):
             run.fingerprint(STEADY),
             described(case.actuators, lambda: (rows, [placed.wall, placed.body_force])),
             described(case.sensors, lambda: (rows, [placed.velocity, placed.shear, placed.force])),
+            *placed.corrections,
         )
 
     def kept_records(self, run: FlowRun) -> dict[str, str]:

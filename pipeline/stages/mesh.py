@@ -6,7 +6,7 @@ from stillwake.core.progress import Progress
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.runner import Stage
 from stillwake.store.fields import mesh_arrays, stored_mesh
-from stillwake.store.fingerprints import file_fingerprint, fingerprint
+from stillwake.store.fingerprints import file_fingerprint, fingerprint, values_of
 from stillwake.store.folder import Record
 
 
@@ -24,19 +24,21 @@ class MeshStage(Stage[FlowRun, None]):
                 mesh = make_mesh(case, comm) if stored is None else None
                 if stored is not None and stored.arrays:
                     mesh = stored_mesh(stored.arrays)
-                for note in mesh.notes if mesh else ():
-                    run.monitor.say(f"note: {note}")
                 run.neighbour = MeshedFlow(case, comm, mesh, key)
             run.flow = run.neighbour
+            # Said before the devices are placed, since it helps to mend their errors.
+            run.tell(run.flow.remarks(case))
             run.instruments = run.flow.instruments(case)
+            run.tell([*run.instruments.remarks, *run.remarks_on_settings()])
 
     def fingerprint(self, run: FlowRun) -> str:
         mesh = run.case.mesh
         if (file := mesh.file) is None:
-            return fingerprint(mesh.geometry, mesh.level)
+            return fingerprint(mesh.geometry, mesh.level, *values_of(mesh, "scale"))
         from stillwake.mesh.files import mesh_sources
 
-        return on_root(run.comm, lambda: file_fingerprint(mesh_sources(file, tags=mesh.tags)))
+        key = on_root(run.comm, lambda: file_fingerprint(mesh_sources(file, tags=mesh.tags)))
+        return fingerprint(key, *scale) if (scale := values_of(mesh, "scale")) else key
 
     def compute(self, run: FlowRun, progress: Progress) -> Record:
         return Record(arrays=mesh_arrays(mesh) if (mesh := run.flow.mesh) else {})

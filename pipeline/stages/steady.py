@@ -26,7 +26,7 @@ class SteadyStage(Stage[FlowRun, SteadyState]):
             lambda: (run.flow.domain.space.unknowns, [run.flow.domain.boundary_values]),
         )
         flow = (case.reynolds, case.flow.length, case.flow.speed, case.force_length)
-        return fingerprint(run.fingerprint(MESH), names, walls, flow)
+        return fingerprint(run.fingerprint(MESH), names, walls, flow, *run.flow.domain.corrections)
 
     def compute(self, run: FlowRun, progress: Progress) -> Record:
         flow, domain = run.flow, run.flow.domain

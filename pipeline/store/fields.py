@@ -64,6 +64,7 @@ def mesh_arrays(mesh: Triangulation) -> dict[str, np.ndarray]:
         "cells": mesh.cells,
         "names": np.array([group.name or "" for group in mesh.groups], dtype=str),
         "numbers": np.array([np.nan if g.number is None else g.number for g in mesh.groups], float),
+        "notes": np.array(mesh.notes, dtype=str),
     } | {f"edges{index}": group.edges for index, group in enumerate(mesh.groups)}
 
 
@@ -72,4 +73,5 @@ def stored_mesh(arrays: Mapping[str, np.ndarray]) -> Triangulation:
         EdgeGroup(str(name) or None, None if np.isnan(number) else int(number), arrays[f"edges{i}"])
         for i, (name, number) in enumerate(zip(arrays["names"], arrays["numbers"], strict=True))
     )
-    return Triangulation(arrays["points"], arrays["cells"], groups)
+    notes = tuple(map(str, arrays.get("notes", ())))
+    return Triangulation(arrays["points"], arrays["cells"], groups, notes)

@@ -87,7 +87,8 @@ SLOT = {"type": "slot", "boundary": "Floor", "between": ((1, 0), (2, 0))}
         ({"boundaries": CLOSED, "actuators": [SLOT]}, "actuators.1.*slot-pair"),
         ({"actuators": [SLOT | {"boundary": "Right"}]}, "not a wall"),
         ({"actuators": [SLOT | {"between": ((1, 0), (2, 0.7))}]}, "is not on 'Floor'"),
-        ({"actuators": [SLOT | {"between": ((1.01, 0), (1.02, 0))}]}, "zero at every node"),
+        ({"actuators": [SLOT | {"between": ((1, 0), (1, 0.01))}]}, "the same point"),
+        ({"actuators": [SLOT | {"between": None, "angles": (-9, 9)}]}, "straight.*Use between"),
         ({"actuators": [{"type": "rotation", "boundary": "Floor"}]}, "cannot turn"),
         (
             {"actuators": [SLOT], "sensors": [{"type": "pressure", "at": (1, 0.5)}]},

@@ -1,0 +1,66 @@
+"""The velocity that the boundary conditions prescribe, on the whole outline and on every rank."""
+
+from collections.abc import Mapping
+from itertools import groupby
+
+import numpy as np
+
+from stillwake.core.errors import InputError
+from stillwake.core.parallel import Array
+from stillwake.flow.conditions import Boundary, FarField
+from stillwake.mesh.outline import Curve, joined
+
+
+class HeldVelocity:
+    """`values` has a row for each node of `outline`.
+
+    `parts` holds the edges of each boundary that prescribe a velocity, and `asked` that velocity
+    before any neighbour has taken an end node. `compromised` tells whether two boundaries of the
+    same precedence ask for different velocities where they meet.
+    """
+
+    def __init__(
+        self, curves: Mapping[str, Curve], conditions: Mapping[str, Boundary], speed: float
+    ) -> None:
+        self.outline = joined([curves[name] for name in sorted(curves)])
+        self.parts: dict[str, Curve] = {}
+        self.asked: dict[str, Array] = {}
+        for name in sorted(curves):
+            condition, curve = conditions[name], curves[name]
+            if isinstance(condition, FarField):
+                curve = condition.entered(curve, speed)
+            try:
+                values = condition.values(curve, speed) if len(curve.edges) else None
+            except InputError as error:
+                raise InputError(f"boundaries.{name}: {error}") from None
+            if values is not None:
+                self.parts[name] = curve
+                self.asked[name] = np.broadcast_to(values, curve.points.shape)
+        self.values, self.compromised = np.zeros_like(self.outline.points), False
+
+        def rank(name: str) -> int:
+            return conditions[name].precedence
+
+        for _, peers in groupby(sorted(self.parts, key=rank), rank):
+            self._impose(list(peers))
+
+    def on(self, curve: Curve) -> Array:
+        return self.values[np.searchsorted(self.outline.nodes, curve.nodes)]
+
+    def _impose(self, peers: list[str]) -> None:
+        """Where peers disagree, the node takes their mean, shifted so that their flux is kept."""
+        rows = np.searchsorted(
+            self.outline.nodes, np.concatenate([self.parts[name].nodes for name in peers])
+        )
+        asked = np.vstack([self.asked[name] for name in peers])
+        weights = np.vstack([self.parts[name].flux_weights for name in peers])
+        self.values[rows] = asked
+        disputed = np.abs(self.values[rows] - asked).max(axis=1) > 1e-9 * np.abs(asked).max()
+        for row in np.unique(rows[disputed]):
+            velocities, shares = asked[rows == row], weights[rows == row]
+            mean, normal = velocities.mean(axis=0), shares.sum(axis=0)
+            missing = np.sum(shares * (velocities - mean))
+            # At a cusp the normals cancel, and no velocity carries a flux.
+            usable = normal @ normal > 0.01 * np.sum(shares**2)
+            self.values[row] = mean + (normal * missing / (normal @ normal) if usable else 0.0)
+            self.compromised = True

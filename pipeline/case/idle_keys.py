@@ -1,0 +1,63 @@
+"""Keys that a case sets, and that nothing in its kind of run reads."""
+
+from collections.abc import Iterable, Iterator
+
+from stillwake.case.file import load_case
+from stillwake.case.settings import Case, ControlSettings, ReductionSettings
+
+_GAIN = ("method", "tolerance", "input_weight", "output_weight", "weights", "max_dimension")
+_ESTIMATOR = ("order", "max_order", "sensor_weight")
+
+
+def idle_keys(case: Case, has_own_controller: bool) -> list[str]:
+    """Warnings that name them. `has_own_controller` is for one that a program passed."""
+    warnings, named = [], set()
+    for table, keys, reason in _rules(case, has_own_controller):
+        idle = [f"{table}.{key}" for key in keys if _is_set(case, table, key)]
+        if idle := [name for name in idle if name not in named]:
+            named.update(idle)
+            verb = "has" if len(idle) == 1 else "have"
+            warnings.append(f"{', '.join(idle)} {verb} no effect {reason}.")
+    return warnings
+
+
+def _rules(case: Case, has_own_controller: bool) -> Iterator[tuple[str, Iterable[str], str]]:
+    control, reduction = case.control, case.reduction
+    every = [key for key in ControlSettings.model_fields if key != "feedback"]
+    if control.feedback == "none":
+        yield "control", every, 'with control.feedback = "none"'
+    if not case.is_instrumented:
+        lack = f"without [[{'sensors' if case.actuators else 'actuators'}]]"
+        yield "reduction", ReductionSettings.model_fields, lack
+        if not (has_own_controller and case.actuators):
+            yield "control", every, lack
+            if control.feedback != "none":
+                timing = ("switch_on", "end", "dt", "disturbance")
+                yield "simulation", timing, f'{lack}, unless control.feedback = "none"'
+    if has_own_controller:
+        yield "control", ["file"], "when a controller is passed as well"
+    if has_own_controller or control.file:
+        # A reduced model of the closed loop still takes the designed gain.
+        gain = () if reduction.loop == "closed" else _GAIN
+        yield "control", (*gain, *_ESTIMATOR, "capture"), "with a controller of your own"
+    elif control.feedback == "state":
+        # The simulation names noise and sample_time itself.
+        yield "control", (*_ESTIMATOR, "seed"), 'unless control.feedback = "output"'
+    if control.order:
+        yield "control", ["max_order"], "beside control.order"
+    if not control.noise:
+        yield "control", ["seed"], "without control.noise"
+    if reduction.order:
+        yield "reduction", ["truncate"], "beside reduction.order"
+
+
+def _is_set(case: Case, table: str, key: str) -> bool:
+    """A stored case.toml spells out its defaults, so only another value shows an intention."""
+    settings = getattr(case, table)
+    value = getattr(settings, key)
+    if value == type(settings).model_fields[key].default:
+        return False
+    if case.mesh.geometry is None:
+        return True
+    scales = {"mesh.scale": case.mesh.scale, "flow.speed": case.flow.speed}
+    return value != getattr(getattr(load_case(case.mesh.geometry, scales), table), key)

@@ -1,0 +1,74 @@
+"""Judges selections of edges that are unlikely to be what their author meant."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from stillwake.core.errors import InputError
+from stillwake.flow.conditions import Boundary, Outflow, Slip, Wall
+from stillwake.flow.remarks import Remark, warning
+from stillwake.mesh.boundaries import Overlap, Selections, extent
+
+# The share of a box's wall that may be lost because the box ends inside an edge.
+_MOST_MISSED = 0.1
+
+
+def selection_remarks(selections: Selections, entries: Mapping[str, Boundary]) -> list[Remark]:
+    """Raises where the rule that the smaller selection wins cannot tell what was meant."""
+    remarks = [
+        remark
+        for overlap in selections.overlaps()
+        for remark in _on_overlap(overlap, selections, entries)
+    ]
+    for name, curve in selections.curves.items():
+        doubts = []
+        if inner := selections.inner_edges(name):
+            doubts.append(
+                f"{inner} edges of its group lie inside the fluid, where it imposes nothing. A "
+                "wall there needs a thickness."
+            )
+        if beyond := selections.beyond_namesake(name):
+            doubts.append(
+                f"its box takes {beyond} edges outside the mesh's group of that name: a box "
+                "replaces the group, and does not narrow it. Shrink the box, or rename the entry."
+            )
+        if (missed := selections.missed_length(name)) > _MOST_MISSED * curve.length:
+            doubts.append(
+                f"its box holds {curve.length + missed:.3g} of the boundary, but whole edges of "
+                f"only {curve.length:.3g}. Refine the mesh there, or end the box at vertices."
+            )
+        remarks += [warning(doubt).about(f"boundaries.{name}") for doubt in doubts]
+    return remarks
+
+
+def _on_overlap(
+    overlap: Overlap, selections: Selections, entries: Mapping[str, Boundary]
+) -> Iterator[Remark]:
+    keeper, loser = entries[overlap.keeper], entries[overlap.loser]
+    if type(keeper) is type(loser) in (Wall, Slip, Outflow) and keeper.forces == loser.forces:
+        return
+    shared = (
+        f"boundaries.{overlap.keeper} and boundaries.{overlap.loser} overlap in "
+        f"{len(overlap.edges.edges)} edges within {extent(overlap.edges)}"
+    )
+    if overlap.tied:
+        raise InputError(
+            f"{shared}, and are equally large, so neither keeps them. Take those edges out of one."
+        )
+    if keeper.box is not None and _straddles(selections, overlap.keeper):
+        raise InputError(
+            f"{shared}: the box of {overlap.keeper} would take them along with a separate part of "
+            "the boundary. Shrink the box. For a stream that enters through a part of the outer "
+            'boundary, give all of it one entry with type = "far-field".'
+        )
+    yield warning(
+        f"{shared}, and neither lies within the other. {overlap.keeper} keeps them, since it has "
+        "fewer edges. Take them out of one entry to say which is meant."
+    )
+
+
+def _straddles(selections: Selections, name: str) -> bool:
+    """Whether an entry's box lies on a body and on the outer boundary."""
+    chosen = selections.outline[selections.without_nested(name)].edges[:, 2]
+    loops = selections.outline.pieces()
+    return len({loop.encloses_body for loop in loops if np.isin(chosen, loop.nodes).any()}) > 1

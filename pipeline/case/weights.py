@@ -1,0 +1,70 @@
+"""The case's weights as the solvers take them, on signals in the case's own units."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from stillwake.case.settings import Case
+from stillwake.core.parallel import Array
+from stillwake.flow.actuators import Actuator
+from stillwake.flow.sensors import Sensor
+
+_SYMBOLS = {(1, 0): "U", (2, 0): "U²", (2, -1): "U²/D", (1, 2): "UD²"}
+
+
+def regulator_weights(case: Case) -> dict[str, object]:
+    """The diagonals of R and Q."""
+    control = case.control
+    if control.weights == "raw":
+        return control.chosen("input_weight", "output_weight")
+    return {
+        "input_weight": np.divide(control.input_weight, _units(case, case.actuators) ** 2),
+        "output_weight": np.divide(control.output_weight, _units(case, case.sensors) ** 2),
+    }
+
+
+def estimator_weights(case: Case) -> dict[str, object]:
+    """The sensors' noise variance, beside unit noise at the inputs."""
+    control = case.control
+    if control.weights == "raw":
+        return control.chosen("sensor_weight")
+    ratios = _units(case, case.sensors) / _units(case, case.actuators)[0]
+    return {"sensor_weight": np.multiply(control.sensor_weight, ratios**2)}
+
+
+def mixed_units(case: Case) -> list[str]:
+    """A warning if the same flow in other units would get another design."""
+    names = [
+        f"{table}.{number}"
+        for table in ("actuators", "sensors")
+        for number in range(1, len(getattr(case, table)) + 1)
+    ]
+    devices: list[Actuator | Sensor] = [*case.actuators, *case.sensors]
+    units, scaled = _units(case, devices), case.control.weights == "scaled"
+    if scaled:
+        units = units[: len(case.actuators) if case.control.feedback == "output" else 1]
+    differing = np.flatnonzero(~np.isclose(units, units[0], rtol=0.01, atol=0))
+    if not len(differing):
+        return []
+    pair = " and ".join(
+        f"{names[index]} {_size(devices[index], units[index])}" for index in (0, differing[0])
+    )
+    if scaled:
+        return [
+            f"The estimator's noise mixes units: {pair}, and it assumes the same noise at both. "
+            "The gain does not depend on the units, but the estimator does."
+        ]
+    return [
+        f"The weights mix units: {pair}, so the same flow in other units gets another design. Set "
+        'control.weights = "scaled" to weigh each signal over its size.'
+    ]
+
+
+def _units(case: Case, devices: Sequence[Actuator | Sensor]) -> Array:
+    scales = np.array([case.flow.speed, case.force_length])
+    return np.array([np.prod(scales ** np.array(device.unit_powers)) for device in devices])
+
+
+def _size(device: Actuator | Sensor, unit: float) -> str:
+    symbol = _SYMBOLS.get(device.unit_powers)
+    return f"goes with {symbol} = {unit:.3g}" if symbol else "is a coefficient"

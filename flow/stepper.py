@@ -44,9 +44,19 @@ class _Level(NamedTuple):
 
 
 class Simulation:
-    """A flow that advances one `step` at a time.
+    """A flow that advances one `step` at a time. Get one from `Study.simulation`.
 
-    `t`, `energy` (½∫|w|²), `drag`, `lift`, `u` and `y` describe the last step, on every rank.
+    Args:
+        linear: The linearisation about the steady state.
+        dt: The time step.
+        disturbance: This rank's part of the deviation w at t = 0.
+
+    Attributes:
+        energy: ½∫|w|² after the last step. Like those below, it is the same on every rank.
+        drag: The force coefficient along x; NaN if no boundary asks for forces.
+        lift: The same along y.
+        u: The input at the end of the last step.
+        y: The sensors' reading then, less that of the steady state.
     """
 
     def __init__(self, linear: Linearization, dt: float, disturbance: Array) -> None:
@@ -70,6 +80,7 @@ class Simulation:
 
     @property
     def t(self) -> float:
+        """The time since the start."""
         return self.steps * self.dt
 
     @property
@@ -93,7 +104,11 @@ class Simulation:
         return self.comm.bcast(self.linear.system.velocity.gather(self.own_state))
 
     def start_from(self, w: Array) -> None:
-        """Go to t = 0, with a divergence-free deviation that vanishes on the walls."""
+        """Go to t = 0.
+
+        Args:
+            w: This rank's part of a divergence-free deviation that vanishes on the walls.
+        """
         # An Euler step of 2dt/3 has BDF2's matrix. It gives the slope, and so a level before 0.
         now = self._level(w)
         v, p = self._back_substitute(1.5 / self.dt * now.Mw - now.N)
@@ -102,7 +117,14 @@ class Simulation:
         self._read(p, (now.Mw - self._before.Mw) / self.dt)
 
     def step(self, u: ArrayLike | Feedback | None = None) -> Array:
-        """Advance by dt, with the input u at the end of the step. Returns the sensors' reading."""
+        """Advance by dt.
+
+        Args:
+            u: The input at the end of the step, one number for each actuator; by default zero.
+
+        Returns:
+            The sensors' reading, `y`.
+        """
         if not hasattr(u, "input"):
             u = self._checked(u)
         now, before = self._now, self._before
@@ -126,13 +148,22 @@ class Simulation:
         return self.y
 
     def state(self) -> dict[str, Array]:
-        """What `restore` needs, whole on rank 0."""
+        """Take a snapshot.
+
+        Returns:
+            The arguments of `restore`, by name. The fields are whole on rank 0.
+        """
         fields = np.column_stack([self._before.w, self._now.w])
         readings = np.array([self.steps, self.energy, self.drag, self.lift, *self.u, *self.y])
         return {"fields": self.linear.domain.space.unknowns.gather(fields), "readings": readings}
 
     def restore(self, fields: Array | None, readings: Array) -> None:
-        """Only rank 0 needs to pass the fields."""
+        """Go back to a snapshot of a flow with this time step.
+
+        Args:
+            fields: The last two deviations from `state`. Only rank 0 needs to pass them.
+            readings: The step count, forces, input and reading from `state`, on every rank.
+        """
         local = self.linear.domain.space.unknowns.scatter(fields)
         self._before, self._now = (self._level(w.copy()) for w in local.T)
         self.steps, (self.energy, self.drag, self.lift) = int(readings[0]), readings[1:4].tolist()

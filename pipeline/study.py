@@ -1,5 +1,6 @@
 """The Python face of a run."""
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,7 @@ from stillwake.stages.matrix_run import MatrixRun
 from stillwake.stages.order import FLOW_STAGES, MATRIX_STAGES, REPORT, run_folder, stage_name
 from stillwake.stages.reduce import REDUCE
 from stillwake.stages.runner import Stage
+from stillwake.stages.shedding import shedding_flow
 from stillwake.stages.simulate import SIMULATE
 from stillwake.stages.spectrum import SPECTRUM
 from stillwake.stages.time_scales import disturbed_flow, time_scales
@@ -102,7 +104,11 @@ class Study:
         return self._product(CONTROLLER)
 
     def simulation(
-        self, *, dt: float | None = None, disturbance: float | None = None
+        self,
+        *,
+        dt: float | None = None,
+        disturbance: float | None = None,
+        phase: float | None = None,
     ) -> Simulation:
         """The nonlinear flow, to step in your own loop.
 
@@ -110,14 +116,20 @@ class Study:
             dt: The time step; by default the case's.
             disturbance: The top speed of the unstable modes at the start, over the case's speed;
                 by default the case's.
+            phase: Starts from developed shedding instead, this many periods after the state that
+                the `shedding` stage keeps.
 
         Returns:
             The flow at t = 0.
         """
-        for name, value in (("dt", dt), ("disturbance", disturbance)):
-            if value is not None and not (value > 0 or (value == 0 and name != "dt")):
+        for name, value in (("dt", dt), ("disturbance", disturbance), ("phase", phase)):
+            if value is not None and not (0 < value < math.inf or (value == 0 and name != "dt")):
                 raise InputError(f"{name} must be positive, not {value}.")
+        if phase is not None and disturbance is not None:
+            raise InputError("A flow starts from a disturbance or at a phase. Give one.")
         with self._run.open() as run:
+            if phase is not None:
+                return shedding_flow(run, dt, phase)
             scales = run.shared(time_scales)
             kick = scales.kick if disturbance is None else disturbance
             return disturbed_flow(run, dt or scales.dt, kick)

@@ -108,15 +108,15 @@ def test_the_pipeline_has_few_files_at_its_top_and_no_folder_hides_a_function():
 
 def test_an_editor_follows_every_import_without_an_installation(tmp_path):
     wanted = [f"import stillwake.{module}" for module in SOURCES if module]
-    wanted += ["import stillwake.absent", "reveal_type(stillwake.load_case('dfg').mesh.level)"]
+    wanted += ["import stillwake.absent", "reveal_type(stillwake.load_case('dfg').updated())"]
     (tmp_path / "script.py").write_text("\n".join(wanted))
     execute([sys.executable, "-m", "venv", "--without-pip", tmp_path / "empty"])
-    command = [BIN / "pyright", "--outputjson", "--project", ROOT, "--venvpath", tmp_path]
+    command = [BIN / "pyright", "--outputjson", "--project", ROOT]
     command += ["--pythonpath", tmp_path / "empty" / "bin" / "python", tmp_path / "script.py"]
     output = execute(command, status=1, env={"PYRIGHT_PYTHON_IGNORE_WARNINGS": "1"})
     report = json.JSONDecoder().raw_decode(output[output.index("{") :])[0]
     found = [entry["message"] for entry in report["generalDiagnostics"]]
-    assert len(found) == 2 and "stillwake.absent" in found[0] and "int | None" in found[1]
+    assert len(found) == 2 and "stillwake.absent" in found[0] and found[1].endswith('"Case"')
 
 
 def test_every_public_name_loads():

@@ -5,6 +5,7 @@ import pytest
 from commands import ROOT
 
 import stillwake as sw
+from stillwake.flow.shedding import cycle_starts, peak
 
 pytestmark = pytest.mark.validation
 
@@ -41,12 +42,34 @@ def test_critical_reynolds(tmp_path, name, onset):
     assert found.critical_reynolds == pytest.approx(onset, rel=1e-2)
 
 
-def test_dfg_2d2(tmp_path):
-    changes = {"control.feedback": "none", "actuators": []}
-    run = study(tmp_path, "dfg", 2, 100, changes).run("simulate").simulation
-    print(run)
-    assert 3.22 <= run.max_drag <= 3.24 and 0.98 <= run.max_lift <= 1.01
-    assert 0.295 <= run.strouhal <= 0.305
+def periodic_peaks(flow, periods):
+    """The largest drag and lift of the last of these periods, and the Strouhal number."""
+    rows = []
+    while flow.t < 0.33 * periods:
+        flow.step()
+        rows.append((flow.t, flow.drag, flow.lift))
+    t, drag, lift = np.array(rows).T
+    start, end = cycle_starts(t, lift)[-2:]
+    last = (t >= start) & (t < end)
+    return np.array([peak(drag[last]), peak(lift[last]), 0.1 / (end - start)])
+
+
+def test_dfg_2d2_settles_at_featflows_lift(tmp_path):
+    """Each mesh runs well into its limit cycle, and then on with half the step."""
+    limits = []
+    for level, dt in ((2, 0.001), (3, 0.0008), (4, 0.0006)):
+        case = study(tmp_path / str(level), "dfg", level, 100, {"actuators": []})
+        flow = case.simulation(dt=dt, disturbance=0.5)
+        coarse = periodic_peaks(flow, 26)
+        finer = case.simulation(dt=dt / 2)
+        finer.start_from(flow.deviation)
+        fine = periodic_peaks(finer, 8)
+        limits.append(fine + (fine - coarse) / 3)
+        print(level, dt, coarse, fine, "extrapolated to dt = 0:", limits[-1], flush=True)
+    drag, lift, strouhal = limits[-1]
+    assert limits[-1] == pytest.approx(limits[-2], rel=1e-3)
+    assert lift == pytest.approx(0.986, abs=1e-3)
+    assert 3.22 <= drag <= 3.24 and 0.295 <= strouhal <= 0.305
 
 
 @pytest.mark.parametrize(

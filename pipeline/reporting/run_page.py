@@ -3,14 +3,25 @@
 from collections.abc import Callable
 from typing import Any
 
-from stillwake.reporting import field_pictures, linear_charts, mesh_pictures, time_charts
+from stillwake.reporting import (
+    capture_pictures,
+    field_pictures,
+    linear_charts,
+    mesh_pictures,
+    time_charts,
+)
 from stillwake.reporting.content import Picture, Section, Tone
 from stillwake.reporting.scene import Scene
 from stillwake.reporting.sources import LostSourceError, Sources
 from stillwake.reporting.verdict import figures, headline
 from stillwake.store.results import Result
 
-_TONES: dict[str, Tone] = {"stabilised": "good", "decaying": "doubtful", "not stabilised": "bad"}
+_TONES: dict[str, Tone] = {
+    "stabilised": "good",
+    "decaying": "doubtful",
+    "held at a noise floor": "doubtful",
+    "not stabilised": "bad",
+}
 
 
 def run_content(result: Result) -> dict[str, Any]:
@@ -21,7 +32,9 @@ def run_content(result: Result) -> dict[str, Any]:
         sections.append(_section("The flow", scene, *fields, field_pictures.steady_state))
     if result.simulation or sources.has("timeseries.csv"):
         charts = time_charts.energy, time_charts.inputs, time_charts.forces
-        sections.append(_section("Over time", sources, *charts))
+        sections.append(_section("Over time", sources, *charts, time_charts.cost))
+    if is_flow:
+        sections.append(_section("The sequence of laws", scene, capture_pictures.bubbles))
     charts = linear_charts.spectra, linear_charts.convergence, linear_charts.bode
     sections.append(_section("The linear system", sources, *charts))
     if is_flow:

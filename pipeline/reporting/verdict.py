@@ -1,6 +1,6 @@
 """A run's outcome in words, for the terminal and the report."""
 
-from stillwake.store.results import Result, SweepResult
+from stillwake.store.results import Result, SimulationFigures, SweepResult
 
 
 def eigenvalue_text(value: complex) -> str:
@@ -27,15 +27,56 @@ def headline(result: Result) -> str:
     if not run.switch_on:
         start, what = run.energy_peak, "its peak"
     share = f"the deviation's energy ends at {run.energy_final / start:.2g} of {what}"
+    if run.verdict == "stable without feedback":
+        return f"The flow is stable without feedback, so there was no shedding to still: {share}."
+    if run.verdict == "held at a noise floor":
+        floor = run.noise_floor or run.energy_final
+        return (
+            f"The flow is held at a noise floor: the deviation's energy stays near {floor:.2g}, "
+            f"which is {floor / start:.2g} of {what}, and falls on without the noise. For a lower "
+            "floor, lower control.noise or raise control.sensor_weight."
+        )
+    capture = result.capture
     if run.verdict == "stabilised":
-        return f"The flow was stabilised: {share}."
+        way = f" by a sequence of {capture.laws} laws" if capture and capture.laws else ""
+        return f"The flow was stabilised{way}: {share}."
     if run.verdict == "decaying":
         return f"The flow is NOT yet stabilised: {share}, and still falls. Raise simulation.end."
+    return f"The flow was NOT stabilised: {share}. {_advice(result, run)}"
+
+
+def _advice(result: Result, run: SimulationFigures) -> str:
+    """What held the feedback back, as far as the run shows it."""
+    capture, closed = result.capture, result.closed_loop
+    if closed and closed[0].real >= 0:
+        return f"The controller leaves {eigenvalue_text(closed[0])} unstable in the linear loop."
+    if capture and capture.advice:
+        return (
+            f"The sequence of laws got to {capture.energy_reached:.2g} of the shedding's energy "
+            f"and no further. {capture.advice}"
+        )
+    if capture and run.switch_on is not None:
+        return (
+            "A sequence of laws stilled it in the design run, but not in the replay from another "
+            "phase. Give it time with a later simulation.end, if you set one; else try a smaller "
+            "control.input_weight, or less control.noise."
+        )
+    if not run.switch_on:
+        return (
+            "Either the run was too short, or the disturbance lies outside the law's basin. Try a "
+            "later simulation.end, or a smaller simulation.disturbance."
+        )
     return (
-        f"The flow was NOT stabilised: {share}. A linear law has a limited basin: try another "
-        "control.limit, control.ramp or control.input_weight, a later simulation.end, or "
-        "simulation.switch_on = 0."
+        "One linear law has a limited basin. With a designed feedback, and control.capture, "
+        'simulation.switch_on and simulation.end all "auto", more laws lead the flow there.'
     )
+
+
+def drag_change(run: SimulationFigures) -> str:
+    if run.mean_drag is None or run.mean_drag_controlled is None:
+        return ""
+    change = run.mean_drag_controlled / run.mean_drag - 1 if run.mean_drag else 0.0
+    return f"from {run.mean_drag:.4f} to {run.mean_drag_controlled:.4f} ({change:+.1%})"
 
 
 def figures(result: Result) -> list[tuple[str, str]]:
@@ -58,6 +99,8 @@ def figures(result: Result) -> list[tuple[str, str]]:
         if values:
             shown = values[: max(4, sum(value.real >= 0 for value in values))]
             rows.append((label, ",  ".join(map(eigenvalue_text, shown))))
+            if unit := result.time_unit:
+                rows.append(("  in U/D", ",  ".join(eigenvalue_text(v * unit) for v in shown)))
     if gain := result.riccati:
         solver = f"{gain.method}, dimension {gain.dimension}, {gain.seconds:.1f} s"
         rows.append(("gain", f"norm {gain.gain_norm:.8g}, residual {gain.residual:.1e} ({solver})"))
@@ -71,6 +114,9 @@ def figures(result: Result) -> list[tuple[str, str]]:
     if model := result.reduction:
         text = f"{model.loop} loop, order {model.order}, measured error {model.error:.2e}"
         rows.append(("reduced model", text))
+    if capture := result.capture:
+        text = f"{capture.laws} laws, the last after {capture.periods:.1f} periods"
+        rows.append(("capture", f"{text}; the steady law alone: {capture.steady_law_verdict}"))
     if run := result.simulation:
         if run.strouhal:
             text = f"Strouhal number {run.strouhal:.4f}"
@@ -81,6 +127,8 @@ def figures(result: Result) -> list[tuple[str, str]]:
         if run.switch_on is not None:
             text += f", feedback from t = {run.switch_on:.4g}, largest input {run.max_input:.3g}"
         rows.append(("simulation", text))
+        if change := drag_change(run):
+            rows.append(("mean drag", f"{change}, for an input energy of {run.input_energy:.3g}"))
     return rows
 
 
@@ -88,8 +136,17 @@ def sweep_headline(result: SweepResult) -> str:
     points = result.points
     failed = sum(point.error is not None for point in points)
     sentences = [f"{failed} of {len(points)} points FAILED." if failed else "All points finished."]
-    if tried := [point.stabilised for point in points if point.stabilised is not None]:
-        sentences.append(f"The flow was stabilised at {sum(tried)} of {len(tried)} points.")
+    simulated = [point for point in points if point.stabilised is not None]
+    if tried := [point.stabilised for point in simulated if (point.growth_rate or 0) >= 0]:
+        sentences.append(
+            f"The flow was stabilised at {sum(map(bool, tried))} of {len(tried)} points."
+        )
+    if stable := len(simulated) - len(tried):
+        sentences.append(
+            f"It is stable without feedback at {stable} more."
+            if tried
+            else "It is stable without feedback."
+        )
     if result.critical_reynolds:
         sentences.append(f"The flow turns unstable at Re {result.critical_reynolds:.4g}.")
     if result.robust_range:

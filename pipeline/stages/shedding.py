@@ -5,13 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from stillwake.case.limits import check_steps
+from stillwake.core.errors import InputError
 from stillwake.core.parallel import Array
 from stillwake.core.progress import Progress
 from stillwake.flow.shedding import cycle_starts
 from stillwake.flow.stepper import Simulation
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.linearize import LINEARIZE
-from stillwake.stages.nonlinear.course import Course, halved
+from stillwake.stages.nonlinear.course import Course, Steppers, halved
 from stillwake.stages.nonlinear.experiment import FIRST_INPUT, PHASE, Experiment, T
 from stillwake.stages.runner import Stage
 from stillwake.stages.spectrum import SPECTRUM
@@ -77,6 +79,21 @@ class SheddingStage(Stage[FlowRun, Shedding]):
 
 
 SHEDDING = SheddingStage()
+
+
+def shedding_flow(run: FlowRun, dt: float | None, phase: float) -> Simulation:
+    """The developed shedding, `phase` periods on, as a flow at t = 0."""
+    if run.product(SPECTRUM).stable:
+        raise InputError("This flow is stable, so it does not shed. Start from a disturbance.")
+    shedding, linear = run.product(SHEDDING), run.product(LINEARIZE)
+    fields = linear.domain.space.unknowns.scatter(shedding.record.arrays.get("fields"))
+    run.shared(Steppers).close()
+    flow = Simulation(linear, dt or shedding.scales.dt, fields[:, -1].copy())
+    check_steps(run.case, phase * shedding.period, flow.dt)
+    for _ in range(round(phase * shedding.period / flow.dt)):
+        flow.step()
+    flow.start_from(flow.deviation)
+    return flow
 
 
 def _free_scales(run: FlowRun) -> TimeScales:

@@ -71,9 +71,8 @@ class SimulateStage(Stage[FlowRun, None]):
             figures["after_capture"] = {"design": (key := _design_fingerprint(run))}
             if (sequence := run.product(CAPTURE)) is not None:
                 replay = sequence, key
-        haste = may_capture(run) and not figures
-        if replay and run.case.simulation.end is None:
-            haste = True
+        # Giving up early must not cut the last word short of an end that the user set.
+        haste = run.case.simulation.end is None if replay else may_capture(run) and not figures
         experiment = run_closed_loop(run, self.name, progress, haste, replay)
         space, steady = run.flow.domain.space, run.product(STEADY).velocity
         arrays = experiment.animation()

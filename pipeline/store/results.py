@@ -119,7 +119,26 @@ class SimulationFigures(Figures):
 
 
 class Result(Figures):
-    """Each block is None until its stage has run."""
+    """The figures of a run, as in summary.json. Each block is None until its stage has run.
+
+    Attributes:
+        folder: The run folder.
+        format: The version of summary.json.
+        version: Of Stillwake.
+        name: Of the case, or of the file of matrices.
+        reynolds: None for bare matrices.
+        time_unit: The body's size over the case's speed, where that is not 1.
+        ranks: How many ran last.
+        sizes: The numbers of unknowns, inputs and outputs.
+        steady: The steady state's forces and residual.
+        spectrum: The rightmost eigenvalues of the open loop, and of the loop under the gain.
+        riccati: The gain's norm and true residual, and the work that it took.
+        controller: The order, eigenvalues and margins of the loop that reads the sensors.
+        reduction: The reduced model's order and measured error.
+        capture: The sequence of laws, if one was designed.
+        simulation: The verdict on the nonlinear flow, its energies and its forces.
+        warnings: Sentences for the user.
+    """
 
     folder: Path = Field(exclude=True)
     format: int = SUMMARY_FORMAT
@@ -146,7 +165,11 @@ class Result(Figures):
         return self.spectrum.closed_loop if self.spectrum else None
 
     def timeseries(self) -> dict[str, NDArray[np.float64]]:
-        """The columns of timeseries.csv, by name."""
+        """Read timeseries.csv.
+
+        Returns:
+            Its columns by name: t, energy, drag, lift, u1… and y1….
+        """
         path = self.folder / "timeseries.csv"
         try:
             names, *rows = path.read_text(encoding="utf-8").splitlines()
@@ -173,7 +196,14 @@ def read_summary(folder: Path) -> dict:
 
 
 def load_result(folder: str | Path) -> Result:
-    """The figures in a run folder."""
+    """Read the summary of an earlier run.
+
+    Args:
+        folder: Its run folder.
+
+    Returns:
+        The figures of all stages that it finished.
+    """
     try:
         return Result.model_validate(read_summary(Path(folder)) | {"folder": Path(folder)})
     except ValueError:
@@ -200,7 +230,20 @@ class SweepPoint(Figures):
 
 
 class SweepResult(Figures):
-    """`robust_range` spans the swept values at which the gain of `design_reynolds` holds."""
+    """The figures of a sweep, as in its summary.json.
+
+    Attributes:
+        folder: The sweep's folder, which holds a run folder for each point.
+        format: The version of summary.json.
+        version: Of Stillwake.
+        name: Of the case.
+        ranks: How many ran last.
+        points: The main figures of each point, or its error.
+        critical_reynolds: The onset of instability, if it was asked for.
+        design_reynolds: The point whose gain was tried at the others.
+        robust_range: The unbroken span of swept values at which that gain holds.
+        errors: What failed beside single points.
+    """
 
     folder: Path = Field(exclude=True)
     format: int = SUMMARY_FORMAT
@@ -212,8 +255,8 @@ class SweepResult(Figures):
     design_reynolds: float | None = None
     robust_range: tuple[float, float] | None = None
     errors: list[str] = []
-    """What failed beside single points."""
 
     @property
     def succeeded(self) -> bool:
+        """Whether nothing failed."""
         return not self.errors and all(point.error is None for point in self.points)

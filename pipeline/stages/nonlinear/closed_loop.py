@@ -8,7 +8,7 @@ from stillwake.core.progress import Progress
 from stillwake.flow.stepper import Simulation
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.nonlinear.course import Course
-from stillwake.stages.nonlinear.experiment import DEVELOPED, PERIODIC, Experiment
+from stillwake.stages.nonlinear.experiment import DEVELOPED, FAIR_TRIAL, PERIODIC, Experiment
 from stillwake.stages.nonlinear.feedback import law_of, loop_fingerprint
 from stillwake.stages.shedding import SHEDDING
 from stillwake.stages.spectrum import SPECTRUM
@@ -35,6 +35,9 @@ def calls_for_capture(run: FlowRun, figures: dict[str, Any]) -> bool:
     """Whether these are the figures of a steady law that failed on developed shedding."""
     found = figures["simulation"]
     if not may_capture(run) or found["verdict"] != "not stabilised" or not found["switch_on"]:
+        return False
+    end, period = run.case.simulation.end, run.shared(time_scales).period
+    if end and found["end"] > end - found["dt"] and end < found["switch_on"] + FAIR_TRIAL * period:
         return False
     waited = run.case.simulation.switch_on is None and not run.product(SPECTRUM).stable
     return waited or "strouhal" in found

@@ -30,6 +30,8 @@ _FRAMES_PER_PERIOD, _FRAMES_BEFORE, _FRAMES_AFTER = 8, 16, 104
 _PERIODS_OF_PATIENCE = 15
 # In haste: if two short spans in a row fall no faster than that, and the wake is still strong.
 _PERIODS_IN_HASTE, _SPANS_IN_HASTE, _STRONG = 3, 4, 1e-2
+FAIR_TRIAL = _PERIODS_IN_HASTE * _SPANS_IN_HASTE
+"""The fewest periods after which a law can be said to have failed."""
 
 
 class Experiment:

@@ -106,7 +106,7 @@ class Designer:
         while len(design.energies) <= _MOST_LAWS:
             energy = design.energies[-1]
             done = math.log(energy / design.free.energy) / math.log(_NEAR)
-            self._status = min(max(done, 0.0), 1.0), f"law {len(design.energies)}"
+            self._status = min(max(0.0, done), 1.0), f"law {len(design.energies)}"
             if energy <= design.next_handover:
                 if self._steady_law_holds(design):
                     return True

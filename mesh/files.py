@@ -3,24 +3,28 @@
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from stillwake.core.errors import InputError
-from stillwake.mesh.cleaning import clean, with_tags
+from stillwake.mesh.cleaning import clean
+from stillwake.mesh.formats.content import read_bytes
+from stillwake.mesh.formats.detection import read_by_content
 from stillwake.mesh.formats.dolfin import read_dolfin, read_dolfin_tags
 from stillwake.mesh.formats.geo import geo_sources, read_geo
-from stillwake.mesh.formats.msh import read_msh
-from stillwake.mesh.formats.xdmf import read_xdmf, xdmf_sources
-from stillwake.mesh.raw import RawMesh, read_bytes
+from stillwake.mesh.formats.xdmf import read_xdmf
+from stillwake.mesh.formats.xdmf_document import xdmf_sources
+from stillwake.mesh.raw import RawMesh, group_label, listing
+from stillwake.mesh.tagging import groups_by_position, with_groups
 from stillwake.mesh.triangulation import Triangulation
 
 _COMPANION_ENDINGS = (
     "facet_region", "facets", "facet", "facet_tags", "facet_markers", "boundaries", "boundary",
     "mf", "mt",
 )  # fmt: skip
+_TOLD_BY_CONTENT = (".msh", ".msh2", ".msh4", ".mesh", ".meshb", ".su2", ".cas")
 # What the parsers raise on bad content. XML's ParseError is a SyntaxError.
 _DAMAGE = (ValueError, LookupError, SyntaxError, EOFError, ArithmeticError, OSError, zlib.error)
 
@@ -36,7 +40,11 @@ class _Format:
 
 _FORMATS = (
     _Format((".geo",), read_geo, lambda path, _: read_geo(path), geo_sources),
-    _Format((".msh", ".msh2", ".msh4"), read_msh, lambda path, _: read_msh(path)),
+    _Format(
+        tuple(suffix + packed for suffix in _TOLD_BY_CONTENT for packed in ("", ".gz")),
+        read_by_content,
+        lambda path, _: read_by_content(path),
+    ),
     _Format(
         (".xdmf", ".xmf"),
         read_xdmf,
@@ -49,27 +57,38 @@ _FORMATS = (
 
 
 def read_mesh(path: Path, *, tags: Path | None = None) -> Triangulation:
-    """Read a gmsh, XDMF or DOLFIN XML mesh. A .geo file is a script, and is run.
+    """Read a mesh in one of the formats of docs/meshes.md. A .geo file is a script, and is run.
 
     The groups come from `tags`, else from the file itself, else from a companion beside it.
+    The result's notes say what was changed or passed over.
     """
     with _blaming(path):
         raw = _format_of(path).read(path)
-        mesh = clean(raw)
-        if tags is None and not mesh.groups:
-            companions = _companions(path)
-            if len(companions) > 1:
-                names = " and ".join(companion.name for companion in companions)
-                raise InputError(f"{names} could each hold its tags. Name the right one as `tags`.")
-            tag_file = next(iter(companions), None)
-        else:
-            tag_file = tags
-    if tag_file is None:
-        return mesh
-    with _blaming(tag_file):
-        mesh = with_tags(mesh, _format_of(tag_file).read_tags(tag_file, raw))
-        if tags is not None and not mesh.groups:
-            raise InputError("the file tags no edges. Name the file of facet tags, not cell tags.")
+        mesh = clean(raw if tags is None else replace(raw, groups=()))
+        companions = _companions(path) if tags is None else []
+        names = " and ".join(companion.name for companion in companions)
+        if len(companions) > 1 and not mesh.groups:
+            raise InputError(f"{names} could each hold its tags. Name the right one as `tags`.")
+    if tags is not None:
+        mesh = _tagged(mesh, raw, tags)
+        if not mesh.groups:
+            raise InputError(
+                f"{tags}: the file tags no edges. Name the file of facet tags, not cell tags."
+                + "".join(f" Note: {note}" for note in mesh.notes)
+            )
+        if raw.groups and not tags.samefile(path):
+            own = listing(group_label(group.name, group.number) for group in raw.groups)
+            return _noted(mesh, f"the groups of {tags.name} replace those of {path.name}: {own}.")
+    elif companions and mesh.groups:
+        return _noted(
+            mesh,
+            f"{path.name} has groups of its own, so those of {names} are not read. Name a file "
+            "as `mesh.tags` to use its groups instead.",
+        )
+    elif companions:
+        mesh = _tagged(mesh, raw, companions[0])
+        found = "gives the groups" if mesh.groups else "tags no edges"
+        return _noted(mesh, f"{names}, beside the mesh, {found}.")
     return mesh
 
 
@@ -83,6 +102,17 @@ def mesh_sources(path: Path, *, tags: Path | None = None) -> list[Path]:
             read_bytes(file)
             sources += _format_of(file).sources(file)
     return list(dict.fromkeys(sources))
+
+
+def _tagged(mesh: Triangulation, raw: RawMesh, file: Path) -> Triangulation:
+    with _blaming(file):
+        tags = _format_of(file).read_tags(file, raw)
+        mesh = with_groups(mesh, groups_by_position(mesh, tags))
+    return _noted(mesh, *(f"{file.name}: {note}" for note in tags.notes if note not in raw.notes))
+
+
+def _noted(mesh: Triangulation, *notes: str) -> Triangulation:
+    return replace(mesh, notes=mesh.notes + notes)
 
 
 @contextmanager
@@ -99,6 +129,10 @@ def _blaming(path: Path) -> Iterator[None]:
         raise InputError(
             f"{error.filename or path} cannot be read. Check its permissions."
         ) from None
+    except MemoryError:
+        raise InputError(
+            f"{path}: the memory ran out while it was read. Use a coarser mesh."
+        ) from None
     except _DAMAGE as error:
         raise InputError(
             f"{path}: the file is damaged, or not what its suffix says ({error}). "
@@ -110,11 +144,13 @@ def _format_of(path: Path) -> _Format:
     for candidate in _FORMATS:
         if path.name.lower().endswith(candidate.suffixes):
             return candidate
+    if path.name.lower().endswith((".cas.h5", ".msh.h5")):
+        raise InputError("Fluent's HDF5 files are not read. Write a legacy .cas or .msh file.")
     if path.suffix.lower() == ".h5":
         raise InputError("an .h5 file holds only the numbers. Name the .xdmf file beside it.")
     raise InputError(
         f"the suffix {path.suffix!r} is not that of a known mesh format. "
-        "Use .geo, .msh, .xdmf, .xml or .xml.gz."
+        "Use .geo, .msh, .mesh, .meshb, .su2, .cas, .xdmf or .xml."
     )
 
 

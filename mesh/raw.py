@@ -1,57 +1,118 @@
-"""What a mesh file holds before it is checked, and the helpers that its readers share."""
+"""What a mesh file holds before it is checked, and the remarks that its readers share."""
 
-import gzip
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from pathlib import Path
-from xml.etree import ElementTree
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stillwake.core.errors import InputError
-from stillwake.core.files.text import decode
+from stillwake.mesh.planar import Indices, Points, cross
 from stillwake.mesh.triangulation import EdgeGroup
 
-QUADRILATERALS = (
-    "the mesh has quadrilaterals, and only triangles can be used. "
-    "Mesh it again without them (in gmsh, remove Recombine and Mesh.RecombineAll)."
-)
 THREE_DIMENSIONAL = "the mesh is 3D, and only 2D flows can be computed. Mesh a plane section."
-HIGH_ORDER = (
-    "the mesh has elements of order above 2. "
-    "Save it at order 1 or 2 (in gmsh, Mesh.ElementOrder = 2)."
+PERIODIC = (
+    "the mesh pairs periodic edges, but the flow is not made periodic: each side takes the "
+    "condition that [boundaries] gives it."
 )
+ONLY_VERTICES_LABELLED = (
+    "the file labels vertices but no edges, so it has no groups. Save it with its boundary "
+    "edges, or choose the boundaries by box."
+)
+_LISTED = 8
 
 
 @dataclass(frozen=True)
 class RawMesh:
-    """Indices count rows of `points`. Nothing is yet known to be used, unique or oriented."""
+    """Indices count rows of `points`. Nothing is yet known to be used, unique or oriented.
 
-    points: NDArray[np.float64]  # (n, 2) or (n, 3)
-    triangles: list[NDArray[np.int64]] = field(default_factory=list)  # (m, 3) or (m, 6) each
+    A block of `cells` holds triangles of 3 or 6 nodes, or quadrilaterals of 4, 8 or 9: the
+    corners in turn, then the nodes on the edges that start at them, then the centre.
+    """
+
+    points: Points  # (n, 2) or (n, 3)
+    cells: list[Indices] = field(default_factory=list)
     groups: tuple[EdgeGroup, ...] = ()
+    notes: tuple[str, ...] = ()
 
 
-def read_bytes(path: Path) -> bytes:
-    data = path.read_bytes()
-    if data.startswith(b"\x1f\x8b"):
-        data = gzip.decompress(data)
-    if not data.strip():
-        raise InputError("the file is empty. Save or copy it again.")
-    if data.startswith(b"version https://git-lfs"):
-        raise InputError("the file is only a Git LFS pointer. Fetch it with `git lfs pull`.")
-    return data
+def corners_of(cells: Indices) -> Indices:
+    return cells[:, : 3 if cells.shape[1] in (3, 6) else 4]
 
 
-def read_xml(path: Path) -> ElementTree.Element:
-    return ElementTree.fromstring(decode(read_bytes(path)).lstrip())
+def corners_in_turn(points: Points, cells: Indices) -> Indices:
+    """Legacy FEniCS lists a quadrilateral's corners row by row, and other programs in turn."""
+    if cells.shape[1] != 4:
+        return cells
+    check_listed(cells, len(points))
+
+    def area(ring: Indices) -> float:
+        a, b, c, d = points[ring.T]
+        return np.abs(cross(c - a, d - b)).sum()
+
+    return max(cells, cells[:, [0, 1, 3, 2]], key=area)
 
 
-def groups_from_markers(edges: NDArray[np.int64], markers: NDArray) -> tuple[EdgeGroup, ...]:
-    """One group per value. FEniCS leaves unmarked edges at -1 or at the largest integer."""
+def check_listed(nodes: Indices, count: int) -> None:
+    if ((nodes < 0) | (nodes >= count)).any():
+        raise ValueError("an element uses a node that is not listed")
+
+
+def listing(names: Iterable[object]) -> str:
+    """The first few, for a message."""
+    words = list(map(str, names))
+    more = f" and {len(words) - _LISTED} more" if len(words) > _LISTED else ""
+    return ", ".join(words[:_LISTED]) + more
+
+
+def group_label(name: str | None, number: int | None) -> str:
+    return f"{name} ({number})" if name and number is not None else name or str(number)
+
+
+def region_notes(regions: Iterable[object]) -> tuple[str, ...]:
+    """Tags on cells may mark a solid, which would be computed as fluid."""
+    if len(names := list(regions)) < 2:
+        return ()
+    return (f"the cells lie in the regions {listing(names)}, and all are taken as fluid.",)
+
+
+def unused_notes(parts: Iterable[object]) -> tuple[str, ...]:
+    names = list(dict.fromkeys(parts))
+    return (f"these parts of the file are not used: {listing(names)}.",) if names else ()
+
+
+def groups_from_labels(edges: Indices, labels: NDArray) -> tuple[EdgeGroup, ...]:
+    """One group per value, unless all are 0."""
+    if len(edges) != len(labels):
+        raise ValueError(f"{len(labels)} tags for {len(edges)} edges")
+    if (fractional := labels % 1 != 0).any():
+        raise InputError(
+            f"an edge has the tag {labels[fractional][0]}. Mark boundaries with whole numbers."
+        )
+    if not labels.any():
+        return ()
+    order = np.argsort(labels, kind="stable")
+    numbers, starts = np.unique(labels[order], return_index=True)
+    parts = np.split(edges[order], starts[1:])
+    return tuple(EdgeGroup(None, int(n), part) for n, part in zip(numbers, parts, strict=True))
+
+
+def groups_from_markers(
+    edges: Indices, markers: NDArray
+) -> tuple[tuple[EdgeGroup, ...], tuple[str, ...]]:
+    """Groups and notes. FEniCS leaves unmarked edges at -1 or at the largest integer."""
     if len(edges) != len(markers):
         raise ValueError(f"{len(markers)} tags for {len(edges)} edges")
-    numbers = [number for number in np.unique(markers) if 0 <= number < 2**31 - 1]
-    if not any(numbers):
-        return ()
-    return tuple(EdgeGroup(None, int(number), edges[markers == number]) for number in numbers)
+    marked = (markers >= 0) & (markers < 2**31 - 1)
+    groups, notes = groups_from_labels(edges[marked], markers[marked]), []
+    if len(negative := np.unique(markers[markers < -1])):
+        notes.append(
+            f"edges with the negative tags {listing(map(int, negative))} count as untagged. "
+            "Give a boundary a positive number."
+        )
+    if marked.any() and not groups:
+        notes.append(
+            "every tag on an edge is 0, which makes no group. If the file was converted from "
+            "gmsh's format 2.2, save that one with Mesh.SaveAll = 0."
+        )
+    return groups, tuple(notes)

@@ -5,6 +5,7 @@ A script can print, change gmsh's global options, exit or crash, so it runs in i
 
 import re
 import sys
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -12,10 +13,11 @@ from stillwake.core.errors import InputError
 from stillwake.core.files.text import decode
 from stillwake.core.interrupts import run_child
 from stillwake.mesh.formats import geo_worker
-from stillwake.mesh.formats.msh import read_msh
-from stillwake.mesh.raw import THREE_DIMENSIONAL, RawMesh, read_bytes
+from stillwake.mesh.formats.content import read_bytes
+from stillwake.mesh.formats.msh import parse_msh
+from stillwake.mesh.raw import THREE_DIMENSIONAL, RawMesh
 
-_SHOWN_ERRORS = 3
+_SHOWN_LINES = 3
 _INPUT_SUFFIXES = {".geo", ".brep", ".step", ".stp", ".iges", ".igs"}
 
 _STRING = r""""[^"\n]*"|'[^'\n]*'"""
@@ -36,29 +38,43 @@ def read_geo(path: Path) -> RawMesh:
     with TemporaryDirectory(prefix="stillwake-") as name:
         folder = Path(name)
         copies = _mended_copies(scripts, folder) if any(map(_needs_mending, scripts)) else {}
-        output, errors_file = folder / "mesh.msh", folder / "errors.txt"
+        output, log_file = folder / "mesh.msh", folder / "log.txt"
         worker = [sys.executable, "-P", geo_worker.__file__]
-        finished = run_child([*worker, copies.get(path, path), output, errors_file], path.parent)
+        finished = run_child([*worker, copies.get(path, path), output, log_file], path.parent)
         if finished.returncode == geo_worker.HAS_VOLUMES:
             raise InputError(THREE_DIMENSIONAL)
-        if not errors_file.exists():
+        if finished.returncode == geo_worker.TOO_FINE:
+            raise InputError(
+                f"the script's sizes ask for more than {geo_worker.MOST_TRIANGLES:,} triangles. "
+                "Raise the mesh sizes, and check that they are in the unit of the coordinates."
+            )
+        if not log_file.exists():
             last_words = finished.stderr.decode(errors="replace").strip().rpartition("\n")[2]
             raise InputError(
                 f"gmsh stopped with status {finished.returncode} before it gave a mesh. "
                 f"Open the script in gmsh to find the cause. {last_words}".strip()
             )
-        if errors := errors_file.read_text("utf-8").splitlines():
-            message = "; ".join(error.strip() for error in errors[:_SHOWN_ERRORS])
-            for script, copy in copies.items():
-                message = message.replace(str(copy), str(script))
-            raise InputError(f"gmsh reports: {message}. Correct the script.")
-        mesh = read_msh(output) if b"$Elements" in output.read_bytes() else None
-    if mesh is None or not mesh.triangles:
+        log = log_file.read_text("utf-8")
+        for script, copy in copies.items():
+            log = log.replace(str(copy), str(script))
+        if errors := _logged(log, "Error"):
+            raise InputError(f"gmsh reports: {errors}. Correct the script.")
+        data = output.read_bytes()
+    mesh = parse_msh(data) if b"$Elements" in data else None
+    warnings = _logged(log, "Warning")
+    notes = (f"gmsh warns: {warnings}.",) if warnings else ()
+    if mesh is None or not mesh.cells:
         raise InputError(
             "the script gives no triangles. A Plane Surface for the fluid is probably missing, "
-            "with its Physical Surface."
+            "with its Physical Surface." + "".join(f" {note}" for note in notes)
         )
-    return mesh
+    return replace(mesh, notes=mesh.notes + notes)
+
+
+def _logged(log: str, level: str) -> str:
+    lines = list(dict.fromkeys(re.findall(rf"^{level} *: *(.*\S)", log, re.M)))
+    more = f"; and {len(lines) - _SHOWN_LINES} more" if len(lines) > _SHOWN_LINES else ""
+    return "; ".join(lines[:_SHOWN_LINES]) + more
 
 
 def geo_sources(path: Path) -> list[Path]:

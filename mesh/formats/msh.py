@@ -1,15 +1,14 @@
 """gmsh's .msh files, versions 2.2 and 4.1.
 
-gmsh runs whatever it does not recognise as a script, and meshio prints, exits, and refuses files
-saved with all elements. So neither of them reads a user's .msh here.
+gmsh runs whatever it does not recognise as a script. meshio prints, exits, keeps one group of an
+edge that has several, and refuses partitions, parametric nodes and files saved with all elements.
+So neither of them reads a user's .msh here.
 """
 
 import re
-from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 from itertools import groupby
-from pathlib import Path
 from typing import Literal
 
 import numpy as np
@@ -17,38 +16,28 @@ from numpy.typing import NDArray
 
 from stillwake.core.errors import InputError
 from stillwake.core.files.text import decode
-from stillwake.mesh.raw import (
-    HIGH_ORDER,
-    QUADRILATERALS,
-    THREE_DIMENSIONAL,
-    RawMesh,
-    read_bytes,
+from stillwake.mesh.formats.content import numbers as parse_numbers
+from stillwake.mesh.formats.content import whole
+from stillwake.mesh.formats.msh_elements import (
+    Block,
+    Physicals,
+    check_all_partitions,
+    node_count,
+    raw_mesh,
 )
-from stillwake.mesh.triangulation import EdgeGroup
-
-# By gmsh's element type, up to order 5.
-_LINES = {1: 2, 8: 3, 26: 4, 27: 5, 28: 6}
-_TRIANGLES = {2: 3, 9: 6, 20: 9, 21: 10, 22: 12, 23: 15, 24: 15, 25: 21}
-_QUADRILATERALS = {3: 4, 10: 9, 16: 8, 36: 16, 37: 25, 38: 36, 39: 12, 40: 16, 41: 20}
-_NODE_COUNTS = {15: 1} | _LINES | _TRIANGLES | _QUADRILATERALS
-_VOLUMES = {*range(4, 8), *range(11, 15), *range(17, 20), *range(29, 34), *range(90, 100)}
-_ORDERS_6_TO_10 = range(42, 67)
+from stillwake.mesh.raw import PERIODIC, RawMesh, unused_notes
 
 _HEADER = re.compile(
-    rb"\s*(?:\$Comments.*?\$EndComments\s*)*\$MeshFormat\s+(\S+)\s+([01])\s+(\d)", re.S
+    rb"\s*(?>\$Comments.*?\$EndComments\s*)*\$MeshFormat\s+(\S+)\s+([01])\s+(\d)", re.S
 )
 _SECTION = re.compile(rb"\$(\w+)[ \t\r]*\n")
+_SINGLE_SECTIONS = {"Nodes", "ParametricNodes", "Elements", "Entities", "PartitionedEntities"}
+_KNOWN_SECTIONS = _SINGLE_SECTIONS | {
+    "MeshFormat", "Comments", "PhysicalNames", "Periodic", "GhostElements", "Parametrizations",
+    "InterpolationScheme",
+}  # fmt: skip
 
 type _ByteOrder = Literal["<", ">"] | None  # None for text
-
-
-@dataclass(frozen=True)
-class _Block:
-    """Elements of one type, in the same physical groups."""
-
-    kind: int
-    physicals: tuple[int, ...]
-    nodes: NDArray[np.int64]
 
 
 class _Numbers:
@@ -57,7 +46,7 @@ class _Numbers:
     def __init__(self, body: bytes, byte_order: _ByteOrder, size_bytes: int) -> None:
         self.binary = byte_order is not None
         self._body, self._byte_order, self._size_bytes = body, byte_order, size_bytes
-        self._words = np.array([] if self.binary else body.split(), dtype=np.float64)
+        self._words = parse_numbers([] if self.binary else body.split())
         self._position = 0
 
     def take(self, count: int, binary_type: str | list) -> NDArray:
@@ -65,6 +54,8 @@ class _Numbers:
             raise ValueError("a count is negative")
         if self._byte_order:
             dtype = np.dtype(binary_type).newbyteorder(self._byte_order)
+            if self._position + int(count) * dtype.itemsize > len(self._body):
+                raise ValueError("a section is shorter than its header says")
             values = np.frombuffer(self._body, dtype, count, self._position)
             self._position += values.nbytes
             return values
@@ -78,13 +69,20 @@ class _Numbers:
         return self.take(count, "f8").astype(np.float64)
 
     def integers(self, count: int) -> NDArray[np.int64]:
-        return _whole(self.take(count, "i4"))
+        return whole(self.take(count, "i4"))
 
     def sizes(self, count: int) -> NDArray[np.int64]:
-        return _whole(self.take(count, f"u{self._size_bytes}"))
+        return whole(self.take(count, f"u{self._size_bytes}"))
 
     def size(self) -> int:
         return int(self.sizes(1)[0])
+
+    def block_count(self) -> int:
+        """From the header of version 4's nodes or elements."""
+        blocks, total, _least_tag, _greatest_tag = self.sizes(4).tolist()
+        if total > len(self._body):
+            raise ValueError("a section is shorter than its header says")
+        return blocks
 
     def count_line(self) -> int:
         """Version 2 writes a section's length as text even in a binary file."""
@@ -103,12 +101,13 @@ class _Numbers:
             raise ValueError("a section is longer than its header says")
 
 
-def read_msh(path: Path) -> RawMesh:
-    data = read_bytes(path)
+def parse_msh(data: bytes) -> RawMesh:
     header = _HEADER.match(data)
     if header is None or header[2] == b"0":
         data = decode(data).encode()
         header = _HEADER.match(data)
+    if data.lstrip().startswith(b"$NOD"):
+        raise InputError("the file is in gmsh's format 1. Save it in format 4.1 or 2.2.")
     if header is None:
         raise InputError(
             "the file is not a gmsh mesh: it does not start with $MeshFormat. Export the mesh "
@@ -127,25 +126,29 @@ def read_msh(path: Path) -> RawMesh:
             raise ValueError(f"there is no ${name} section")
         return _Numbers(sections[name], byte_order, int(header[3]))
 
-    if "Nodes" not in sections and "ParametricNodes" in sections:
-        raise InputError("the file has parametric nodes. Save it with Mesh.SaveParametric = 0.")
     if version == "4.1":
-        physicals: dict[tuple[int, int], tuple[int, ...]] = {}
-        for name in ("Entities", "PartitionedEntities"):
-            if name in sections:
-                physicals |= _entity_physicals(numbers(name), partitioned=name != "Entities")
+        entities, parts = (
+            _entity_physicals(numbers(name), name != "Entities") if name in sections else {}
+            for name in ("Entities", "PartitionedEntities")
+        )
+        physicals = entities | parts
         tags, points = _nodes_4(numbers("Nodes"))
         blocks = list(_elements_4(numbers("Elements"), physicals))
+        check_all_partitions(parts, blocks)
     else:
-        tags, points = _nodes_2(numbers("Nodes"))
-        blocks = list(_elements_2(numbers("Elements")))
-    return _raw_mesh(tags, points, blocks, _curve_names(sections.get("PhysicalNames", b"")))
-
-
-def _whole(values: NDArray) -> NDArray[np.int64]:
-    if not (np.abs(values) < 2**53).all() or (values % 1).any():
-        raise ValueError("a count or a tag is not a whole number")
-    return values.astype(np.int64)
+        parametric = "Nodes" not in sections and "ParametricNodes" in sections
+        tags, points = (
+            _parametric_nodes_2(numbers("ParametricNodes"))
+            if parametric
+            else _nodes_2(numbers("Nodes"))
+        )
+        physicals, blocks = {}, list(_elements_2(numbers("Elements")))
+    names = _physical_names(sections.get("PhysicalNames", b""))
+    mesh = raw_mesh(tags, points, blocks, names, physicals)
+    notes = [*mesh.notes, *unused_notes(f"${n}" for n in sections if n not in _KNOWN_SECTIONS)]
+    if sections.get("Periodic", b"").strip(b"0\0 \t\r\n"):
+        notes.append(PERIODIC)
+    return replace(mesh, notes=tuple(notes))
 
 
 def _sections(data: bytes) -> dict[str, bytes]:
@@ -156,39 +159,42 @@ def _sections(data: bytes) -> dict[str, bytes]:
         end = data.find(closing, start.end())
         if end < 0:
             raise ValueError(f"it ends within its ${name} section")
-        if name in sections and name in ("Nodes", "Elements"):
+        if name in sections and name in _SINGLE_SECTIONS:
             raise ValueError(f"it has two ${name} sections")
-        sections[name] = data[start.end() : end]
+        repeated_names = sections.get(name, b"") if name == "PhysicalNames" else b""
+        sections[name] = repeated_names + data[start.end() : end]
         position = end + len(closing)
     return sections
 
 
-def _curve_names(body: bytes) -> dict[int, str]:
-    rows = re.findall(r"^[ \t]*1[ \t]+(\d+)[ \t]+(.+)$", decode(body), re.M)
-    return {int(number): name.strip().strip('"') for number, name in rows}
-
-
-def _node_count(kind: int) -> int:
-    if kind in _VOLUMES:
-        raise InputError(THREE_DIMENSIONAL)
-    if kind in _ORDERS_6_TO_10:
-        raise InputError(HIGH_ORDER)
-    if kind not in _NODE_COUNTS:
-        raise InputError(f"the mesh has elements of gmsh's type {kind}. Use triangles alone.")
-    return _NODE_COUNTS[kind]
+def _physical_names(body: bytes) -> dict[tuple[int, int], str]:
+    rows = re.findall(r"^[ \t]*(\d)[ \t]+(\d+)[ \t]+(.+)$", decode(body), re.M)
+    return {(int(dim), int(number)): name.strip().strip('"') for dim, number, name in rows}
 
 
 def _nodes_2(numbers: _Numbers) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
     count = numbers.count_line()
     if numbers.binary:
         records = numbers.take(count, [("tag", "i4"), ("point", "f8", 3)])
-        return _whole(records["tag"]), records["point"].astype(np.float64)
+        return whole(records["tag"]), records["point"].astype(np.float64)
     rows = numbers.floats(4 * count).reshape(-1, 4)
     numbers.check_finished()
-    return _whole(rows[:, 0]), rows[:, 1:]
+    return whole(rows[:, 0]), rows[:, 1:]
 
 
-def _elements_2(numbers: _Numbers) -> Iterator[_Block]:
+def _parametric_nodes_2(numbers: _Numbers) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+    """After its position, a node has its entity's dimension and tag, and its place on that."""
+    tags, points = [], []
+    for _ in range(numbers.count_line()):
+        tags.append(numbers.take(1, "i4")[0])
+        points.append(numbers.take(3, "f8"))
+        dimension = int(numbers.take(2, "i4")[0])
+        numbers.take(dimension if dimension < 3 else 0, "f8")
+    numbers.check_finished()
+    return whole(np.array(tags)), np.array(points, dtype=np.float64).reshape(-1, 3)
+
+
+def _elements_2(numbers: _Numbers) -> Iterator[Block]:
     count, values = numbers.count_line(), numbers.remaining_integers()
     elements = []
     position = 0
@@ -199,23 +205,22 @@ def _elements_2(numbers: _Numbers) -> Iterator[_Block]:
             (_, kind, tag_count), repeats = values[position : position + 3], 1
         position += 3
         number_width = 1 if numbers.binary else 0
-        width = number_width + tag_count + _node_count(kind)
+        width = number_width + tag_count + node_count(kind)
         if min(tag_count, repeats) < 0 or position + repeats * width > len(values):
             raise ValueError("an element is incomplete")
         for _ in range(repeats):
             row = values[position + number_width : position + width]
-            elements.append((kind, row[0] if tag_count else 0, row[tag_count:]))
+            physical, entity = [*row[:tag_count], 0, 0][:2]
+            elements.append((kind, physical, entity, row[tag_count:]))
             position += width
     if len(elements) != count:
         raise ValueError(f"it lists {len(elements)} elements where its header says {count}")
-    for (kind, physical), run in groupby(elements, key=lambda element: element[:2]):
-        nodes = np.array([element[2] for element in run], dtype=np.int64)
-        yield _Block(kind, (abs(physical),) if physical else (), nodes)
+    for (kind, physical, entity), run in groupby(elements, key=lambda element: element[:3]):
+        nodes = np.array([element[3] for element in run], dtype=np.int64)
+        yield Block(kind, entity, (abs(physical),) if physical else (), nodes)
 
 
-def _entity_physicals(
-    numbers: _Numbers, partitioned: bool
-) -> dict[tuple[int, int], tuple[int, ...]]:
+def _entity_physicals(numbers: _Numbers, partitioned: bool) -> Physicals:
     if partitioned:
         numbers.size()  # partitions
         numbers.integers(2 * numbers.size())  # ghost entities
@@ -238,7 +243,7 @@ def _entity_physicals(
 
 def _nodes_4(numbers: _Numbers) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
     tags, points = [np.empty(0, np.int64)], [np.empty((0, 3))]
-    for _ in range(numbers.sizes(4)[0]):
+    for _ in range(numbers.block_count()):
         dimension, _entity, parametric = numbers.integers(3).tolist()
         count, width = numbers.size(), 3 + (dimension if parametric else 0)
         tags.append(numbers.sizes(count))
@@ -247,48 +252,10 @@ def _nodes_4(numbers: _Numbers) -> tuple[NDArray[np.int64], NDArray[np.float64]]
     return np.concatenate(tags), np.vstack(points)
 
 
-def _elements_4(
-    numbers: _Numbers, physicals: dict[tuple[int, int], tuple[int, ...]]
-) -> Iterator[_Block]:
-    for _ in range(numbers.sizes(4)[0]):
+def _elements_4(numbers: _Numbers, physicals: Physicals) -> Iterator[Block]:
+    for _ in range(numbers.block_count()):
         dimension, entity, kind = numbers.integers(3).tolist()
-        count, width = numbers.size(), 1 + _node_count(kind)
+        count, width = numbers.size(), 1 + node_count(kind)
         nodes = numbers.sizes(count * width).reshape(count, width)[:, 1:]
-        yield _Block(kind, physicals.get((dimension, entity), ()), nodes)
+        yield Block(kind, entity, physicals.get((dimension, entity), ()), nodes)
     numbers.check_finished()
-
-
-def _raw_mesh(
-    tags: NDArray[np.int64],
-    points: NDArray[np.float64],
-    blocks: list[_Block],
-    names: dict[int, str],
-) -> RawMesh:
-    order = np.argsort(tags)
-    tags, points = tags[order], points[order]
-    if (np.diff(tags) == 0).any():
-        raise ValueError("two nodes have the same number")
-
-    def indices(nodes: NDArray[np.int64]) -> NDArray[np.int64]:
-        found = np.searchsorted(tags, nodes)
-        if (found == len(tags)).any() or (tags[found] != nodes).any():
-            raise ValueError("an element uses a node that is not listed")
-        return found
-
-    surfaces = [block for block in blocks if block.kind in _TRIANGLES | _QUADRILATERALS]
-    # Saving all elements also saves surfaces that are no fluid, such as a body's inside.
-    surfaces = [block for block in surfaces if block.physicals] or surfaces
-    if any(block.kind in _QUADRILATERALS for block in surfaces):
-        raise InputError(QUADRILATERALS)
-    if any(_TRIANGLES[block.kind] > 6 for block in surfaces):
-        raise InputError(HIGH_ORDER)
-    edges = defaultdict(list)
-    for block in blocks:
-        if block.kind in _LINES:
-            for number in block.physicals:
-                edges[number].append(indices(block.nodes[:, :2]))
-    groups = tuple(
-        EdgeGroup(names.get(number) or None, number, np.vstack(edges[number]))
-        for number in sorted(edges)
-    )
-    return RawMesh(points, [indices(block.nodes) for block in surfaces], groups)

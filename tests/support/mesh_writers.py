@@ -12,6 +12,7 @@ import h5py
 import meshio
 import numpy as np
 import ufl
+from mesh_plain_writers import PLAIN_WRITERS, PlainMesh
 
 from stillwake.mesh.gmsh_model import private_model
 from stillwake.mesh.triangulation import Triangulation
@@ -37,10 +38,17 @@ def write_all_formats(triangulation: Triangulation, folder: Path) -> dict[str, P
         "xml-old-facet-region-linear": (".xml", write_dolfin_xml, {"markers": "encountered"}),
         "xml-gz-linear": (".xml.gz", write_dolfin_xml, {"markers": "collection"}),
     }
-    return {
+    paths = {
         key: write(triangulation, folder / (key + suffix), **options)
         for key, (suffix, write, options) in writers.items()
     }
+    points, cells, edges, numbers = _arrays(triangulation, 1)
+    plain = PlainMesh(
+        points, cells.tolist(), {n: edges[numbers == n].tolist() for n in set(numbers)}
+    )
+    for key, (suffix, write) in PLAIN_WRITERS.items():
+        paths[f"{key}-linear"] = write(plain, folder / (key + suffix))
+    return paths
 
 
 def _arrays(mesh, order):

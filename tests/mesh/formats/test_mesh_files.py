@@ -1,13 +1,25 @@
 import contextlib
 from pathlib import Path
 
-import gmsh
 import meshio
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from mesh_measures import area, lengths
+from mesh_samples import (
+    CUBE,
+    CURVES,
+    HALVES,
+    PLATE,
+    SHAPE,
+    SQUARE,
+    assert_is_plate,
+    exported,
+    msh_text,
+    noted,
+    saved,
+)
 from mesh_writers import (
     write_all_formats,
     write_dolfin_xml,
@@ -23,31 +35,6 @@ from stillwake.mesh.triangulation import Triangulation
 EXAMPLES = Path(__file__).parents[3] / "examples"
 quick = settings(max_examples=40, derandomize=True, deadline=None, database=None)
 
-SHAPE = """// A 4 by 2 plate with a hole of radius 0.5
-h = 0.25;
-Point(1) = {-2, -1, 0, h}; Point(2) = {2, -1, 0, h};
-Point(3) = {2, 1, 0, h}; Point(4) = {-2, 1, 0, h};
-Line(1) = {1, 2}; Line(2) = {2, 3}; Line(3) = {3, 4}; Line(4) = {4, 1};
-Point(5) = {0, 0, 0, h}; Point(6) = {0.5, 0, 0, h}; Point(7) = {-0.5, 0, 0, h};
-Circle(5) = {6, 5, 7}; Circle(6) = {7, 5, 6};
-Curve Loop(1) = {1:4}; Curve Loop(2) = {5, 6};
-Plane Surface(1) = {1, 2};
-"""
-CURVES = """Physical Curve("Entrée libre", 1) = {4};
-Physical Curve(2) = {1:4};
-Physical Curve("Body", 3) = {5, -6};
-"""
-PLATE = SHAPE + CURVES + 'Physical Surface("Fluid", 1) = {1};\n'
-CUBE = 'SetFactory("OpenCASCADE");\nBox(1) = {0, 0, 0, 1, 1, 1};\nMesh.MeshSizeMin = 1;\n'
-SQUARE = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0)]
-HALVES = [(2, 1, 2, 3), (2, 1, 3, 4)]
-
-
-@pytest.fixture(autouse=True)
-def nothing_is_printed(capfd):
-    yield
-    assert capfd.readouterr() == ("", "")
-
 
 @pytest.fixture(scope="module")
 def dfg():
@@ -59,46 +46,6 @@ def formats(dfg, tmp_path_factory):
     return write_all_formats(dfg, tmp_path_factory.mktemp("formats"))
 
 
-def saved(path, text, encoding="utf-8"):
-    path.parent.mkdir(exist_ok=True)
-    path.write_bytes(text.encode(encoding))
-    return path
-
-
-def exported(folder, script, dimension=2, **options):
-    """The .msh file that gmsh makes of a script."""
-    gmsh.initialize(readConfigFiles=False, interruptible=False)
-    try:
-        gmsh.option.setNumber("General.Terminal", 0)
-        for option, value in ({"ElementOrder": 2} | options).items():
-            gmsh.option.setNumber(f"Mesh.{option}", value)
-        gmsh.merge(str(saved(folder / "plate.geo", script)))
-        gmsh.model.mesh.generate(dimension)
-        if "NbPartitions" in options:
-            gmsh.model.mesh.partition(options["NbPartitions"])
-        gmsh.write(str(folder / "plate.msh"))
-    finally:
-        gmsh.finalize()
-    return folder / "plate.msh"
-
-
-def msh_text(points, elements, tags=None):
-    """Elements are (gmsh type, nodes...), and all lie in the physical group 1."""
-    nodes = zip(tags or range(1, len(points) + 1), points, strict=True)
-    lines = ["$MeshFormat", "2.2 0 8", "$EndMeshFormat", "$Nodes", str(len(points))]
-    lines += [" ".join(map(str, [tag, *point])) for tag, point in nodes]
-    lines += ["$EndNodes", "$Elements", str(len(elements))]
-    lines += [" ".join(map(str, [i + 1, e[0], 2, 1, 1, *e[1:]])) for i, e in enumerate(elements)]
-    return "\n".join([*lines, "$EndElements", ""])
-
-
-def assert_is_plate(mesh, tagged=True):
-    assert area(mesh) == pytest.approx(8 - np.pi / 4, rel=1e-4)
-    assert lengths(mesh) == pytest.approx({1: 2, 2: 12, 3: np.pi} if tagged else {}, rel=1e-4)
-    assert [g.name for g in mesh.groups] == (["Entrée libre", None, "Body"] if tagged else [])
-    assert len(np.unique(mesh.cells)) == len(mesh.points)
-
-
 def test_every_format_gives_the_same_domain(dfg, formats):
     for key, path in formats.items():
         mesh = read_mesh(path)
@@ -108,6 +55,7 @@ def test_every_format_gives_the_same_domain(dfg, formats):
         assert lengths(mesh) == pytest.approx(expected, rel=1e-2), key
         assert (mesh.points.shape, mesh.cells.shape) == (dfg.points.shape, dfg.cells.shape), key
         assert not mesh.points[mesh.groups[0].edges, 0].any(), key
+        assert all("beside the mesh, gives the groups" in note for note in mesh.notes), key
 
 
 @pytest.mark.parametrize("binary", [0, 1])
@@ -118,6 +66,7 @@ def test_every_format_gives_the_same_domain(dfg, formats):
         ("Physical Surface(8) = {1}; Physical Point(9) = {5};\n", {}),
         ("Plane Surface(2) = {2};\n", {"SaveAll": 1}),
         ("Reverse Surface{1};\n", {"SaveParametric": 1}),
+        ("", {"SaveParametric": 1, "MshFileVersion": 2.2}),
         ("", {"NbPartitions": 3}),
         ("", {"NbPartitions": 3, "MshFileVersion": 2.2}),
     ],
@@ -128,7 +77,9 @@ def test_msh_as_gmsh_saves_it(tmp_path, extra, options, binary):
 
 def test_msh_22_saved_with_all_elements_has_no_tags(tmp_path):
     path = exported(tmp_path, PLATE, MshFileVersion=2.2, SaveAll=1)
-    assert_is_plate(read_mesh(path), tagged=False)
+    mesh = read_mesh(path)
+    assert_is_plate(mesh, tagged=False)
+    assert noted(mesh, r"Entrée libre, Body have no edges.*Mesh\.SaveAll")
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
@@ -192,8 +143,8 @@ def test_geo_that_merges_a_mesh(tmp_path):
     ("script", "cause"),
     [
         (PLATE.replace("h = 0.25", "h = = 1").replace("\n", "\r\n"), r"bad\.geo', line 2.*syntax"),
-        (PLATE + "Recombine Surface{1};\n", "quadrilaterals"),
         (CUBE, "is 3D"),
+        (PLATE.replace("h = 0.25", "h = 0.25e-6"), "more than 20,000,000 triangles"),
         ("Point(1) = {0, 0, 0};\n", "no triangles"),
         ('\nInclude "lost.geo";\n', r"Unable to open.*lost\.geo"),
     ],
@@ -207,9 +158,10 @@ def test_bad_geo(tmp_path, script, cause):
     ("script", "options", "cause"),
     [
         (SHAPE + CURVES, {}, "Physical Surface is probably missing"),
-        (PLATE, {"ElementOrder": 3}, "order above 2"),
-        (PLATE, {"RecombineAll": 1, "MshFileVersion": 2.2}, "quadrilaterals"),
         (PLATE, {"MshFileVersion": 4.0}, "4.1 or 2.2"),
+        (PLATE, {"MshFileVersion": 1.0}, "format 1. Save"),
+        (CUBE, {"dimension": 3, "suffix": ".mesh"}, "is 3D"),
+        (CUBE, {"dimension": 3, "suffix": ".su2"}, "is 3D"),
         (CUBE, {"dimension": 3}, "is 3D"),
         (PLATE + "Rotate {{1, 0, 0}, {0, 0, 0}, 0.1} { Surface{1}; }\n", {}, "surface in 3D"),
     ],
@@ -240,7 +192,6 @@ def test_bad_cells(tmp_path, extra_points, elements, cause):
 @pytest.mark.parametrize(
     ("kind", "nodes", "cause"),
     [
-        ("quad", 4, "quadrilaterals"),
         ("tetra", 4, "is 3D"),
         ("line", 2, "no triangles"),
     ],
@@ -254,7 +205,7 @@ def test_bad_xdmf(tmp_path, kind, nodes, cause):
 
 @pytest.mark.parametrize("function", [read_mesh, mesh_sources])
 def test_unusable_files(tmp_path, function):
-    for suffix in (".geo", ".msh", ".xdmf", ".xml", ".xml.gz"):
+    for suffix in (".geo", ".msh", ".mesh", ".su2", ".cas.gz", ".xdmf", ".xml", ".xml.gz"):
         with pytest.raises(InputError, match="does not exist"):
             function(tmp_path / f"lost{suffix}")
         with pytest.raises(InputError, match="is empty"):
@@ -320,7 +271,7 @@ def test_numbering_orientation_and_units_do_not_matter(tmp_path_factory, tags, h
     assert lengths(mesh) == pytest.approx({1: scale})
 
 
-@settings(quick, max_examples=150)
+@settings(quick, max_examples=200)
 @given(data=st.data())
 def test_damage_gives_a_mesh_or_a_message(formats, data):
     source = formats[data.draw(st.sampled_from(sorted(formats)))]

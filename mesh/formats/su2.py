@@ -1,0 +1,127 @@
+"""SU2's native .su2 files.
+
+meshio replaces the markers' names by numbers, joins several zones into one wrong mesh, and refuses
+curved cells. So it does not read a user's file here.
+"""
+
+import re
+from collections import defaultdict
+from itertools import chain
+
+import numpy as np
+
+from stillwake.core.errors import InputError
+from stillwake.core.files.text import decode
+from stillwake.mesh.formats.content import numbers, whole
+from stillwake.mesh.lowering import CellBlock, lowered_mesh, node_counts
+from stillwake.mesh.planar import Indices, Points
+from stillwake.mesh.raw import PERIODIC, THREE_DIMENSIONAL, RawMesh, unused_notes
+from stillwake.mesh.triangulation import EdgeGroup
+
+# VTK's cell types. gmsh also writes the curved ones: corners, order and nodes.
+_LINES = (3, 21, 35, 68)
+_CELLS = {5: (3, 1, 3), 9: (4, 1, 4), 22: (3, 2, 6), 23: (4, 2, 8), 28: (4, 2, 9)}
+_CORNERS_AT_ANY_ORDER = {5: 3, 69: 3, 9: 4, 70: 4}
+_VOLUMES = (*range(10, 15), *range(24, 28), 29, *range(71, 75))
+_KEYWORD = re.compile(r"^[ \t]*([A-Za-z]\w*)[ \t]*=(.*)", re.M)
+_ONE_ZONE = "the file holds several zones. Save the fluid's zone as a mesh of its own."
+
+type Rows = list[list[str]]
+
+
+def parse_su2(data: bytes) -> RawMesh:
+    _, *parts = _KEYWORD.split(re.sub("%.*", "", decode(data)))
+    single: dict[str, tuple[str, str]] = {}
+    markers: dict[str, list[Rows]] = {}
+    marker, marker_count, notes, unused = None, 0, [], []
+    for written, value, body in zip(parts[::3], parts[1::3], parts[2::3], strict=True):
+        keyword = written.upper()
+        if keyword == "NDIME" and int(value) == 3:
+            raise InputError(THREE_DIMENSIONAL)
+        if keyword in single or (keyword == "NZONE" and int(value) > 1):
+            raise InputError(_ONE_ZONE)
+        if keyword in ("NDIME", "NPOIN", "NELEM", "NMARK"):
+            single[keyword] = value, body
+        elif keyword == "MARKER_TAG":
+            marker, marker_count = value.strip().strip("\"'"), marker_count + 1
+            if marker == "SEND_RECEIVE":
+                raise InputError(
+                    "the mesh has the halo cells of a partition or of a periodic pair "
+                    "(SEND_RECEIVE). Use the mesh that it was made from."
+                )
+        elif keyword == "MARKER_ELEMS":
+            if marker is None:
+                raise ValueError("a MARKER_ELEMS has no MARKER_TAG")
+            markers.setdefault(marker, []).append(_rows(keyword, value, body))
+            marker = None
+        elif keyword == "NPERIODIC":
+            notes += [PERIODIC] if int(value) > 1 else []  # the first is the identity
+        elif keyword not in ("NZONE", "IZONE", "PERIODIC_INDEX"):
+            unused.append("the FFD boxes" if keyword.startswith(("FFD", "BSPLINE")) else keyword)
+    if missing := [keyword for keyword in ("NDIME", "NELEM", "NPOIN") if keyword not in single]:
+        raise ValueError(f"it has no {missing[0]}")
+    if int(single["NDIME"][0]) != 2:
+        raise ValueError(f"its NDIME is {int(single['NDIME'][0])}")
+    promised = int(single["NMARK"][0]) if "NMARK" in single else marker_count
+    if (found := sum(map(len, markers.values()))) != promised or marker is not None:
+        raise ValueError(f"it has {found} whole markers where NMARK says {promised}")
+    lines = {name: list(chain(*parts)) for name, parts in markers.items()}
+    groups = [_group(name, _edges(rows)) for name, rows in lines.items()]
+    edge_order = next((len(rows[0]) - 2 for rows in lines.values() if rows), 1)
+    points = _columns(_rows("NPOIN", *single["NPOIN"]), 0, 2)
+    blocks = _cell_blocks(_rows("NELEM", *single["NELEM"]), edge_order)
+    return lowered_mesh(points, blocks, groups, [*notes, *unused_notes(unused)])
+
+
+def _rows(keyword: str, value: str, body: str) -> Rows:
+    """A row may end in its own number, which SU2 does not use either."""
+    rows = [words for line in body.splitlines() if (words := line.split())]
+    if len(rows) != (count := int(value.split()[0])):
+        raise ValueError(f"{len(rows)} rows follow {keyword}= {count}")
+    return rows
+
+
+def _columns(rows: Rows, start: int, count: int) -> Points:
+    if short := next((row for row in rows if len(row) < start + count), None):
+        numbers(short)  # a comma is the likelier cause
+        raise ValueError(f"the row {' '.join(short)!r} is incomplete")
+    return numbers([word for row in rows for word in row[start : start + count]]).reshape(-1, count)
+
+
+def _edges(rows: Rows) -> Indices:
+    table = whole(_columns(rows, 0, 3))
+    if not np.isin(table[:, 0], _LINES).all():
+        raise ValueError("a marker has an element that is not a line")
+    return table[:, 1:]
+
+
+def _group(name: str, edges: Indices) -> EdgeGroup:
+    return EdgeGroup(None, int(name), edges) if name.isdecimal() else EdgeGroup(name, None, edges)
+
+
+def _cell_blocks(rows: Rows, edge_order: int) -> list[CellBlock]:
+    by_kind = defaultdict(list)
+    for row in rows:
+        by_kind[int(row[0])].append(row)
+    blocks = []
+    for kind, own in by_kind.items():
+        corners, order, count = _shape(kind, len(own[0]) - 1, edge_order)
+        blocks.append(CellBlock(corners, order, whole(_columns(own, 1, count))))
+    return blocks
+
+
+def _shape(kind: int, width: int, edge_order: int) -> tuple[int, int, int]:
+    """Above order 2 only the rows tell the order, and gmsh gives quadrilaterals the type 9."""
+    if kind in _VOLUMES:
+        raise InputError(THREE_DIMENSIONAL)
+    if kind in _CELLS and width <= _CELLS[kind][2] + 2:
+        return _CELLS[kind]
+    if corners := _CORNERS_AT_ANY_ORDER.get(kind):
+        for order in (edge_order, *range(1, 11)):
+            for count in node_counts(corners, order):
+                if width in (count, count + 1):
+                    return corners, order, count
+    raise InputError(
+        f"the mesh has elements of type {kind}, with {width} numbers each. Use triangles (5) and "
+        "quadrilaterals (9)."
+    )

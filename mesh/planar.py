@@ -1,0 +1,33 @@
+"""Small measures of points and edges in the plane."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+type Points = NDArray[np.float64]
+type Indices = NDArray[np.int64]
+
+
+def cross(first: Points, second: Points) -> Points:
+    return first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]
+
+
+def sides(corners: Indices) -> Indices:
+    """The ends of each cell's edges, (cells, corners, 2), from its corners in turn."""
+    return np.stack([corners, np.roll(corners, -1, axis=1)], axis=-1)
+
+
+def edge_keys(edges: Indices, count: int) -> Indices:
+    """One integer per edge among `count` points, whichever its direction; negative if an end is."""
+    return edges.min(axis=-1) * count + edges.max(axis=-1)
+
+
+def keys_used_once(keys: Indices) -> Indices:
+    """Of the keys of all cells' sides, those of the outer edges."""
+    distinct, uses = np.unique(keys, return_counts=True)
+    return distinct[uses == 1]
+
+
+def place(points: Points) -> str:
+    """Their centre, for a message."""
+    x, y = np.atleast_2d(points).mean(axis=0)[:2]
+    return f"({x:.6g}, {y:.6g})"

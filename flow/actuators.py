@@ -11,7 +11,7 @@ from stillwake.core.parallel import Array, total
 from stillwake.core.settings import Kind, Point, Positive
 from stillwake.flow.domain import Domain
 from stillwake.flow.openings import Opening
-from stillwake.flow.patches import grid_in, if_on_few_nodes, is_narrow, narrow_warning
+from stillwake.flow.patches import checked_integral, grid_in, is_narrow, narrow_warning
 from stillwake.flow.remarks import Remark, warning
 from stillwake.mesh.outline import Curve
 
@@ -110,8 +110,8 @@ class ForceActuator(Actuator):
         Returns:
             This rank's part of the load for a unit input.
         """
-        values = domain.space.integrate(self.force)
-        return Action(np.zeros_like(values), values, if_on_few_nodes(domain.space, values))
+        values, remarks = checked_integral(domain.space, self.force)
+        return Action(np.zeros_like(values), values, remarks)
 
 
 def _blowing(opening: Opening, domain: Domain) -> Action:

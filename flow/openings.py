@@ -130,8 +130,10 @@ class Opening(Settings):
         of_nodes = np.zeros(len(wall.nodes))
         of_nodes[np.searchsorted(wall.nodes, piece.nodes)] = along
         by_edge = of_nodes[np.searchsorted(wall.nodes, wall.edges[:, [0, 2, 1]])]
-        hats = np.maximum(1 - np.abs(2 * _SAMPLES - np.arange(3)[:, None]), 0)
-        return _Stretch(of_nodes / span, _unwrapped(by_edge, span, period) @ hats / span, remarks)
+        start, _, end = _unwrapped(by_edge, span, period).T[..., None]
+        steps = np.linalg.norm(np.diff(wall.at(_SAMPLES), axis=1), axis=2)
+        fractions = np.pad(steps, ((0, 0), (1, 0))).cumsum(axis=1) / steps.sum(1)[:, None]
+        return _Stretch(of_nodes / span, (start + fractions * (end - start)) / span, remarks)
 
 
 def _parabola(s: Array) -> Array:

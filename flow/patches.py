@@ -1,5 +1,7 @@
 """Forces and patches that are narrower than a cell, where the forms' quadrature misses them."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from stillwake.core.parallel import Array, total
@@ -7,8 +9,7 @@ from stillwake.flow.remarks import Remark, warning
 from stillwake.flow.space import TaylorHood
 
 _POINTS_ACROSS = 64
-# A load of one cell's width is shared by about twice as many nodes.
-_FEWEST_NODES = 5
+_CHECKING_DEGREE, _MOST_CHANGE = 8, 0.2
 
 
 def is_narrow(space: TaylorHood, low: Array, high: Array) -> bool:
@@ -36,11 +37,13 @@ def narrow_warning(what: str) -> Remark:
     )
 
 
-def if_on_few_nodes(space: TaylorHood, load: Array) -> tuple[Remark, ...]:
-    """A warning for a user's own field, whose width shows only in the nodes that it reaches."""
-    sizes = np.linalg.norm(load.reshape(len(space.nodes.ids), -1), axis=1)
-    summed, squared = total(space.comm, [sizes.sum(), np.sum(sizes**2)])
-    if not summed**2 < _FEWEST_NODES * squared:
-        return ()
+def checked_integral(
+    space: TaylorHood, density: Callable[[Array], Array]
+) -> tuple[Array, tuple[Remark, ...]]:
+    """The load of a user's own field. Its width is not known, so a finer rule checks the forms'."""
+    load, finer = space.integrate(density), space.integrate(density, _CHECKING_DEGREE)
+    change, size = total(space.comm, [np.abs(load - finer).sum(), np.abs(finer).sum()])
+    if not change > _MOST_CHANGE * size:
+        return load, ()
     advice = "its strength depends on the mesh. Widen it, or refine the mesh there."
-    return (warning(f"it is narrower than the cells around it, so {advice}"),)
+    return load, (warning(f"it is narrower than the cells around it, so {advice}"),)

@@ -11,7 +11,7 @@ from stillwake.core.errors import InputError
 from stillwake.core.parallel import Array, total
 from stillwake.core.settings import Kind, Point, Positive
 from stillwake.flow.domain import Domain
-from stillwake.flow.patches import grid_in, if_on_few_nodes, is_narrow, narrow_warning
+from stillwake.flow.patches import checked_integral, grid_in, is_narrow, narrow_warning
 from stillwake.flow.remarks import Remark, note, warning, written
 from stillwake.mesh.outline import Curve, turned_left
 
@@ -90,8 +90,8 @@ class FieldSensor(Sensor):
         Returns:
             This rank's part of the weights on the velocity.
         """
-        weights = domain.space.integrate(self.weight)
-        return Reading(velocity=weights, remarks=if_on_few_nodes(domain.space, weights))
+        weights, remarks = checked_integral(domain.space, self.weight)
+        return Reading(velocity=weights, remarks=remarks)
 
 
 class _Velocity(Sensor):

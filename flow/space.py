@@ -85,13 +85,11 @@ class TaylorHood:
     @cached_property
     def quadrature(self) -> tuple[Array, Array]:
         """The rule of the forms: its shapes, and its weights as (point, cell)."""
-        points, weights = basix.make_quadrature(basix.CellType.triangle, QUADRATURE_DEGREE)
-        shapes = self.shapes_at(points)
-        return shapes, weights[:, None] * np.abs(np.linalg.det(self.jacobians(shapes)))
+        return self._rule(QUADRATURE_DEGREE)
 
-    def integrate(self, density: Callable[[Array], Array]) -> Array:
+    def integrate(self, density: Callable[[Array], Array], degree: int | None = None) -> Array:
         """∫ f·φ for every velocity function φ. `density` maps points (k, 2) to f (k, 2)."""
-        shapes, weights = self.quadrature
+        shapes, weights = self.quadrature if degree is None else self._rule(degree)
         points = np.einsum("qa,cax->qcx", shapes[0], self.cell_points)
         values = np.asarray(density(points.reshape(-1, 2)), float).reshape(points.shape)
         return self.assemble(np.einsum("qa,qc,qcx->xac", shapes[0], weights, values))
@@ -147,6 +145,11 @@ class TaylorHood:
         shapes = self.shapes_at(self._element.points)
         gradients = np.einsum("qcrx,rqa->xqac", np.linalg.inv(self.jacobians(shapes)), shapes[1:])
         return gradients, self.assemble(np.ones(self._cell_unknowns.shape))[::2]
+
+    def _rule(self, degree: int) -> tuple[Array, Array]:
+        points, weights = basix.make_quadrature(basix.CellType.triangle, degree)
+        shapes = self.shapes_at(points)
+        return shapes, weights[:, None] * np.abs(np.linalg.det(self.jacobians(shapes)))
 
     def _candidates(self, points: Array) -> tuple[Indices, Indices, Array]:
         """Pairs of a point and a cell that may hold it, with the reference coordinates."""

@@ -15,13 +15,14 @@ from stillwake.mesh.outline import Curve, joined, turned_left, unit
 
 # Ratios within which two lengths, or two speeds, count as the same.
 _SAME_LENGTH, _SAME_SPEED = 1.25, 1.1
+_FAR_OFF = 5.0
 # Without a body to go by, a length is doubted only outside these shares of the mesh's extent.
 _PLAUSIBLE = (1e-3, 2.0)
 _DOWNSTREAM = np.array([1.0, 0.0])
 
 
 def body_remarks(case: Case, domain: Domain) -> list[Remark]:
-    """The warnings are all about a Reynolds number that is not the flow's own."""
+    """The warnings are about scales that are not the flow's own."""
     inlets = _main_inlets(domain)
     speed, along = _driving_stream(case, domain, inlets)
     bodies = _bodies(domain)
@@ -73,6 +74,11 @@ def _on_length(
             f"flow.length is {length:g}, but the body is {height:.4g} across, so the body's own "
             f"Re is {speed * height / case.viscosity:.4g}, not {case.reynolds:g}. If Re and the "
             f"coefficients are to be the body's, set flow.length = {height:.4g}, {units}."
+        )
+    elif not min(sizes) / _FAR_OFF < case.force_length < _FAR_OFF * max(sizes):
+        yield (
+            f"flow.force_length is {case.force_length:g}, but the body is {max(heights):.4g} "
+            "across, so the coefficients and the Strouhal number are not the body's. Correct it."
         )
 
 

@@ -1,4 +1,5 @@
 import codecs
+import re
 import tomllib
 
 import numpy as np
@@ -8,6 +9,7 @@ from hypothesis import strategies as st
 
 import stillwake as sw
 from stillwake.case.file import built_in_text, case_text
+from stillwake.case.idle_keys import idle_keys
 
 TEXT = built_in_text("dfg")
 
@@ -104,3 +106,54 @@ def test_a_users_own_kinds_run_and_are_never_stale(tmp_path):
         static = sw.frequency_response(sw.Study(case, tmp_path).system, 0.0).real.item()
         assert static == pytest.approx(strength[0] * np.pi * 0.1 * 2.0, rel=1e-2)
     assert norms[1] > 1.2 * norms[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ('mesh.geometry = "cylnder"', "Did you mean 'cylinder'"),
+        ('mesh.geomtry = "cylinder"', "Did you mean 'geometry'"),
+        ('[mesh]\ngeometry = "dfg"\nreynolds = 5', "belongs above the first table"),
+        ('viscosity = 1\nmesh.geometry = "dfg"', r"belongs under \[flow\]"),
+        ('mesh.file = "a.geo"\nboundaries.a.type = "wall"\nflow.viscosity = -1', "greater than 0"),
+        ('mesh.file = "a.geo"\nboundaries.a.type = "wall"', "reynolds: .* or flow.viscosity"),
+        ('mesh = {geometry = "dfg", tags = "a.xdmf"}', "mesh.tags: .* go with mesh.file"),
+        ('mesh.geometry = "dfg"\ncontrol.limit = "auto"', "no limit is chosen"),
+        ('mesh.geometry = "dfg"\nsimulation.switch_on = "none"', "control.feedback"),
+        ('mesh.geometry = "dfg"\nsensors = {type = "pressure", at = [0,5, 0,2]}', "decimal point"),
+        ('mesh.geometry = "dfg"\nsensors = {type = "lift", Type = "drag"}', "twice"),
+    ],
+)
+def test_one_mistake_gives_one_error(tmp_path, text, cause):
+    with pytest.raises(sw.InputError, match=cause) as failure:
+        load(tmp_path, text)
+    assert "\n" not in str(failure.value)
+
+
+def test_changes_act_like_edits_of_the_file_in_any_order(tmp_path):
+    (tmp_path / "dfg.toml").write_text('mesh.geometry = "cylnder"')
+    assert sw.load_case(tmp_path / "dfg.toml", {"mesh.geometry": "dfg"}) == sw.load_case("dfg")
+    control = sw.load_case("dfg", {"control.ramp": "none", "control": {"limit": 2}}).control
+    assert (control.ramp, control.limit) == (0, 2)
+    with pytest.raises(sw.InputError, match="two values"):
+        sw.load_case("dfg", {"Reynolds": 5}, reynolds=6)
+
+
+NONE, OUTPUT = {"control.feedback": "none"}, {"control.feedback": "output"}
+
+
+@pytest.mark.parametrize(
+    ("mode", "idle"),
+    [
+        (NONE, {"control.file": "mine.mat", "control.limit": 2, "control.input_weight": 3}),
+        ({}, {"control.order": 4, "control.sensor_weight": 2}),
+        (OUTPUT | {"control.order": 4}, {"control.max_order": 9, "control.seed": 1}),
+        ({"control.file": "mine.mat", "control.limit": 2}, {"control.weights": "scaled"}),
+        ({"sensors": []}, {"reduction.order": 3, "control.method": "ebara", "simulation.end": 4}),
+        ({"reduction.order": 3}, {"reduction.truncate": False}),
+    ],
+)
+def test_keys_that_the_run_does_not_read_are_named(mode, idle):
+    assert idle_keys(sw.load_case("channel", mode), False) == []
+    text = " ".join(idle_keys(sw.load_case("channel", mode | idle), False))
+    assert sorted(re.findall(r"(\w+\.\w+)(?=, \w+\.| has| have)", text)) == sorted(idle)

@@ -11,7 +11,7 @@ from stillwake.core.parallel import Array, total
 from stillwake.core.settings import Kind, Point, Positive
 from stillwake.flow.domain import Domain
 from stillwake.flow.openings import Opening
-from stillwake.flow.patches import checked_integral, grid_in, is_narrow, narrow_warning
+from stillwake.flow.patches import checked_integral, grid_in, is_narrow, narrow_warning, within_mesh
 from stillwake.flow.remarks import Remark, warning
 from stillwake.mesh.outline import Curve
 
@@ -193,6 +193,7 @@ class BodyForce(ForceActuator):
         if not is_narrow(space, centre - self.radius, centre + self.radius):
             return Action(np.zeros(space.size), space.integrate(self.force))
         reach = _FORCE_REACH * self.radius
-        points = grid_in(centre - reach, centre + reach)
-        load = space.sum_at(points, self.force(points) * (2 * reach) ** len(centre) / len(points))
+        low, high = within_mesh(domain, centre - reach, centre + reach)
+        points = grid_in(low, high)
+        load = space.sum_at(points, self.force(points) * np.prod(high - low) / len(points))
         return Action(np.zeros(space.size), load, (narrow_warning("force"),), corrected=True)

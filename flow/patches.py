@@ -5,10 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from stillwake.core.parallel import Array, total
+from stillwake.flow.domain import Domain
 from stillwake.flow.remarks import Remark, warning
 from stillwake.flow.space import TaylorHood
 
-_POINTS_ACROSS = 64
+_GRID_POINTS, _FEWEST_ACROSS = 4096, 4
 _CHECKING_DEGREE, _MOST_CHANGE = 8, 0.2
 
 
@@ -23,10 +24,19 @@ def is_narrow(space: TaylorHood, low: Array, high: Array) -> bool:
     return bool(((high - low) * weight < weighted).any())
 
 
+def within_mesh(domain: Domain, low: Array, high: Array) -> tuple[Array, Array]:
+    """The part of a box that lies in the box around the mesh."""
+    rim = domain.outline.at(np.linspace(0, 1, 9))
+    return np.maximum(low, rim.min(axis=(0, 1))), np.minimum(high, rim.max(axis=(0, 1)))
+
+
 def grid_in(low: Array, high: Array) -> Array:
-    """The midpoints of equal parts of a box."""
-    fractions = (np.arange(_POINTS_ACROSS) + 0.5) / _POINTS_ACROSS
-    axes = low[:, None] + np.outer(high - low, fractions)
+    """The midpoints of equal parts of a box, which are as near to squares as its width allows."""
+    sides = np.maximum((high - low) / ((high - low).max() or 1.0), _FEWEST_ACROSS**2 / _GRID_POINTS)
+    counts = np.round(sides * (_GRID_POINTS / sides.prod()) ** (1 / len(sides))).astype(int)
+    axes = [
+        a + (b - a) * (np.arange(n) + 0.5) / n for a, b, n in zip(low, high, counts, strict=True)
+    ]
     return np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(low))
 
 

@@ -11,9 +11,11 @@ from stillwake.core.errors import InputError
 from stillwake.core.parallel import Array, total
 from stillwake.core.settings import Kind, Point, Positive
 from stillwake.flow.domain import Domain
-from stillwake.flow.patches import checked_integral, grid_in, is_narrow, narrow_warning
+from stillwake.flow.patches import checked_integral, grid_in, is_narrow, narrow_warning, within_mesh
 from stillwake.flow.remarks import Remark, note, warning, written
 from stillwake.mesh.outline import Curve, turned_left
+
+_OUTSIDE = "the patch is outside the fluid. Move it inside."
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,6 +131,10 @@ class _Velocity(Sensor):
         def density(points: Array) -> Array:
             return np.outer(self._covers(points), self.direction)
 
+        low, high = within_mesh(domain, low, high)
+        # The slack lets a box of zero width lie along a side.
+        if (low - high > 1e-9 * domain.outline.length).any():
+            raise InputError(_OUTSIDE)
         space, grid = domain.space, grid_in(low, high)
         whole = float(self._covers(grid).sum())
         if narrow := is_narrow(space, low, high):
@@ -138,7 +144,7 @@ class _Velocity(Sensor):
             whole *= float(np.prod(high - low)) / len(grid)
         inside = total(space.comm, weights.sum())
         if not inside:
-            raise InputError("the patch is outside the fluid. Move it inside.")
+            raise InputError(_OUTSIDE)
         if inside < 0.7 * whole:
             share = f"about {inside / whole:.0%} of the patch lies in the fluid"
             remarks.append(note(f"{share}, and the mean is taken over that part."))

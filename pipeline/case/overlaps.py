@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from stillwake.core.errors import InputError
-from stillwake.flow.conditions import Boundary, Outflow, Slip, Wall
+from stillwake.flow.conditions import Boundary, MovingWall, Outflow, Slip, Wall
 from stillwake.flow.remarks import Remark, warning
 from stillwake.mesh.boundaries import Overlap, Selections, extent
 
@@ -55,11 +55,11 @@ def _on_overlap(
         raise InputError(
             f"{shared}, and are equally large, so neither keeps them. Take those edges out of one."
         )
-    if keeper.box is not None and _straddles(selections, overlap.keeper):
+    if keeper.box is not None and _catches_a_body(selections, overlap.keeper, keeper):
         raise InputError(
-            f"{shared}: the box of {overlap.keeper} would take them along with a separate part of "
-            "the boundary. Shrink the box. For a stream that enters through a part of the outer "
-            'boundary, give all of it one entry with type = "far-field".'
+            f"{shared}: the box of {overlap.keeper} reaches both the outer boundary and a body, "
+            "and would take a part of that body. Shrink the box. For a stream that enters through "
+            'a part of the outer boundary, give all of it one entry with type = "far-field".'
         )
     yield warning(
         f"{shared}, and neither lies within the other. {overlap.keeper} keeps them, since it has "
@@ -67,8 +67,11 @@ def _on_overlap(
     )
 
 
-def _straddles(selections: Selections, name: str) -> bool:
-    """Whether an entry's box lies on a body and on the outer boundary."""
-    chosen = selections.outline[selections.without_nested(name)].edges[:, 2]
-    loops = selections.outline.pieces()
-    return len({loop.encloses_body for loop in loops if np.isin(chosen, loop.nodes).any()}) > 1
+def _catches_a_body(selections: Selections, name: str, entry: Boundary) -> bool:
+    """Whether a box that seems meant for the outer boundary gets edges of a body."""
+    outline, owned = selections.outline, selections.owned[name]
+    holes = [node for loop in outline.pieces() if loop.encloses_body for node in loop.nodes]
+    on_body = np.isin(outline.edges[:, 2], holes)
+    # A wall's box may well be meant for the body, if the outer boundary keeps its own edges.
+    reached = owned if isinstance(entry, Wall | MovingWall) else selections.without_nested(name)
+    return bool((owned & on_body).any() and (reached & ~on_body).any())

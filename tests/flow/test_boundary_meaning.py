@@ -144,6 +144,14 @@ def test_a_doubtful_boundary_is_named(folder, make, entries, doubt):
     assert re.search(doubt, said(make(folder, boundaries=entries)))
 
 
+def test_a_box_may_reach_a_body_that_keeps_its_edges():
+    inlet = INFLOW | {"velocity": (1, 0), "box": ((0, 0), (1, 1))}
+    whole = WALL | {"box": ((0, 0), (5, 1))}
+    entries = {"in": inlet, "walls": whole, "Outlet": OUTFLOW, "Body": BODY}
+    case = sw.load_case("channel", {"mesh.level": 0}, boundaries=entries)
+    assert "Body keeps them" in said(case)
+
+
 def test_a_body_that_was_left_out_is_named(folder):
     rest = OUTFLOW | {"box": ((-9, -9), (9, 9))}
     case = disc(folder).updated(boundaries={"West": STREAM, "rest": rest})

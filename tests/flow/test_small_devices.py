@@ -74,14 +74,15 @@ def test_narrow_patches_read_their_own_mean(folder):
         {"at": (1.23, 0.3), "radius": 0.03},
         {"at": (1.23, 0.3), "radius": 1e-6},
         {"box": ((0.5, 0.29), (2.5, 0.31))},
-        {"box": ((1.5, 0), (1.5, 1))},
+        {"box": ((1.5, -500), (1.5, 500))},
         {"box": ((1.5, -0.02), (1.52, 0.02))},
     ]
     case = duct(folder, sensors=[{"type": "velocity-x", **place} for place in places])
     right = [0.84 - 0.03**2, 0.84, 0.84 - 4 * 0.01**2 / 3, 2 / 3, 0.04 - 4 * 0.02**2 / 3]
     assert steady_readings(linearized(case)) == pytest.approx(right, abs=1e-4)
     assert said(case).count("narrower than the cells") == 5
-    assert "sensors.5: about 50% of the patch" in said(case, "note")
+    half = disc(folder, sensors=[{"type": "velocity-x", "box": ((0, 0), (1, 0))}])
+    assert "sensors.1: about 50% of the patch" in said(half, "note")
 
 
 def test_a_tap_just_inside_a_body_reads_at_its_wall(folder):

@@ -130,7 +130,10 @@ def _check_cracks(mesh: Triangulation) -> None:
     node = nodes[np.concatenate(list(nearby)).astype(np.int64)]
     foreign = (edges[edge] != node[:, None]).all(axis=1)
     edge, position = edge[foreign], mesh.points[node[foreign]]
-    tolerance = _COINCIDENT * lengths[edge]
+    # Where a boundary layer meets another boundary, distinct nodes are very close.
+    shortest = np.full(len(mesh.points), np.inf)
+    np.minimum.at(shortest, edges, lengths[:, None])
+    tolerance = np.minimum(_COINCIDENT * lengths[edge], 0.1 * shortest[node[foreign]])
 
     gaps = np.linalg.norm(mesh.points[edges[edge]] - position[:, None], axis=2)
     duplicate = gaps.min(axis=1) <= tolerance

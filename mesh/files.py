@@ -1,5 +1,6 @@
 """Users' mesh files: which reader takes a file, and which other files belong to it."""
 
+import re
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -135,9 +136,19 @@ def _blaming(path: Path) -> Iterator[None]:
         ) from None
     except _DAMAGE as error:
         raise InputError(
-            f"{path}: the file is damaged, or not what its suffix says ({error}). "
+            f"{path}: the file is damaged, or not what its suffix says ({_in_words(error)}). "
             "Export or copy it again."
         ) from error
+
+
+def _in_words(error: Exception) -> str:
+    if isinstance(error, FloatingPointError | OverflowError):
+        return "a number is infinite, or far too large"
+    if isinstance(error, IndexError):
+        return "a part is missing or too short"
+    if word := re.match(r"invalid literal for int.*?: b?(.*)", str(error)):
+        return f"{word[1]} stands where a whole number should"
+    return str(error)
 
 
 def _format_of(path: Path) -> _Format:

@@ -4,71 +4,32 @@ Such a file lists faces, each with the cells on its two sides, and no cell's nod
 those faces without cells or zones, so it does not read a user's file here.
 """
 
-from dataclasses import dataclass, field
-
 import numpy as np
 
 from stillwake.core.errors import InputError
-from stillwake.mesh.formats.fluent_sections import Section, sections
+from stillwake.mesh.formats.fluent_zones import (
+    CELL_TREE,
+    FACE_TREE,
+    Contents,
+    Zone,
+    node_positions,
+    read_contents,
+)
 from stillwake.mesh.planar import Indices, Points, edge_keys, keys_used_once, place, sides
 from stillwake.mesh.raw import (
-    PERIODIC,
-    THREE_DIMENSIONAL,
     RawMesh,
     check_listed,
-    group_label,
     listing,
     region_notes,
 )
 from stillwake.mesh.triangulation import EdgeGroup
 
-_NODES, _CELLS, _FACES, _PERIODIC_PAIRS, _SETTINGS = 10, 12, 13, 18, 37
-_ZONE_NAMES, _CELL_TREE, _FACE_TREE = (39, 45), 58, 59
-# A zone's type by the number in its header, where no section names it.
-_FACE_ZONE_TYPES = {
-    2: "interior",
-    8: "shadow",
-    12: "periodic",
-    24: "interface",
-    31: "parent",
-    37: "axis",
-}
-_CELL_ZONE_TYPES = {0: "dead", 17: "solid", 32: "inactive"}
-_CORNERS_BY_CELL_TYPE = {0: None, 1: 3, 3: 4, 7: None}
 _MOST_CORNERS = 64
 
 
-@dataclass
-class _Zone:
-    number: int
-    kind: str
-    first: int
-    last: int
-    name: str | None = None
-
-    def __str__(self) -> str:
-        return group_label(self.name, self.number)
-
-    def holds(self, numbers: Indices) -> np.ndarray:
-        return (numbers >= self.first) & (numbers <= self.last)
-
-
-@dataclass
-class _Contents:
-    """Nodes, faces and cells are counted from 1."""
-
-    nodes: dict[int, Points] = field(default_factory=dict)  # by the first one's number
-    faces: list[tuple[_Zone, Indices]] = field(default_factory=list)  # two nodes, two cells
-    cell_zones: list[_Zone] = field(default_factory=list)
-    listed_cells: list[Indices] = field(default_factory=list)
-    totals: dict[int, int] = field(default_factory=dict)  # by section
-    refined: dict[int, list[_Zone]] = field(default_factory=dict)  # by tree: its parents
-    notes: list[str] = field(default_factory=list)
-
-
 def parse_fluent(data: bytes) -> RawMesh:
-    contents = _read(data)
-    points = _points(contents)
+    contents = read_contents(data)
+    points = node_positions(contents)
     if not contents.faces:
         if not contents.listed_cells:
             raise ValueError("it has no faces")
@@ -86,87 +47,7 @@ def parse_fluent(data: bytes) -> RawMesh:
     return RawMesh(points, cells, groups, (*dict.fromkeys(contents.notes), *notes))
 
 
-def _read(data: bytes) -> _Contents:
-    contents, named, dimension = _Contents(), {}, 2
-    for section in sections(data):
-        index = section.index
-        if index in (_NODES, _CELLS, _FACES):
-            number, first, last, kind, shape = section.hexadecimal_header(5)
-            count = last - first + 1
-            if number == 0 and not section.body.strip():
-                contents.totals[index] = count
-            elif index == _NODES and section.body.strip():
-                dimension = shape or dimension
-                values = section.reals()
-                if dimension not in (2, 3) or len(values) != count * dimension:
-                    raise ValueError(f"{len(values)} numbers do not make {count} nodes")
-                contents.nodes[first] = values.reshape(count, dimension)
-            elif index == _FACES and section.body.strip():
-                zone = _Zone(number, _FACE_ZONE_TYPES.get(kind % 1000, "boundary"), first, last)
-                contents.faces.append((zone, _face_rows(section.integers(), count, shape)))
-            elif index == _CELLS:
-                zone = _Zone(number, _CELL_ZONE_TYPES.get(kind, "fluid"), first, last)
-                contents.cell_zones.append(zone)
-                contents.listed_cells += _listed_cells(section, count, shape)
-        elif index in _ZONE_NAMES and len(section.header) >= 3:
-            number_word, kind_word, name = section.header[:3]
-            # Alone among the headers, this one is decimal.
-            named[int(number_word, 10 if number_word.isdecimal() else 16)] = kind_word, name
-        elif index in (_CELL_TREE, _FACE_TREE):
-            first, last = section.hexadecimal_header(2)
-            contents.refined.setdefault(index, []).append(_Zone(0, "parent", first, last))
-        elif index == _PERIODIC_PAIRS:
-            contents.notes.append(PERIODIC)
-        elif index == _SETTINGS:
-            contents.notes.append(
-                "only the mesh and the zones' names are taken from Fluent's case, and none of its "
-                "boundary conditions, materials or models."
-            )
-    for zone in (*contents.cell_zones, *(zone for zone, _ in contents.faces)):
-        if zone.number in named:
-            kind_word, zone.name = named[zone.number]
-            zone.kind = zone.kind if zone.kind in ("parent", "inactive") else kind_word
-    found = {
-        _NODES: sum(map(len, contents.nodes.values())),
-        _FACES: sum(len(rows) for _, rows in contents.faces),
-    }
-    for index, what in ((_NODES, "nodes"), (_FACES, "faces")):
-        if found[index] < contents.totals.get(index, 0):
-            raise ValueError(f"it lists {found[index]} of its {contents.totals[index]} {what}")
-    return contents
-
-
-def _face_rows(values: Indices, count: int, shape: int) -> Indices:
-    """In a zone of mixed shapes, each row starts with its number of nodes."""
-    is_mixed = shape in (0, 5)
-    if (values[0] if is_mixed else shape) > 2:
-        raise InputError(THREE_DIMENSIONAL)
-    if len(values) != count * (4 + is_mixed):
-        raise ValueError(f"{len(values)} numbers do not make {count} faces")
-    return values.reshape(count, -1)[:, -4:] - np.array([1, 1, 0, 0])
-
-
-def _listed_cells(section: Section, count: int, shape: int) -> list[Indices]:
-    """meshio lists each cell's nodes, where Fluent lists at most its type."""
-    if shape not in _CORNERS_BY_CELL_TYPE:
-        raise InputError(THREE_DIMENSIONAL)
-    if not (corners := _CORNERS_BY_CELL_TYPE[shape]) or not section.body.strip():
-        return []
-    values = section.integers(8 if len(section.body) == 8 * corners * count else 4)
-    return [values.reshape(count, corners) - 1] if len(values) == corners * count else []
-
-
-def _points(contents: _Contents) -> Points:
-    if not contents.nodes:
-        raise ValueError("it has no nodes")
-    firsts = sorted(contents.nodes)
-    blocks = [contents.nodes[first] for first in firsts]
-    if firsts != np.cumsum([1, *map(len, blocks[:-1])]).tolist():
-        raise ValueError("the numbers of its nodes do not run from 1 without gaps")
-    return np.vstack(blocks)
-
-
-def _cells_left_out(contents: _Contents) -> tuple[list[_Zone], list[str]]:
+def _cells_left_out(contents: Contents) -> tuple[list[Zone], list[str]]:
     zones = [zone for zone in contents.cell_zones if zone.kind != "inactive"]
     fluid = [zone for zone in zones if zone.kind not in ("solid", "dead")]
     others = [zone for zone in zones if zone not in fluid]
@@ -180,13 +61,13 @@ def _cells_left_out(contents: _Contents) -> tuple[list[_Zone], list[str]]:
     elif others:
         notes.append(f"the solid or dead zones {listing(others)} are left out.")
         left_out += others
-    return left_out + contents.refined.get(_CELL_TREE, []), notes
+    return left_out + contents.refined.get(CELL_TREE, []), notes
 
 
-def _fluid_faces(zone: _Zone, rows: Indices, left_out: list[_Zone], contents: _Contents) -> Indices:
+def _fluid_faces(zone: Zone, rows: Indices, left_out: list[Zone], contents: Contents) -> Indices:
     """Without the faces that were refined, and with 0 for each cell that is no fluid."""
     rows, active = rows.copy(), np.full(len(rows), zone.kind != "parent")
-    for parents in contents.refined.get(_FACE_TREE, []):
+    for parents in contents.refined.get(FACE_TREE, []):
         active &= ~parents.holds(zone.first + np.arange(len(rows)))
     cells = rows[:, 2:]
     for absent in left_out:
@@ -224,7 +105,7 @@ def _rings(faces: Indices) -> list[Indices]:
 
 
 def _groups(
-    faces: list[tuple[_Zone, Indices]], rings: list[Indices], points: Points
+    faces: list[tuple[Zone, Indices]], rings: list[Indices], points: Points
 ) -> tuple[EdgeGroup, ...]:
     keys = [edge_keys(sides(block), len(points)).ravel() for block in rings]
     outer = keys_used_once(np.concatenate(keys))

@@ -83,5 +83,5 @@ def _binary_body(bracketed: bytes) -> bytes:
     """Numbers fill whole words of four bytes. Some programs put line ends around them."""
     body = bracketed.rstrip()[1:-1]
     if len(body) % 4:
-        body = body.removeprefix(b"\n")
-    return body[: len(body) - len(body) % 4]
+        body = body.removesuffix(b"\n")
+    return body[len(body) % 4 :]

@@ -62,7 +62,7 @@ def read_geo(path: Path) -> RawMesh:
         data = output.read_bytes()
     mesh = parse_msh(data) if b"$Elements" in data else None
     warnings = _logged(log, "Warning")
-    notes = (f"gmsh warns: {warnings}.",) if warnings else ()
+    notes = tuple(filter(None, [warnings and f"gmsh warns: {warnings}.", _logged(log, "Note")]))
     if mesh is None or not mesh.cells:
         raise InputError(
             "the script gives no triangles. A Plane Surface for the fluid is probably missing, "

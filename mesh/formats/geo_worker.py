@@ -13,14 +13,18 @@ import numpy as np
 # Exit statuses that gmsh itself does not use.
 HAS_VOLUMES, TOO_FINE = 33, 34
 MOST_TRIANGLES = 20_000_000
-# Fewer edges on a curve may be gmsh's minimum, and then say nothing of the size.
-_TELLING_EDGES = 10
+# A curve tells the size once it has this many edges more than gmsh would give it at any size.
+_TELLING_EDGES = 5
 # Inverted curved cells are mended later, or refused by their position.
 _IDLE_WARNINGS = ("jac. < 0", "worst distortion")
 
+type Edges = dict[int, np.ndarray]  # by curve: the positions of each edge's ends
 
-def mesh_script(script: str, output: str) -> None:
+
+def mesh_script(script: str, output: str) -> int:
+    """Returns the order that the script asked for."""
     gmsh.merge(script)
+    asked = int(gmsh.option.getNumber("Mesh.ElementOrder"))
     if gmsh.model.getEntities(3):
         sys.exit(HAS_VOLUMES)
     # A script that meshes by itself may also have refined or smoothed the result.
@@ -30,7 +34,8 @@ def mesh_script(script: str, output: str) -> None:
         gmsh.option.setNumber("Mesh.ElementOrder", 2)
         gmsh.model.mesh.generate(2)
     kinds = gmsh.model.mesh.getElementTypes(2)
-    if any(gmsh.model.mesh.getElementProperties(kind)[2] != 2 for kind in kinds):
+    orders = {gmsh.model.mesh.getElementProperties(kind)[2] for kind in kinds}
+    if orders - {2}:
         gmsh.model.mesh.setOrder(2)
         if gmsh.option.getNumber("Mesh.HighOrderOptimize"):
             gmsh.model.mesh.optimize("HighOrder")
@@ -42,6 +47,7 @@ def mesh_script(script: str, output: str) -> None:
     }.items():
         gmsh.option.setNumber(option, value)
     gmsh.write(output)
+    return max([asked, *orders])
 
 
 def is_too_fine() -> bool:
@@ -52,38 +58,53 @@ def is_too_fine() -> bool:
     try:
         factor = gmsh.option.getNumber("Mesh.MeshSizeFactor")
         gmsh.option.setNumber("Mesh.ElementOrder", 1)
-        gmsh.option.setNumber("Mesh.FlexibleTransfinite", 1)
         gmsh.option.setNumber("Mesh.LcIntegrationPrecision", 1e-3)
+        least = curve_edges(factor * 1e20)
         for coarsening in (1e8, 1e5, 1e2):
-            gmsh.option.setNumber("Mesh.MeshSizeFactor", factor * coarsening)
-            gmsh.model.mesh.clear()
-            gmsh.model.mesh.generate(1)
-            fewest = sum(map(fewest_triangles, gmsh.model.getEntities(2)))
-            if fewest * coarsening**2 > MOST_TRIANGLES:
+            edges = curve_edges(factor * coarsening)
+            surfaces = gmsh.model.getEntities(2)
+            if (
+                sum(fewest_triangles(s, edges, least, coarsening) for s in surfaces)
+                > MOST_TRIANGLES
+            ):
                 status = TOO_FINE
                 break
     finally:
         os._exit(status)
 
 
-def fewest_triangles(surface: tuple[int, int]) -> float:
-    """Were the surface filled at the size of its longest outer edge; 0 if that tells nothing."""
-    doubled_area, longest, edge_count = 0.0, 0.0, 0
+def curve_edges(size_factor: float) -> Edges:
+    gmsh.option.setNumber("Mesh.MeshSizeFactor", size_factor)
+    gmsh.model.mesh.clear()
+    gmsh.model.mesh.generate(1)
+    return {
+        curve: gmsh.model.mesh.getNodesByElementType(1, curve, False)[1].reshape(-1, 2, 3)
+        for _, curve in gmsh.model.getEntities(1)
+    }
+
+
+def fewest_triangles(
+    surface: tuple[int, int], edges: Edges, least: Edges, coarsening: float
+) -> float:
+    """Were the surface filled at the size of its longest outer edge."""
+    doubled_area, longest, telling = 0.0, 0.0, False
     for _, curve in gmsh.model.getBoundary([surface]):
-        ends = gmsh.model.mesh.getNodesByElementType(1, abs(curve), False)[1].reshape(-1, 2, 3)
+        ends = edges[abs(curve)]
         doubled_area += np.sign(curve) * np.cross(ends[:, 0], ends[:, 1])[:, 2].sum()
-        length = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1).max(initial=0)
-        longest, edge_count = max((longest, edge_count), (length, len(ends)))
-    return abs(doubled_area) / longest**2 if edge_count >= _TELLING_EDGES else 0
+        if (length := np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1).max(initial=0)) > longest:
+            longest, telling = length, len(ends) > len(least[abs(curve)]) + _TELLING_EDGES
+    size = longest / coarsening if telling else longest
+    return abs(doubled_area) / size**2 if size else 0
 
 
 def main(script: str, output: str, log_file: str) -> None:
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     gmsh.option.setNumber("General.NumThreads", 1)
     gmsh.logger.start()
-    raised = []
+    raised, notes = [], []
     try:
-        mesh_script(script, output)
+        if (order := mesh_script(script, output)) > 2:
+            notes = [f"Note: the script's order {order} was lowered to order 2."]
     except Exception as error:  # gmsh raises nothing more specific
         raised = [f"Error: {error}"]
     # Of a missing Include gmsh only warns, and then meshes what is left.
@@ -97,7 +118,9 @@ def main(script: str, output: str, log_file: str) -> None:
         for line in lines
         if line.startswith("Warning") and not any(words in line for words in _IDLE_WARNINGS)
     ]
-    Path(log_file).write_text("\n".join(errors or raised or warnings), "utf-8", errors="replace")
+    Path(log_file).write_text(
+        "\n".join(errors or raised or warnings + notes), "utf-8", errors="replace"
+    )
 
 
 if __name__ == "__main__":

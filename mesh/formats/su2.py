@@ -1,6 +1,6 @@
 """SU2's native .su2 files.
 
-meshio replaces the markers' names by numbers, joins several zones into one wrong mesh, and refuses
+meshio replaces the markers' names by numbers, lays all zones on the last one's points, and refuses
 curved cells. So it does not read a user's file here.
 """
 

@@ -1,10 +1,11 @@
 """XDMF files as DOLFINx, legacy FEniCS and meshio write them.
 
 meshio reads only one grid per file, and DOLFINx keeps its tags in further grids. DOLFINx's own
-reader needs the grids' names, and takes neither mixed cells nor data outside HDF5.
+reader has to be told the grids' names.
 """
 
 from collections import Counter
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from xml.etree.ElementTree import Element
@@ -46,15 +47,17 @@ def read_xdmf(path: Path, points: NDArray[np.float64] | None = None) -> RawMesh:
     groups: list[EdgeGroup] = []
     notes: list[str] = []
     for grid, cells in grids:
-        grid_points = document.points(grid)
+        lines = [cells[kind] for kind in ("polyline", "edge_3") if kind in cells]
+        grid_points = document.points(grid) if lines or _surface(cells) else None
         if grid_points is not None and np.array_equal(grid_points, points):
             grid_points = None
         if grid is not main_grid:
             for block in _surface(cells):
                 _check_same_mesh(grid, _renumbered(corners_of(block), grid_points, points), surface)
-        markers = document.markers(grid)
-        notes += _region_notes(cells, markers)
-        lines = [cells[kind] for kind in ("polyline", "edge_3") if kind in cells]
+        # A field on the cells may be stored in any way, and is then only named as unused.
+        with suppress(ValueError, LookupError):
+            notes += _region_notes(cells, document.markers(grid))
+        markers = document.markers(grid) if lines else {}
         if lines and markers:
             edges = _renumbered(
                 np.vstack([nodes[:, :2] for _, nodes in lines]), grid_points, points

@@ -42,8 +42,11 @@ def test_mixed_xdmf_gives_the_triangles_of_its_msh(tmp_path, incomplete):
     assert lengths(mesh) == pytest.approx({1: 2, 2: 12, 3: np.pi}, rel=1e-4)
 
 
-def test_a_script_that_recombines(tmp_path):
-    assert_is_plate(read_mesh(saved(tmp_path / "a.geo", PLATE + "Recombine Surface{1};\n")))
+def test_a_script_that_recombines_at_order_3(tmp_path):
+    script = PLATE + "Recombine Surface{1}; Mesh.ElementOrder = 3;\n"
+    mesh = read_mesh(saved(tmp_path / "a.geo", script))
+    assert_is_plate(mesh)
+    assert noted(mesh, "order 3 was lowered")
 
 
 @pytest.mark.parametrize("quads", [0, 1])
@@ -105,6 +108,12 @@ def test_a_dart_and_a_collapsed_quadrilateral(tmp_path, ring, size, start):
     points = np.array([(0, 0), (2, 0), (0.5, 0.5), (0, 2)])
     plain = PlainMesh(points, [np.roll(ring, start).tolist()], {})
     assert area(read_mesh(write_su2(plain, tmp_path / "a.su2"))) == pytest.approx(size)
+
+
+def test_a_very_thin_layer_is_no_crack(tmp_path):
+    plain = grid(2, 2)
+    plain.points[plain.points[:, 1] == 1, 1] = 1e-7
+    assert area(read_mesh(write_su2(plain, tmp_path / "a.su2"))) == pytest.approx(4)
 
 
 def test_a_crossed_quadrilateral_is_refused(tmp_path):

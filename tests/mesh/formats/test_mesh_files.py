@@ -99,7 +99,7 @@ def test_msh_is_never_run(tmp_path, start):
 @pytest.mark.parametrize(
     ("script", "encoding", "tagged"),
     [
-        (SHAPE, "utf-8", False),
+        (SHAPE + "Mesh.MinimumLineNodes = 20;\n", "utf-8", False),
         (SHAPE + CURVES + "// no last line end", "utf-8-sig", True),
         (PLATE.replace("\n", "\r\n"), "utf-16", True),
         (PLATE + 'Mesh 2;\nSave "plate.msh";\nExit;\n', "utf-8", True),

@@ -187,6 +187,7 @@ def test_each_programs_layout_as_editors_save_it(tmp_path, name, encoding, line_
         ("bamg.mesh", "End", "TrianglesP2Ordering 6", "its own way"),
         ("bamg.mesh", BAMG, "MFEM mesh v1.0\n", "starts with 'MFEM mesh v1.0'"),
         ("box.su2", "NELEM= 1", "NELEM= 1000000000000", "1 rows follow NELEM"),
+        ("box.su2", "NELEM= 1", "NELEM= one", "'one' stands where a whole number should"),
         ("box.su2", "NMARK= 2", "NMARK= 3", "2 whole markers where NMARK says 3"),
         ("box.su2", "NDIME=2", "NZONE= 2\nIZONE= 1\nNDIME=2", "several zones"),
         ("box.su2", "NPERIODIC= 1", SU2, "several zones"),

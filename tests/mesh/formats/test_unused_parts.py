@@ -90,6 +90,7 @@ def test_one_file_of_a_split_mesh_is_refused(tmp_path):
         ("a.xdmf", xdmf(xdmf_grid("PolyLine", "0 1", "0")), {}, "Mesh.SaveAll"),
         ("a.xdmf", xdmf(xdmf_grid("PolyLine", "0 1", "1.5")), {}, "carry no whole numbers"),
         ("a.xdmf", xdmf(xdmf_grid("PolyLine", "0 1", "1", centre="Edge")), {}, "attribute 'f'"),
+        ("a.xdmf", xdmf(xdmf_grid("Triangle", "0 1 2", "$0 + $1")), {}, "attribute 'f'"),
         ("a.xdmf", xdmf(series("1"), series("1")), {1: 1}, "several grids use the edge tags 1"),
         ("a.xdmf", xdmf(series("1", "2"), series("3")), {1: 1, 3: 1}, "steps after the first"),
         ("a.xml", DOLFIN.replace("MORE", collection(2, 1, 2)), {}, "regions 1, 2"),

@@ -8,9 +8,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from stillwake.core.blocks import Numbering
-from stillwake.core.errors import InputError
-from stillwake.core.files.arrays import read_arrays
-from stillwake.core.files.names import Variables
+from stillwake.core.files.controllers import read_controller_matrices
 from stillwake.core.parallel import Array
 from stillwake.core.petsc import PETSc
 from stillwake.core.saddle import MassSolver
@@ -65,32 +63,8 @@ def hold(A: Array, B: Array, period: float) -> tuple[Array, Array]:
 
 
 def read_controller(path: Path, inputs: int, outputs: int) -> Controller:
-    """A, B, C and optionally D and W of a continuous-time controller."""
-    variables = Variables(read_arrays(path))
-    try:
-        variables.enter_struct_with("ABC")
-        found = {name: variables.find(name, may_be_scalar=True) for name in "ABCDW"}
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    given = {name: sp.coo_array(pair[1]).toarray() for name, pair in found.items() if pair}
-    periods = (v for k, v in variables.arrays.items() if k.lower().split(".")[-1] in ("dt", "ts"))
-    if any(np.any(period) for period in periods):
-        raise InputError(
-            f"{path} holds a discrete-time controller. Save it in continuous time, and set "
-            "control.sample_time."
-        )
-    if missing := [name for name in "ABC" if name not in given]:
-        raise InputError(f"{path} lacks {', '.join(missing)}. Save the controller as A, B, C, D.")
-    n = len(given["A"])
-    given.setdefault("D", np.zeros((inputs, outputs)))
-    shapes = dict(A=(n, n), B=(n, outputs), C=(inputs, n), D=(inputs, outputs), W=(n, inputs))  # noqa: C408
-    for name, matrix in given.items():
-        if matrix.shape != shapes[name]:
-            raise InputError(
-                f"{path}: {name} is {matrix.shape}, but a controller of order {n} from {outputs} "
-                f"sensors to {inputs} actuators needs {shapes[name]}. Is it for this case?"
-            )
-    return Controller(**given)
+    """A continuous-time controller from `outputs` sensors to `inputs` actuators."""
+    return Controller(**read_controller_matrices(path, inputs, outputs))
 
 
 def joined_system(system: System, controller: StateSpace) -> System:

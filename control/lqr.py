@@ -2,19 +2,20 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-from numpy.typing import ArrayLike
-
-from stillwake.control.riccati import MAX_DIMENSION, Method, RiccatiSolution, solve_riccati
-from stillwake.core.blocks import inner
-from stillwake.core.errors import ComputationError
-from stillwake.core.parallel import ComplexArray
+from stillwake.control.cost import Weight, unit_cost
+from stillwake.control.hidden_modes import GrowingModes
+from stillwake.control.riccati import (
+    MAX_DIMENSION,
+    Method,
+    MissedToleranceError,
+    RiccatiSolution,
+    check_riccati_options,
+    minimise,
+)
 from stillwake.core.progress import Progress, silent
 from stillwake.core.spectrum import Spectrum, rightmost
 from stillwake.core.system import System
-
-# The cosine between a mode and the sensors below which it is within the eigenvector's own error.
-_UNSEEN = 1e-9
+from stillwake.core.wrong_sign import suspecting_the_sign
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,20 +38,26 @@ def stabilize(
     *,
     method: Method = "rational",
     tolerance: float = 1e-8,
-    input_weight: ArrayLike = 1.0,
-    output_weight: ArrayLike = 1.0,
+    input_weight: Weight = 1.0,
+    output_weight: Weight = 1.0,
+    cross_weight: Weight | None = None,
     max_dimension: int = MAX_DIMENSION,
     open_loop: Spectrum | None = None,
     progress: Progress = silent,
 ) -> Regulator:
     """Find the gain of `solve_riccati` and prove that it stabilises, or raise with the reason.
 
+    The gain minimises ∫ zᵀQ z + 2 zᵀN u + uᵀR u, where z = C v.
+
     Args:
         system: The plant. Its D is no part of the cost.
         method: The Krylov space: "rational", which chooses its poles, or the paper's "ebara".
         tolerance: Of the true residual, relative to the equation's constant term.
-        input_weight: R: one positive number, or one for each input.
-        output_weight: Q: one positive number, or one for each output.
+        input_weight: R: one number, one for each input, or a positive definite matrix.
+        output_weight: Q: one number, one for each output, or a positive semidefinite matrix.
+            With a row for each velocity, in the numbering of files, it weighs z = v instead.
+        cross_weight: N, with a row for each row of Q and a column for each input, or CᵀN.
+            Q − N R⁻¹Nᵀ must be positive semidefinite. Every rank passes the weights whole.
         max_dimension: The size of the Krylov space at which to give up.
         open_loop: The system's `rightmost` eigenvalues, if they are at hand.
         progress: Is told the share of the work that is done, and a few words on it.
@@ -58,45 +65,19 @@ def stabilize(
     Returns:
         The Riccati solution, and the spectra of the open and the closed loop.
     """
-    open_loop = open_loop or rightmost(system, progress=progress)
-    if not open_loop.stable:
-        if unseen := _unseen(system, open_loop):
-            raise ComputationError(
-                f"The sensors (C) cannot see the unstable mode {unseen}, so the gain would leave "
-                "it unstable. Move or add a sensor. On a line of symmetry, a wake mode shows in "
-                "the cross-stream velocity alone."
-            )
-        growing = list(open_loop.eigenvalues[open_loop.unstable])
-        if unreached := _unseen(system.dual, rightmost(system.dual, 1, near=growing)):
-            raise ComputationError(
-                f"The system cannot be stabilised: the inputs (B) do not reach the unstable mode "
-                f"{unreached}. Move or add an actuator."
-            )
-    riccati = solve_riccati(
-        system,
-        method=method,
-        tolerance=tolerance,
-        input_weight=input_weight,
-        output_weight=output_weight,
-        max_dimension=max_dimension,
-        progress=progress,
-    )
-    closed_loop = rightmost(system.closed_loop(riccati.K), progress=progress)
-    if not closed_loop.stable:
-        raise ComputationError(
-            f"The gain does not stabilise the system: {_listed(closed_loop.eigenvalues[:1])} stays "
-            "unstable. The sensors hardly see that mode, or the inputs hardly reach it. Move or "
-            "add some, or ask for a smaller tolerance."
-        )
+    check_riccati_options(method, tolerance, max_dimension)
+    cost = unit_cost(system, input_weight, output_weight, cross_weight)
+    with suspecting_the_sign(system):
+        open_loop = open_loop or rightmost(system, progress=progress)
+        # A cross term is a feedback of its own. The equation sees the modes that this leaves.
+        left = open_loop if cost.direct is None else rightmost(cost.system, progress=progress)
+        growing = GrowingModes(system, cost.system, left)
+        growing.refuse_hidden()
+        try:
+            riccati = minimise(cost, method, tolerance, max_dimension, progress)
+        except MissedToleranceError as miss:
+            raise growing.cause_of_miss(miss) from None
+        closed_loop = rightmost(system.closed_loop(riccati.K), progress=progress)
+        if not closed_loop.stable:
+            raise growing.cause_of_growth(closed_loop.eigenvalues[0])
     return Regulator(riccati, open_loop, closed_loop)
-
-
-def _unseen(system: System, spectrum: Spectrum) -> str:
-    Ct = system.C.T
-    lengths = np.sqrt(np.abs(np.diag(inner(system.comm, Ct, system.mass.solve(Ct)))))
-    seen = np.abs(inner(system.comm, Ct, spectrum.modes)) > _UNSEEN * lengths[:, None]
-    return _listed(spectrum.eigenvalues[spectrum.unstable & ~seen.any(axis=0)])
-
-
-def _listed(values: ComplexArray) -> str:
-    return ", ".join(f"{v.real:.4g} ± {v.imag:.4g}i" if v.imag else f"{v.real:.4g}" for v in values)

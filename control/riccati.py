@@ -2,18 +2,19 @@
 
     ΠAᵀX M + M X AΠᵀ − M X B R⁻¹BᵀX M + ΠCᵀQ CΠᵀ = 0,   K = R⁻¹BᵀX M.
 
+A cross term N changes A and Q first, and adds R⁻¹NᵀC to K: see `cost`.
 `ebara` is the method of Hamadi, Jbilou and Ratnani. `rational` differs only in its poles.
 """
 
 import math
 import time
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from stillwake.control.cost import UnitCost, Weight, unit_cost
 from stillwake.control.dense import solve_small_riccati
 from stillwake.control.residual import true_residual
 from stillwake.core.blocks import combine, inner, spectral_norm, triangular_factor
@@ -27,11 +28,22 @@ from stillwake.reduction.krylov import BlockArnoldi, ExtendedArnoldi, RationalAr
 type Method = Literal["rational", "ebara"]
 
 MAX_DIMENSION = 3000
+_LARGEST_USEFUL_RESIDUAL = 1e-3
 _SPACES: dict[str, type[BlockArnoldi]] = {"rational": RationalArnoldi, "ebara": ExtendedArnoldi}
 # The growth of the dimension between small solves, and the share of the tolerance that the last
 # one aims at. The rational space needs those solves for its poles. The extended one needs them
 # only to predict its end, where a near miss would repeat the dearest solve.
 _PACE: dict[type, tuple[float, float]] = {RationalArnoldi: (1.4, 0.6), ExtendedArnoldi: (1.8, 0.2)}
+
+
+class MissedToleranceError(ComputationError):
+    """`finding` is what happened, without advice. `floor` is the residual that rounding allows:
+    infinite if there was no solution at all, and 0 if the space was only too small.
+    """
+
+    def __init__(self, finding: str, advice: str = "", floor: float = 0.0) -> None:
+        super().__init__(f"{finding} {advice}".strip())
+        self.finding, self.floor = finding, floor
 
 
 class Check(NamedTuple):
@@ -69,68 +81,62 @@ def solve_riccati(
     *,
     method: Method = "rational",
     tolerance: float = 1e-8,
-    input_weight: ArrayLike = 1.0,
-    output_weight: ArrayLike = 1.0,
+    input_weight: Weight = 1.0,
+    output_weight: Weight = 1.0,
+    cross_weight: Weight | None = None,
     max_dimension: int = MAX_DIMENSION,
     progress: Progress = silent,
 ) -> RiccatiSolution:
-    """Find the gain that minimises ∫ (Cv)ᵀQ(Cv) + uᵀRu, or raise if it misses the tolerance.
+    """Find the gain that minimises ∫ zᵀQ z + 2 zᵀN u + uᵀR u, where z = C v.
 
-    This is the projection method of Hamadi, Jbilou and Ratnani. K stabilises only those modes
-    that the outputs see: `stabilize` checks the closed loop too.
+    This is the projection method of Hamadi, Jbilou and Ratnani. It raises if it misses the
+    tolerance. K stabilises only those modes that the cost sees: `stabilize` checks the closed
+    loop too.
 
     Args:
         system: The plant. Its D is no part of the cost.
         method: The Krylov space: "rational", which chooses its poles, or the paper's "ebara".
         tolerance: Of the true residual, relative to the equation's constant term.
-        input_weight: R: one positive number, or one for each input.
-        output_weight: Q: one positive number, or one for each output.
+        input_weight: R: one number, one for each input, or a positive definite matrix.
+        output_weight: Q: one number, one for each output, or a positive semidefinite matrix.
+            With a row for each velocity, in the numbering of files, it weighs z = v instead.
+        cross_weight: N, with a row for each row of Q and a column for each input, or CᵀN.
+            Q − N R⁻¹Nᵀ must be positive semidefinite. Every rank passes the weights whole.
         max_dimension: The size of the Krylov space at which to give up.
         progress: Is told the share of the work that is done, and a few words on it.
 
     Returns:
         The gain `K`, the factor `Z` of the solution, and its true `residual`.
     """
-    started = time.perf_counter()
-    R, Q = check_riccati_options(
-        system, method, tolerance, input_weight, output_weight, max_dimension
-    )
-    input_scale, output_scale = R**-0.5, Q[:, None] ** 0.5
-    weighted = replace(system, B=system.B * input_scale, C=output_scale * system.C)
-    with closing(_SPACES[method](weighted.dual)) as space:
-        Z, residual, history = _iterate(weighted, space, tolerance, max_dimension, progress)
-    K = multiply(system.M, combine(Z, inner(system.comm, Z, weighted.B * input_scale))).T
-    seconds = time.perf_counter() - started
-    return RiccatiSolution(K, Z, method, residual, history[-1].dimension, history, seconds)
+    check_riccati_options(method, tolerance, max_dimension)
+    cost = unit_cost(system, input_weight, output_weight, cross_weight)
+    return minimise(cost, method, tolerance, max_dimension, progress)
 
 
-def check_riccati_options(
-    system: System,
-    method: str,
-    tolerance: float,
-    input_weight: ArrayLike,
-    output_weight: ArrayLike,
-    max_dimension: int,
-) -> tuple[Array, Array]:
-    """The diagonals of R and Q."""
+def check_riccati_options(method: str, tolerance: float, max_dimension: int) -> None:
     if method not in _SPACES:
         raise InputError(f"There is no Riccati method '{method}'. Use 'rational' or 'ebara'.")
     if not 0 < tolerance < 1:
         raise InputError(f"The tolerance must lie between 0 and 1, not {tolerance}.")
-    if max_dimension < 1:
+    if not max_dimension >= 1:
         raise InputError(f"The largest dimension must be positive, not {max_dimension}.")
-    R = _diagonal("input", input_weight, system.inputs)
-    return R, _diagonal("output", output_weight, system.outputs)
 
 
-def _diagonal(kind: str, weight: ArrayLike, count: int) -> Array:
-    values = np.asarray(weight, dtype=float)
-    if values.shape not in ((), (1,), (count,)) or not np.all((values > 0) & np.isfinite(values)):
-        raise InputError(
-            f"The {kind} weight must be one positive number, or one for each of the {count} "
-            f"{kind}s, not {values.tolist()}."
-        )
-    return values * np.ones(count)
+def minimise(
+    cost: UnitCost, method: Method, tolerance: float, max_dimension: int, progress: Progress
+) -> RiccatiSolution:
+    """`solve_riccati`, once its options are checked."""
+    started, system = time.perf_counter(), cost.system
+    if system.outputs:
+        with closing(_SPACES[method](system.dual)) as space:
+            Z, residual, history = _iterate(system, space, tolerance, max_dimension, progress)
+    else:  # the cross term cancels Q, and X = 0 is exact
+        Z, residual, history = system.B[:, :0], 0.0, (Check(0, 0.0),)
+    K = multiply(system.M, combine(Z, inner(system.comm, Z, system.B @ cost.input_scale.T))).T
+    if cost.direct is not None:
+        K = K + cost.direct
+    seconds = time.perf_counter() - started
+    return RiccatiSolution(K, Z, method, residual, history[-1].dimension, history, seconds)
 
 
 def _iterate(
@@ -208,20 +214,26 @@ def _next_check(history: list[Check], tolerance: float, space: BlockArnoldi) -> 
     return now.dimension + max(round(stride), width)
 
 
-def _missed(history: list[Check], misses: list[float], tolerance: float) -> ComputationError:
+def _missed(history: list[Check], misses: list[float], tolerance: float) -> MissedToleranceError:
     last = history[-1]
     start = f"The Riccati solver missed the tolerance {tolerance:.1e}, so there is no gain: "
     if misses:
-        return ComputationError(
-            f"{start}rounding errors hold the true residual at {min(misses):.1e}. Ask for a "
-            "larger tolerance, or use less extreme weights."
-        )
+        advice = "Ask for a larger tolerance, or use less extreme weights."
+        if min(misses) > _LARGEST_USEFUL_RESIDUAL:
+            advice = (
+                "The solution is huge: the inputs may hardly reach an unstable mode, or the "
+                "weights are extreme. Move or add actuators, or use weights nearer to 1."
+            )
+        finding = f"{start}rounding errors hold the true residual at {min(misses):.1e}."
+        return MissedToleranceError(finding, advice, min(misses))
     if last.residual == math.inf:
-        return ComputationError(
+        return MissedToleranceError(
             f"{start}at dimension {last.dimension} the projected equation has no stabilising "
-            "solution. The inputs may not reach every unstable mode: move or add actuators."
+            "solution.",
+            "The inputs may not reach every unstable mode: move or add actuators.",
+            math.inf,
         )
-    return ComputationError(
-        f"{start}the residual is about {last.residual:.1e} at dimension {last.dimension}. Raise "
-        "the largest dimension (control.max_dimension, --max-dimension) or the tolerance."
+    return MissedToleranceError(
+        f"{start}the residual is about {last.residual:.1e} at dimension {last.dimension}.",
+        "Raise the largest dimension (control.max_dimension, --max-dimension) or the tolerance.",
     )

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
+from numbers import Integral
 
 from mpi4py import MPI  # noqa: F401
 
@@ -17,7 +18,7 @@ import scipy.linalg
 from slepc4py import SLEPc
 
 from stillwake.core.blocks import inner, norm
-from stillwake.core.errors import ComputationError
+from stillwake.core.errors import ComputationError, InputError
 from stillwake.core.parallel import Array, ComplexArray
 from stillwake.core.petsc import PETSc
 from stillwake.core.progress import Progress, silent
@@ -33,6 +34,7 @@ _HEAVY_DAMPING = 0.3
 _TOLERANCE = 1e-11
 _LARGEST_RESIDUAL = 1e-8
 _SAME = 1e-5
+_ON_AXIS = 1e-10
 _NOWHERE = complex(-math.inf)
 
 
@@ -51,7 +53,7 @@ class Spectrum:
     @property
     def unstable(self) -> np.ndarray:
         """Which eigenvalues are not safely in the left half-plane."""
-        return self.eigenvalues.real >= -1e-10 * np.abs(self.eigenvalues).max()
+        return self.eigenvalues.real >= -_ON_AXIS * np.abs(self.eigenvalues).max()
 
     @property
     def stable(self) -> bool:
@@ -85,6 +87,8 @@ def rightmost(
     Returns:
         Every unstable eigenvalue, and stable ones up to `count` in all, as far as they converge.
     """
+    if not (isinstance(count, Integral) and count > 0):
+        raise InputError(f"The count of eigenvalues must be a positive integer, not {count}.")
     with closing(ShiftedSolver(system)) as solver:
         slowest, fastest = _rates(system, solver)
         if system.velocity.size <= _DENSE_SIZE:
@@ -115,24 +119,34 @@ type _Pairs = list[tuple[complex, ComplexArray]]
 
 def _wanted(pairs: _Pairs, count: int) -> _Pairs:
     ordered = sorted(pairs, key=lambda pair: -pair[0].real)
-    return ordered[: max(count, sum(value.real >= 0 for value, _ in ordered))]
+    # Rounding puts a pole that is on the axis to either side of it.
+    scale = max((abs(value) for value, _ in ordered[:count]), default=0.0)
+    unstable = sum(value.real >= -_ON_AXIS * max(abs(value), scale) for value, _ in ordered)
+    return ordered[: max(count, unstable)]
+
+
+def operator_size(system: System) -> float:
+    """About the norm of M⁻¹ΠA, which sets the size of rounding errors in its eigenvalues."""
+    return max(_growths(system, lambda x: system.mass.solve(system.apply(x)))) or 1.0
 
 
 def _rates(system: System, solver: ShiftedSolver) -> tuple[float, float]:
-    """About the least and the greatest |λ|, from a few steps of inverse and direct iteration."""
-
-    def growth(apply: Callable[[Array], Array], steps: int) -> float:
-        x, size = system.mass.solve(system.velocity.random(1)), 0.0
-        for _ in range(steps):
-            x = apply(x / norm(system.comm, x))
-            if not (size := norm(system.comm, x)):
-                break
-        return size
-
-    fastest = growth(lambda x: system.mass.solve(system.apply(x)), 6) or 1.0
+    """About the least and the greatest |λ|."""
+    fastest = _growths(system, lambda x: system.mass.solve(system.apply(x)))[-1] or 1.0
     solver.factor_near(0.0, 1e-5 * fastest)
-    slowest = 1 / growth(lambda x: solver.solve(multiply(system.M, x)), 6)
+    slowest = 1 / _growths(system, lambda x: solver.solve(multiply(system.M, x)))[-1]
     return min(max(slowest, 1e-8 * fastest), fastest), fastest
+
+
+def _growths(system: System, apply: Callable[[Array], Array]) -> list[float]:
+    """The growth in each of a few steps of power iteration."""
+    x, sizes = system.mass.solve(system.velocity.random(1)), []
+    for _ in range(6):
+        x = apply(x / norm(system.comm, x))
+        sizes.append(norm(system.comm, x))
+        if not sizes[-1]:
+            break
+    return sizes
 
 
 def _dense(system: System, solver: ShiftedSolver, shift: float) -> _Pairs:
@@ -188,7 +202,9 @@ class _Band:
         if self._pending.real >= 0:
             raise ComputationError(
                 f"An eigenvalue near {self._pending:.4g} did not converge, so stability cannot be "
-                "judged. The mesh may be too coarse for this Reynolds number: try a finer one."
+                "judged. Many modes lie near the imaginary axis. In a flow, the mesh may be too "
+                "coarse for this Reynolds number: try a finer one. In your own matrices, check "
+                "that A holds the damping."
             )
         return _wanted(self._found, self._count)
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from stillwake.core.blocks import Numbering, inner
 from stillwake.core.direct import SingularMatrixError
+from stillwake.core.errors import InputError
 from stillwake.core.parallel import Array, Comm
 from stillwake.core.petsc import PETSc
 from stillwake.core.saddle import MassSolver, SaddleSolver
@@ -34,6 +35,7 @@ class System:
         mass: Applies M⁻¹Π, where Π projects on the constraint.
         loop: This rank's rows of U and W, if a loop is closed. The system's matrix is then
             A − U Wᵀ, and is never formed.
+        notes: What `load_system` interpreted, changed or left unused.
     """
 
     M: PETSc.Mat
@@ -46,6 +48,7 @@ class System:
     pressure: Numbering
     mass: MassSolver
     loop: tuple[Array, Array] | None = None
+    notes: tuple[str, ...] = ()
 
     @property
     def comm(self) -> Comm:
@@ -105,6 +108,11 @@ class System:
         Returns:
             The system from r to y.
         """
+        if np.shape(K) != self.B.T.shape:
+            raise InputError(
+                f"K has the shape {np.shape(K)}, but this rank's columns of the gain have "
+                f"{self.B.T.shape}. system.velocity.scatter(K.T).T takes them from a whole K."
+            )
         return replace(self.with_loop(self.B, K.T), C=self.C - self.D @ K)
 
     @cached_property

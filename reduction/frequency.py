@@ -7,9 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stillwake.core.blocks import inner
+from stillwake.core.direct import SingularMatrixError
+from stillwake.core.errors import InputError
 from stillwake.core.parallel import Array, ComplexArray
 from stillwake.core.progress import Progress, silent
 from stillwake.core.system import ShiftedSolver, System
+from stillwake.reduction.marginal import NO_GAPS, Gaps
 from stillwake.reduction.statespace import StateSpace
 
 _LOWEST, _HIGHEST = 1e-5, 1e5
@@ -54,30 +57,42 @@ def frequency_response(
     Returns:
         F(iω) as (frequency, output, input), on every rank.
     """
-    omegas = np.atleast_1d(np.asarray(frequencies, dtype=float))
+    omegas = np.atleast_1d(frequencies)
+    if omegas.dtype.kind not in "iuf" or omegas.ndim > 1 or not np.isfinite(omegas).all():
+        raise InputError("The frequencies must be a list of finite real numbers: ω, and not iω.")
     response = np.empty((len(omegas), system.outputs, system.inputs), complex)
     with closing(ShiftedSolver(system, complex_shifts=True)) as solver:
         for index, omega in enumerate(omegas):
             progress(index / len(omegas), f"frequency {omega:.3g}")
-            X = solver.factor(1j * omega).solve(system.B)
+            try:
+                X = solver.factor(1j * float(omega)).solve(system.B)
+            except SingularMatrixError as error:
+                raise SingularMatrixError(
+                    f"The response at ω = {omega:g} cannot be computed: the system has a pole "
+                    "there, to working precision. Use a frequency beside it."
+                ) from error
             response[index] = inner(system.comm, system.C.T, X) + system.D
     return response
 
 
 def fine_grid(*models: StateSpace) -> Array:
-    """Frequencies from 1e-5 to 1e5 or past the fastest pole, with points across each resonance."""
+    """Frequencies from 1e-5 to 1e5 or past all poles, with points across each resonance."""
     poles = np.concatenate([model.poles for model in models])
-    top = max(_HIGHEST, 10 * np.abs(poles).max(initial=0.0))
-    grid = np.geomspace(_LOWEST, top, round(_PER_DECADE * np.log10(top / _LOWEST)) + 1)
+    rates = np.abs(poles)
+    fastest = rates.max(initial=0.0)
+    # What is slower still is an integrator.
+    slowest = rates[rates > 1e-7 * fastest].min(initial=1.0)
+    bottom, top = min(_LOWEST, 0.1 * slowest), max(_HIGHEST, 10 * fastest)
+    grid = np.geomspace(bottom, top, round(_PER_DECADE * np.log10(top / bottom)) + 1)
     sharp = poles[np.abs(poles.real) < (grid[1] / grid[0] - 1) * poles.imag]
     width = np.maximum(np.abs(sharp.real), 1e-6 * sharp.imag)
     across = sharp.imag[:, None] + width[:, None] * np.array([-1.5, -0.6, 0.1, 0.6, 1.5])
-    return np.unique(np.concatenate([grid, across[across > _LOWEST]]))
+    return np.unique(np.concatenate([grid, across[across > bottom]]))
 
 
-def distance(model: StateSpace, other: StateSpace) -> tuple[Array, Array]:
+def distance(model: StateSpace, other: StateSpace, gaps: Gaps = NO_GAPS) -> tuple[Array, Array]:
     """A fine grid, and the norm of the two models' difference on it."""
-    grid = fine_grid(model, other)
+    grid = gaps.outside(fine_grid(model, other))
     return grid, gains(model.response(grid) - other.response(grid))
 
 
@@ -86,6 +101,7 @@ def measure_error(
     model: StateSpace,
     reference: StateSpace,
     eigenvalues: ComplexArray,
+    gaps: Gaps = NO_GAPS,
     progress: Progress = silent,
 ) -> FrequencyResponse:
     """Solves the full system wherever the error can peak.
@@ -97,10 +113,11 @@ def measure_error(
     """
     sharp = eigenvalues[np.abs(eigenvalues.real) < 0.1 * eigenvalues.imag]
     resonances = sharp.imag * np.where(np.abs(sharp.real) < 1e-7 * sharp.imag, 1 + 1e-7, 1)
-    grid = np.union1d(fine_grid(model, reference), resonances)
+    grid = gaps.outside(np.union1d(fine_grid(model, reference), resonances))
     reduced, expected = model.response(grid), reference.response(grid)
     predicted = gains(reduced - expected)
     fixed = np.searchsorted(grid, [*np.geomspace(_LOWEST, _HIGHEST, 11) * 0.999, *resonances])
+    fixed = np.minimum(fixed, len(grid) - 1)
     chosen: np.ndarray = np.unique([*fixed, *_peaks(predicted, 4), *_peaks(gains(expected), 2)])
     chosen = np.union1d(chosen, _spread(gains(np.diff(expected, axis=0)), 6))
     full = frequency_response(system, grid[chosen], progress)

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Literal
 
 import numpy as np
@@ -14,8 +15,10 @@ from stillwake.core.parallel import Array, on_root
 from stillwake.core.progress import Progress, silent
 from stillwake.core.spectrum import Spectrum, rightmost
 from stillwake.core.system import System
+from stillwake.core.wrong_sign import suspecting_the_sign
 from stillwake.reduction.frequency import FrequencyResponse, distance, gains, measure_error
 from stillwake.reduction.krylov import BlockArnoldi, ExtendedArnoldi, RationalArnoldi
+from stillwake.reduction.marginal import GapFinder, Gaps, gap_finder
 from stillwake.reduction.projection import Form, galerkin_model, paper_matrices
 from stillwake.reduction.statespace import StateSpace
 from stillwake.reduction.truncation import balance, leading_states
@@ -39,7 +42,7 @@ class Reduction:
         response: The full and the reduced response at the frequencies of the direct solves.
         krylov_order: The order of the Krylov model.
         projected: The paper's matrices of the Krylov model, by name.
-        warnings: Unstable poles that the full system lacks, or a missed default tolerance.
+        warnings: Such as unstable poles that the full system lacks, or a missed default tolerance.
         seconds: The time that it took.
     """
 
@@ -66,7 +69,8 @@ def reduce_system(
 ) -> Reduction:
     """Project a system on a Krylov space, and measure the error of that model.
 
-    With `steps`, this is the extended block Arnoldi method of Hamadi, Jbilou and Ratnani.
+    With `steps`, this is the extended block Arnoldi method of Hamadi, Jbilou and Ratnani. Poles
+    on the imaginary axis are kept, and the error is measured as near to them as rounding allows.
 
     Args:
         system: An open or a closed loop.
@@ -85,46 +89,60 @@ def reduce_system(
     """
     started = time.perf_counter()
     check_reduction_options(steps, tolerance, order, space, form)
-    space = space or ("extended" if steps else "rational")
     goal = tolerance or DEFAULT_TOLERANCE
-    with closing(_SPACES[space](system)) as krylov:
-        if not krylov.width:
-            raise ComputationError("The inputs move no divergence-free field. Check B.")
-        if steps:
-            size = steps * krylov.width * (2 if space == "extended" else 1)
-            _grow_to(krylov, size, progress)
-            reference, size = None, min(size, krylov.basis.dimension)
-        else:
-            reference, size = _converge(krylov, lambda _: goal, progress)
-            if truncate or order:
-                size = reference.order
-        projected = paper_matrices(krylov.basis, size, form)
-        model = leading_states(galerkin_model(krylov.basis), size)
-    del krylov
-    if form == "arnoldi":
-        model = StateSpace(projected["T_m"], projected["B_m"], projected["C_m"], system.D)
-    if order:
-        model = on_root(system.comm, lambda: _truncated_to_order(model, order))
-    elif truncate and (best := reference) is not None:
-        model = on_root(system.comm, lambda: _truncated_within(model, best, 0.99 * goal))
-    if reference is None:
-        with closing(RationalArnoldi(system)) as richer:
-            reference, _ = _converge(richer, lambda best: distance(model, best)[1].max(), progress)
-    spectrum = spectrum or rightmost(system, progress=progress)
-    response = measure_error(system, model, reference, spectrum.eigenvalues, progress)
-    error = float(response.errors.max())
-    warnings = _false_poles(model, spectrum)
-    if (tolerance or not (steps or order)) and not error <= goal:
-        miss = (
-            f"The reduced model missed the tolerance {goal:.1e}: its measured error is {error:.1e} "
-            f"at order {model.order}. Ask for a larger tolerance{', or order' if order else ''}."
-        )
-        # The default may not suit the system's units, and must not keep a run from its simulation.
-        if tolerance:
-            raise ComputationError(miss)
-        warnings += (miss,)
+    with suspecting_the_sign(system) as doubt:
+        spectrum = spectrum or rightmost(system, progress=progress)
+        gaps_of = gap_finder(system, spectrum.eigenvalues, goal)
+        with closing(_SPACES[space or ("extended" if steps else "rational")](system)) as krylov:
+            if not krylov.width:
+                raise ComputationError("The inputs move no divergence-free field. Check B.")
+            if steps:
+                size = steps * krylov.width * (2 if isinstance(krylov, ExtendedArnoldi) else 1)
+                _grow_to(krylov, size, gaps_of, progress)
+                reference, size = None, min(size, krylov.basis.dimension)
+            else:
+                reference, size = _converge(krylov, lambda *_: goal, gaps_of, progress)
+                if truncate or order:
+                    size = reference.order
+            projected = paper_matrices(krylov.basis, size, form)
+            model = leading_states(galerkin_model(krylov.basis), size)
+        del krylov
+        if form == "arnoldi":
+            model = StateSpace(projected["T_m"], projected["B_m"], projected["C_m"], system.D)
+        gaps = gaps_of(reference or model)
+        if order:
+            model = on_root(system.comm, lambda: _truncated_to_order(model, order, gaps))
+        elif truncate and (best := reference) is not None:
+            model = on_root(system.comm, lambda: _truncated_within(model, best, 0.99 * goal, gaps))
+        if reference is None:
+            with closing(RationalArnoldi(system)) as richer:
+                reference, _ = _converge(
+                    richer,
+                    lambda best, gaps: distance(model, best, gaps)[1].max(),
+                    gaps_of,
+                    progress,
+                )
+            gaps = gaps_of(reference)
+        response = measure_error(system, model, reference, spectrum.eigenvalues, gaps, progress)
+        error = float(response.errors.max())
+        warnings = [
+            doubt or _false_poles(model, spectrum, gaps),
+            _order_note(model, order, truncate),
+        ]
+        if (tolerance or not (steps or order)) and not error <= goal:
+            miss = (
+                f"The reduced model missed the tolerance {goal:.1e}: its measured error is "
+                f"{error:.1e} at order {model.order}. Ask for a larger "
+                f"tolerance{', or order' if order else ''}."
+            )
+            # The default may not suit the system's units, and must not stop a flow's run.
+            if tolerance:
+                raise ComputationError(miss)
+            warnings.append(miss)
     seconds = time.perf_counter() - started
-    return Reduction(model, error, response, size, projected, warnings, seconds)
+    return Reduction(
+        model, error, response, size, projected, tuple(filter(None, warnings)), seconds
+    )
 
 
 def check_reduction_options(
@@ -144,15 +162,17 @@ def check_reduction_options(
     for name, value in (("number of steps", steps), ("tolerance", tolerance), ("order", order)):
         if value is not None and not 0 < value < math.inf:
             raise InputError(f"The {name} must be positive, not {value}.")
+        if name != "tolerance" and not isinstance(value, Integral | None):
+            raise InputError(f"The {name} must be an integer, not {value}.")
 
 
-def _grow_to(krylov: BlockArnoldi, size: int, progress: Progress) -> None:
+def _grow_to(krylov: BlockArnoldi, size: int, gaps_of: GapFinder, progress: Progress) -> None:
     if min(size, krylov.system.order) > MAX_DIMENSION:
         raise InputError(
             f"So many steps would give order {size}, and the most is {MAX_DIMENSION}. Take fewer."
         )
     if isinstance(krylov, RationalArnoldi):
-        _converge(krylov, lambda _: 0.0, progress, size)
+        _converge(krylov, lambda *_: 0.0, gaps_of, progress, size)
     while krylov.basis.dimension < size and not krylov.exhausted:
         progress(krylov.basis.dimension / size, f"order {krylov.basis.dimension}")
         krylov.grow(min(size, krylov.basis.dimension + 64))
@@ -160,7 +180,8 @@ def _grow_to(krylov: BlockArnoldi, size: int, progress: Progress) -> None:
 
 def _converge(
     krylov: BlockArnoldi,
-    goal: Callable[[StateSpace], float],
+    goal: Callable[[StateSpace, Gaps], float],
+    gaps_of: GapFinder,
     progress: Progress,
     largest: int = MAX_DIMENSION,
 ) -> tuple[StateSpace, int]:
@@ -176,7 +197,8 @@ def _converge(
         model = galerkin_model(basis)
         if krylov.exhausted or model.order >= largest:
             return model, model.order
-        grid, change = distance(before, model)
+        gaps = gaps_of(model)
+        grid, change = distance(before, model, gaps)
         size = gains(model.response(grid[::8])).max()
         # The next pole goes where the model still moves.
         weights = change * np.gradient(grid) * (change > 1e-3 * change.max())
@@ -187,31 +209,47 @@ def _converge(
         S = krylov.leftover()[1]
         missed = np.linalg.norm(model.observed(S.T, grid), axis=(1, 2)).max()
         arrived = missed <= _ARRIVED * np.linalg.norm(model.B)
-        if comm.bcast(arrived and change.max() <= max(0.2 * goal(model), 1e-11 * size)):
+        if comm.bcast(arrived and change.max() <= max(0.2 * goal(model, gaps), 1e-11 * size)):
             return model, before.order
 
 
-def _truncated_to_order(model: StateSpace, order: int) -> StateSpace:
-    balanced, values = balance(model)
+def _truncated_to_order(model: StateSpace, order: int, gaps: Gaps) -> StateSpace:
+    balanced, values = balance(model, gaps)
     if order < (unstable := int(np.isinf(values).sum())):
-        raise InputError(f"The model has {unstable} unstable poles. Ask for at least that order.")
+        raise InputError(
+            f"The model has {unstable} unstable poles, with any on the imaginary axis. Ask for at "
+            "least that order."
+        )
     return leading_states(balanced, order)
 
 
-def _truncated_within(model: StateSpace, reference: StateSpace, tolerance: float) -> StateSpace:
-    balanced, values = balance(model)
+def _truncated_within(
+    model: StateSpace, reference: StateSpace, tolerance: float, gaps: Gaps
+) -> StateSpace:
+    balanced, values = balance(model, gaps)
     # No model comes closer than the first Hankel value that it leaves out.
     for order in range(max(int(np.sum(values > tolerance)), 1), balanced.order + 1):
         candidate = leading_states(balanced, order)
-        if distance(candidate, reference)[1].max() <= tolerance:
+        if distance(candidate, reference, gaps)[1].max() <= tolerance:
             return candidate
     return model
 
 
-def _false_poles(model: StateSpace, spectrum: Spectrum) -> tuple[str, ...]:
+def _order_note(model: StateSpace, order: int | None, truncate: bool) -> str:
+    if order and model.order < order:
+        return (
+            f"The model has order {model.order}, not {order}: the Krylov model has no more states "
+            "that matter. More steps or a smaller tolerance may give more."
+        )
+    if order and not truncate:
+        return f"The model was truncated to order {order}, though truncate is off. Drop one."
+    return ""
+
+
+def _false_poles(model: StateSpace, spectrum: Spectrum, gaps: Gaps) -> str:
     poles = model.poles
     growing = poles[(poles.real > 0) & (poles.imag >= -1e-9 * np.abs(poles))]
-    false = list(growing)
+    false = [pole for pole in growing if not gaps.hold(pole)]
     for value in spectrum.eigenvalues[spectrum.unstable]:
         nearest = min(false, key=lambda pole: abs(pole - value), default=math.inf)
         if abs(nearest - value) <= 0.05 * abs(value):
@@ -221,4 +259,4 @@ def _false_poles(model: StateSpace, spectrum: Spectrum) -> tuple[str, ...]:
         f"The reduced model has unstable poles that the full system lacks: {listed}. "
         "Take more steps or a smaller tolerance before you design with it."
     )
-    return (warning,) if false else ()
+    return warning if false else ""

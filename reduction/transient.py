@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
+from numbers import Integral
 
 import numpy as np
 import scipy.linalg
@@ -49,8 +50,13 @@ def step_response(
         The `times`, and the `full` and the `reduced` outputs, on every rank.
     """
     end = _horizon(model) if end is None else end
-    if not (end > 0 and steps > 0):
-        raise InputError("The end time and the number of steps must be positive.")
+    if not (0 < end < np.inf and isinstance(steps, Integral) and steps > 0):
+        raise InputError("The end time must be positive, and the steps a positive integer.")
+    if (ports := (len(model.C), model.B.shape[1])) != system.D.shape:
+        raise InputError(
+            f"The model has {ports[0]} outputs and {ports[1]} inputs, but the system has "
+            f"{system.outputs} and {system.inputs}. Give the model of this system."
+        )
     dt = end / steps
     with closing(ShiftedSolver(system)) as solver:
         solver.factor(1.5 / dt)
@@ -75,7 +81,11 @@ def step_response(
 def _horizon(model: StateSpace) -> float:
     """Six times the slowest rate's time, within ten turns of the least damped oscillation."""
     poles = model.poles
-    end = 6 / max(abs(poles.real.max()), 1e-6 * np.abs(poles).max(), 1e-300)
+    # An integrator has no time of its own.
+    poles = poles[np.abs(poles) > 1e-7 * np.linalg.norm(model.A, 1)]
+    if not len(poles):
+        return 1.0
+    end = 6 / max(abs(poles.real.max()), 1e-6 * np.abs(poles).max())
     turning = poles[poles.imag > np.abs(poles.real)]
     return min(end, 20 * np.pi / turning[np.argmax(turning.real)].imag) if len(turning) else end
 

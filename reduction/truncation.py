@@ -4,6 +4,7 @@ import numpy as np
 import scipy.linalg
 
 from stillwake.core.parallel import Array
+from stillwake.reduction.marginal import NO_GAPS, Gaps
 from stillwake.reduction.statespace import StateSpace
 
 
@@ -22,17 +23,23 @@ def leading_states(model: StateSpace, order: int) -> StateSpace:
     return StateSpace(model.A[:order, :order], model.B[:order], model.C[:, :order], model.D)
 
 
-def balance(model: StateSpace) -> tuple[StateSpace, Array]:
+def balance(model: StateSpace, gaps: Gaps = NO_GAPS) -> tuple[StateSpace, Array]:
     """The model with its states ordered by Hankel singular value, and those values.
 
-    Unstable states come first, with the value ∞. Truncation is then `leading_states`.
+    Unstable states and those in the `gaps` come first, with the value ∞. Truncation is then
+    `leading_states`.
     """
     edge = -1e-12 * np.linalg.norm(model.A, 1)
-    T, U, count = scipy.linalg.schur(model.A, sort=lambda real, _: real >= edge)
+    T, U, count = scipy.linalg.schur(
+        model.A, sort=lambda real, imag: real >= edge or gaps.hold(complex(real, imag))
+    )
+    # A pole that only rounding keeps off the axis goes onto it: an integrator stays one.
+    on_axis = np.flatnonzero(np.abs(np.diag(T)[:count]) <= gaps.rounding)
+    T[on_axis, on_axis] = 0.0
     unstable, stable = slice(count), slice(count, None)
     B, C = U.T @ model.B, model.C @ U
     if count == model.order:
-        return model, np.full(count, np.inf)
+        return StateSpace(T, B, C, model.D) if on_axis.size else model, np.full(count, np.inf)
     if count:
         Tu, Ts = T[unstable, unstable], T[stable, stable]
         coupling, scale, _ = scipy.linalg.lapack.dtrsyl(Tu, Ts, -T[unstable, stable], isgn=-1)

@@ -1,7 +1,6 @@
 """Recognise and check a user's system M v' = A v + G p + B u, Gᵀ v = 0, y = C v + D u."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,14 +9,38 @@ import numpy as np
 from scipy import sparse
 
 from stillwake.core.errors import InputError
-from stillwake.core.files.arrays import Array, check_format_version, read_arrays
+from stillwake.core.files.arrays import check_format_version, read_arrays
 from stillwake.core.files.checks import (
     independent_columns,
     is_positive_definite,
     unit_columns,
     with_unit_diagonal,
 )
-from stillwake.core.files.names import Variables, canonical, listing, real_array
+from stillwake.core.files.leftovers import (
+    likely_constraint,
+    likely_feedthrough,
+    likely_mass,
+    likely_weights,
+    other_dynamics,
+    sample_time,
+    unused_notes,
+)
+from stillwake.core.files.names import (
+    Names,
+    Variables,
+    about,
+    canonical,
+    checked_names,
+    dense,
+    is_capital,
+    letter,
+    listing,
+    naming,
+    shape_text,
+)
+from stillwake.core.files.values import Array
+
+SYSTEM_ROLES = ["A", "M", "G", "J", "B", "C", "D", "Ts"]
 
 # Equal values may differ by this much once rounded to single precision or six digits.
 _SAVED_PRECISION = 2e-5
@@ -28,7 +51,9 @@ _ROUNDING = 1e-14
 class Matrices:
     """A checked system: M is symmetric positive definite, and G has full column rank.
 
-    G may have no columns. `notes` says what was interpreted or changed on the way.
+    G may have no columns. `is_velocity` marks the velocities among the unknowns as they were
+    given. `weights` names the unused variables that look like those of a cost. `notes` says what
+    was interpreted or changed on the way.
     """
 
     M: sparse.csr_array
@@ -37,105 +62,161 @@ class Matrices:
     B: np.ndarray
     C: np.ndarray
     D: np.ndarray
-    notes: tuple[str, ...] = ()
+    is_velocity: np.ndarray
+    weights: tuple[str, ...]
+    notes: tuple[str, ...]
 
 
-def read_matrices(path: Path) -> Matrices:
-    """Read a system from a .mat or .npz file, or from a folder with one file per matrix."""
+def read_matrices(path: Path, names: Names | None = None) -> Matrices:
+    """Read a system from one file, or from a folder with one file per matrix."""
     arrays = read_arrays(path)
-    with _naming(path):
-        return recognise(arrays)
+    if path.suffix == ".npz" and len(arrays) == 1 and sparse.issparse(*arrays.values()):
+        raise InputError(
+            f"{path} holds one unnamed sparse matrix, as scipy.sparse.save_npz writes it. "
+            "Put one such file per matrix (A.npz, M.npz, ...) in a folder and give the folder."
+        )
+    with about(path):
+        return recognise(arrays, names)
 
 
-def recognise(arrays: Mapping[str, Any]) -> Matrices:
+def recognise(arrays: Mapping[str, Any], names: Names | None = None) -> Matrices:
     """Make a checked system of named arrays, which are left unchanged. A dict is a struct."""
     check_format_version(arrays, "The system")
-    variables = Variables(arrays)
+    variables = Variables(arrays, checked_names(names or {}, SYSTEM_ROLES))
+    if variables.chosen.get("J", "") is None:
+        raise InputError("J=none is unclear. Pass G=none for no constraint, or G=G to ignore J.")
     variables.enter_struct_with("ABC")
     notes = [f"The system was read from {variables.struct}."] if variables.struct else []
+    _refuse_discrete(sample_time(variables, time_steps=False))
 
-    name, A = variables.require("A", "system matrix")
-    if A.shape[0] != A.shape[1]:
-        raise InputError(f"{name} is {_shape(A)}. Give the square system matrix as A.")
-    A = canonical(A)
+    A = _system_matrix(variables)
     mass_name, M = _mass(variables, A, notes)
-
+    _refuse_discrete(sample_time(variables, time_steps=not _is_surely_continuous(M, A)))
     is_velocity = abs(M).sum(axis=0) + abs(M).sum(axis=1) > 0
-    constraints = _given_constraints(variables, is_velocity, notes)
-    if not is_velocity.all():
-        M, A, G = _split_pencil(mass_name, M, A, is_velocity, notes)
-        constraints.insert(0, ("the pressure columns of A", G))
-    M = _checked_mass(mass_name, M, notes)
-    G = _full_rank(_agreed_constraint(constraints, M.shape[0], notes), M, notes)
-
     B = _port(*variables.require("B", "input matrix"), "rows", is_velocity, notes)
     C = _port(*variables.require("C", "output matrix"), "columns", is_velocity, notes)
     D = _feedthrough(variables, (C.shape[0], B.shape[1]), notes)
 
-    if variables.struct and (outside := sorted(n for n in variables.used if "." not in n)):
-        notes.append(f"Taken from outside {variables.struct}: {listing(outside)}.")
-    if unused := variables.unused_matrices():
-        notes.append(f"These arrays were not used: {listing(unused)}.")
-    return Matrices(M, A, G, B, C, D, tuple(notes))
+    constraints = _given_constraints(variables, is_velocity, notes)
+    if not is_velocity.all():
+        M, A, G = _split_pencil(mass_name, M, A, is_velocity, notes)
+        constraints.insert(0, ("the pressure columns of A", G))
+    if not (constraints or variables.chosen.keys() & {"G", "J"}):
+        suspect = likely_constraint(variables, len(B), (len(C), B.shape[1]))
+        _refuse_default("G", "the constraint", suspect, "the system has none")
+    if cause := other_dynamics(variables):
+        raise InputError(cause)
+    M = _checked_mass(mass_name, M, notes)
+    G = _full_rank(_agreed_constraint(constraints, M.shape[0], notes), M, notes)
+
+    notes += _origin_notes(variables) + _dirichlet_notes(M, A, G, B)
+    weights = likely_weights(variables, B.shape[1], (len(C), len(B), len(is_velocity)))
+    variables.used.update(weights)
+    notes += unused_notes(variables)
+    return Matrices(M, A, G, B, C, D, is_velocity, tuple(weights), tuple(notes))
 
 
-def read_gain(path: Path, inputs: int, unknowns: int) -> np.ndarray:
-    """Read K, inputs x unknowns, of u = -K v: the variable K, or else the only matrix."""
-    variables = Variables(read_arrays(path))
-    with _naming(path):
-        variables.enter_struct_with("K")
-        found = variables.find("K")
-        if found is None and len(names := variables.unused_matrices()) == 1:
-            found = names[0], real_array(names[0], variables.arrays[names[0]])
-        name, given = found or variables.require("K", "gain")
-        for K in (given, given.T):
-            if K.shape[0] == inputs and K.shape[1] >= unknowns:
-                K = _dense(K)
-                if K[:, unknowns:].any():
-                    raise InputError(
-                        f"{name} is {_shape(given)}, and is not zero beyond the {unknowns} "
-                        "velocities of the system. Give the gain of this system, with any "
-                        "pressure entries zero and last."
-                    )
-                return np.ascontiguousarray(K[:, :unknowns])
+def _refuse_discrete(name: str | None) -> None:
+    if name:
         raise InputError(
-            f"{name} is {_shape(given)}, but the system needs {inputs} x {unknowns} "
-            "(inputs x velocities). Give the gain that was computed for this system."
+            f"{name} is not zero, so this is a discrete-time system, and Stillwake needs "
+            "M v' = A v + B u. Give the continuous-time matrices (d2c in MATLAB). If these are "
+            f"continuous already, pass {naming('Ts', 'none')}."
         )
 
 
-@contextmanager
-def _naming(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
+def _is_surely_continuous(M: sparse.csr_array, A: sparse.csr_array) -> bool:
+    """The diagonal's mean is about that of the eigenvalues: above −1 for a sampled system."""
+    masses = M.diagonal()
+    return bool(np.sum(A.diagonal()[masses > 0] / masses[masses > 0] + 1) < 0)
 
 
-def _shape(matrix: Array) -> str:
-    return " x ".join(map(str, matrix.shape))
+def _refuse_default(role: str, meaning: str, suspect: str | None, default: str) -> None:
+    if suspect:
+        raise InputError(
+            f"There is no {role}, but {suspect} may be {meaning}. If it is, pass "
+            f"{naming(role, suspect)}. If {default}, pass --name {role}=none."
+        )
 
 
-def _dense(matrix: Any) -> np.ndarray:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
+def _origin_notes(variables: Variables) -> list[str]:
+    notes = [
+        f"{'The negative of ' * (chosen[1] < 0)}{chosen[0]} was taken as {role}."
+        for role, chosen in variables.chosen.items()
+        if chosen
+    ]
+    patterns = [
+        n
+        for n in sorted(variables.used & variables.arrays.keys())
+        if _is_pattern(variables.arrays[n])
+    ]
+    notes += [
+        f"{name} is a pattern without values: its entries were taken as 1." for name in patterns
+    ]
+    outside = sorted(n for n in variables.used - {"stillwake_format"} if "." not in n)
+    if variables.struct and outside:
+        notes.append(f"Taken from outside {variables.struct}: {listing(outside)}.")
+    return notes
+
+
+def _dirichlet_notes(
+    M: sparse.csr_array, A: sparse.csr_array, G: sparse.csr_array, B: np.ndarray
+) -> list[str]:
+    """Finite-element codes keep Dirichlet unknowns, with 1 on the diagonal of M and A alike."""
+    alone = (np.diff(M.indptr) == 1) & (np.diff(A.indptr) == 1) & (np.diff(G.indptr) == 0)
+    rows = np.flatnonzero(alone & (A.diagonal() > 0) & ~B.any(axis=1))
+    note = (
+        f"Velocities {listing([str(row + 1) for row in rows])} (counting from 1) grow by "
+        "themselves, and no input acts on them. If they are Dirichlet unknowns, remove their rows "
+        "and columns from all matrices."
+    )
+    return [note] if rows.size else []
+
+
+def _is_pattern(stored: Any) -> bool:
+    return sparse.issparse(stored) and stored.dtype == bool
+
+
+def _system_matrix(variables: Variables) -> sparse.csr_array:
+    name, A = variables.require("A", "system matrix")
+    if A.shape[0] != A.shape[1]:
+        raise InputError(f"{name} is {shape_text(A)}. Give the square system matrix as A.")
+    if _is_pattern(variables.arrays[name]):
+        raise InputError(f"{name} is a pattern without values. Export it with its real values.")
+    return canonical(A)
 
 
 def _mass(
     variables: Variables, A: sparse.csr_array, notes: list[str]
 ) -> tuple[str, sparse.csr_array]:
-    found = variables.find("ME", may_be_scalar=A.shape[0] == 1)
+    size = A.shape[0]
+    found = variables.find("ME", may_be_scalar=size == 1)
+    chosen = "M" in variables.chosen
     if found is None:
+        if not chosen:
+            _refuse_default(
+                "M", "the mass matrix", likely_mass(variables, size), "M is the identity"
+            )
         notes.append("There is no M or E, so the mass matrix is the identity.")
-        return "M", sparse.eye_array(A.shape[0], format="csr")
+        return "M", sparse.eye_array(size, format="csr")
     name, M = found[0], canonical(found[1])
+    if size > 1 and sorted(M.shape) == [1, size]:
+        notes.append(f"The vector {name} was taken as the diagonal of the mass matrix.")
+        M = canonical(sparse.diags_array(M.toarray().ravel()))
     if M.shape != A.shape:
         raise InputError(
-            f"{name} is {_shape(M)}, but A is {_shape(A)}. Give both for the velocities alone, "
-            "or both for the whole pencil."
+            f"{name} is {shape_text(M)}, but A is {shape_text(A)}. Give both for the velocities "
+            "alone, or both for the whole pencil."
         )
     if M.nnz == 0:
         raise InputError(f"{name} is zero, so not positive definite. Give the mass matrix.")
-    if name.rstrip("_")[-1] in "Ee":
+    if letter(name) == "E" and not chosen:
+        for flag in variables.beside("havee"):
+            if not variables.take(flag).sum():
+                raise InputError(
+                    f"{flag} is 0, which says that {name} is to be ignored. Choose with "
+                    f"{naming('M', name)}, or with --name M=none for the identity."
+                )
         notes.append(f"{name} was taken as the mass matrix M.")
     return name, M
 
@@ -218,21 +299,21 @@ def _given_constraints(
     """G and Jᵀ, as far as they are given, each with one row per velocity."""
     size = np.count_nonzero(is_velocity)
     constraints: list[tuple[str, sparse.csr_array]] = []
-    for letter in "GJ":
-        found = variables.find(letter)
+    for role in sorted(variables.chosen.keys() & {"G", "J"}) or "GJ":
+        found = variables.find(role)
         if found is None:
             continue
         name, given = found
         if size not in given.shape:
-            if letter == "J" and constraints and min(given.shape) == 1:
+            if role == "J" and constraints and min(given.shape) == 1:
                 variables.used.discard(name)  # a cost, not a divergence
                 continue
             raise InputError(
-                f"{name} is {_shape(given)}, but the system has {size} velocities. Give G as "
+                f"{name} is {shape_text(given)}, but the system has {size} velocities. Give G as "
                 "velocities x pressures, or J as pressures x velocities."
             )
-        transposed = given.shape[0] != size or (letter == "J" and given.shape[1] == size)
-        if transposed or letter == "J":
+        transposed = given.shape[0] != size or (role == "J" and given.shape[1] == size)
+        if transposed or role == "J":
             notes.append(f"{'The transpose of ' if transposed else ''}{name} was taken as G.")
         constraints.append((name, canonical(given.T if transposed else given)))
     return constraints
@@ -283,12 +364,12 @@ def _port(
         port = port.T
         if port.shape[0] not in sizes:
             raise InputError(
-                f"{name} is {_shape(given)}, but needs {' or '.join(map(str, sizes))} {side} to "
-                "match A. Save all matrices from the same mesh, with the same unknowns removed."
+                f"{name} is {shape_text(given)}, but needs {' or '.join(map(str, sizes))} {side} "
+                "to match A. Save all matrices from the same mesh, with the same unknowns removed."
             )
         if port.shape[1] > 1:
-            notes.append(f"{name} was {_shape(given)} and has been transposed.")
-    port = _dense(port)
+            notes.append(f"{name} was {shape_text(given)} and has been transposed.")
+    port = dense(name, port)
     role = "input" if side == "rows" else "output"
     if port.shape[0] != sizes[0]:
         # Each input and output has its own units.
@@ -306,17 +387,24 @@ def _port(
 def _feedthrough(variables: Variables, shape: tuple[int, int], notes: list[str]) -> np.ndarray:
     found = variables.find("D", may_be_scalar=shape == (1, 1))
     if found is None:
+        if "D" not in variables.chosen:
+            _refuse_default(
+                "D", "the feedthrough", likely_feedthrough(variables, shape), "D is zero"
+            )
         return np.zeros(shape)
-    name, D = found[0], _dense(found[1])
+    name, D = found[0], dense(*found)
+    if not is_capital(name) and "D" not in variables.chosen:
+        notes.append(f"{name} was taken as the feedthrough D.")
     if D.shape == shape:
         return np.ascontiguousarray(D)
     if D.size == 1 and not D.any():  # as in MATLAB's ss(A, B, C, 0)
         return np.zeros(shape)
     if D.T.shape != shape:
         raise InputError(
-            f"{name} is {_shape(D)}, but C and B make it {shape[0]} x {shape[1]} "
-            "(outputs x inputs). Correct it, or leave it out if it is zero."
+            f"{name} is {shape_text(D)}, but C and B make it {shape[0]} x {shape[1]} "
+            "(outputs x inputs). Correct it, or pass --name D=none if the system has no "
+            "feedthrough."
         )
     if min(shape) > 1:
-        notes.append(f"{name} was {_shape(D)} and has been transposed.")
+        notes.append(f"{name} was {shape_text(D)} and has been transposed.")
     return np.ascontiguousarray(D.T)

@@ -1,14 +1,21 @@
 """Find the variable that plays each role, among the names that people give them."""
 
+import re
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from math import prod
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from stillwake.core.errors import InputError
-from stillwake.core.files.arrays import NUMERIC_KINDS, Array, same_values
+from stillwake.core.files.arrays import stem
+from stillwake.core.files.values import NUMERIC_KINDS, Array, Unreadable, require_room, same_values
+
+type Names = Mapping[str, str | None]
+"""The user's choice of a variable for some roles. "-K" negates K, and None leaves a role empty."""
 
 _LISTED_NAMES = 12
 
@@ -16,38 +23,47 @@ _LISTED_NAMES = 12
 class Variables:
     """Named arrays, looked up by letter whatever their case, trailing underscore or struct."""
 
-    def __init__(self, arrays: Mapping[str, Any]) -> None:
+    def __init__(self, arrays: Mapping[str, Any], names: Names | None = None) -> None:
         self.arrays = dict(_flattened(arrays, ""))
         self.struct = ""
-        self.used: set[str] = set()
+        self.used: set[str] = {"stillwake_format"}
+        given = (names or {}).items()
+        self.chosen = {role: name and self._resolved(role, name) for role, name in given}
 
     def enter_struct_with(self, letters: str) -> None:
         """Look from now on in the one struct, or the top level, that holds `letters`."""
         first = letters[0]
-        structs = sorted({_struct(name) for name in self.arrays if _letter(name) == first})
+        if chosen := self.chosen.get(first):
+            self.struct = _struct(chosen[0])
+            return
+        structs = sorted({_struct(name) for name in self.arrays if letter(name) == first})
         for narrower in (
-            lambda struct: any(self._size(name) > 1 for name in self._names(first, struct)),
-            lambda struct: all(self._names(letter, struct) for letter in letters),
+            lambda struct: any(self.size(name) > 1 for name in self._names(first, struct)),
+            lambda struct: all(self._names(other, struct) for other in letters),
         ):
             structs = list(filter(narrower, structs)) or structs
         if len(structs) > 1:
             places = " and ".join(struct or "the top level" for struct in structs)
             raise InputError(
-                f"The input is ambiguous: {places} each hold a matrix {first}. Keep only one."
+                f"The input is ambiguous: {places} each hold a matrix {first}. Keep only one, or "
+                f"choose with {naming(first, f'{structs[-1]}.{first}')}."
             )
         self.struct = structs[0] if structs else ""
 
     def find(self, letters: str, may_be_scalar: bool = False) -> tuple[str, Array] | None:
         """The name and real, finite, float64 value of the variable called one of `letters`."""
-        names = self._names(letters, self.struct) or self._names(letters, "")
+        for role in self.chosen.keys() & set(letters):
+            return self.choice(role)
         # A saved workspace has counters such as m and j beside the matrices M and J.
-        matrices = [name for name in names if self._size(name) > 1]
-        capitals = [name for name in names if name.rstrip("_")[-1].isupper()]
-        names = matrices or (names if may_be_scalar else capitals)
-        if not names:
+        for struct in (self.struct, ""):
+            names = self._names(letters, struct)
+            matrices = [name for name in names if self.size(name) > 1]
+            capitals = [n for n in names if is_capital(n) or isinstance(self.arrays[n], Unreadable)]
+            if names := matrices or capitals or (names if may_be_scalar else []):
+                break
+        else:
             return None
-        self.used.update(names)
-        first, *others = (real_array(name, self.arrays[name]) for name in names)
+        first, *others = map(self.take, names)
         for name, other in zip(names[1:], others, strict=True):
             if not same_values(first, other):
                 raise InputError(
@@ -56,33 +72,112 @@ class Variables:
                 )
         return names[0], first
 
-    def require(self, letter: str, meaning: str) -> tuple[str, Array]:
+    def choice(self, role: str) -> tuple[str, Array] | None:
+        """The variable that the user named for a role."""
+        chosen = self.chosen.get(role)
+        return (chosen[0], chosen[1] * self.take(chosen[0])) if chosen else None
+
+    def require(self, role: str, meaning: str) -> tuple[str, Array]:
         """Like `find`, for a variable that must be there."""
-        found = self.find(letter, may_be_scalar=True)
+        found = self.find(role, may_be_scalar=True)
         if found is None:
             raise InputError(
-                f"There is no {meaning} {letter}; found {listing(list(self.arrays)) or 'nothing'}. "
-                f"Save it as a numeric matrix named {letter}, in the same file or folder."
+                f"There is no {meaning} {role}; found {listing(list(self.arrays)) or 'nothing'}. "
+                f"Save it as a numeric matrix named {role}, in the same file or folder, or say "
+                f"which it is with {naming(role, 'NAME')}."
             )
         return found
 
-    def unused_matrices(self) -> list[str]:
-        return [name for name in self.arrays if name not in self.used and self._size(name) > 1]
+    def take(self, name: str) -> Array:
+        self.used.add(name)
+        return real_array(name, self.arrays[name])
+
+    def unused(self) -> list[str]:
+        """The variables that hold something, and have no role so far."""
+        return [name for name in self.arrays if self._is_free(name) and name not in self.used]
+
+    def beside(self, pattern: str) -> list[str]:
+        """The unused variables of this struct and the top level, whose `plain` name matches."""
+        near = (name for name in self.unused() if _struct(name) in (self.struct, ""))
+        return [name for name in near if re.fullmatch(pattern, plain(name))]
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        value = self.arrays[name]
+        try:
+            return (0,) if value is None else np.shape(value)
+        except ValueError:  # ragged lists
+            return (len(value),)
+
+    def size(self, name: str) -> int:
+        return prod(self.shape(name))
+
+    def _is_free(self, name: str) -> bool:
+        """MATLAB's [] means that a matrix is not given, so empty ones are passed over."""
+        taken = any(chosen and chosen[0] == name for chosen in self.chosen.values())
+        return self.size(name) > 0 and not taken
 
     def _names(self, letters: str, struct: str) -> list[str]:
-        """MATLAB's [] means that a matrix is not given, so empty ones are passed over."""
         return [
             name
             for name in self.arrays
-            if _struct(name) == struct and _letter(name) in set(letters) and self._size(name)
+            if _struct(name) == struct and letter(name) in set(letters) and self._is_free(name)
         ]
 
-    def _size(self, name: str) -> int:
-        value = self.arrays[name]
-        try:
-            return 0 if value is None else prod(np.shape(value))
-        except ValueError:  # ragged lists
-            return len(value)
+    def _resolved(self, role: str, given: str) -> tuple[str, float]:
+        """The variable and its sign. A struct or a file's prefix and extension may be left out."""
+        wanted = given.removeprefix("-")
+        ending = _dotted(stem(wanted))
+        for fits in (
+            lambda name: name == wanted,
+            lambda name: _dotted(name) == ending,
+            lambda name: _dotted(name).lower() == ending.lower(),
+            lambda name: _dotted(name).lower().endswith(ending.lower()),
+            # A folder's common prefix is no part of its names.
+            lambda name: stem(wanted) != wanted and ending.endswith(_dotted(name)),
+        ):
+            if len(names := list(filter(fits, self.arrays))) > 1:
+                raise InputError(
+                    f"{role}={given} could mean {' or '.join(names)}. Name it in full."
+                )
+            if names and not self.size(names[0]):
+                raise InputError(f"{names[0]} is empty, and cannot be {role}. Name another.")
+            if names:
+                return names[0], 1.0 if wanted == given else -1.0
+        raise InputError(
+            f"There is no variable {wanted} to take as {role}; found {listing(list(self.arrays))}."
+        )
+
+
+def checked_names(names: Mapping[str, str | None], roles: list[str]) -> dict[str, str | None]:
+    """With each role in its own spelling, and None for "none"."""
+    spelled = {role.lower(): role for role in roles}
+    checked: dict[str, str | None] = {}
+    for given, name in names.items():
+        role = spelled.get(str(given).strip().lower())
+        if role is None:
+            raise InputError(
+                f"There is no role '{given}' here. A name is given as ROLE=NAME, such as M=Mass, "
+                f"and the roles are {', '.join(roles)}."
+            )
+        if role in checked or not (name is None or (isinstance(name, str) and name.strip())):
+            raise InputError(f"The role {role} takes the name of one variable, or none.")
+        checked[role] = None if name is None or name.lower() == "none" else name.strip()
+    return checked
+
+
+def naming(role: str, name: str) -> str:
+    """How a user gives a variable a role."""
+    return f'--name {role}={name} (in Python, names={{"{role}": "{name}"}})'
+
+
+@contextmanager
+def about(path: Path) -> Iterator[None]:
+    """Start each refusal with the file's name."""
+    try:
+        yield
+    except InputError as error:
+        named = str(error).startswith((f"{path}/", f"{path} "))
+        raise (error if named else InputError(f"{path}: {error}")) from None
 
 
 def listing(names: list[str]) -> str:
@@ -90,8 +185,14 @@ def listing(names: list[str]) -> str:
     return ", ".join(names[:_LISTED_NAMES]) + more
 
 
+def shape_text(matrix: Array) -> str:
+    return " x ".join(map(str, matrix.shape))
+
+
 def real_array(name: str, value: Any) -> Array:
     """A two-dimensional float64 copy, canonical CSR if sparse. A vector becomes one row."""
+    if isinstance(value, Unreadable):
+        raise InputError(value.reason)
     not_a_matrix = InputError(f"{name} is not a matrix of numbers. Save it as a 2D numeric array.")
     try:
         array = value if sparse.issparse(value) else np.asarray(value)
@@ -99,6 +200,7 @@ def real_array(name: str, value: Any) -> Array:
         raise not_a_matrix from error
     if array.dtype.kind not in NUMERIC_KINDS or array.ndim > 2:
         raise not_a_matrix
+    require_room(name, array.shape, array.size)
     if array.ndim < 2:
         array = array.reshape((1, -1))
     if array.dtype.kind == "c":
@@ -116,6 +218,13 @@ def real_array(name: str, value: Any) -> Array:
             f"column {entries.col[first] + 1} (counting from 1). Check how it was assembled."
         )
     return array
+
+
+def dense(name: str, matrix: Any) -> np.ndarray:
+    if not sparse.issparse(matrix):
+        return matrix
+    require_room(f"As a dense matrix, {name}", matrix.shape, prod(matrix.shape))
+    return matrix.toarray()
 
 
 def canonical(matrix: Array) -> sparse.csr_array:
@@ -139,5 +248,18 @@ def _struct(name: str) -> str:
     return name.rpartition(".")[0]
 
 
-def _letter(name: str) -> str:
+def _dotted(name: str) -> str:
+    return "." + re.sub(r"[._ -]+", ".", name.rstrip("_"))
+
+
+def plain(name: str) -> str:
+    """In lower case, without its struct and its separators."""
+    return re.sub(r"[_ -]", "", name.rpartition(".")[2].lower())
+
+
+def is_capital(name: str) -> bool:
+    return name.rstrip("_")[-1:].isupper()
+
+
+def letter(name: str) -> str:
     return name.rpartition(".")[2].removesuffix("_").upper()

@@ -1,6 +1,8 @@
 """A user's system: read on one rank, and spread over all."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -10,36 +12,54 @@ import numpy as np
 import scipy.sparse as sp
 
 from stillwake.core.blocks import Numbering, even_share
+from stillwake.core.errors import InputError
 from stillwake.core.files.matrices import Matrices, read_matrices, recognise
+from stillwake.core.files.names import listing
 from stillwake.core.parallel import Comm, on_root_only
 from stillwake.core.saddle import MassSolver
 from stillwake.core.sparse import from_rows
 from stillwake.core.system import System
 
 
-def load_system(source: str | Path | Mapping[str, Any], *, comm: Comm = MPI.COMM_WORLD) -> System:
+def load_system(
+    source: str | Path | Mapping[str, Any],
+    *,
+    names: Mapping[str, str | None] | None = None,
+    comm: Comm = MPI.COMM_WORLD,
+) -> System:
     """Read and check a system on rank 0, and spread its rows over the ranks.
 
     Args:
         source: A file, a folder with one file for each matrix, or a dict of named matrices.
-            docs/matrices.md has the formats and the names.
+            docs/matrices.md has the formats and the usual names.
+        names: The variable for each role that has no usual name, as in `{"M": "Mass"}`. A minus
+            sign before a name negates it, and None says that the system lacks that matrix.
         comm: The ranks that share the system. All of them make the same call.
 
     Returns:
-        The system, whose M is positive definite and whose G has full column rank.
+        The system, whose M is positive definite and whose G has full column rank. Its `notes`
+        say what was interpreted, and what was not used.
     """
-    return read_system(source, comm)[0]
 
+    def read() -> Matrices:
+        if isinstance(source, Mapping):
+            matrices = recognise(source, names)
+        elif isinstance(source, str | PathLike):
+            matrices = read_matrices(Path(source), names)
+        else:
+            raise InputError(
+                f"A system cannot be loaded from a {type(source).__name__}. Give a file, a "
+                'folder, or a dict such as {"A": A, "B": B, "C": C}.'
+            )
+        if not matrices.weights:
+            return matrices
+        note = (
+            f"The weights {listing(list(matrices.weights))} are no part of a system. Pass them to "
+            "stabilize as output_weight, input_weight and cross_weight."
+        )
+        return replace(matrices, notes=(*matrices.notes, note))
 
-def read_system(
-    source: str | Path | Mapping[str, Any], comm: Comm
-) -> tuple[System, tuple[str, ...]]:
-    """The system, and notes on what was interpreted on the way."""
-    matrices = on_root_only(
-        comm,
-        lambda: recognise(source) if isinstance(source, Mapping) else read_matrices(Path(source)),
-    )
-    return scatter_system(comm, matrices), comm.bcast(matrices and matrices.notes)
+    return scatter_system(comm, on_root_only(comm, read))
 
 
 def scatter_system(comm: Comm, matrices: Matrices | None) -> System:
@@ -55,4 +75,5 @@ def scatter_system(comm: Comm, matrices: Matrices | None) -> System:
     pressure = Numbering(comm, np.arange(n_p)[even_share(comm, n_p)])
     M, A = (from_rows(comm, sp.csr_array(rows), len(velocity.ids)) for rows in (M_rows, A_rows))
     G = from_rows(comm, G_rows, len(pressure.ids))
-    return System(M, A, G, B, Ct.T, D, velocity, pressure, MassSolver(comm, M, G))
+    notes = comm.bcast(matrices and matrices.notes)
+    return System(M, A, G, B, Ct.T, D, velocity, pressure, MassSolver(comm, M, G), notes=notes)

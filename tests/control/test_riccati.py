@@ -3,13 +3,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.linalg
-from dense_reference import Dense, matrices_of, random_matrices, relative, with_planted_modes
+from dense_reference import Dense, dense_of, random_matrices, relative, with_planted_modes
 from hypothesis import given
 from hypothesis import strategies as st
 
 import stillwake as sw
 from stillwake.control.dense import solve_small_riccati
 from stillwake.control.residual import true_residual
+from stillwake.core.sparse import own_rows
 
 METHODS = ["rational", "ebara"]
 
@@ -47,11 +48,12 @@ def test_the_residual_is_that_of_the_dense_equation(seed, rank):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_the_wake_reaches_its_true_residual_on_the_constraint(channel, method):
-    matrices = matrices_of(channel.system)
     solution = sw.solve_riccati(channel.system, method=method)
-    assert solution.residual == pytest.approx(Dense(matrices).residual(solution.Z), rel=1e-2)
+    assert solution.residual == pytest.approx(
+        dense_of(channel.system).residual(solution.Z), rel=1e-2
+    )
     assert solution.residual <= 1e-8
-    assert np.abs(matrices["G"].T @ solution.Z).max() < 1e-13
+    assert np.abs(own_rows(channel.system.G).T @ solution.Z).max() < 1e-13
     assert relative(solution.K, channel.gain) < 1e-6
 
 
@@ -113,3 +115,42 @@ def test_a_missed_tolerance_raises(options, cause):
     system = sw.load_system(random_matrices(0, n=150, shift=0.9))
     with pytest.raises(sw.ComputationError, match=f"missed the tolerance.*{cause}"):
         sw.solve_riccati(system, **options)
+
+
+@pytest.mark.parametrize(
+    ("port", "share", "cause"),
+    [
+        ("B", 1e-6, r"inputs \(B\) hardly reach the unstable mode 0.2 ± 3i.*add an actuator\.$"),
+        ("B", 1e-4, "hardly reach the unstable mode 0.2 ± 3i.*or accept a tolerance"),
+        ("C", 1e-8, r"sensors \(C\) hardly see the unstable mode 0.2 ± 3i"),
+    ],
+)
+def test_a_barely_hidden_mode_is_named(port, share, cause):
+    matrices = with_planted_modes([1.5 + 0j, 0.2 + 3j], 40)
+    (matrices["B"] if port == "B" else matrices["C"].T)[-2:] *= share
+    with pytest.raises(sw.ComputationError, match=cause):
+        sw.stabilize(sw.load_system(matrices))
+
+
+def test_a_tolerance_below_rounding_blames_no_mode():
+    with pytest.raises(sw.ComputationError, match=r"^The Riccati solver missed.*larger tolerance"):
+        sw.stabilize(sw.load_system(with_planted_modes([0.2 + 3j], 40)), tolerance=1e-17)
+
+
+def test_a_double_mode_behind_one_actuator_is_named():
+    matrices = with_planted_modes([0.5 + 0j, 0.5 + 0j], 40)
+    with pytest.raises(sw.ComputationError, match=r"0\.5 is there 2 times"):
+        sw.stabilize(sw.load_system(matrices | {"B": matrices["B"][:, :1]}))
+
+
+@pytest.mark.parametrize("n", [40, 600])
+def test_a_wrong_sign_of_a_is_diagnosed(n):
+    system = sw.load_system(with_planted_modes([0.2 + 3j], n), names={"A": "-A"})
+    with pytest.raises(sw.InputError, match="Nearly all modes.*sign of A"):
+        sw.stabilize(system)
+
+
+def test_a_system_that_grows_throughout_gets_its_gain_if_it_has_one():
+    matrices = random_matrices(0, n=12, constraints=2, inputs=10, outputs=10, shift=-2.0)
+    found = sw.stabilize(sw.load_system(matrices)).riccati.K
+    assert relative(found, Dense(matrices).gain()) < 1e-7

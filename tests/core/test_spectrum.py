@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from dense_reference import Dense, matrices_of, random_matrices, with_planted_modes
+from dense_reference import Dense, dense_of, random_matrices, with_mixed_in, with_planted_modes
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -15,7 +15,7 @@ def test_small_systems_match_dense_eigenvalues(seed, constraints):
 
 
 def test_the_wake_matches_dense_eigenvalues_in_both_loops(channel):
-    dense, K = Dense(matrices_of(channel.system)), channel.gain
+    dense, K = dense_of(channel.system), channel.gain
     np.testing.assert_allclose(channel.spectrum.eigenvalues, dense.eigenvalues()[:6], atol=1e-6)
     closed = sw.rightmost(channel.system.closed_loop(K))
     np.testing.assert_allclose(closed.eigenvalues, dense.eigenvalues(K)[:6], atol=1e-6)
@@ -44,3 +44,15 @@ def test_an_integrator_is_not_called_stable():
     spectrum = sw.rightmost(sw.load_system(with_planted_modes([0j])))
     assert abs(spectrum.eigenvalues[0]) < 1e-9
     assert not spectrum.stable
+
+
+def test_every_undamped_mode_is_listed_whichever_way_it_is_rounded():
+    oscillators = np.kron(np.diag(np.arange(1.0, 13)), [[0, 1], [-1, 0]])
+    spectrum = sw.rightmost(sw.load_system(with_mixed_in(oscillators)), count=2)
+    np.testing.assert_allclose(np.sort(spectrum.eigenvalues.imag), np.arange(1, 13))
+    assert spectrum.unstable.all()
+
+
+def test_no_eigenvalues_cannot_be_asked_for():
+    with pytest.raises(sw.InputError, match="positive integer"):
+        sw.rightmost(sw.load_system(random_matrices(0)), count=0)

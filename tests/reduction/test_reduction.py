@@ -1,7 +1,14 @@
 import numpy as np
 import pytest
 import scipy.linalg
-from dense_reference import Dense, matrices_of, random_matrices, relative, with_planted_modes
+from dense_reference import (
+    Dense,
+    dense_of,
+    random_matrices,
+    relative,
+    with_mixed_in,
+    with_planted_modes,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -69,7 +76,7 @@ def test_hankel_values_match_python_control():
 
 @pytest.fixture(scope="module")
 def dense_wake(channel):
-    return model_of(Dense(matrices_of(channel.system)))
+    return model_of(dense_of(channel.system))
 
 
 @pytest.mark.parametrize("options", [{"tolerance": 1e-4}, {"tolerance": 0.1}, {"steps": 50}])
@@ -139,3 +146,66 @@ def test_conversions_keep_the_response():
     right = model.response(2.0)[0]
     assert relative(model.to_control()(2j), right) < 1e-10
     assert relative(model.to_pymor().transfer_function.eval_tf(2j), right) < 1e-10
+
+
+@pytest.mark.parametrize(
+    ("block", "n"),
+    [
+        ([[0.0]], 40),
+        ([[0.0]], 420),
+        (np.zeros((2, 2)), 40),
+        (np.eye(2, k=1), 40),
+        ([[0.0, 3.0], [-3.0, 0.0]], 40),
+        (np.diag([0.5, 0.0, -1e-9]), 40),
+    ],
+    ids=["integrator", "large", "two integrators", "double integrator", "oscillator", "mixed"],
+)
+def test_poles_on_the_axis_are_kept_and_the_tolerance_is_met(block, n):
+    matrices = with_mixed_in(block, n)
+    system = sw.load_system(matrices)
+    reduction = sw.reduce_system(system, tolerance=1e-4)
+    assert reduction.warnings == () and reduction.model.order <= 20
+    for pole in np.linalg.eigvals(block):
+        assert np.abs(reduction.model.poles - pole).min() < 1e-6
+    grid = [0.02, 0.1, 1.0, 2.999, 3.001, 30.0]
+    assert gains(Dense(matrices).response(grid) - reduction.model.response(grid)).max() <= 1e-4
+    assert sw.step_response(system, reduction.model, steps=2).times[-1] < 100
+
+
+@pytest.mark.parametrize("time_unit", [1e-8, 1e8])
+def test_the_error_holds_in_any_unit_of_time(time_unit):
+    matrices = with_mixed_in([[0.0]])
+    matrices |= {name: time_unit * matrices[name] for name in "AB"}
+    reduction = sw.reduce_system(sw.load_system(matrices), tolerance=1e-4)
+    grid = time_unit * FREQUENCIES
+    assert gains(Dense(matrices).response(grid) - reduction.model.response(grid)).max() <= 1e-4
+    assert reduction.warnings == () and 0.0 in reduction.model.poles
+
+
+def test_an_integrator_does_not_excuse_a_missed_tolerance():
+    with pytest.raises(sw.ComputationError, match="missed the tolerance"):
+        sw.reduce_system(sw.load_system(with_mixed_in([[0.0]])), tolerance=1e-16)
+
+
+def test_a_wrong_sign_of_a_is_named():
+    small, large = (sw.load_system(with_planted_modes([], n), names={"A": "-A"}) for n in (20, 600))
+    assert "sign of A" in sw.reduce_system(small).warnings[0]
+    with pytest.raises(sw.InputError, match="sign of A"):
+        sw.reduce_system(large)
+
+
+def test_arguments_that_cannot_have_their_effect_are_named():
+    system = sw.load_system(random_matrices(0, n=12, shift=2.0))
+    assert "order 6, not 9" in sw.reduce_system(system, order=9).warnings[0]
+    assert "truncate is off" in sw.reduce_system(system, order=2, truncate=False).warnings[0]
+    other = model_of(Dense(random_matrices(0, inputs=1)))
+    integrator = sw.load_system({"A": np.diag([0.0, -1.0]), "B": [1, 1], "C": [1, 1]})
+    for call, cause in (
+        (lambda: sw.reduce_system(system, steps=2.5), "must be an integer"),
+        (lambda: sw.frequency_response(system, [1j]), "ω, and not iω"),
+        (lambda: sw.frequency_response(integrator, 0.0), "has a pole there"),
+        (lambda: sw.step_response(system, other), "3 outputs and 1 inputs"),
+        (lambda: system.closed_loop(np.ones((12, 2))), r"K has the shape \(12, 2\)"),
+    ):
+        with pytest.raises(sw.StillwakeError, match=cause):
+            call()

@@ -1,8 +1,11 @@
 """Small systems, and their answers by dense algebra on the null space of Gᵀ."""
 
+from functools import cache
+
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, eigsh
 
 from stillwake.core.sparse import own_rows
 
@@ -32,6 +35,25 @@ def with_planted_modes(eigenvalues, n=600, seed=0):
     return {"M": sp.eye_array(size), "A": A, "B": B, "C": C}
 
 
+def with_mixed_in(block, n=40):
+    """A damped heat equation beside a block, turned so that rounding reaches the block's poles."""
+    rng, size = np.random.default_rng(0), n + len(block)
+    heat = 100 * sp.diags_array([1.0, -2.01, 1.0], offsets=[-1, 0, 1], shape=(n, n))
+    turn = scipy.linalg.block_diag(
+        np.eye(size - 30), np.linalg.qr(rng.standard_normal((30, 30)))[0]
+    )
+    A = turn @ scipy.linalg.block_diag(heat.toarray(), block) @ turn.T
+    B, C = rng.standard_normal((size, 2)), rng.standard_normal((2, size))
+    return {
+        "M": np.eye(size),
+        "A": A,
+        "G": np.zeros((size, 0)),
+        "B": B,
+        "C": C,
+        "D": np.zeros((2, 2)),
+    }
+
+
 def matrices_of(system):
     """A system on one rank, in its own numbering."""
     sparse = {name: own_rows(getattr(system, name)).toarray() for name in "MAG"}
@@ -48,16 +70,31 @@ class Dense:
         self.A, self.B = N.T @ matrices["A"] @ N, N.T @ matrices["B"]
         self.C, self.D = matrices["C"] @ N, matrices["D"]
 
-    def gain(self, R=1.0, Q=1.0):
-        R, Q = np.diag(R * np.ones(len(self.B.T))), np.diag(Q * np.ones(len(self.C)))
-        X = scipy.linalg.solve_continuous_are(self.A, self.B, self.C.T @ Q @ self.C, R)
-        return np.linalg.solve(R, self.B.T @ X @ self.N.T @ self.M)
+    def gain(self, R=1.0, Q=1.0, cross=None):
+        """Q weighs the outputs, or the velocities if it has their size."""
+        A, B, R, Q, S = self.A, self.B, *self._cost(R, Q, cross)
+        X = scipy.linalg.solve_continuous_are(A, B, (Q + Q.T) / 2, R, s=S if S.any() else None)
+        return np.linalg.solve(R, (B.T @ X + S.T) @ self.N.T @ self.M)
 
-    def residual(self, Z):
-        X = self.N.T @ self.M @ Z
-        X = X @ X.T
-        R = self.A.T @ X + X @ self.A - X @ self.B @ self.B.T @ X + self.C.T @ self.C
-        return np.linalg.norm(self.N @ R @ self.N.T, 2) / np.linalg.norm(self.N @ self.C.T, 2) ** 2
+    def residual(self, Z, R=1.0, Q=1.0, cross=None):
+        R, Q, S = self._cost(R, Q, cross)
+        Z = self.N.T @ (self.M @ Z)
+        XA, coupled = Z @ (Z.T @ self.A), Z @ (Z.T @ self.B) + S
+        residual = XA + XA.T - coupled @ np.linalg.solve(R, coupled.T) + Q
+        return self._norm(residual) / self._norm(Q - S @ np.linalg.solve(R, S.T))
+
+    def _cost(self, R, Q, cross):
+        R = R if np.ndim(R) == 2 else np.diag(R * np.ones(len(self.B.T)))
+        Q = Q if np.ndim(Q) == 2 else np.diag(Q * np.ones(len(self.C)))
+        weighed = self.C if len(Q) == len(self.C) else self.N
+        S = 0 * self.B if cross is None else weighed.T @ cross
+        return R, weighed.T @ (Q @ weighed), S
+
+    def _norm(self, symmetric):
+        """Of N S Nᵀ."""
+        N = self.N
+        product = LinearOperator((len(N),) * 2, lambda x: N @ (symmetric @ (N.T @ x)), dtype=float)
+        return abs(eigsh(product, 1, v0=np.ones(len(N)), tol=1e-8)[0][0])
 
     def eigenvalues(self, K=None):
         values = np.linalg.eigvals(self.A if K is None else self.A - self.B @ K @ self.N)
@@ -68,6 +105,11 @@ class Dense:
         identity = np.eye(len(self.A))
         solved = [np.linalg.solve(1j * omega * identity - self.A, self.B) for omega in frequencies]
         return self.C @ np.array(solved) + self.D
+
+
+@cache
+def dense_of(system):
+    return Dense(matrices_of(system))
 
 
 def relative(found, right):

@@ -14,9 +14,11 @@ from scipy.io import mmwrite, savemat
 from stillwake.core.errors import InputError
 from stillwake.core.files.arrays import read_arrays
 from stillwake.core.files.checks import independent_columns, is_positive_definite
-from stillwake.core.files.matrices import read_gain, read_matrices, recognise
+from stillwake.core.files.gains import read_gain
+from stillwake.core.files.matrices import read_matrices, recognise
 
 N, P = 12, 4
+VELOCITIES = np.ones(N, bool)
 quick = settings(derandomize=True, deadline=None, max_examples=40, database=None)
 seeds = st.integers(0, 2**32 - 1)
 
@@ -116,7 +118,7 @@ class TestMatlab:
         write(tmp_path / "s.mat", stored(SYSTEM) | extras)
         found = read_matrices(tmp_path / "s.mat")
         assert_system(found)
-        assert found.notes == ()
+        assert set(found.notes[0].split(": ")[1][:-1].split(", ")) == {"m", "j", "opts.a"}
 
     def test_pencil_in_struct(self, tmp_path, write):
         write(tmp_path / "s.mat", {"eqn": stored(pencil()) | {"type": "T", "haveE": 1}})
@@ -183,7 +185,7 @@ def test_matrix_market_folder(tmp_path, pattern):
     for stray in ("load.m", "._A.mtx", "README", "old.npy"):
         (tmp_path / stray).write_text("unrelated")
     assert_system(read_matrices(tmp_path))
-    assert {name[0] for name in read_arrays(tmp_path)} == set(SYSTEM)
+    assert {name[0] for name in read_arrays(tmp_path)} == {*SYSTEM, "o"}
 
 
 def test_scipy_folder(tmp_path):
@@ -239,7 +241,11 @@ def test_matrix_market_skew(tmp_path, store):
         ("2 1 -2.5\n", "", "announces 2"),
         ("1 1 1", "0 0 1", "count from 1"),
         ("1 1 1", "1 2 1", "both triangles"),
-        ("real", "pattern", "must be real"),
+        ("real", "pattern", "hold 3 numbers"),
+        ("real", "rational", "no values of type 'rational'"),
+        ("symmetric", "skew-symmetric", "diagonal is not zero"),
+        ("2 2 2", f"{10**15} {10**15} 2", "GB"),
+        ("2 2 2", f"2 2 {10**15}", "GB"),
         ("-2.5", "-2.5x", "2.5x"),
         ("%%MatrixMarket", "", "does not begin"),
     ],
@@ -402,12 +408,12 @@ def test_rounding_error_is_no_constraint():
 )
 def test_gain(tmp_path, variables):
     savemat(tmp_path / "gain.mat", variables)
-    np.testing.assert_array_equal(read_gain(tmp_path / "gain.mat", 2, N), B.T)
+    np.testing.assert_array_equal(read_gain(tmp_path / "gain.mat", 2, VELOCITIES)[0], B.T)
 
 
 def test_gain_of_one_input(tmp_path):
     np.save(tmp_path / "feedback.npy", B[:, 0])
-    np.testing.assert_array_equal(read_gain(tmp_path / "feedback.npy", 1, N), B.T[:1])
+    np.testing.assert_array_equal(read_gain(tmp_path / "feedback.npy", 1, VELOCITIES)[0], B.T[:1])
 
 
 @pytest.mark.parametrize(
@@ -417,9 +423,10 @@ def test_gain_of_one_input(tmp_path):
         ({"K": np.ones((2, N + P))}, "not zero beyond"),
         ({"K": np.nan * B.T}, "NaN"),
         (SYSTEM, "no gain K"),
+        ({"K": B.T, "Ts": 0.1}, "discrete-time"),
     ],
 )
 def test_refused_gains(tmp_path, variables, cause):
     savemat(tmp_path / "gain.mat", variables)
     with pytest.raises(InputError, match=cause):
-        read_gain(tmp_path / "gain.mat", 2, N)
+        read_gain(tmp_path / "gain.mat", 2, VELOCITIES)

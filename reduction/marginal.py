@@ -1,0 +1,98 @@
+"""Poles on the imaginary axis, and the frequencies around them at which no error can be measured.
+
+Rounding changes A by about ε‖A‖, and so F(iω) by up to ε‖A‖ ‖C (iω − A)⁻¹‖ ‖(iω − A)⁻¹B‖. That
+grows without bound towards such a pole, in the full system as in any model.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from stillwake.core.parallel import Array, ComplexArray, on_root
+from stillwake.core.spectrum import operator_size
+from stillwake.core.system import System
+from stillwake.reduction.statespace import StateSpace
+
+_EPS = float(np.finfo(float).eps)
+# A damping ratio, and a share of the largest eigenvalue at hand.
+_UNDAMPED, _ZERO = 1e-6, 1e-7
+# A direct solve is trusted while ε times its condition number stays below this.
+_SOLVABLE = 1e-8
+_SHARE_OF_TOLERANCE = 0.1
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """Bands of frequencies, each as its centre and half its width; and how far `rounding` moves
+    a simple pole.
+    """
+
+    bands: tuple[tuple[float, float], ...] = ()
+    rounding: float = -1.0
+
+    def outside(self, grid: Array) -> Array:
+        """The grid without the bands, and with their edges, where the error tends to peak."""
+        edges = [centre + side * radius for centre, radius in self.bands for side in (-1, 1)]
+        grid = np.union1d(grid, [edge for edge in edges if edge > grid[0]])
+        for centre, radius in self.bands:
+            grid = grid[(grid <= centre - radius) | (grid >= centre + radius)]
+        return grid
+
+    def hold(self, pole: complex) -> bool:
+        """Whether a pole cannot be told from one on the axis."""
+        upper = complex(pole.real, abs(pole.imag))
+        return any(abs(upper - 1j * centre) < radius for centre, radius in self.bands)
+
+
+NO_GAPS = Gaps()
+
+type GapFinder = Callable[[StateSpace], Gaps]
+
+
+def marginal_poles(eigenvalues: ComplexArray, size: float) -> ComplexArray:
+    """Those of the rightmost eigenvalues of an operator of this size that lie on the axis."""
+    zero = max(_ZERO * np.abs(eigenvalues).max(), 1e3 * _EPS * size)
+    every = np.append(eigenvalues, eigenvalues[eigenvalues.imag > 0].conj())
+    poles = []
+    for value in eigenvalues:
+        parts = every[np.abs(every - value) <= _split(eigenvalues, size)]
+        for candidate in (parts.mean(), value):
+            if abs(candidate.real) <= _UNDAMPED * abs(candidate) or abs(candidate) <= zero:
+                poles.append(candidate)
+                break
+    return np.array(poles, complex)
+
+
+def _split(eigenvalues: ComplexArray, size: float) -> float:
+    """How far rounding may split a multiple pole. The mean of the parts moves much less."""
+    return max(1e-3 * np.abs(eigenvalues).max(), 1e-7 * size)
+
+
+def gap_finder(system: System, eigenvalues: ComplexArray, tolerance: float) -> GapFinder:
+    """The gaps for this tolerance, as a model of the system shows them."""
+    size = operator_size(system)
+    centres, rounding = np.unique(np.abs(marginal_poles(eigenvalues, size).imag)), _EPS * size
+    if not len(centres):
+        return lambda model: NO_GAPS
+
+    def radius(model: StateSpace, dual: StateSpace, centre: float) -> float:
+        # A gap never reaches the next pole, so a tolerance that is out of reach is still missed.
+        others = np.abs(eigenvalues - 1j * centre)
+        widest = 0.3 * others[others > _split(eigenvalues, size)].min(initial=size)
+        radii = np.geomspace(min(rounding / _SOLVABLE, widest), widest, 60)
+        identity = np.eye(model.order)
+        right, left = (
+            np.linalg.norm(side.observed(identity, centre + radii), axis=(1, 2))
+            for side in (model, dual)
+        )
+        noisy = rounding * left * right > _SHARE_OF_TOLERANCE * tolerance
+        noisy |= rounding * right > _SOLVABLE * np.linalg.norm(model.B)
+        return float(radii[min(int(np.flatnonzero(noisy).max(initial=-1)) + 1, len(radii) - 1)])
+
+    def gaps(model: StateSpace) -> Gaps:
+        dual = StateSpace(model.A.T, model.C.T, model.B.T, model.D.T)
+        bands = tuple((float(centre), radius(model, dual, centre)) for centre in centres)
+        return Gaps(bands, 10 * rounding)
+
+    return lambda model: on_root(system.comm, lambda: gaps(model))

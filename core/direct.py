@@ -7,17 +7,24 @@ import numpy as np
 import scipy.sparse as sp
 
 from stillwake.core.blocks import Numbering, norm
-from stillwake.core.errors import ComputationError
+from stillwake.core.errors import PETSC_OUT_OF_MEMORY, ComputationError
 from stillwake.core.parallel import Array, Comm, Indices
 from stillwake.core.petsc import PETSc
+from stillwake.core.roll_call import require_everywhere
 from stillwake.core.sparse import as_petsc, multiply
 
 _AMF, _METIS = 2, 5
 # From here on, nested dissection saves more in fill than its analysis costs.
 _ROWS_FOR_METIS = 150_000
-_WORKSPACE_ERRORS = {-8, -9, -11, -14, -15, -17, -20}
+# Values of INFOG(1), from "Error and warning diagnostics" in MUMPS's user guide.
+# For these it asks for a larger ICNTL(14).
+_WORKSPACE_ERRORS = {-8, -9, -14, -15, -17, -20}
 _WORKSPACE_PERCENT = (30, 120, 500, 2000)
-_OUT_OF_MEMORY = {-5, -7, -13, -19}
+_ALLOCATION_ERRORS = {-5, -7, -13}
+_OVER_USERS_LIMIT = -19
+_STRUCTURALLY_SINGULAR, _SINGULAR = -6, -10
+# What PETSc's own LU and Cholesky raise, if a user chooses them.
+_PETSC_ZERO_PIVOTS = (71, 81)
 _LARGEST_RESIDUAL = 1e-6
 # MUMPS gathers the right-hand sides on one rank, so wide blocks go in slices.
 _COLUMNS_PER_SOLVE = 32
@@ -55,19 +62,16 @@ class DirectSolver:
         if not self._has_pattern(terms):
             self._allocate(terms)
         self.matrix.setValuesCOO(np.concatenate([t.weight * t.rows.data for t in terms]))
-        while (status := self._decompose()) in _WORKSPACE_ERRORS:
-            if self._attempt + 1 == len(_WORKSPACE_PERCENT):
-                break
-            self._attempt += 1
+        while True:
+            reused = bool(self._ksp)
+            if not (status := self._decompose() or self._prove()):
+                return
             self._ksp.destroy()
-        if status:
-            self._ksp.destroy()
-            raise self._failure(status)
-        probe = Numbering.in_order(self.comm, self._local).random(1)
-        with np.errstate(all="ignore"):
-            miss = norm(self.comm, multiply(self.matrix, self.solve(probe)) - probe)
-        if not miss <= _LARGEST_RESIDUAL * norm(self.comm, probe):
-            raise self._failure(-10)
+            if status in _WORKSPACE_ERRORS and self._attempt + 1 < len(_WORKSPACE_PERCENT):
+                self._attempt += 1
+            # An analysis that was made for other values may be all that is wrong.
+            elif not reused:
+                raise self._failure(status)
 
     def solve(self, rhs: Array) -> Array:
         if rhs.shape[1] == 1:
@@ -142,10 +146,7 @@ class DirectSolver:
                 factors.setMumpsIcntl(7, _AMF if self._size < _ROWS_FOR_METIS else _METIS)
                 factors.setMumpsIcntl(14, _WORKSPACE_PERCENT[self._attempt])
         except PETSc.Error as error:
-            raise ComputationError(
-                f"PETSc could not set up its direct solver: {error}\n"
-                "Check your PETSc options, and run `stillwake doctor`."
-            ) from None
+            raise _petsc_failure(error) from None
 
     def _uses_mumps(self) -> bool:
         pc = self._ksp.getPC()
@@ -157,22 +158,67 @@ class DirectSolver:
             self._create_solver()
         try:
             self._ksp.setUp()
-            failed = bool(self._ksp.getPC().getFailedReason())
-        except PETSc.Error:
-            failed = True
-        status = self._ksp.getPC().getFactorMatrix().getMumpsInfog(1) if self._uses_mumps() else 0
-        return status if status < 0 else -10 * failed
+        except PETSc.Error as error:
+            require_everywhere(self.comm, error)
+            if status := self._mumps_status():
+                return status
+            if error.ierr in _PETSC_ZERO_PIVOTS:
+                return _SINGULAR
+            if error.ierr == PETSC_OUT_OF_MEMORY:
+                raise
+            raise _petsc_failure(error) from None
+        failed = any(self.comm.allgather(bool(self._ksp.getPC().getFailedReason())))
+        return self._mumps_status() or _SINGULAR * failed
+
+    def _mumps_status(self) -> int:
+        """Positive values are warnings."""
+        if not self._uses_mumps():
+            return 0
+        return min(self._ksp.getPC().getFactorMatrix().getMumpsInfog(1), 0)
+
+    def _prove(self) -> int:
+        """A status for the factors' accuracy. Solving takes memory too, and can fail for it."""
+        probe = Numbering.in_order(self.comm, self._local).random(1)
+        try:
+            solution = self.solve(probe)
+        except PETSc.Error as error:
+            require_everywhere(self.comm, error)
+            if status := self._mumps_status():
+                return status
+            raise
+        with np.errstate(all="ignore"):
+            miss = norm(self.comm, multiply(self.matrix, solution) - probe)
+        accurate = miss <= _LARGEST_RESIDUAL * norm(self.comm, probe)
+        return 0 if accurate else self._mumps_status() or _SINGULAR
 
     def _failure(self, status: int) -> ComputationError:
         subject = f"The factorisation of a matrix with {self._size} rows failed"
-        if status in _OUT_OF_MEMORY | _WORKSPACE_ERRORS:
-            return ComputationError(
-                f"{subject} for lack of memory (MUMPS error {status}). "
-                "Use a coarser mesh, or more ranks on more machines."
-            )
-        if status in (-6, -10):
+        if status in (_STRUCTURALLY_SINGULAR, _SINGULAR):
             return SingularMatrixError(
                 f"{subject}: it is singular to working precision. Check that the mesh is fine "
                 "enough, that G has full column rank, and any PETSc options that you gave."
             )
+        if status in _ALLOCATION_ERRORS:
+            return ComputationError(
+                f"{subject} for lack of memory (MUMPS error {status}). "
+                "Use a coarser mesh, or more ranks on more machines."
+            )
+        if status == _OVER_USERS_LIMIT:
+            return ComputationError(
+                f"{subject}: it needs more memory than -mat_mumps_icntl_23 allows (MUMPS error "
+                f"{status}). Raise that limit, or drop it."
+            )
+        if status in _WORKSPACE_ERRORS:
+            return ComputationError(
+                f"{subject}: pivoting took more memory than MUMPS had set aside (MUMPS error "
+                f"{status}). Scale the matrices, or raise the PETSc option -mat_mumps_icntl_14 "
+                f"above {_WORKSPACE_PERCENT[-1]}."
+            )
         return ComputationError(f"{subject} (MUMPS error {status}). Run `stillwake doctor`.")
+
+
+def _petsc_failure(error: Exception) -> ComputationError:
+    return ComputationError(
+        f"PETSc could not set up its direct solver: {error}\n"
+        "Check your PETSc options, and run `stillwake doctor`."
+    )

@@ -1,8 +1,7 @@
 """Small MPI helpers that keep all ranks on the same path."""
 
 import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 
 from mpi4py import MPI
 
@@ -10,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from threadpoolctl import threadpool_limits
 
-from stillwake.core.errors import StillwakeError
+from stillwake.core.roll_call import together as together
 
 type Comm = MPI.Intracomm
 type Array = NDArray[np.float64]
@@ -25,20 +24,6 @@ def total(comm: Comm, local: ArrayLike) -> NDArray:
     summed = np.array(local, order="C")
     comm.Allreduce(MPI.IN_PLACE, summed)
     return summed
-
-
-@contextmanager
-def together(comm: Comm) -> Iterator[None]:
-    """Raise on all ranks the error that any rank meets in a block of purely local work."""
-    try:
-        yield
-    except Exception as error:
-        expected = isinstance(error, StillwakeError)
-        comm.allgather(error if expected else StillwakeError(f"Rank {comm.rank} failed: {error!r}"))
-        raise
-    for reported in comm.allgather(None):
-        if reported is not None:
-            raise reported
 
 
 def on_root_only[T](comm: Comm, action: Callable[[], T]) -> T | None:

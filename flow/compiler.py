@@ -5,7 +5,6 @@ import fcntl
 import os
 import platform
 import shlex
-import subprocess
 import sysconfig
 import tempfile
 import zlib
@@ -20,47 +19,62 @@ import ufl
 
 from stillwake.core.errors import ComputationError
 from stillwake.core.files.storage import whole_file
-from stillwake.core.parallel import on_root, together
+from stillwake.core.interrupts import run_child, stop_if_child_was_signalled
+from stillwake.core.parallel import on_root
+from stillwake.core.roll_call import require_everywhere, together
 
 
 def compile_forms(comm: MPI.Intracomm, *forms: ufl.Form) -> list[dolfinx.fem.Form]:
-    with _compiling(comm) as cache:
-        return [dolfinx.fem.form(form, jit_options={"cache_dir": cache}) for form in forms]
+    with _locked_cache(comm) as cache:
+        try:
+            return [dolfinx.fem.form(form, jit_options={"cache_dir": cache}) for form in forms]
+        except MemoryError:
+            raise
+        except Exception as error:
+            require_everywhere(comm, error)
+            cause = error
+        # FFCx starts the compiler on rank 0, which alone knows why it failed.
+        on_root(comm, stop_if_child_was_signalled)
+        raise _failure(cache, comm.bcast(str(cause)))
 
 
 def compile_library(comm: MPI.Intracomm, source: Path) -> ctypes.CDLL:
     """One of our own C files, built with the compiler that builds the forms."""
-    with _compiling(comm) as cache:
+    with _locked_cache(comm) as cache:
         library = cache / f"{source.stem}-{platform.machine()}-{zlib.crc32(source.read_bytes())}.so"
+        on_root(comm, lambda: _build(source, library))
         with together(comm):
-            if comm.rank == 0 and not library.exists():
-                compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC"))
-                with whole_file(library) as partial:
-                    command = [
-                        *compiler,
-                        "-O3",
-                        "-shared",
-                        "-fPIC",
-                        "-o",
-                        str(partial),
-                        str(source),
-                    ]
-                    subprocess.run(command, check=True, capture_output=True)
-        with together(comm):
-            return ctypes.CDLL(str(library))
+            try:
+                return ctypes.CDLL(str(library))
+            except OSError as error:
+                raise _failure(cache, error) from None
+
+
+def _build(source: Path, library: Path) -> None:
+    if library.exists():
+        return
+    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC"))
+    with whole_file(library) as partial:
+        try:
+            built = run_child([*compiler, "-O3", "-shared", "-fPIC", "-o", partial, source])
+        except OSError as error:
+            raise _failure(library.parent, error) from None
+        if built.returncode:
+            words = built.stderr.decode(errors="replace").strip()
+            raise _failure(library.parent, f"{compiler[0]} exited with {built.returncode}. {words}")
+
+
+def _failure(cache: Path, cause: object) -> ComputationError:
+    return ComputationError(
+        f"The finite-element code did not compile in {cache}: {cause}\nIt needs a C "
+        "compiler, Python's headers and room on that disk. Run `stillwake doctor`."
+    )
 
 
 @contextmanager
-def _compiling(comm: MPI.Intracomm) -> Iterator[Path]:
+def _locked_cache(comm: MPI.Intracomm) -> Iterator[Path]:
     with ExitStack() as stack:
-        cache = on_root(comm, lambda: _claim_cache(stack))
-        try:
-            yield cache
-        except Exception as error:
-            raise ComputationError(
-                f"The finite-element code did not compile in {cache}: {error}\nIt needs a C "
-                "compiler, Python's headers and room on that disk. Run `stillwake doctor`."
-            ) from None
+        yield on_root(comm, lambda: _claim_cache(stack))
 
 
 def _claim_cache(stack: ExitStack) -> Path:

@@ -70,7 +70,7 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'stillwake' has no attribute '{name}'")
     # libmpi must be loaded before PETSc and DOLFINx.
-    import_module("mpi4py.MPI")
+    import_module("stillwake.core.launch").start_mpi(copies_allowed=True)
     return getattr(import_module(f"stillwake.{_HOMES[name]}"), name)
 
 

@@ -14,6 +14,12 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--validation", action="store_true", help="also run the long checks")
+    parser.addoption("--slurm", action="store_true", help="also start a one-node Slurm cluster")
+    parser.addoption("--ranks", type=int, default=2, help="of the tests on several ranks")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "slurm: needs Slurm, munge and Open MPI; run with --slurm")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -23,10 +29,15 @@ def pytest_collection_modifyitems(config, items):
         definitions = item._fixtureinfo.name2fixturedefs.values()
         if any(defined[-1].scope == "module" for defined in definitions):
             item.add_marker(pytest.mark.xdist_group(item.path.stem))
-    if not config.getoption("--validation"):
-        for item in items:
-            if item.get_closest_marker("validation"):
-                item.add_marker(pytest.mark.skip(reason="needs --validation"))
+        for flag in ("validation", "slurm"):
+            if item.get_closest_marker(flag) and not config.getoption(flag):
+                item.add_marker(pytest.mark.skip(reason=f"needs --{flag}"))
+
+
+@pytest.fixture(scope="session")
+def many(request):
+    """The number of ranks for a test that needs more than one."""
+    return request.config.getoption("ranks")
 
 
 @pytest.fixture(scope="session")

@@ -1,20 +1,16 @@
 """The command line. Heavy imports wait until MPI has started."""
 
-import io
-import os
-import sys
-import traceback
+from collections.abc import Sequence
 from typing import Annotated
 
 import typer
 from typer import Option
 
 from stillwake.cli.commands import doctor, init, report, run
-from stillwake.cli.launcher import fail
+from stillwake.cli.launcher import report_failure
 from stillwake.cli.matrix_commands import lqr, reduce
 from stillwake.cli.sweep_command import sweep
-from stillwake.core.errors import InputError, StillwakeError, StoppedError
-from stillwake.core.interrupts import deferred_signals
+from stillwake.core.errors import InputError
 
 app = typer.Typer(
     help="Turn a flow that sheds vortices into a feedback law that stills it.",
@@ -45,30 +41,16 @@ def _options(
     pass
 
 
-def main() -> None:
-    # Batch systems often run with an ASCII locale.
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")
-    # PETSc's own handler would abort on the signals that should end in a checkpoint.
-    os.environ["PETSC_OPTIONS"] = f"-no_signal_handler {os.environ.get('PETSC_OPTIONS', '')}"
+def execute(arguments: Sequence[str]) -> int:
+    """Run a command, and return its exit status."""
     try:
-        with deferred_signals():
-            sys.exit(app(sys.argv[1:] or ["--help"], prog_name="stillwake", standalone_mode=False))
-    except StillwakeError as error:
-        fail(str(error), error.exit_status)
-    except (KeyboardInterrupt, typer.Abort):
-        fail("Interrupted. Finished stages are kept.", StoppedError.exit_status)
-    except MemoryError:
-        fail("The memory ran out. Use a coarser mesh, or more ranks on more machines.", 1)
-    except (ImportError, OSError) as error:
-        fail(f"{error}. Finished stages are kept. `stillwake doctor` checks the installation.", 1)
-    except Exception as error:
-        if hasattr(error, "format_message"):
-            fail(f"{error.format_message()}\nSee `stillwake --help`.", InputError.exit_status)
-        if "STILLWAKE_DEBUG" in os.environ:
-            traceback.print_exc()
-        fail(
-            f"unexpected {type(error).__name__}: {error}\nFinished stages are kept. Run `stillwake "
-            "doctor`, and set STILLWAKE_DEBUG=1 to see where this happened.",
-            1,
-        )
+        try:
+            return app(arguments or ["--help"], prog_name="stillwake", standalone_mode=False) or 0
+        except typer.Abort:
+            raise KeyboardInterrupt from None
+        except Exception as error:
+            if not hasattr(error, "format_message"):
+                raise
+            raise InputError(f"{error.format_message()}\nSee `stillwake --help`.") from None
+    except (Exception, KeyboardInterrupt) as error:
+        return report_failure(error)

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from stillwake.cli.launcher import launch_details, start_ranks
+from stillwake.cli.launcher import start_ranks
 from stillwake.cli.options import (
     CaseName,
     Changes,
@@ -21,6 +21,7 @@ from stillwake.cli.options import (
     say,
     start,
 )
+from stillwake.core.launch import this_launch
 
 
 def run(
@@ -65,7 +66,8 @@ def doctor() -> None:
     """Check the versions, the MPI launcher, MUMPS and the compiler."""
     from stillwake.cli.doctor import diagnose
 
-    if launch_details()[0] > 1:
+    launch = this_launch()
+    if launch.has_company:
         start_ranks(None)
-    if launch_details()[1] == 0 and not diagnose():
+    if launch.rank == 0 and not diagnose():
         raise typer.Exit(1)

@@ -8,7 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import NamedTuple
 
-from stillwake.cli.launcher import own_mpiexec
+from stillwake.core.launch import own_mpiexec
 
 _SECONDS = 180
 _WHEEL = (
@@ -58,7 +58,7 @@ def diagnose() -> bool:
 
 def _run(command: list[str]) -> tuple[bool, str]:
     # A check must not join the MPI job that this process may belong to.
-    inherited = ("PMI_", "PMIX_", "OMPI_", "HYDRA_", "HYDI_")
+    inherited = ("PMI_", "PMIX_", "OMPI_", "HYDRA_", "HYDI_", "SLURM_")
     environment = {name: v for name, v in os.environ.items() if not name.startswith(inherited)}
     try:
         done = subprocess.run(

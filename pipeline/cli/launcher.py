@@ -1,70 +1,37 @@
-"""Starting and ending MPI ranks. Nothing here starts MPI on import."""
+"""Starting and ending the command's MPI ranks. Nothing here starts MPI on import."""
 
+import ctypes
 import os
-import shutil
+import signal
+import subprocess
 import sys
 import time
-from pathlib import Path
 from typing import NoReturn
 
-from stillwake.core.errors import InputError
-from stillwake.reporting.terminal import TERMINAL_VARIABLE, printable
+from stillwake.core.errors import InputError, StoppedError, exit_status
+from stillwake.core.interrupts import received_signal, stopped_by
+from stillwake.core.last_words import print_error
+from stillwake.core.launch import Launcher, forget_launcher, own_mpiexec, start_mpi, this_launch
+from stillwake.reporting.terminal import TERMINAL_VARIABLE
 
-# In the order of trust: a launcher inside a Slurm allocation also sees Slurm's variables.
-_LAUNCHERS = (
-    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK", "Open MPI's mpirun"),
-    ("PMI_SIZE", "PMI_RANK", "an MPICH-style launcher"),
-    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID", "srun"),
-)
-_SECONDS_FOR_OTHER_RANKS = 10.0
-
-
-def launch_details() -> tuple[int, int, str | None]:
-    """The ranks that a launcher started, this one's rank, and the launcher's name."""
-    for size, rank, name in _LAUNCHERS:
-        if os.environ.get(size, "").isdecimal():
-            return int(os.environ[size]), int(os.environ.get(rank, 0)), name
-    return 1, 0, None
-
-
-def own_mpiexec() -> str | None:
-    """The launcher that came with this Python environment, or else the one on PATH."""
-    beside = shutil.which("mpiexec", path=Path(sys.executable).parent)
-    return beside or shutil.which("mpiexec")
+_PR_SET_PDEATHSIG = 1
 
 
 def start_ranks(ranks: int | None) -> None:
-    """Replace this process with `ranks` copies of it if asked, and start MPI in each."""
-    launched, _, launcher = launch_details()
-    if ranks is not None and ranks != launched:
-        if launched > 1 or launcher == _LAUNCHERS[1][2]:
+    """Hand the command to `ranks` copies of this process if asked, and start MPI in each."""
+    launch = this_launch()
+    if ranks is not None and launch.size is not None and ranks != launch.size:
+        if launch.has_company or launch.launcher is Launcher.HYDRA:
             raise InputError(
-                f"-n asks for {ranks} ranks, but {launcher} started {launched}. Drop -n."
+                f"-n asks for {ranks} ranks, but {launch.launcher} started {launch.size}. Drop -n."
             )
         _relaunch(ranks)
-    import mpi4py
-
-    # Under the wrong launcher MPI_Init can abort, so the library is asked for its name first.
-    mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
+    start_mpi()
     from mpi4py import MPI
 
-    library = " ".join(MPI.Get_library_version().splitlines()[0].split()).split(",")[0]
-    mismatch = launcher == _LAUNCHERS[0][2] and "Open MPI" not in library
-    if not mismatch and not MPI.Is_initialized():
-        MPI.Init_thread()
-    if mismatch or MPI.COMM_WORLD.size < launched:
-        raise InputError(
-            f"The launcher is from the wrong MPI: this is {launcher}, but Stillwake is linked to "
-            f"{library}, so its {launched} processes would each run alone. Use `-n {launched}` in "
-            f"place of the launcher, or {own_mpiexec()}, or `srun --mpi=pmi2`."
-        )
     from stillwake.core.parallel import share_cores
 
     share_cores(MPI.COMM_WORLD)
-    _world.append(MPI.COMM_WORLD.Dup())
-
-
-_world: list = []
 
 
 def _relaunch(ranks: int) -> NoReturn:
@@ -79,24 +46,50 @@ def _relaunch(ranks: int) -> NoReturn:
     # mpiexec takes a lone colon, wherever it stands, for the start of another program.
     if ":" in sys.argv:
         raise InputError("A lone ':' cannot be passed through mpiexec. Write it as ./:")
+    if "SLURM_STEP_NUM_TASKS" in os.environ:
+        # mpiexec calls srun, which would wait for the cores that this very step holds.
+        os.environ |= {"SLURM_OVERLAP": "1", "SLURM_MPI_TYPE": "none"}
+    forget_launcher()
     command = [mpiexec, "-n", str(ranks), sys.executable, "-P", "-m", "stillwake", *sys.argv[1:]]
-    os.execv(mpiexec, command)
+    status = _supervise(command)
+    if received_signal() and status not in (0, StoppedError.exit_status):
+        # It came before the ranks could catch it.
+        raise stopped_by(received_signal())
+    sys.exit(status if status >= 0 else 128 - status)
 
 
-def fail(message: str, status: int) -> NoReturn:
-    """Print once and end all ranks, whether all of them met the error or only this one."""
-    everywhere = True
-    if _world and _world[0].size > 1:
-        arrival, deadline = _world[0].Ibarrier(), time.monotonic() + _SECONDS_FOR_OTHER_RANKS
-        while not (everywhere := arrival.Test()) and time.monotonic() < deadline:
-            time.sleep(0.02)
-    rank = _world[0].rank if _world else launch_details()[1]
-    if rank == 0 or not everywhere:
-        where = "" if everywhere else f" on rank {rank}"
-        print(printable(f"error{where}: {message}"), file=sys.stderr, flush=True)
-    if not everywhere:
-        time.sleep(0.2)  # lets the launcher pass the message on
-        _world[0].Abort(status)
-    elif rank and not _world:
+def _supervise(command: list[str]) -> int:
+    """Run mpiexec, and pass a signal on. In a group of its own it gets a Ctrl-C only once."""
+    with subprocess.Popen(
+        command, stdin=subprocess.DEVNULL, process_group=0, preexec_fn=_die_with_parent
+    ) as mpiexec:
+        try:
+            while mpiexec.poll() is None and not received_signal():
+                time.sleep(0.02)
+            mpiexec.send_signal(received_signal())
+            return mpiexec.wait()
+        finally:
+            mpiexec.kill()
+
+
+def _die_with_parent() -> None:
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+
+
+def report_failure(error: BaseException) -> int:
+    """Print it once and return the exit status, or abort all ranks if only some have the error."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi is not None and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1:
+        from stillwake.core.roll_call import require_everywhere
+
+        require_everywhere(mpi.COMM_WORLD, error)
+        if mpi.COMM_WORLD.rank == 0:
+            print_error(error)
+    elif (rank := this_launch().rank) == 0:
+        print_error(error)
+    elif isinstance(error, InputError):
         time.sleep(1.0)  # some launchers kill rank 0, and its message, when another rank exits
-    sys.exit(status)
+    else:
+        print_error(error, rank)
+    return exit_status(error)

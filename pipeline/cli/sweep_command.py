@@ -4,7 +4,6 @@ from typing import Annotated
 
 from typer import Option
 
-from stillwake.cli.launcher import fail
 from stillwake.cli.options import (
     CaseName,
     Changes,
@@ -19,6 +18,7 @@ from stillwake.cli.options import (
     split_pairs,
     start,
 )
+from stillwake.core.errors import ComputationError
 
 
 def sweep(
@@ -32,6 +32,9 @@ def sweep(
         float | None, Option(help="Try this Reynolds number's gain at all the others.")
     ] = None,
     group_size: Annotated[int, Option(min=1, help="The ranks that share one point.")] = 1,
+    part: Annotated[
+        str | None, Option(metavar="I/N", help="Do one job's share; N jobs fill one folder.")
+    ] = None,
     level: Level = None,
     changes: Changes = None,
     until: Until = None,
@@ -54,12 +57,15 @@ def sweep(
         critical=critical,
         design_reynolds=design_re,
         group_size=group_size,
+        part=part,
         until=until,
         output=output,
         overwrite=overwrite,
         verbose=True,
     )
-    say(f"\n{sweep_headline(result)}\nResults: {result.folder}")
+    # Only the last part to finish has the whole sweep, and writes its summary.
+    scope = "" if (result.folder / "summary.json").exists() else f"Part {part}: "
+    say(f"\n{scope}{sweep_headline(result)}\nResults: {result.folder}")
     if not result.succeeded:
         causes = [f"{point.folder}: {point.error}" for point in result.points if point.error]
-        fail("\n".join(["part of the sweep failed.", *causes, *result.errors]), 1)
+        raise ComputationError("\n".join(["part of the sweep failed.", *causes, *result.errors]))

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Protocol, Self
 from stillwake.core.errors import StillwakeError
 from stillwake.core.interrupts import deferred_signals
 from stillwake.core.progress import Progress
+from stillwake.core.roll_call import all_or_none
 from stillwake.store.folder import Record, RunFolder
 from stillwake.store.results import Result
 
@@ -152,7 +153,11 @@ class Run(ABC):
     @contextmanager
     def open(self) -> Iterator[Self]:
         """The folder is locked only inside, so that a notebook can keep several studies on it."""
-        with deferred_signals(), self.folder.claim(self.subject, self._overwrite):
+        with (
+            deferred_signals(),
+            all_or_none(self.comm),
+            self.folder.claim(self.subject, self._overwrite),
+        ):
             self.prepare()
             kept: dict[str, str] = {}
             for stage in self.stages:

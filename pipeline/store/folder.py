@@ -4,11 +4,8 @@ Each finished stage has a record in stages/ with its key, its figures, its array
 checksums of the files that it wrote. The record is written last, so it vouches for them.
 """
 
-import errno
-import fcntl
 import json
 import re
-import time
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -27,11 +24,14 @@ from stillwake.core.files.storage import (
     write_arrays,
     write_text,
 )
+from stillwake.core.interrupts import stop_if_asked
 from stillwake.core.parallel import Comm, on_root, on_root_only
+from stillwake.store.locks import FileLock
 from stillwake.store.results import Result
 
 FOLDER_FORMAT = 1
 _OVERVIEWS = ("summary.json", "report.html", "wake.gif", "sweep.csv", "sweep.png")
+# The kernel frees the lock of a killed run, but its ranks may take a moment to die.
 _SECONDS_FOR_LOCK = 3.0
 
 
@@ -68,6 +68,40 @@ class RunFolder:
             on_root_only(self.comm, lambda: self._lock(stack, subject, overwrite))
             yield
 
+    @contextmanager
+    def share(self, subject: str, overwrite: bool) -> Iterator[bool]:
+        """Like `claim`, but other jobs may share it too. Yields whether none does yet."""
+
+        def lock() -> bool:
+            lock = self._open_lock(stack, "lock")
+            first = lock.take()
+            self._require(lock.take(_SECONDS_FOR_LOCK, shared=True))
+            self._check_owner(subject, overwrite)
+            return first
+
+        with ExitStack() as stack:
+            yield on_root(self.comm, lock)
+
+    @contextmanager
+    def turn(self, name: str, *, wait: bool = True) -> Iterator[None]:
+        """One at a time of the jobs that share the folder. A signal ends the wait."""
+        with ExitStack() as stack:
+            lock = on_root_only(self.comm, lambda: self._open_lock(stack, f"lock-{name}"))
+            while not on_root(self.comm, lambda: lock and lock.take(_SECONDS_FOR_LOCK)):
+                self._require(wait)
+                stop_if_asked(self.comm)
+            yield
+
+    def require_usable(self, subject: str, overwrite: bool) -> None:
+        """Refuse a folder of other files before a lock is put into it."""
+
+        def check() -> None:
+            with self._refusing_os_errors():
+                if not self._stages.exists():
+                    self._check_owner(subject, overwrite)
+
+        on_root_only(self.comm, check)
+
     def begin(self, subject: str, keys: Mapping[str, str]) -> None:
         """Drop each stage whose stored key does not start with the one given here."""
 
@@ -77,7 +111,7 @@ class RunFolder:
                 write_text(self._stages / "run.json", json.dumps(identity))
             for folder in (self.path, self._stages, self.path / "fields"):
                 for leftover in folder.glob(f"{PARTIAL_PREFIX}*"):
-                    leftover.unlink()
+                    leftover.unlink(missing_ok=True)
             kept = {}
             for stage in self._files:
                 if stage in keys and (record := self._read(stage, keys[stage], exact=False)):
@@ -137,35 +171,33 @@ class RunFolder:
         on_root_only(self.comm, write)
 
     def _lock(self, stack: ExitStack, subject: str, overwrite: bool) -> None:
-        try:
+        with self._refusing_os_errors():
             self._check_owner(subject, overwrite)
-            self._stages.mkdir(parents=True, exist_ok=True)
-            lock = stack.enter_context((self._stages / "lock").open("w"))
+        self._require(self._open_lock(stack, "lock").take(_SECONDS_FOR_LOCK))
+        self._check_owner(subject, overwrite)
+
+    def _open_lock(self, stack: ExitStack, name: str) -> FileLock:
+        with self._refusing_os_errors():
+            lock = FileLock(stack, self._stages / name, self._say)
             probe = self.path / f"{PARTIAL_PREFIX}{id(self)}"
             probe.touch()
             probe.unlink(missing_ok=True)
+        return lock
+
+    @contextmanager
+    def _refusing_os_errors(self) -> Iterator[None]:
+        try:
+            yield
         except OSError as error:
             raise InputError(
                 f"Cannot write to the folder {self.path}: {error.strerror}. Choose another with -o."
             ) from None
-        # The kernel frees the lock of a killed run, but its ranks may take a moment to die.
-        deadline = time.monotonic() + _SECONDS_FOR_LOCK
-        while not self._try_lock(lock.fileno()):
-            if time.monotonic() > deadline:
-                raise InputError(
-                    f"Another run is using {self.path}. Wait for it, or choose a folder with -o."
-                )
-            time.sleep(0.1)
-        self._check_owner(subject, overwrite)
 
-    def _try_lock(self, descriptor: int) -> bool:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            if error.errno in (errno.EAGAIN, errno.EACCES):
-                return False
-            self._say(f"note: {self.path} cannot be locked, so start only one run in it.")
-        return True
+    def _require(self, free: bool) -> None:
+        if not free:
+            raise InputError(
+                f"Another run is using {self.path}. Wait for it, or choose a folder with -o."
+            )
 
     def _identity(self) -> dict[str, Any] | None:
         try:

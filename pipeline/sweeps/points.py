@@ -1,4 +1,4 @@
-"""The points of a sweep, and how groups of ranks share them."""
+"""The points of a sweep."""
 
 import itertools
 import math
@@ -62,7 +62,9 @@ def make_points(case: Case, over: Mapping[str, Sequence[Any]]) -> list[Point]:
     return list(points.values())
 
 
-def share_of(points: Sequence[Point], group: int, groups: int) -> list[Point]:
-    """Dealt back and forth, since higher Reynolds numbers cost more."""
-    turns = (group, 2 * groups - 1 - group)
-    return [point for index, point in enumerate(points) if index % (2 * groups) in turns]
+def neighbours(points: Sequence[Point], point: Point) -> list[Point]:
+    """The points before and after it, the nearer in Reynolds number first."""
+    index = [other.name for other in points].index(point.name)
+    beside = [points[other] for other in (index - 1, index + 1) if 0 <= other < len(points)]
+    distance = {p.name: abs(math.log(p.case.reynolds / point.case.reynolds)) for p in beside}
+    return sorted(beside, key=lambda other: distance[other.name])

@@ -1,9 +1,7 @@
 """Many runs of one case, with groups of ranks side by side."""
 
-import itertools
-import json
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from importlib.metadata import version
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -12,18 +10,20 @@ from mpi4py import MPI
 from stillwake.case.file import case_text, load_case
 from stillwake.case.limits import check_level
 from stillwake.case.settings import Case
-from stillwake.core.errors import InputError, StillwakeError, StoppedError
+from stillwake.core.errors import InputError
 from stillwake.core.interrupts import deferred_signals
-from stillwake.core.parallel import Comm, together
+from stillwake.core.parallel import Comm, on_root_only
+from stillwake.core.roll_call import all_or_none
 from stillwake.reporting.display import Display
-from stillwake.reporting.final_step import report
 from stillwake.stages.flow_run import subject_of
 from stillwake.stages.order import run_folder, stage_name
 from stillwake.store.fingerprints import fingerprint
-from stillwake.store.folder import Record, RunFolder, file_name
-from stillwake.store.results import SweepPoint, SweepResult
-from stillwake.store.tables import table_text
-from stillwake.sweeps.points import make_points, share_of
+from stillwake.store.folder import Record, file_name
+from stillwake.store.results import SweepResult
+from stillwake.sweeps.groups import Groups
+from stillwake.sweeps.overview import sweep_result, write_overview
+from stillwake.sweeps.parts import Outcome, PartFolder, forget_parts, parse_part
+from stillwake.sweeps.points import Point, make_points, neighbours
 from stillwake.sweeps.worker import Worker
 
 
@@ -35,114 +35,113 @@ def sweep(
     critical: bool = False,
     design_reynolds: float | None = None,
     group_size: int = 1,
+    part: str | tuple[int, int] | None = None,
     until: str | None = None,
     output: str | Path | None = None,
     overwrite: bool = False,
     verbose: bool = False,
     comm: Comm = MPI.COMM_WORLD,
 ) -> SweepResult:
-    """Runs every combination of `reynolds` and the values in `over`.
+    """Run a case at every combination of `reynolds` and the values in `over`.
 
-    A point that fails is recorded, and the others go on: see `SweepResult.succeeded`.
+    A point that fails is recorded, and the others go on. The same call goes on from what the
+    folder holds.
+
+    Args:
+        case: A `Case`, a built-in case's name, or a case file.
+        reynolds: The Reynolds numbers; by default the case's own.
+        over: The values of any other keys, such as `{"control.input_weight": [0.1, 1]}`.
+        critical: Whether to find the Reynolds number at which the steady flow turns unstable.
+        design_reynolds: Its gain is tried in the linear loop at every point, and it becomes a
+            point itself. Like `critical`, it needs a sweep over the Reynolds number alone.
+        group_size: The ranks that share one point. A group takes the next point when it is free.
+        part: `"I/N"` or `(I, N)`, with I from 1: do only the I-th of N shares of the points.
+            Separate jobs may fill one folder so, and the last to finish writes its overview.
+        until: The last stage at each point; by default the report, or the spectrum if only
+            `critical` is asked for.
+        output: The sweep's folder, with a run folder for each point; by default `runs/NAME-sweep`.
+        overwrite: Whether the results of a different case in the folder may be replaced.
+        verbose: Whether each group prints its notes and progress.
+        comm: The ranks that share the work. All of them make the same call.
+
+    Returns:
+        Each point's figures or its error, the onset, and the range in which the design's gain
+        holds; `succeeded` says whether nothing failed. While other parts are unfinished, it has
+        this part's points alone.
     """
     case = case if isinstance(case, Case) else load_case(case)
+    share = None if part is None else parse_part(part)
     axes = dict(over or {}) | ({} if reynolds is None else {"reynolds": list(reynolds)})
-    if not (axes or critical):
-        raise InputError("There is nothing to sweep. Give --re, --over or --critical.")
     until = stage_name(until or ("report" if axes else "spectrum"))
-    if design_reynolds is not None:
-        axes["reynolds"] = [*axes.get("reynolds", ()), design_reynolds]
-    points = make_points(case, axes)
-    if (critical or design_reynolds is not None) and len(points[0].settings) > 1:
-        raise InputError("--critical and --design-re need a sweep over Re alone. Drop --over.")
-    if group_size < 1 or comm.size % group_size:
-        raise InputError(f"{comm.size} ranks do not split into groups of {group_size}. Change one.")
-    groups = comm.size // group_size
-    largest = max(points, key=lambda point: point.case.mesh.level or 0)
-    check_level(largest.case, comm, copies=min(groups, len(points)))
+    points = _checked_points(case, axes, critical, design_reynolds)
+    mine = share.share(points) if share else points
     path = Path("runs", file_name(f"{case.name}-sweep")) if output is None else Path(output)
     display, subject = Display(comm, verbose), f"a sweep of {subject_of(case)}"
     folder = run_folder(comm, path.expanduser(), display)
-    team: Any = comm.Split(comm.rank // group_size)
-    worker = Worker(team, folder.path, overwrite, verbose)
-    with deferred_signals(), folder.claim(subject, overwrite):
-        with together(comm):
-            steady_key = worker.check(points[0], until)
-        onset_key = fingerprint(comm.bcast(steady_key), [point.name for point in points])
+
+    def turn(name: str) -> AbstractContextManager:
+        return folder.turn(name) if share else nullcontext()
+
+    def begin() -> None:
         folder.begin(subject, {"critical": onset_key})
         folder.remove_overviews()
         folder.write("case.toml", case_text(case, folder.path))
-        errors: list[str] = []
-        gain = None
-        if design_reynolds is not None:
+
+    with deferred_signals(), all_or_none(comm), ExitStack() as locks:
+        groups = Groups(comm, group_size)
+        largest = max(points, key=lambda point: point.case.mesh.level or 0)
+        check_level(largest.case, comm, copies=max(min(groups.count, len(mine)), 1))
+        worker = Worker(groups.team, folder.path, overwrite, verbose)
+        if not share:
+            locks.enter_context(folder.claim(subject, overwrite))
+        steady_key = groups.each(lambda: worker.check(points[0], until))[0]
+        onset_key = fingerprint(steady_key, [point.name for point in points])
+        if share:
+            plan = fingerprint(onset_key, case_text(case, folder.path), until, design_reynolds)
+            parts = PartFolder(folder, share, plan)
+            locks.enter_context(parts.claim(subject, overwrite, begin))
+        else:
+            on_root_only(comm, lambda: forget_parts(folder.path))
+            begin()
+
+        gain, errors = None, list[str]()
+        if design_reynolds is not None and mine:
             design = next(point for point in points if point.case.reynolds == design_reynolds)
-            gain = _first_group(comm, team, errors, lambda: worker.design(design))
-        with together(comm):
-            mine = share_of(points, comm.rank // group_size, groups)
-            done = {point.name: worker.run(point, until, gain) for point in mine}
-        for others in comm.allgather(done):
-            done |= others
-        rows = [done[point.name] for point in points]
+            with turn("design"):
+                gain, errors = groups.first(lambda: worker.design(design))
+        rows = groups.hand_out(
+            mine,
+            lambda point: worker.run(point, neighbours(points, point), until, gain),
+            folder.path / "stages" / f"queue-{share.number if share else 0}",
+        )
+
+        locks.enter_context(turn("overview"))
+        if share:
+            if (whole := parts.hand_in(Outcome(rows, errors))) is None:
+                display.say("note: the last part to finish writes the sweep's table and report.")
+                return sweep_result(case, folder, rows, errors, None, design_reynolds)
+            rows, errors = whole
         onset = None
         if critical and (record := folder.load("critical", onset_key)):
             onset = record.figures["reynolds"]
         elif critical:
-            onset = _first_group(comm, team, errors, lambda: worker.onset(points[0], rows))
+            onset, failures = groups.first(lambda: worker.onset(points[0], rows))
+            errors += failures
             if onset is not None:
                 folder.save("critical", onset_key, Record({"reynolds": onset}))
-        result = SweepResult(
-            folder=folder.path,
-            version=version("stillwake"),
-            name=case.name,
-            ranks=comm.size,
-            points=rows,
-            critical_reynolds=onset,
-            design_reynolds=design_reynolds,
-            robust_range=_robust_range(rows, design_reynolds),
-            errors=errors,
-        )
-        _write(result, folder, display)
+        result = sweep_result(case, folder, rows, errors, onset, design_reynolds)
+        write_overview(result, folder, display)
     return result
 
 
-def _first_group[T](comm: Comm, team: Comm, errors: list[str], action: Callable[[], T]) -> T | None:
-    """One group's result, on all ranks. A failure is recorded, and gives None."""
-    value, failure = None, None
-    with together(comm):
-        try:
-            value = action() if comm.rank < team.size else None
-        except StoppedError:
-            raise
-        except StillwakeError as error:
-            failure = str(error)
-    errors += filter(None, [comm.bcast(failure)])
-    return comm.bcast(value)
-
-
-def _robust_range(rows: list[SweepPoint], design: float | None) -> tuple[float, float] | None:
-    """The unbroken run of stable points around the design point."""
-    for stable, run in itertools.groupby(rows, lambda row: (row.robust_margin or 0.0) > 0):
-        numbers = [row.settings["reynolds"] for row in run]
-        if stable and design in numbers:
-            return numbers[0], numbers[-1]
-    return None
-
-
-def _write(result: SweepResult, folder: RunFolder, display: Display) -> None:
-    rows = [
-        {key: _cell(value) for key, value in point.settings.items()}
-        | point.model_dump(exclude={"settings", "folder", "error"})
-        | {
-            "status": "failed" if point.error else "done",
-            "error": point.error,
-            "folder": point.folder,
-        }
-        for point in result.points
-    ]
-    folder.write("sweep.csv", table_text(rows))
-    folder.write("summary.json", result.model_dump_json(indent=2, exclude_none=True) + "\n")
-    report(folder, display)
-
-
-def _cell(value: object) -> object:
-    return json.dumps(value) if isinstance(value, list | dict) else value
+def _checked_points(
+    case: Case, axes: dict[str, Sequence[Any]], critical: bool, design: float | None
+) -> list[Point]:
+    if not (axes or critical):
+        raise InputError("There is nothing to sweep. Give --re, --over or --critical.")
+    if design is not None:
+        axes = axes | {"reynolds": [*axes.get("reynolds", ()), design]}
+    points = make_points(case, axes)
+    if (critical or design is not None) and len(points[0].settings) > 1:
+        raise InputError("--critical and --design-re need a sweep over Re alone. Drop --over.")
+    return points

@@ -2,14 +2,16 @@
 
 import gc
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from stillwake.case.meshed_flow import MeshedFlow
-from stillwake.core.errors import StillwakeError, StoppedError
-from stillwake.core.parallel import Array, Comm
+from stillwake.core.errors import InputError, RankError, StillwakeError, StoppedError, explain
+from stillwake.core.parallel import Array, Comm, on_root
 from stillwake.core.petsc import PETSc
+from stillwake.core.roll_call import all_or_none
 from stillwake.core.spectrum import leading_index, rightmost
 from stillwake.flow.linearization import linearize
 from stillwake.reporting.display import Display
@@ -29,12 +31,15 @@ type Gain = tuple[str, Array | None]
 
 
 class Worker:
-    """Its points share a mesh, and each starts from the steady state of the one before."""
+    """Its points share a mesh, and each starts from the steady state of a neighbour."""
 
     def __init__(self, comm: Comm, path: Path, overwrite: bool, verbose: bool) -> None:
         self._comm, self._path, self._overwrite = comm, path, overwrite
         self._display = Display(comm, verbose, bars=False)
         self._flow: MeshedFlow | None = None
+        self._last: Point | None = None
+        """The point whose steady state the flow holds."""
+        self._spoilt = False
 
     def check(self, point: Point, until: str) -> str:
         """Raises what is wrong with the point's case, and returns the key of its steady state."""
@@ -43,22 +48,35 @@ class Worker:
             run.prepare()
             return run.fingerprint(STEADY)
 
-    def run(self, point: Point, until: str, gain: Gain | None) -> SweepPoint:
+    def run(
+        self, point: Point, neighbours: Sequence[Point], until: str, gain: Gain | None
+    ) -> SweepPoint:
         row: dict[str, Any] = {"settings": point.settings, "folder": point.name}
-        with _recording_failure(row, self._comm), self._run_of(point) as run:
-            with _recording_failure(row, self._comm):
-                run_through(run, until, self._display.about(point.name))
-            row |= _figures(run.result)
-            if gain is not None and run.result and run.result.steady:
-                row["robust_margin"] = self._margin_under(run, *gain)
+        with self._recording_failure(row):
+            self._borrow_start(point, neighbours)
+            with self._run_of(point) as run:
+                with self._recording_failure(row):
+                    run_through(run, until, self._display.about(point.name))
+                row |= _figures(run.result)
+                if gain is not None and run.result and run.result.steady:
+                    row["robust_margin"] = self._margin_under(run, *gain)
+        if self._spoilt:
+            # An unexpected error may have struck in the middle of a change to the shared flow.
+            self._flow, self._last, self._spoilt = None, None, False
         shown = [f"{name} {row[name]:.4g}" for name in ("growth_rate", "margin") if name in row]
         outcome = f"FAILED: {row['error']}" if "error" in row else ", ".join(["done", *shown])
         self._display.say(f"{point.name:<11} {outcome}")
         return SweepPoint(**row)
 
     def design(self, point: Point) -> Gain:
-        with self._run_of(point) as run, run.open():
-            return run.fingerprint(GAIN), run.record(GAIN).arrays.get("K")
+        with self._run_of(point) as run:
+            run.prepare()
+            key = run.fingerprint(GAIN)
+            # A finished gain is read without the lock, which another job may hold for hours.
+            if (record := run.folder.load(GAIN.name, key)) is None:
+                with run.open():
+                    record = run.record(GAIN)
+            return key, record.arrays.get("K")
 
     def onset(self, point: Point, rows: Sequence[SweepPoint]) -> float:
         with self._run_of(point) as run, self._display.stage("critical") as progress:
@@ -77,6 +95,25 @@ class Worker:
             first = point.case.reynolds
             return critical_reynolds(growth_rate, known or {first: growth_rate(first)})
 
+    def _borrow_start(self, point: Point, neighbours: Sequence[Point]) -> None:
+        """After a jump, start from the steady state that another group or job left next door."""
+
+        def is_solved(other: Point) -> bool:
+            return (self._path / other.name / "stages" / f"{STEADY.name}.npz").exists()
+
+        at_hand = self._last in neighbours
+        self._last = None if on_root(self._comm, lambda: is_solved(point)) else point
+        if at_hand or self._last is None:
+            return
+        for other in neighbours:
+            alike = _domain_settings(other) == _domain_settings(point)
+            if alike and on_root(self._comm, partial(is_solved, other)):
+                with suppress(InputError), self._run_of(other, quiet=True) as run:
+                    run.prepare()
+                    if run.folder.load(STEADY.name, run.fingerprint(STEADY)):
+                        run.product(STEADY)
+                        return
+
     def _margin_under(self, run: FlowRun, gain_key: str, K: Array | None) -> float:
         """The lifting does not depend on the Reynolds number, so K applies as it stands."""
         with run.open():
@@ -90,8 +127,8 @@ class Worker:
             return record.figures["robust"]["margin"]
 
     @contextmanager
-    def _run_of(self, point: Point) -> Iterator[FlowRun]:
-        display = self._display.about(point.name)
+    def _run_of(self, point: Point, quiet: bool = False) -> Iterator[FlowRun]:
+        display = Display(self._comm, False) if quiet else self._display.about(point.name)
         folder = run_folder(self._comm, self._path / point.name, display)
         run = FlowRun(point.case, FLOW_STAGES, folder, display, self._overwrite, None, self._flow)
         try:
@@ -104,20 +141,26 @@ class Worker:
             gc.collect()
             PETSc.garbage_cleanup(self._comm)
 
-
-@contextmanager
-def _recording_failure(row: dict[str, Any], comm: Comm) -> Iterator[None]:
-    try:
-        yield
-    except StoppedError:
-        raise
-    except StillwakeError as error:
-        row.setdefault("error", str(error))
-    except Exception as error:
-        # The other ranks of a group may not have met it, and would wait for ever.
-        if comm.size > 1:
+    @contextmanager
+    def _recording_failure(self, row: dict[str, Any]) -> Iterator[None]:
+        try:
+            with all_or_none(self._comm):
+                yield
+        except (StoppedError, RankError):
             raise
-        row.setdefault("error", f"unexpected {error!r}")
+        except StillwakeError as error:
+            row.setdefault("error", str(error))
+        except Exception as error:
+            # What PETSc's objects hold may now differ between the ranks of a group.
+            if self._comm.size > 1:
+                raise
+            row.setdefault("error", explain(error))
+            self._spoilt = True
+
+
+def _domain_settings(point: Point) -> tuple:
+    case = point.case
+    return case.mesh, case.boundaries, case.flow.length, case.flow.speed
 
 
 def _figures(result: Result | None) -> dict[str, Any]:

@@ -1,6 +1,9 @@
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import scipy.io
+import scipy.sparse as sp
 from dense_reference import Dense, random_matrices, relative
 from hypothesis import given
 from hypothesis import strategies as st
@@ -33,14 +36,48 @@ def test_a_singular_matrix_is_refused_and_the_solver_recovers():
     assert solver.solve(system.B).ravel() == pytest.approx([1 / 2, 1])
 
 
-def test_too_little_workspace_is_retried_with_more(channel, monkeypatch):
+@pytest.fixture
+def system():
+    return sw.load_system(random_matrices(0))
+
+
+def test_a_matrix_that_fails_under_an_earlier_analysis_is_analysed_again():
+    """The second matrix has the first one's pattern, but hardly a pivot on its diagonal."""
+    band = sp.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(60, 60))
+    grid, identity = sp.csr_array(sp.kronsum(band, band)), sp.eye_array(3600, format="csr")
+    grid.data = np.random.default_rng(1).standard_normal(grid.nnz)
+    solver = direct.DirectSolver(MPI.COMM_SELF, [3600])
+    for diagonal in (1e3, 1e-6):
+        solver.factor([direct.Term(0, 0, 1.0, grid), direct.Term(0, 0, diagonal, identity)])
+        x = solver.solve(np.ones((3600, 1)))
+        assert relative(grid @ x + diagonal * x, np.ones((3600, 1))) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("status", "tries", "words"),
+    [
+        (-6, 1, "singular"),
+        (-13, 1, "lack of memory"),
+        (-19, 1, "-mat_mumps_icntl_23"),
+        (-20, 4, "-mat_mumps_icntl_14"),
+        (-11, 1, "MUMPS error -11"),
+    ],
+)
+def test_each_status_of_mumps_gets_its_own_mend(system, monkeypatch, status, tries, words):
+    calls = []
+    monkeypatch.setattr(direct.DirectSolver, "_decompose", lambda _: calls.append(1) or status)
+    with pytest.raises(sw.ComputationError, match=words):
+        ShiftedSolver(system).factor(1.0)
+    assert len(calls) == tries
+
+
+def test_too_little_workspace_is_retried_with_more(system, monkeypatch):
     statuses, decompose = [], direct.DirectSolver._decompose
 
     def short_at_first(solver):
         statuses.append(decompose(solver) if statuses else -9)
         return statuses[-1]
 
-    system = channel.system
     monkeypatch.setattr(direct.DirectSolver, "_decompose", short_at_first)
     solver = ShiftedSolver(system).factor(1.0)
     factors = solver._saddle.direct._ksp.getPC().getFactorMatrix()
@@ -48,8 +85,8 @@ def test_too_little_workspace_is_retried_with_more(channel, monkeypatch):
     assert factors.getMumpsIcntl(14) > direct._WORKSPACE_PERCENT[0]
 
 
-def test_petsc_options_reach_mumps(channel):
-    system, options = channel.system, PETSc.Options()
+def test_petsc_options_reach_mumps(system):
+    options = PETSc.Options()
     options["mat_mumps_icntl_7"] = 0
     try:
         solver = ShiftedSolver(system).factor(1.0)

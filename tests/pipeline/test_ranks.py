@@ -16,8 +16,9 @@ def serial_run(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_a_run_agrees_with_one_rank(serial_run, tmp_path, ranks):
+@pytest.mark.parametrize("more", [0, 1])
+def test_a_run_agrees_with_one_rank(serial_run, tmp_path, many, more):
+    ranks = many + more
     stillwake("run", *QUICK, "-n", ranks, "-o", tmp_path, "--until", "simulate")
     found, right = summary(tmp_path), summary(serial_run)
     assert (found["ranks"], found["sizes"]) == (ranks, right["sizes"])
@@ -42,10 +43,10 @@ def test_the_written_gain_belongs_to_the_written_system(serial_run):
     )
 
 
-@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=pytest.mark.validation)])
-def test_the_other_features_agree_with_one_rank(tmp_path, ranks):
+@pytest.mark.parametrize("more", [0, pytest.param(1, marks=pytest.mark.validation)])
+def test_the_other_features_agree_with_one_rank(tmp_path, many, more):
     results = []
-    for count in (1, ranks):
+    for count in (1, many + more):
         (folder := tmp_path / str(count)).mkdir()
         python(
             ROOT / "tests" / "support" / "features_on_ranks.py", folder, ranks=count, timeout=900

@@ -1,18 +1,21 @@
 """Runs the command line as users do, always under a time-out."""
 
+import io
 import json
 import os
 import signal
 import subprocess
 import sys
 import time
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 
 import psutil
 
 ROOT = Path(__file__).parents[2]
 BIN = Path(sys.executable).parent
+DUCT = ROOT / "tests" / "data" / "release-0.1" / "duct.toml"
+"""The smallest case that has every stage."""
 QUICK = [
     *("channel", "--level", "0"),
     *("--set", "simulation.switch_on=1", "--set", "simulation.end=3"),
@@ -57,6 +60,16 @@ def execute(command, status=0, timeout=300, **options):
 
 def stillwake(*arguments, **options):
     return execute([BIN / "stillwake", *arguments], **options)
+
+
+def in_process(*arguments, status=0):
+    """Like `stillwake`, for a check that needs no process of its own."""
+    from stillwake.cli.app import execute as run_command
+
+    with redirect_stdout(output := io.StringIO()), redirect_stderr(output):
+        found = run_command([str(argument) for argument in arguments])
+    assert found == status, output.getvalue()
+    return output.getvalue()
 
 
 def python(script, *arguments, ranks=1, **options):

@@ -1,0 +1,62 @@
+"""A sweep's result, and the files that show it."""
+
+import itertools
+import json
+from importlib.metadata import version
+
+from stillwake.case.settings import Case
+from stillwake.reporting.display import Display
+from stillwake.reporting.final_step import report
+from stillwake.store.folder import RunFolder
+from stillwake.store.results import SweepPoint, SweepResult
+from stillwake.store.tables import table_text
+
+
+def sweep_result(
+    case: Case,
+    folder: RunFolder,
+    rows: list[SweepPoint],
+    errors: list[str],
+    onset: float | None,
+    design_reynolds: float | None,
+) -> SweepResult:
+    return SweepResult(
+        folder=folder.path,
+        version=version("stillwake"),
+        name=case.name,
+        ranks=folder.comm.size,
+        points=rows,
+        critical_reynolds=onset,
+        design_reynolds=design_reynolds,
+        robust_range=_robust_range(rows, design_reynolds),
+        errors=errors,
+    )
+
+
+def _robust_range(rows: list[SweepPoint], design: float | None) -> tuple[float, float] | None:
+    """The unbroken run of stable points around the design point."""
+    for stable, run in itertools.groupby(rows, lambda row: (row.robust_margin or 0.0) > 0):
+        numbers = [row.settings["reynolds"] for row in run]
+        if stable and design in numbers:
+            return numbers[0], numbers[-1]
+    return None
+
+
+def write_overview(result: SweepResult, folder: RunFolder, display: Display) -> None:
+    rows = [
+        {key: _cell(value) for key, value in point.settings.items()}
+        | point.model_dump(exclude={"settings", "folder", "error"})
+        | {
+            "status": "failed" if point.error else "done",
+            "error": point.error,
+            "folder": point.folder,
+        }
+        for point in result.points
+    ]
+    folder.write("sweep.csv", table_text(rows))
+    folder.write("summary.json", result.model_dump_json(indent=2, exclude_none=True) + "\n")
+    report(folder, display)
+
+
+def _cell(value: object) -> object:
+    return json.dumps(value) if isinstance(value, list | dict) else value

@@ -1,0 +1,61 @@
+"""Under each launcher's variables, a command runs or says why it cannot."""
+
+import os
+import socket
+
+import pytest
+from commands import stillwake
+
+from stillwake.core.launch import Launcher, can_join, this_launch
+
+STEP = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"}
+SHELL = STEP | {"SLURM_PTY_PORT": "1"}
+PMI = {"PMI_SIZE": "4", "PMI_RANK": "0", "PMI_FD": "99"}
+PMIX = {"PMIX_NAMESPACE": "job", "PMIX_RANK": "0"}
+
+
+@pytest.mark.parametrize(
+    ("variables", "launcher", "size"),
+    [
+        ({"SLURM_NTASKS": "4", "SLURM_PROCID": "0"}, Launcher.NONE, 1),
+        (STEP, Launcher.SRUN, 4),
+        (STEP | PMI, Launcher.PMI, 4),
+        (STEP | PMIX, Launcher.PMIX, 4),
+        (SHELL | PMI, Launcher.NONE, 1),
+        (SHELL | PMI | {"SLURM_TASK_PID": "own"}, Launcher.PMI, 4),
+        (SHELL | PMIX | {"PMI_SIZE": "2", "MPI_LOCALNRANKS": "2"}, Launcher.HYDRA, 2),
+        (SHELL | PMIX | {"OMPI_COMM_WORLD_SIZE": "3"}, Launcher.OPEN_MPI, 3),
+    ],
+)
+def test_the_innermost_launcher_is_found(monkeypatch, variables, launcher, size):
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value.replace("own", str(os.getpid())))
+    assert this_launch() == (launcher, size, 0)
+
+
+@pytest.mark.parametrize(
+    ("library", "launchers"),
+    [
+        ("MPICH Version: 5\nMPICH configure: --with-pm=hydra", "HYDRA PMI"),
+        ("MPICH Version: 4\nMPICH configure: --with-pmix=/usr", "HYDRA PMI PMIX SRUN OPEN_MPI"),
+        ("MPI VERSION : CRAY MPICH version 8", "HYDRA PMI PMIX SRUN"),
+        ("Open MPI v4.1.4, package", "PMI PMIX SRUN OPEN_MPI"),
+    ],
+)
+def test_a_launcher_is_refused_only_if_the_library_rules_it_out(monkeypatch, library, launchers):
+    with socket.socket(socket.AF_UNIX) as connection:
+        monkeypatch.setenv("PMI_FD", str(connection.fileno()))
+        joined = {launcher.name for launcher in Launcher if can_join(launcher, library)}
+    assert joined == {"NONE", *launchers.split()}
+
+
+@pytest.mark.parametrize("variables", [{"OMPI_COMM_WORLD_SIZE": "4"} | PMIX, STEP, PMIX, PMI])
+def test_a_launcher_that_cannot_work_is_named_before_mpi_starts(variables):
+    output = stillwake("init", env=variables, status=2)
+    assert "wrong MPI" in output and "srun --mpi=pmi2" in output and "Abort" not in output
+
+
+@pytest.mark.parametrize(("interface", "ranks"), [(PMI, []), (PMIX, ["-n", 2])])
+def test_a_slurm_shell_is_no_launcher(interface, ranks):
+    output = stillwake("run", "chanel", *ranks, env=SHELL | interface, status=2)
+    assert output.count("Did you mean 'channel'") == 1

@@ -24,6 +24,8 @@ _SCALES = (("mesh", "scale"), ("flow", "speed"))
 def load_case(source: str | Path, changes: Mapping[str, Any] | None = None, /, **keys: Any) -> Case:
     """Read a case, and change it as `Case.updated` does.
 
+    What a case takes from a built-in one follows a change of `mesh.scale` into the new units.
+
     Args:
         source: A built-in case's name ("channel", "cylinder" or "dfg"), or a TOML file.
         changes: New values by dotted key, such as `{"mesh.level": 1}`. Lists count from 1.

@@ -22,6 +22,11 @@ def folder(tmp_path_factory):
     return tmp_path_factory.mktemp("flows")
 
 
+@pytest.fixture(scope="module")
+def mesh(folder):
+    return meshed(duct(folder)).mesh
+
+
 @pytest.mark.parametrize(
     "outer",
     [
@@ -79,8 +84,7 @@ _CORNERS = st.tuples(st.integers(-1, 16), st.integers(-1, 6)).map(lambda c: (c[0
 
 
 @given(st.lists(st.tuples(_CORNERS, _CORNERS), min_size=1, max_size=3), st.randoms())
-def test_any_boxes_share_the_edges_in_any_order(folder, boxes, random):
-    mesh = meshed(duct(folder)).mesh
+def test_any_boxes_share_the_edges_in_any_order(mesh, boxes, random):
     wanted = [*dict.fromkeys(["Left", "Right", "Floor", "Lid"]).items()]
     wanted += [(f"box{number}", box) for number, box in enumerate(boxes)]
 
@@ -181,8 +185,8 @@ def test_a_boundary_that_cannot_be_read_is_refused(folder, make, entries, cause)
         meshed(make(folder, boundaries=entries))
 
 
-def test_the_mesh_says_why_a_group_is_missing_or_idle(folder):
-    mesh, sides = meshed(duct(folder)).mesh, dict.fromkeys(["Left", "Right", "Floor", "Lid"])
+def test_the_mesh_says_why_a_group_is_missing_or_idle(mesh):
+    sides = dict.fromkeys(["Left", "Right", "Floor", "Lid"])
     with pytest.raises(sw.InputError, match="(?s)Found: none.*its tags were lost"):
         Selections(replace(mesh, groups=(), notes=("its tags were lost.",)), sides)
     inner = mesh.cells[~np.isin(mesh.cells[:, 3], mesh.boundary_edges())][:1, :2]

@@ -74,13 +74,13 @@ def disc(folder, boundaries=None, **keys):
     return _case(folder, _DISC, boundaries={"Body": BODY} | outer, **keys)
 
 
-def meshed(case):
+def meshed(case, fingerprint=""):
     """Each geometry of this file is meshed once."""
     file = case.mesh.file
     key = file.name if file and file.match("flow*-*.geo") else case.mesh, case.mesh.scale
     if key not in _MESHES:
         _MESHES[key] = make_mesh(case, MPI.COMM_WORLD)
-    return MeshedFlow(case, MPI.COMM_WORLD, _MESHES[key], "")
+    return MeshedFlow(case, MPI.COMM_WORLD, _MESHES[key], fingerprint)
 
 
 def said(case, level="warning"):

@@ -5,9 +5,11 @@ import pytest
 from commands import ROOT, python
 from dense_reference import relative
 from placed_on_ranks import findings
+from small_flows import meshed
 
 import stillwake as sw
 from stillwake.stages.linearize import LINEARIZE
+from stillwake.stages.mesh import MESH
 
 SIDES = {"type": "inflow", "velocity": [1, 0]}
 WRAPPED = {
@@ -33,6 +35,7 @@ PUSH = {"type": "body-force", "at": [1, 1], "radius": 0.05}
 def test_only_a_misread_case_gets_a_new_fingerprint(tmp_path, changes, released, was_right):
     case = sw.load_case("cylinder", {"mesh.level": 0, "reynolds": 5} | changes)
     run = sw.Study(case, tmp_path)._run
+    run.neighbour = meshed(case, run.fingerprint(MESH))
     run.prepare()
     assert (run.fingerprint(LINEARIZE) == released) == was_right
 

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 from dense_reference import relative
-from small_flows import disc
+from small_flows import disc, linearized
 
 import stillwake as sw
 from stillwake.case.file import case_text
+from stillwake.case.weights import regulator_weights
 
 D, U = 0.002, 0.03
 WIRE = """
@@ -84,13 +85,19 @@ def in_units(folder, length, speed, actuator, **control):
     return case.updated({"mesh.scale": length, "flow.length": length, "flow.speed": speed})
 
 
-@pytest.mark.parametrize(("actuator", "feedback"), [("turn", "output"), ("push", "state")])
-def test_scaled_weights_give_one_design_in_any_units(tmp_path, actuator, feedback):
-    control = {"feedback": feedback, "input_weight": 0.5, "tolerance": 1e-6}
-    control |= {"order": 4} if feedback == "output" else {}
+def test_scaled_weights_make_the_response_the_dimensionless_one(tmp_path):
+    right = sw.frequency_response(linearized(in_units(tmp_path, 1, 1, "push")).system, 0.5)[0]
+    case = in_units(tmp_path, D, U, "push", weights="scaled")
+    R, Q = regulator_weights(case).values()
+    found = sw.frequency_response(linearized(case).system, 0.5 * U / D)[0]
+    assert np.sqrt(Q[:, None] / R) * found == pytest.approx(right, rel=1e-6)
+
+
+def test_scaled_weights_give_one_controller_in_any_units(tmp_path):
+    control = {"feedback": "output", "order": 4, "input_weight": 0.5, "tolerance": 1e-6}
     cases = [
-        in_units(tmp_path, 1, 1, actuator, **control),
-        in_units(tmp_path, D, U, actuator, weights="scaled", **control),
+        in_units(tmp_path, 1, 1, "turn", **control),
+        in_units(tmp_path, D, U, "turn", weights="scaled", **control),
     ]
     right, found = (sw.run(case, tmp_path / "run", until="controller") for case in cases)
     assert (right.time_unit, found.time_unit, found.warnings) == (None, D / U, [])

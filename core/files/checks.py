@@ -4,6 +4,8 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import SuperLU, splu
 
+# Equal values may differ by this much once rounded to single precision or six digits.
+SAVED_PRECISION = 2e-5
 # Below this, an eigenvalue of a matrix with unit diagonal is rounding error.
 _SINGULAR = 1e-12
 # Rounding G to single precision or to six digits lifts a zero singular value to about 1e-6.

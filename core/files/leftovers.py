@@ -13,7 +13,7 @@ _SAMPLE_TIME = r"ts|tsample|sampl(e|ing)(time|period|interval|rate)|(is)?discret
 _TIME_STEP = r"dt|deltat|timestep"
 _DELAY = r"(input|output|io|internal)?delays?"
 _MASS = r".*(mass|descriptor).*|[me](mat|matrix|lumped|diag)?"
-_CONSTRAINT = r".*(grad|div|constraint|continuity|incompress).*|[gj](t|p|mat|matrix)?|a12|a21"
+_CONSTRAINT = r".*(grad|div|constraint|continuity|press).*|[gj](t|p|mat|matrix)?|bp|a12|a21"
 _FEEDTHROUGH = r".*(feedthr|feedforward|direct(term|feed)).*"
 _WEIGHT = r"[qrn]|[qr](x|y|u|z|w|lqr|mat|matrix|cost)|.*weight.*"
 # Square and symmetric by nature, and no mass: weights and Riccati solutions.
@@ -78,7 +78,8 @@ def likely_constraint(variables: Variables, size: int, ports: tuple[int, int]) -
         return named
     for name, shape in shapes.items():
         many = min(shape) > size / 50 and min(shape) not in ports
-        if many and 0 < _matrix(variables, name).count_nonzero() < 0.5 * size * min(shape):
+        most = size * min(shape) * (1 if sparse.issparse(variables.arrays[name]) else 0.5)
+        if many and 0 < _matrix(variables, name).count_nonzero() <= most:
             return name
     return None
 

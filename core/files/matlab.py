@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.io import loadmat
 
 from stillwake.core.errors import InputError
+from stillwake.core.files.mat_structure import check_structure
 from stillwake.core.files.values import (
     NUMERIC_KINDS,
     NamedValues,
@@ -24,6 +25,7 @@ _NUMBERS = re.compile(r"double|single|logical|u?int\d+")
 
 
 def read_mat(path: Path) -> dict[str, Value]:
+    check_structure(path)
     variables = loadmat(path, appendmat=False, spmatrix=False)
     return dict(_mat_values({k: v for k, v in variables.items() if k[:2] != "__"}, ""))
 

@@ -142,6 +142,22 @@ class TestMatlab:
             read_matrices(path)
 
 
+@pytest.mark.parametrize("compressed", [False, True])
+def test_no_damaged_byte_crashes_the_reader(tmp_path, compressed):
+    path, refused = tmp_path / "s.mat", 0
+    savemat(
+        path, {"A": sparse.csc_array(-np.eye(2)), "s": {"B": [1.0, 2.0]}}, do_compression=compressed
+    )
+    content = path.read_bytes()
+    for place in range(128, len(content)):
+        path.write_bytes(content[:place] + bytes([content[place] ^ 0x08]) + content[place + 1 :])
+        try:
+            read_arrays(path)
+        except InputError:
+            refused += 1
+    assert refused > (0.9 if compressed else 0.25) * (len(content) - 128)
+
+
 def test_sparse_index_out_of_range(tmp_path):
     write_v73(tmp_path / "s.mat", stored(SYSTEM))
     with h5py.File(tmp_path / "s.mat", "r+") as file:

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -31,18 +31,18 @@ class OutputLaw:
 
 @dataclass(frozen=True, eq=False)
 class LawSequence:
-    """Each law starts at its time after the switch-on, and fades the last out over `blend`."""
+    """Each law starts at its time after the switch-on, and fades the last out over `blend`.
+
+    A later controller starts to observe `lead` before its time.
+    """
 
     laws: Sequence[StateLaw | OutputLaw]
     starts: Sequence[float]
     blend: float
+    lead: float = 0.0
 
     def followed_by(self, law: StateLaw | OutputLaw, start: float) -> "LawSequence":
-        return LawSequence([*self.laws, law], [*self.starts, start], self.blend)
-
-    def latest(self) -> "LawSequence":
-        """The laws that still act from the last start on."""
-        return LawSequence(self.laws[-2:], self.starts[-2:], self.blend)
+        return replace(self, laws=[*self.laws, law], starts=[*self.starts, start])
 
     def shares(self, elapsed: float) -> list[tuple[int, float]]:
         """The laws that act, by index, each with its share of the input."""
@@ -59,13 +59,14 @@ class LawSequence:
         if readers := [law for law in self.laws if isinstance(law, OutputLaw)]:
             padded = [controller.matrices() for controller in _of_one_order(readers)]
             arrays |= {name: np.array([each[name] for each in padded]) for name in "ABCW"}
+            arrays["lead"] = np.array(self.lead)
             arrays["y_mean"] = np.array([law.mean for law in readers])
         return arrays
 
     @classmethod
     def from_matrices(cls, arrays: Mapping[str, Array], rows: Numbering) -> Self:
         """The inverse of `matrices`; only rank 0's arrays count."""
-        names = ("starts", "blend", "y_mean", *"ABCW")
+        names = ("starts", "blend", "lead", "y_mean", *"ABCW")
         small = rows.comm.bcast({name: arrays[name] for name in names if name in arrays})
         laws: list[StateLaw | OutputLaw] = []
         for index in range(len(small["starts"])):
@@ -76,7 +77,9 @@ class LawSequence:
             else:
                 Kt = rows.scatter(arrays["K"][index].T if arrays else None)
                 laws.append(StateLaw(Kt, rows.scatter(arrays["v_mean"][index] if arrays else None)))
-        return cls(laws, small["starts"].tolist(), float(small["blend"]))
+        return cls(
+            laws, small["starts"].tolist(), float(small["blend"]), float(small.get("lead", 0))
+        )
 
 
 class SwitchedStateFeedback:
@@ -102,8 +105,9 @@ class SwitchedStateFeedback:
 class SwitchedController:
     """A sequence of `OutputLaw`s behind a zero-order hold.
 
-    Every controller observes all the time, and is told the input that was applied. So each is
-    ready when its turn comes, and none winds up. `memory` is their states, then the input.
+    A controller that observes is told the input that was applied, so it is ready when its turn
+    comes, and does not wind up. It may not start much earlier: the strong shedding of before would
+    leave an error in its slow modes. `memory` is the controllers' states, then the input.
     """
 
     def __init__(self, sequence: LawSequence, sampling: Sampling, actuation: Actuation) -> None:
@@ -115,6 +119,7 @@ class SwitchedController:
         self._C = np.array([controller.C for controller in controllers])
         means = np.array([law.mean for law in laws])
         self._offset = np.einsum("ixy,iy->ix", self._Gamma[..., : means.shape[1]], means)
+        self._waking = np.array(sequence.starts[1:]) - sequence.lead
         self.memory = np.zeros(self._offset.size + self._C.shape[1])
 
     def input(self, t: float, y: Array, v: Array, response: Array) -> Array:
@@ -123,13 +128,14 @@ class SwitchedController:
             x = self.memory[:size].reshape(self._offset.shape)
             shares = self._sequence.shares(t - self.actuation.switch_on)
             demand = np.sum([share * (self._C[i] @ x[i]) for i, share in shares], axis=0)
-            self.observe(reading, self.actuation.applied(t, demand))
+            self.observe(t, reading, self.actuation.applied(t, demand))
         return self.memory[size:]
 
-    def observe(self, reading: Array, u: Array) -> None:
-        """Advance by one sample, over which the input u is held."""
+    def observe(self, t: float, reading: Array, u: Array) -> None:
+        """Advance by one sample, over which the input u is held. t is as for `input`."""
         x = self.memory[: self._offset.size].reshape(*self._offset.shape, 1)
         x = (self._Phi @ x)[..., 0] + self._Gamma @ np.append(reading, u) - self._offset
+        x[1:][t - self.actuation.switch_on <= self._waking] = 0.0
         self.memory = np.append(x, u)
 
 

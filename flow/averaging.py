@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stillwake.core.parallel import Array
+from stillwake.core.parallel import Array, total
 from stillwake.flow.stepper import Simulation
 
 
@@ -13,7 +13,7 @@ from stillwake.flow.stepper import Simulation
 class MeanFlow:
     """Means of the deviation w, its square, the linear model's state v, and the rest.
 
-    Each rank holds its part of the first three.
+    Each rank holds its part of the first three. `sway` is the variance, summed over all nodes.
     """
 
     w: Array
@@ -23,6 +23,7 @@ class MeanFlow:
     y: Array
     y_squared: Array
     energy: float
+    sway: float
 
 
 def average(flow: Simulation, steps: int, advance: Callable[[], None]) -> MeanFlow:
@@ -38,4 +39,4 @@ def average(flow: Simulation, steps: int, advance: Callable[[], None]) -> MeanFl
         w, y = flow.deviation, flow.y
         for index, values in enumerate((w, w * w, flow.own_state, flow.u, y, y * y, flow.energy)):
             sums[index] += weight * values
-    return MeanFlow(*sums)
+    return MeanFlow(*sums, float(total(flow.comm, np.sum(sums[1] - sums[0] ** 2))))  # type: ignore[call-arg]

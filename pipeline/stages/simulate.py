@@ -66,13 +66,13 @@ class SimulateStage(Stage[FlowRun, None]):
 
     def compute(self, run: FlowRun, progress: Progress) -> Record:
         captured = may_capture(run) and run.folder.load(CAPTURE.name, run.fingerprint(CAPTURE))
-        figures, replay = {}, None
+        figures, replay, haste = {}, None, may_capture(run)
         if captured and "capture" in captured.figures:
             figures["after_capture"] = {"design": (key := _design_fingerprint(run))}
             if (sequence := run.product(CAPTURE)) is not None:
                 replay = sequence, key
-        # Giving up early must not cut the last word short of an end that the user set.
-        haste = run.case.simulation.end is None if replay else may_capture(run) and not figures
+            gave_up = "held_by" in captured.figures["capture"]
+            haste = bool(replay) and gave_up and run.case.simulation.end is None
         experiment = run_closed_loop(run, self.name, progress, haste, replay)
         space, steady = run.flow.domain.space, run.product(STEADY).velocity
         arrays = experiment.animation()

@@ -39,6 +39,7 @@ def _from_sensors(file, flow):
     def demands(shares):
         known = np.hstack([x, flow.y - mean, np.tile(flow.u, (len(x), 1))])
         x[:] = np.einsum("ixk,ik->ix", held, known)
+        x[1:][flow.t < file["starts"].ravel()[1:] - file["lead"].item()] = 0
         return np.einsum("i,iux,ix->u", shares, C, x)
 
     return demands

@@ -25,6 +25,7 @@ def design_record(design: Design, linear: Linearization, seconds: float) -> Reco
         "switch_on": design.switch_on,
         "energies": design.energies,
         "next_handover": design.next_handover,
+        "least_sway": design.least_sway,
         "setbacks": design.setbacks,
         "tuning": step.tuning,
         "at_limit": step.at_limit,
@@ -56,7 +57,7 @@ def stored_design(record: Record, linear: Linearization) -> Design:
         figures["at_limit"],
     )
     means = list(numberings["w"].scatter(stored.get("means")).T)
-    counters = figures["next_handover"], figures["setbacks"]
+    counters = figures["next_handover"], figures["least_sway"], figures["setbacks"]
     return Design(mean("free"), step, figures["switch_on"], figures["energies"], means, *counters)
 
 

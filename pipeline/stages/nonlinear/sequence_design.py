@@ -40,11 +40,11 @@ from stillwake.stages.time_scales import TimeScales
 _OTHER_PHASE = 0.37
 _AVERAGED_PERIODS = 2
 _TOLERANCE = 1e-4
-# A step counts if it leaves no more than this share of the lowest energy so far.
-_PROGRESS = 0.97
+# A step counts if it leaves at most this share of the least energy so far, or of the least sway.
+_LESS_ENERGY, _LESS_SWAY = 0.97, 0.8
 _MOST_SETBACKS, _MOST_LAWS = 2, 80
-# The steady law is first tried at this share of the shedding's energy, and must cut it by as much.
-_NEAR = 1e-2
+# The steady law is tried at this share of the shedding's energy; earlier, when a law does not help.
+_NEAR, _WITHIN_REACH = 1e-2, 0.2
 _WEIGHT_STRIDE, _WEIGHT_RANGE = 4.0, 64.0
 _STEPS_PER_LOOK = 20
 
@@ -79,6 +79,7 @@ class Design:
     energies: list[float]
     means: list[Array]
     next_handover: float
+    least_sway: float
     setbacks: int = 0
 
 
@@ -97,30 +98,39 @@ class Designer:
         """From the flow as it stands, which sheds freely and has had this past."""
         blend = self._period * (1.0 if self._reads_sensors else 0.25)
         periods = _AVERAGED_PERIODS + _OTHER_PHASE
-        step = self._advance(LawSequence([], [], blend), past, periods, 0.0)
+        step = self._advance(LawSequence([], [], blend, self._period), past, periods, 0.0)
         free, switch_on = step.mean, self._flow.t
-        return Design(free, step, switch_on, [free.energy], [free.w], _NEAR * free.energy)
+        return Design(
+            free, step, switch_on, [free.energy], [free.w], _NEAR * free.energy, free.sway
+        )
 
     def complete(self, design: Design, save: Callable[[Design], None]) -> bool:
         """Add laws until the steady one takes over, or none helps. Returns whether it did."""
         while len(design.energies) <= _MOST_LAWS:
-            energy = design.energies[-1]
-            done = math.log(energy / design.free.energy) / math.log(_NEAR)
-            self._status = min(max(0.0, done), 1.0), f"law {len(design.energies)}"
-            if energy <= design.next_handover:
-                if self._steady_law_holds(design):
+            share = design.energies[-1] / design.free.energy
+            done = min(max(0.0, math.log(share) / math.log(_NEAR)), 1.0)
+            self._status = done, f"law {len(design.energies)}"
+            tried = design.energies[-1] <= design.next_handover
+            if tried and self._steady_law_holds(design):
+                return True
+            if tried:
+                design.next_handover = 0.1 * design.energies[-1]
+            attempts = self._attempts(design)
+            step = next(attempts, None)
+            if not self._helps(step, design):
+                # Once little sways, laws about the mean only chase its drift.
+                if not tried and share < _WITHIN_REACH and self._steady_law_holds(design):
                     return True
-                design.next_handover = 0.1 * energy
-            step = self._best_step(design)
-            helps = step is not None and step.mean.energy <= _PROGRESS * min(design.energies)
-            design.setbacks = 0 if helps else design.setbacks + 1
+                step = self._best(step, attempts, design)
+            design.setbacks = 0 if self._helps(step, design) else design.setbacks + 1
             if step is None or design.setbacks > _MOST_SETBACKS:
-                return self._steady_law_holds(design)
+                break
             design.step = step
             design.energies.append(step.mean.energy)
+            design.least_sway = min(design.least_sway, step.mean.sway)
             design.means.append(step.mean.w)
             save(design)
-        return self._steady_law_holds(design)
+        return False
 
     def finished_sequence(self, design: Design) -> LawSequence:
         """The laws so far, and then the steady one."""
@@ -128,13 +138,25 @@ class Designer:
         start = self._flow.t - design.switch_on
         return design.step.sequence.followed_by(steady_law(self._run), start)
 
-    def _best_step(self, design: Design) -> Step | None:
-        """The first attempt that lowers the energy, or else the one that comes nearest."""
-        best, laws = None, {}
+    def _helps(self, step: Step | None, design: Design) -> bool:
+        return step is not None and _calmer(step.mean, min(design.energies), design.least_sway)
+
+    def _best(self, first: Step | None, attempts: Iterator[Step], design: Design) -> Step | None:
+        """The first attempt that helps, or else the one that comes nearest."""
+        best = first
+        for step in attempts:
+            if self._helps(step, design):
+                return step
+            if best is None or step.mean.energy < best.mean.energy:
+                best = step
+        return best
+
+    def _attempts(self, design: Design) -> Iterator[Step]:
+        """A law that cannot be found, or that blows the flow up, is passed over."""
+        laws, status = {}, self._status
         for tuning in self._tunings(design.step.tuning):
-            # A law that cannot be found, or that blows the flow up, is one more failed attempt.
-            with suppress(ComputationError):
-                weights = tuning.input_weight, tuning.sensor_weight
+            self._status, weights = status, (tuning.input_weight, tuning.sensor_weight)
+            try:
                 if weights not in laws:
                     laws[weights] = self._law_about(design.step.mean, *weights)
                 self._rewind(design.step)
@@ -143,11 +165,9 @@ class Designer:
                 periods += max(self._scales.ramp - elapsed, 0.0) / self._period
                 sequence = design.step.sequence.followed_by(laws[weights], elapsed)
                 step = self._advance(sequence, design.step.past, periods, design.switch_on)
-                if best is None or step.mean.energy < best.mean.energy:
-                    best = replace(step, tuning=tuning)
-                if step.mean.energy <= _PROGRESS * min(design.energies):
-                    break
-        return best
+            except ComputationError:
+                continue
+            yield replace(step, tuning=tuning)
 
     def _tunings(self, last: Tuning) -> Iterator[Tuning]:
         """What worked last, then a longer window, then other weights."""
@@ -191,16 +211,18 @@ class Designer:
             return OutputLaw(controller, mean.y - there.system.D @ mean.u)
 
     def _steady_law_holds(self, design: Design) -> bool:
-        """Whether it cuts the energy by a further large factor, without a window of standstill."""
-        self._status = self._status[0], "the steady law"
+        """Whether it cuts the energy by a further large factor, without long standstills."""
+        status, self._status = self._status, (self._status[0], "the steady law")
         sequence, step = self.finished_sequence(design), design.step
-        goal, energy = _NEAR * min(step.mean.energy, _NEAR * design.free.energy), math.inf
+        goal = 0.1 * min(step.mean.energy, _NEAR * design.free.energy)
+        energy, sway, idle = step.mean.energy, step.mean.sway, 0
         with suppress(ComputationError):
-            while step.mean.energy <= _PROGRESS * energy:
-                if (energy := step.mean.energy) <= goal:
-                    return True
+            while idle <= _MOST_SETBACKS and goal < step.mean.energy < design.free.energy:
                 step = self._advance(sequence, step.past, self._window, design.switch_on)
-        return False
+                idle = 0 if _calmer(step.mean, energy, sway) else idle + 1
+                energy, sway = min(energy, step.mean.energy), min(sway, step.mean.sway)
+        self._status = status
+        return step.mean.energy <= goal
 
     def _rewind(self, step: Step) -> None:
         self._flow.restore(step.flow["fields"], step.flow["readings"])
@@ -210,7 +232,7 @@ class Designer:
     ) -> Step:
         """Run the flow on under the sequence's last law, and average the end of that time."""
         flow, rows = self._flow, []
-        law = self._feedback(sequence.latest(), past, switch_on) if sequence.laws else None
+        law = self._feedback(sequence, past, switch_on) if sequence.laws else None
 
         def advance() -> None:
             if flow.steps % _STEPS_PER_LOOK == 0:
@@ -236,6 +258,12 @@ class Designer:
         # Noise is left to the replay: it would only blur the means.
         sampling = Sampling(self._flow.dt, self._scales.steps_per_sample)
         law = SwitchedController(sequence, sampling, actuation)
-        for row in past[:: sampling.steps]:
-            law.observe(*np.split(row, [len(self._flow.y)]))
+        outputs = len(self._flow.y)
+        for step in range(0, len(past), sampling.steps):
+            law.observe((step + 1) * sampling.dt, past[step, :outputs], past[step, outputs:])
         return law
+
+
+def _calmer(mean: MeanFlow, energy: float, sway: float) -> bool:
+    """The mean can overshoot the steady state, so the energy may rise while the shedding dies."""
+    return mean.energy <= _LESS_ENERGY * energy or mean.sway <= _LESS_SWAY * sway

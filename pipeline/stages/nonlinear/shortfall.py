@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from stillwake.core.parallel import Array, total
 from stillwake.flow.averaging import MeanFlow
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.nonlinear.sequence_design import Design
@@ -21,9 +20,9 @@ def shortfall(run: FlowRun, design: Design) -> dict[str, str]:
             "advice": f"The input spent {step.at_limit:.0%} of the time at its limit. "
             f"Raise control.limit, to {2 * (control.limit or 0):g} at first.",
         }
-    motion = _motion(step.mean)
-    seen = _seen(run, step.mean) / _seen(run, design.free)
+    seen = _seen(step.mean) / _seen(design.free)
     if seen < _FAINT:
+        motion = (step.mean.w_squared - step.mean.w**2).reshape(-1, 2).sum(axis=1)
         strongest = run.flow.domain.space.nodes.gather(motion)
         mesh = run.flow.mesh
         place = run.comm.bcast(mesh and mesh.points[strongest.argmax()].tolist())
@@ -46,12 +45,6 @@ def shortfall(run: FlowRun, design: Design) -> dict[str, str]:
     }
 
 
-def _motion(mean: MeanFlow) -> Array:
-    """The variance of the velocity at this rank's nodes."""
-    return (mean.w_squared - mean.w**2).reshape(-1, 2).sum(axis=1)
-
-
-def _seen(run: FlowRun, mean: MeanFlow) -> float:
+def _seen(mean: MeanFlow) -> float:
     """The variance of the sensors' readings over that of the flow."""
-    flow = float(total(run.comm, _motion(mean).sum()))
-    return max(float(np.sum(mean.y_squared - mean.y**2)), 1e-300) / max(flow, 1e-300)
+    return max(float(np.sum(mean.y_squared - mean.y**2)), 1e-300) / max(mean.sway, 1e-300)

@@ -109,8 +109,8 @@ def start_mpi(*, copies_allowed: bool = False) -> None:
         left_over = launch.launcher is Launcher.NONE and "SLURM_STEP_NUM_TASKS" in os.environ
         if left_over or not fits:
             forget_launcher()
-        elif launch.launcher is Launcher.HYDRA and "PMI_FD" in os.environ:
-            # MPICH aborts if it also sees the PMIx of the step that mpiexec runs in.
+        elif launch.launcher in (Launcher.HYDRA, Launcher.PMI) and _has_pmi_connection():
+            # MPICH aborts if it also sees the PMIx of the step from which it was launched.
             forget_launcher(("PMIX_",))
         MPI.Init_thread()
         if MPI.COMM_WORLD.size < (launch.size or 1) and not intended:

@@ -1,18 +1,14 @@
 """A dynamic controller that works from the sensors alone, and its loop with a plant."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse as sp
 
-from stillwake.core.blocks import Numbering
+from stillwake.core.extension import own_share, with_states
 from stillwake.core.files.controllers import read_controller_matrices
 from stillwake.core.parallel import Array
-from stillwake.core.petsc import PETSc
-from stillwake.core.saddle import MassSolver
-from stillwake.core.sparse import from_rows, own_rows
 from stillwake.core.system import System
 from stillwake.reduction.statespace import StateSpace
 
@@ -69,21 +65,11 @@ def read_controller(path: Path, inputs: int, outputs: int) -> Controller:
 
 def joined_system(system: System, controller: StateSpace) -> System:
     """The full plant in a loop with the controller, whose states go to the last rank."""
-    comm, n, order = system.comm, system.velocity.size, controller.order
-    own = slice(0, order if comm.rank == comm.size - 1 else 0)
-    velocity = Numbering(comm, np.append(system.velocity.ids, n + np.arange(order)[own]))
-
-    def extended(matrix: PETSc.Mat, corner: Array, local_columns: int) -> PETSc.Mat:
-        rows = sp.block_diag([own_rows(matrix), sp.csr_array(corner[own])], format="csr")
-        return from_rows(comm, rows, local_columns)
-
-    M = extended(system.M, np.eye(order), len(velocity.ids))
-    A = extended(system.A, controller.A, len(velocity.ids))
-    G = extended(system.G, np.zeros((order, 0)), len(system.pressure.ids))
+    own = own_share(system.comm, controller.order)
     # Side by side, the two map [u; y] to [y; u]; the loop feeds each to the other.
     B = scipy.linalg.block_diag(system.B, controller.B[own])
     C = scipy.linalg.block_diag(system.C, controller.C[:, own])
     D = scipy.linalg.block_diag(system.D, controller.D)
     swap = np.roll(np.eye(len(D)), system.inputs, axis=0)
-    joined = System(M, A, G, B, C, D, velocity, system.pressure, MassSolver(comm, M, G))
+    joined = replace(with_states(system, controller.A), B=B, C=C, D=D)
     return joined.with_loop(B, -np.linalg.solve(np.eye(len(D)) - swap @ D, swap @ C).T)

@@ -78,6 +78,7 @@ class BalancedDesign:
 
 def balanced_design(
     system: System,
+    uncertain: System,
     regulator: RiccatiSolution,
     sensor_weight: ArrayLike,
     tolerance: float,
@@ -85,24 +86,36 @@ def balanced_design(
     least_order: int,
     progress: Progress,
 ) -> BalancedDesign:
-    """Solves for the Kalman filter, and balances it against the regulator."""
+    """Solves for the Kalman filter, and balances it against the regulator.
+
+    The filter is that of `uncertain`, which is the system without any last states that follow
+    from the input alone, such as those of actuators. These stay whole, and come first.
+    """
     comm = system.comm
     estimator = solve_riccati(
-        system.dual,
+        uncertain.dual,
         tolerance=tolerance,
         input_weight=sensor_weight,
         max_dimension=max_dimension,
         progress=progress,
     )
-    cross = inner(comm, regulator.Z, multiply(system.M, estimator.Z))
+    Z = regulator.Z[: len(estimator.Z)]
+    cross = inner(comm, Z, multiply(uncertain.M, estimator.Z))
     values, U, V = on_root(comm, lambda: balancing(cross))
     if not len(values):
         raise ComputationError("No input reaches any sensor. Move or add actuators or sensors.")
     kept = max(int(np.sum(values > _MODEL_FLOOR * values[0])), least_order)
-    left, right = combine(regulator.Z, U[:, :kept]), combine(estimator.Z, V[:, :kept])
+    left, right, Lt = combine(Z, U[:, :kept]), combine(estimator.Z, V[:, :kept]), estimator.K.T
+    if uncertain is not system:
+        known = np.equal.outer(
+            system.velocity.ids, range(uncertain.velocity.size, system.velocity.size)
+        )
+        left, right, Lt = (np.pad(X, ((0, len(known) - len(X)), (0, 0))) for X in (left, right, Lt))
+        left = np.hstack([known / system.M.getDiagonal().array[:, None], left])
+        right = np.hstack([known, right])
     A, B = inner(comm, left, system.apply(right)), inner(comm, left, system.B)
     C, K = inner(comm, system.C.T, right), inner(comm, regulator.K.T, right)
-    L = inner(comm, left, estimator.K.T)
+    L = inner(comm, left, Lt)
     return BalancedDesign(StateSpace(A, B, C, system.D), K, L, estimator.residual)
 
 
@@ -140,9 +153,34 @@ def design_controller(
     Raises:
         ComputationError: If the controller does not stabilise the full system.
     """
+    return output_feedback(
+        system,
+        system,
+        regulator,
+        order,
+        max_order,
+        sensor_weight,
+        tolerance,
+        max_dimension,
+        progress,
+    )
+
+
+def output_feedback(
+    system: System,
+    uncertain: System,
+    regulator: RiccatiSolution,
+    order: int | None,
+    max_order: int,
+    sensor_weight: ArrayLike,
+    tolerance: float,
+    max_dimension: int,
+    progress: Progress,
+) -> OutputFeedback:
+    """`design_controller`, with the part of the system that is `uncertain`: see `balanced_design`."""
     comm = system.comm
     design = balanced_design(
-        system, regulator, sensor_weight, tolerance, max_dimension, order or 0, progress
+        system, uncertain, regulator, sensor_weight, tolerance, max_dimension, order or 0, progress
     )
     plant = design.plant
     controller = on_root(

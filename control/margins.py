@@ -62,10 +62,13 @@ def survives_sampling(plant: StateSpace, controller: Controller, period: float) 
     Phi, Gamma = hold(plant.A, plant.B, period)
     inner, driven = controller.sampled(period)
     by_y, by_u = np.hsplit(driven, [len(plant.C)])
+    # The sensors are read before the input changes, so the last input is a state too.
+    states, inputs = Gamma.shape
     step = np.block(
         [
-            [Phi, Gamma @ controller.C],
-            [by_y @ plant.C, inner + (by_y @ plant.D + by_u) @ controller.C],
+            [Phi, Gamma @ controller.C, np.zeros((states, inputs))],
+            [by_y @ plant.C, inner + by_u @ controller.C, by_y @ plant.D],
+            [np.zeros((inputs, states)), controller.C, np.zeros((inputs, inputs))],
         ]
     )
     return bool(np.abs(np.linalg.eigvals(step)).max() < 1)

@@ -1,14 +1,14 @@
 """The kinds of actuator. Each says what one unit of its input does to the flow."""
 
 from abc import abstractmethod
-from typing import ClassVar, NamedTuple
+from typing import Annotated, ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import field_validator
 
 from stillwake.core.errors import InputError
 from stillwake.core.parallel import Array, total
-from stillwake.core.settings import Kind, Point, Positive
+from stillwake.core.settings import Added, Kind, Point, Positive
 from stillwake.flow.domain import Domain
 from stillwake.flow.openings import Opening
 from stillwake.flow.patches import checked_integral, grid_in, is_narrow, narrow_warning, within_mesh
@@ -33,9 +33,15 @@ class Action(NamedTuple):
 
 class Actuator(Kind):
     label: str | None = None
+    lag: Annotated[Positive | None, Added] = None
 
     # The input's unit, as powers of a speed and a length.
     unit_powers: ClassVar[tuple[int, int]] = (1, 0)
+
+    @property
+    def time_constant(self) -> float:
+        """Zero for none. A user's class may have a `lag` of its own, which is not ours to apply."""
+        return (self.lag or 0.0) if Added in type(self).model_fields["lag"].metadata else 0.0
 
     @abstractmethod
     def action(self, domain: Domain) -> Action: ...
@@ -47,6 +53,7 @@ class WallActuator(Actuator):
     Attributes:
         boundary: The wall's key under `[boundaries]`.
         label: Its name in the report.
+        lag: The time constant τ with which its action a follows the input: τ a' = u − a.
     """
 
     boundary: str
@@ -86,6 +93,7 @@ class ForceActuator(Actuator):
 
     Attributes:
         label: Its name in the report.
+        lag: The time constant τ with which its action a follows the input: τ a' = u − a.
     """
 
     unit_powers = (2, -1)

@@ -9,7 +9,7 @@ from stillwake.core.errors import InputError
 from stillwake.core.parallel import Array, total
 from stillwake.flow.actuators import Action, Actuator
 from stillwake.flow.domain import Domain
-from stillwake.flow.remarks import Remark
+from stillwake.flow.remarks import Remark, note
 from stillwake.flow.sensors import Reading, Sensor, force_reading
 
 
@@ -33,6 +33,8 @@ class Instruments:
     sensor in `velocity`, `pressure`, `shear` and `force`. `drag_and_lift` weighs the momentum
     residual. `force_scale` turns a force into its coefficient. `remarks` are for the user, and
     `corrections` names the devices whose action or reading is `corrected`.
+
+    `lags` has each actuator's time constant, or zero. One that needs a lag gets `short_lag`.
     """
 
     def __init__(
@@ -41,6 +43,7 @@ class Instruments:
         actuators: Sequence[Actuator],
         sensors: Sequence[Sensor],
         force_scale: float,
+        short_lag: float,
     ) -> None:
         self._domain, size = domain, domain.space.size
         self.remarks: list[Remark] = []
@@ -58,10 +61,11 @@ class Instruments:
             with _naming("sensors", number):
                 reading = sensor.reading(domain)
                 self._require_effect(reading.weights)
-                if reading.pressure is not None or reading.force is not None:
-                    self._require_no_blowing()
                 readings.append(reading)
             self._keep_remarks(f"sensors.{number}", reading)
+        self.lags = np.array([actuator.time_constant for actuator in actuators])
+        if any(reading.pressure is not None or reading.force is not None for reading in readings):
+            self._give_jets_a_lag(short_lag)
         self.velocity = _columns([r.velocity for r in readings], size)
         self.shear = _columns([r.shear for r in readings], size)
         self.force = force_scale * _columns([r.force for r in readings], size)
@@ -82,7 +86,7 @@ class Instruments:
         if not size:
             raise InputError("it is zero at every node. Move or widen it, or refine the mesh.")
 
-    def _require_no_blowing(self) -> None:
+    def _give_jets_a_lag(self, lag: float) -> None:
         domain = self._domain
         weights = domain.flux_weights.reshape(-1, 2)
         for index, wall in enumerate(self.wall.T):
@@ -90,9 +94,10 @@ class Instruments:
             normal = np.abs(np.sum(weights * values, axis=1)).sum()
             whole = np.linalg.norm(weights, axis=1) @ np.linalg.norm(values, axis=1)
             normal, whole = total(domain.comm, [normal, whole])
-            if normal > 1e-3 * whole:
-                raise InputError(
-                    f"pressure and forces follow the rate of change of actuator {index + 1}, which "
-                    "blows through a wall, and y = C v + D u has no such term. Use velocity or "
-                    "wall-shear sensors with slots, or actuate by rotation or a body force."
+            if normal > 1e-3 * whole and not self.lags[index]:
+                self.lags[index] = lag
+                text = (
+                    "pressure and forces follow the rate at which it blows, so it gets a short "
+                    f"lag = {lag:.3g}. Set that key to your jet's time constant."
                 )
+                self.remarks.append(note(text).about(f"actuators.{index + 1}"))

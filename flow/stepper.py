@@ -15,6 +15,7 @@ from stillwake.core.parallel import Array, total
 from stillwake.core.saddle import SaddleSolver
 from stillwake.core.sparse import multiply, own_rows, transposed
 from stillwake.flow.convection import Convection
+from stillwake.flow.lags import Lags
 from stillwake.flow.linearization import Linearization
 from stillwake.flow.steady import body_forces
 
@@ -60,7 +61,7 @@ class Simulation:
     """
 
     def __init__(self, linear: Linearization, dt: float, disturbance: Array) -> None:
-        domain, instruments, system = linear.domain, linear.instruments, linear.system
+        domain, instruments, system = linear.domain, linear.instruments, linear.fluid
         self.linear, self.dt, self.comm = linear, dt, domain.comm
         self._M, self._P, self._Pt = domain.equations.M, domain.P, domain.P.T.tocsr()
         self._convection = Convection(domain.space)
@@ -74,6 +75,7 @@ class Simulation:
         )
         self._field_response = np.asfortranarray(Phi + self._P @ v)
         self._state_response = v - self._Pt @ linear.lifting
+        self._lags = Lags(self.comm, instruments.lags, dt, self._state_response)
         self._solver, self._pressure_scale = saddle.for_many_vectors(), saddle.pressure_scale
         self._prepare_readings()
         self.start_from(disturbance)
@@ -96,7 +98,8 @@ class Simulation:
     @property
     def own_state(self) -> Array:
         """This rank's rows of the linear model's state."""
-        return self._Pt @ (self._now.w - self.linear.lifting @ self.u)
+        actions = self._lags.actions
+        return self._lags.state(self._Pt @ (self._now.w - self.linear.lifting @ actions), actions)
 
     @property
     def v(self) -> Array:
@@ -114,6 +117,7 @@ class Simulation:
         v, p = self._back_substitute(1.5 / self.dt * now.Mw - now.N)
         self._before, self._now = self._level(w - 1.5 * (self._P @ v - w)), now
         self.steps, self.u = 0, np.zeros(self.linear.system.inputs)
+        self._lags.restore(self.u, np.zeros(0))
         self._read(p, (now.Mw - self._before.Mw) / self.dt)
 
     def step(self, u: ArrayLike | Feedback | None = None) -> Array:
@@ -131,11 +135,11 @@ class Simulation:
         history = (2 / self.dt) * now.Mw - (0.5 / self.dt) * before.Mw
         v, p = self._back_substitute(history - 2 * now.N + before.N)
         if not isinstance(u, np.ndarray):
-            u = u.input(self.t + self.dt, self.y, v, self._state_response)  # type: ignore[union-attr]
-        w = self._P @ v
-        if u.any():
-            w += self._field_response @ u
-            p += self._pressure_response @ u
+            u = u.input(self.t + self.dt, self.y, *self._lags.outlook(v))  # type: ignore[union-attr]
+        w, actions = self._P @ v, self._lags.advance(u)
+        if actions.any():
+            w += self._field_response @ actions
+            p += self._pressure_response @ actions
         self._before, self._now, self.u = now, self._level(w), u
         self.steps += 1
         self._read(p, (1.5 / self.dt) * self._now.Mw - history)
@@ -155,6 +159,7 @@ class Simulation:
         """
         fields = np.column_stack([self._before.w, self._now.w])
         readings = np.array([self.steps, self.energy, self.drag, self.lift, *self.u, *self.y])
+        readings = np.append(readings, self._lags.memory)
         return {"fields": self.linear.domain.space.unknowns.gather(fields), "readings": readings}
 
     def restore(self, fields: Array | None, readings: Array) -> None:
@@ -167,7 +172,9 @@ class Simulation:
         local = self.linear.domain.space.unknowns.scatter(fields)
         self._before, self._now = (self._level(w.copy()) for w in local.T)
         self.steps, (self.energy, self.drag, self.lift) = int(readings[0]), readings[1:4].tolist()
-        self.u, self.y = np.split(readings[4:], [len(self.u)])
+        ports = np.cumsum([self.linear.system.inputs, self.linear.system.outputs])
+        self.u, self.y, memory = np.split(readings[4:], ports)
+        self._lags.restore(self.u, memory)
 
     def close(self) -> None:
         """Free the factorisation."""
@@ -206,7 +213,8 @@ class Simulation:
 
     def _read(self, p: Array, acceleration: Array) -> None:
         now, body = self._now, self._body
-        local = self._on_field @ now.w + self._on_pressure @ p + self._on_input @ self.u
+        local = self._on_field @ now.w + self._on_pressure @ p
+        local += self._on_input @ self._lags.actions
         local += self._on_inertia @ (acceleration[body] + now.N[body])
         readings = total(self.comm, np.append(local, now.w @ now.Mw / 2))
         self.drag, self.lift = (readings[:2] + self._steady_forces).tolist()

@@ -22,6 +22,9 @@ from stillwake.mesh.distributed import distribute_mesh
 from stillwake.mesh.outline import Curve
 from stillwake.mesh.triangulation import Triangulation
 
+# In units of D/U. At a Strouhal number of 0.3 it delays a jet by 5 degrees.
+_SHORT_LAG = 0.05
+
 
 def make_mesh(case: Case, comm: Comm) -> Triangulation | None:
     """The case's mesh, on rank 0."""
@@ -81,7 +84,8 @@ class MeshedFlow:
 
     def instruments(self, case: Case) -> Instruments:
         force_scale = 2 / (case.flow.speed**2 * case.force_length)
-        return Instruments(self.domain, case.actuators, case.sensors, force_scale)
+        short_lag = _SHORT_LAG * case.force_length / case.flow.speed
+        return Instruments(self.domain, case.actuators, case.sensors, force_scale, short_lag)
 
     def steady_state(self, case: Case, progress: Progress = silent) -> SteadyState:
         def advice(last: SteadyState) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 
 from stillwake.case.weights import estimator_weights
 from stillwake.control.controller import Controller
-from stillwake.control.lqg import check_controller, design_controller
+from stillwake.control.lqg import check_controller, output_feedback
 from stillwake.control.riccati import solve_riccati
 from stillwake.core.parallel import on_root_only
 from stillwake.core.progress import Progress
@@ -49,7 +49,8 @@ class ControllerStage(Stage[FlowRun, Controller]):
         return super().kept_records(run) if run.samples_sensors else {}
 
     def compute(self, run: FlowRun, progress: Progress) -> Record:
-        system = run.product(LINEARIZE).system
+        linear = run.product(LINEARIZE)
+        system = linear.system
         figures: dict[str, object] = {}
         arrays, warnings = {}, []
         if isinstance(controller := run.given, Controller):
@@ -59,9 +60,13 @@ class ControllerStage(Stage[FlowRun, Controller]):
         else:
             waiting = run.shared(fresh_solutions)
             if not waiting:
-                waiting.append(solve_riccati(system, progress=progress, **riccati_options(run)))
+                waiting.append(
+                    solve_riccati(linear.regulated, progress=progress, **riccati_options(run))
+                )
             options = estimator_options(run)
-            design = design_controller(system, waiting.pop(), progress=progress, **options)
+            design = output_feedback(
+                system, linear.fluid, waiting.pop(), progress=progress, **options
+            )
             controller, closed_loop, margins = design.controller, design.closed_loop, design.margins
             figures = {
                 "disk_margin": margins.disk,

@@ -41,14 +41,14 @@ class GainStage(Stage[FlowRun, Array]):
         return fingerprint(run.fingerprint(LINEARIZE), values_of(run.case.control, *_DECIDING))
 
     def compute(self, run: FlowRun, progress: Progress) -> Record:
-        system, domain = run.product(LINEARIZE).system, run.flow.domain
+        system, domain = run.product(LINEARIZE).regulated, run.flow.domain
         regulator = stabilize(
             system, open_loop=run.product(SPECTRUM), progress=progress, **riccati_options(run)
         )
         if run.samples_sensors and run.given is None:
             run.shared(fresh_solutions).append(regulator.riccati)
         # The field k with u = −∫ k·v does not depend on the size of the cells, as K's entries do.
-        densities = domain.P @ system.mass.solve(regulator.riccati.K.T)
+        densities = run.product(LINEARIZE).fields(system.mass.solve(regulator.riccati.K.T))
         fields = {
             f"gain{number}": domain.space.nodes.gather(density.reshape(-1, 2))
             for number, density in enumerate(densities.T, 1)

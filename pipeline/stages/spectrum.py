@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from stillwake.core.extension import own_share
 from stillwake.core.parallel import Array
 from stillwake.core.progress import Progress
 from stillwake.core.spectrum import Spectrum, rightmost
@@ -28,7 +29,7 @@ class SpectrumStage(Stage[FlowRun, Spectrum]):
 
     def compute(self, run: FlowRun, progress: Progress) -> Record:
         domain = run.flow.domain
-        spectrum = rightmost(run.product(LINEARIZE).system, progress=progress)
+        spectrum = rightmost(run.product(LINEARIZE).fluid, progress=progress)
         fields: dict[str, Array] = {}
         for number, mode in enumerate((domain.P @ spectrum.modes).T, 1):
             fields |= nodal(domain.space, f"mode{number}_real", mode.real)
@@ -44,7 +45,10 @@ class SpectrumStage(Stage[FlowRun, Spectrum]):
     def load(self, run: FlowRun) -> Spectrum:
         record = run.record(self)
         values = np.array(record.figures["spectrum"]["open_loop"]) @ np.array([1, 1j])
-        return Spectrum(values, run.flow.domain.velocity.scatter(record.arrays.get("modes")))
+        modes = run.flow.domain.velocity.scatter(record.arrays.get("modes"))
+        # Actuators that lag stay at rest in the fluid's modes.
+        resting = own_share(run.comm, int(np.count_nonzero(run.instruments.lags))).stop
+        return Spectrum(values, np.pad(modes, ((0, resting), (0, 0))))
 
 
 SPECTRUM = SpectrumStage()

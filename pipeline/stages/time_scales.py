@@ -86,13 +86,13 @@ def disturbed_flow(
 def leading_field(run: FlowRun) -> Array:
     """The leading mode's real part, as a whole field."""
     spectrum = run.product(SPECTRUM)
-    return run.flow.domain.P @ spectrum.modes[:, spectrum.leading].real
+    return run.product(LINEARIZE).fields(spectrum.modes[:, spectrum.leading].real)
 
 
 def _disturbance(linear: Linearization, spectrum: Spectrum, top_speed: float) -> Array:
     """The unstable modes, or else the leading one, as a whole field with this top speed."""
     chosen = spectrum.unstable
     chosen[spectrum.leading] = True
-    w = linear.domain.P @ spectrum.modes[:, chosen].real.sum(axis=1)
+    w = linear.fields(spectrum.modes[:, chosen].real.sum(axis=1))
     speeds = np.hypot(w[::2], w[1::2])
     return w * (top_speed / max(linear.domain.comm.allgather(speeds.max(initial=0.0))))

@@ -90,10 +90,6 @@ SLOT = {"type": "slot", "boundary": "Floor", "between": ((1, 0), (2, 0))}
         ({"actuators": [SLOT | {"between": ((1, 0), (1, 0.01))}]}, "the same point"),
         ({"actuators": [SLOT | {"between": None, "angles": (-9, 9)}]}, "straight.*Use between"),
         ({"actuators": [{"type": "rotation", "boundary": "Floor"}]}, "cannot turn"),
-        (
-            {"actuators": [SLOT], "sensors": [{"type": "pressure", "at": (1, 0.5)}]},
-            "rate of change",
-        ),
         ({"sensors": [{"type": "lift"}]}, "forces = true"),
         ({"sensors": [{"type": "velocity-x", "at": (1, 1.1)}]}, "sensors.1.*outside the fluid"),
     ],

@@ -33,7 +33,7 @@ found["hdf5"] = read_matrices(folder / "large.mat").A.toarray()
 
 actuators = [
     {"type": "rotation", "boundary": "Inner"},
-    {"type": "body-force", "at": (0, 1.5), "radius": 0.2},
+    {"type": "body-force", "at": (0, 1.5), "radius": 0.2, "lag": 0.05},
 ]
 sensors = [
     {"type": "pressure", "at": (1.5, 0)},
@@ -45,6 +45,7 @@ linear = linearized(annulus(folder, actuators=actuators, sensors=sensors))
 found["enclosed"] = sw.frequency_response(linear.system, 1.0)
 flow = sw.Simulation(linear, 0.02, np.zeros(linear.domain.space.size))
 found["own_loop"] = [flow.step([0.5, -flow.y[3] + 1]) for _ in range(10)]
+found["lagging_state"] = flow.v
 
 pair = {
     "blowing": {"boundary": "Body", "angles": (60, 80)},

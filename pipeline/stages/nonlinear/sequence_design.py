@@ -198,17 +198,24 @@ class Designer:
         options["input_weight"] = input_factor * np.array(options["input_weight"])
         about = replace(linear.steady, velocity=linear.steady.velocity + mean.w)
         with closing(linearize(linear.domain, linear.instruments, about)) as there:
-            riccati = solve_riccati(there.system, progress=progress, **options)
+            riccati = solve_riccati(there.regulated, progress=progress, **options)
             if not self._reads_sensors:
                 return StateLaw(np.asfortranarray(riccati.K.T), mean.v)
             chosen = estimator_options(self._run)
             weight = sensor_factor * np.array(chosen["sensor_weight"])
             order = chosen["order"] or chosen["max_order"]
             lqg = balanced_design(
-                there.system, riccati, weight, _TOLERANCE, chosen["max_dimension"], order, progress
+                there.system,
+                there.fluid,
+                riccati,
+                weight,
+                _TOLERANCE,
+                chosen["max_dimension"],
+                order,
+                progress,
             )
             controller = linear.domain.comm.bcast(lqg.highest_stable(order))
-            return OutputLaw(controller, mean.y - there.system.D @ mean.u)
+            return OutputLaw(controller, mean.y - there.fluid.D @ mean.u)
 
     def _steady_law_holds(self, design: Design) -> bool:
         """Whether it cuts the energy by a further large factor, without long standstills."""

@@ -6,7 +6,7 @@ from stillwake.control.riccati import MissedToleranceError
 from stillwake.core.blocks import inner
 from stillwake.core.errors import ComputationError
 from stillwake.core.parallel import Array, ComplexArray
-from stillwake.core.spectrum import Spectrum, rightmost
+from stillwake.core.spectrum import Spectrum, left_modes
 from stillwake.core.system import System
 
 # Cosines between a mode and a sensor or an actuator. The first is within the eigenvector's own
@@ -27,7 +27,7 @@ class GrowingModes:
             modes = spectrum.modes[:, spectrum.unstable]
             self._sensed = _cosines(plant, plant.C.T, modes)
             self._weighed = _cosines(plant, weighted.C.T, modes)
-            adjoint = rightmost(weighted.dual, len(values), near=list(values))
+            adjoint = left_modes(weighted, list(values))
             nearest = np.abs(adjoint.eigenvalues - values[:, None]).argmin(axis=1)
             self._reached = _cosines(plant, plant.B, adjoint.modes[:, nearest])
 

@@ -44,15 +44,15 @@ class StateFeedback:
 
     def __init__(self, comm: Comm, K: Array, actuation: Actuation) -> None:
         self._comm, self._Kt, self.actuation = comm, np.asfortranarray(K.T), actuation
-        self._coupling: Array | None = None
+        self._response: Array | None = None
         self.memory = np.zeros(0)
 
     def input(self, t: float, y: Array, v: Array, response: Array) -> Array:
         share, limit = self.actuation.share(t), self.actuation.limit
         if not share:
             return np.zeros(response.shape[1])
-        if self._coupling is None:
-            self._coupling = inner(self._comm, self._Kt, response)
+        if response is not self._response:
+            self._response, self._coupling = response, inner(self._comm, self._Kt, response)
             self._implicit = np.linalg.inv(np.eye(len(self._coupling)) + self._coupling)
         free_demand = -inner(self._comm, self._Kt, v)
         if (

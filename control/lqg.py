@@ -177,7 +177,7 @@ def output_feedback(
     max_dimension: int,
     progress: Progress,
 ) -> OutputFeedback:
-    """`design_controller`, with the part of the system that is `uncertain`: see `balanced_design`."""
+    """`design_controller`, with a filter for the `uncertain` part: see `balanced_design`."""
     comm = system.comm
     design = balanced_design(
         system, uncertain, regulator, sensor_weight, tolerance, max_dimension, order or 0, progress

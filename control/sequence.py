@@ -88,11 +88,12 @@ class SwitchedStateFeedback:
     def __init__(self, comm: Comm, sequence: LawSequence, actuation: Actuation) -> None:
         self._comm, self._sequence, self.actuation = comm, sequence, actuation
         self._laws = [law for law in sequence.laws if isinstance(law, StateLaw)]
-        self._couplings: list[Array] = []
+        self._response: Array | None = None
         self.memory = np.zeros(0)
 
     def input(self, t: float, y: Array, v: Array, response: Array) -> Array:
-        if not self._couplings:
+        if response is not self._response:
+            self._response = response
             self._couplings = [inner(self._comm, law.Kt, response) for law in self._laws]
         demand, coupling = np.zeros(response.shape[1]), np.zeros_like(self._couplings[0])
         for index, share in self._sequence.shares(t - self.actuation.switch_on):

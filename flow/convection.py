@@ -9,25 +9,26 @@ from mpi4py import MPI  # noqa: F401
 import dolfinx
 import numpy as np
 
-from stillwake.core.parallel import Array
+from stillwake.core.parallel import Array, Comm
 from stillwake.flow.compiler import compile_library
 from stillwake.flow.space import TaylorHood
 
-# The largest deviation in a shedding wake, as a share of the steady flow's top speed.
-_DEVIATION = 0.6
 _PADDED = 8
 
 
-def stable_time_step(space: TaylorHood, steady: Array, viscosity: float) -> float:
-    """A step at which the extrapolated term stays stable once the wake sheds.
+def top_speed(comm: Comm, field: Array) -> float:
+    return float(max(comm.allgather(np.hypot(field[::2], field[1::2]).max(initial=0.0))))
+
+
+def stable_time_step(space: TaylorHood, speed: float, viscosity: float) -> float:
+    """A step at which the extrapolated term stays stable for a deviation w of this top speed.
 
     A step multiplies a wave of number k by about 1 + ¾(k w dt)⁴ − ν k² dt, and the shortest wave
     is a fraction of the smallest cell. Below ν/w², diffusion wins on any mesh. The built-in wakes
     blow up at 1.3 to 2.5 times this step.
     """
-    areas, speeds = space.quadrature[1].sum(axis=0), np.hypot(steady[::2], steady[1::2])
+    areas, w = space.quadrature[1].sum(axis=0), max(speed, 1e-30)
     h = math.sqrt(2 * min(space.comm.allgather(areas.min(initial=math.inf))))
-    w = _DEVIATION * max(space.comm.allgather(speeds.max(initial=0.0)))
     return max(0.55 * (viscosity * h**2 / w**4) ** (1 / 3), 0.5 * viscosity / w**2)
 
 

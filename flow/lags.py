@@ -21,6 +21,11 @@ class Lags:
         """What `restore` needs beside the input."""
         return np.append(self._before, self.actions) if self._any else np.zeros(0)
 
+    def rescaled_memory(self, ratio: float) -> Array:
+        """For a time step that is so many times as long."""
+        before = self.actions - ratio * (self.actions - self._before)
+        return np.append(before, self.actions) if self._any else np.zeros(0)
+
     def restore(self, u: Array, memory: Array) -> None:
         self._before, self.actions = np.split(memory, 2) if len(memory) else (u, u)
 

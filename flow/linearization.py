@@ -29,7 +29,7 @@ class Linearization:
     """`fluid` lives on the free unknowns; `jacobian` and `lifting` on whole fields.
 
     `system` is `fluid` with the states of the actuators that lag after its own, if there are any.
-    `regulated` is that with the outputs that the cost weighs: `fluid`'s, without the actions' rates.
+    `regulated` is that with the outputs that the cost weighs, which are `fluid`'s.
     """
 
     domain: Domain

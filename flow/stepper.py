@@ -4,6 +4,7 @@ The unknown is the deviation w from the steady state, so that state is kept exac
 the Jacobian implicitly and extrapolates the deviation's own convection N(w).
 """
 
+import math
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -34,7 +35,8 @@ class Feedback(Protocol):
         """The input at the end t of a step, the same on all ranks.
 
         y is the last reading of the sensors. This rank's part of the linear model's state at t
-        will be v + response u, so a state feedback can be implicit. `response` never changes.
+        will be v + response u, so a state feedback can be implicit. `response` is the same array
+        for as long as the time step is.
         """
 
 
@@ -61,22 +63,11 @@ class Simulation:
     """
 
     def __init__(self, linear: Linearization, dt: float, disturbance: Array) -> None:
-        domain, instruments, system = linear.domain, linear.instruments, linear.fluid
+        domain = linear.domain
         self.linear, self.dt, self.comm = linear, dt, domain.comm
         self._M, self._P, self._Pt = domain.equations.M, domain.P, domain.P.T.tocsr()
         self._convection = Convection(domain.space)
-        saddle = SaddleSolver(self.comm, system.G)
-        saddle.factor([(1.5 / dt, own_rows(system.M)), (-1.0, own_rows(system.A))])
-
-        Phi = instruments.wall
-        load = multiply(linear.jacobian, Phi) - 1.5 / dt * multiply(self._M, Phi)
-        v, self._pressure_response = saddle.solve_with_pressure(
-            self._Pt @ (load + instruments.body_force), -multiply(domain.divergence, Phi)
-        )
-        self._field_response = np.asfortranarray(Phi + self._P @ v)
-        self._state_response = v - self._Pt @ linear.lifting
-        self._lags = Lags(self.comm, instruments.lags, dt, self._state_response)
-        self._solver, self._pressure_scale = saddle.for_many_vectors(), saddle.pressure_scale
+        self._factor()
         self._prepare_readings()
         self.start_from(disturbance)
 
@@ -94,6 +85,13 @@ class Simulation:
     def momentum(self) -> Array:
         """M w."""
         return self._now.Mw
+
+    @property
+    def rate(self) -> float:
+        """‖w'‖ / ‖w‖ over the last step: the angular frequency, if one mode is all that moves."""
+        now, before = self._now, self._before
+        change = float(total(self.comm, (now.w - before.w) @ (now.Mw - before.Mw)))
+        return math.sqrt(abs(change) / (2 * self.energy)) / self.dt if self.energy else 0.0
 
     @property
     def own_state(self) -> Array:
@@ -151,6 +149,22 @@ class Simulation:
             )
         return self.y
 
+    def change_step(self, dt: float) -> None:
+        """Go on with another time step, at the cost of a factorisation. The order stays 2.
+
+        Args:
+            dt: The new step. `t` must be a whole number of them.
+        """
+        steps, ratio = round(self.t / dt) if dt > 0 else -1, dt / self.dt
+        if steps < 0 or not math.isclose(steps * dt, self.t, rel_tol=1e-9):
+            raise InputError(f"t = {self.t:g} is not a whole number of steps of {dt:g}.")
+        memory, now = self._lags.rescaled_memory(ratio), self._now.w
+        self.close()
+        self.dt, self.steps = dt, steps
+        self._factor()
+        self._lags.restore(self.u, memory)
+        self._before = self._level(now - ratio * (now - self._before.w))
+
     def state(self) -> dict[str, Array]:
         """Take a snapshot.
 
@@ -179,6 +193,20 @@ class Simulation:
     def close(self) -> None:
         """Free the factorisation."""
         self._solver.close()
+
+    def _factor(self) -> None:
+        linear, dt = self.linear, self.dt
+        instruments, system = linear.instruments, linear.fluid
+        saddle = SaddleSolver(self.comm, system.G)
+        saddle.factor([(1.5 / dt, own_rows(system.M)), (-1.0, own_rows(system.A))])
+        Phi = instruments.wall
+        load = multiply(linear.jacobian, Phi) - 1.5 / dt * multiply(self._M, Phi)
+        v, self._pressure_response = saddle.solve_with_pressure(
+            self._Pt @ (load + instruments.body_force), -multiply(linear.domain.divergence, Phi)
+        )
+        self._field_response = np.asfortranarray(Phi + self._P @ v)
+        self._lags = Lags(self.comm, instruments.lags, dt, v - self._Pt @ linear.lifting)
+        self._solver, self._pressure_scale = saddle.for_many_vectors(), saddle.pressure_scale
 
     def _checked(self, u: object) -> Array:
         given = np.zeros_like(self.u) if u is None else np.array(u, dtype=float, ndmin=1)

@@ -1,18 +1,16 @@
 """A growing basis of divergence-free fields, orthonormal in the M inner product."""
 
-from collections.abc import Iterator
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from stillwake.core.blocks import combine, inner, triangular_factor
+from stillwake.core.panels import Panels
 from stillwake.core.parallel import Array, total
 from stillwake.core.sparse import multiply
 from stillwake.core.system import System
 
-_PANEL_COLUMNS = 256
-_ROWS_PER_PRODUCT = 4096
 # A direction shorter than this, beside the unit vector it came from, is rounding noise.
 _NOISE = 1e-13
 _DOUBTFUL = 1e-4
@@ -47,42 +45,14 @@ class Block(NamedTuple):
         return Block(combine(self.X, coefficients), combine(self.MX, coefficients))
 
 
-class Basis:
+class Basis(Panels):
     """The columns V, with VᵀMV = I and GᵀV = 0, and the system's matrix projected on them."""
 
     def __init__(self, system: System) -> None:
-        self.system, self.comm = system, system.comm
-        self.dimension = 0
-        # Panels let V grow without ever being copied.
-        self._panels: list[Array] = []
+        super().__init__(system.comm, len(system.B))
+        self.system = system
         self._T = np.zeros((0, 0))
         self._weights = np.sqrt(system.M.getDiagonal().array)[:, None]
-
-    def coordinates(self, X: Array) -> Array:
-        """VᵀX, on every rank."""
-        parts = [columns.T @ X for _, columns in self.panels()]
-        return total(self.comm, np.vstack([np.zeros((0, X.shape[1])), *parts]))
-
-    def combine(self, coefficients: Array) -> Array:
-        """V times a small matrix, which may have fewer rows than V has columns."""
-        result = np.zeros((len(self._weights), coefficients.shape[1]), order="F")
-        for span, columns in self.panels(stop=len(coefficients)):
-            # In slices of rows, so that no second array of the result's size is needed.
-            for start in range(0, len(result), _ROWS_PER_PRODUCT):
-                rows = slice(start, start + _ROWS_PER_PRODUCT)
-                result[rows] += combine(columns[rows], coefficients[span])
-        return result
-
-    def panels(
-        self, start: int = 0, stop: int | None = None, width: int = _PANEL_COLUMNS
-    ) -> Iterator[tuple[slice, Array]]:
-        """Views of columns start…stop, at most `width` at a time, each with its place in V."""
-        stop = self.dimension if stop is None else stop
-        while start < stop:
-            index, offset = divmod(start, _PANEL_COLUMNS)
-            count = min(width, stop - start, _PANEL_COLUMNS - offset)
-            yield slice(start, start + count), self._panels[index][:, offset : offset + count]
-            start += count
 
     def projected_matrix(self) -> Array:
         """T = VᵀAV. Only the rows and columns that are new are computed."""
@@ -124,10 +94,10 @@ class Basis:
         cut at the first of them that has lost too many digits that way.
         """
         for attempt in range(_MOST_PASSES):
-            X = run.X - self.combine(self.coordinates(run.MX))
+            X = self.combine(-self.coordinates(run.MX), run.X.copy(order="F"))
             whole = self._whitened(X, 0.5 if attempt else _DOUBTFUL)
             if whole is not None and attempt:
-                self._store(whole.X)
+                self.append(whole.X)
                 return whole.split(widths)
             if whole is None:
                 whole, parts, widths = Block.empty(len(X)), Block(X, X).split(widths), []
@@ -149,11 +119,3 @@ class Basis:
         if not np.all(np.linalg.eigvalsh(gram) > shortest**2):
             return None
         return block.times(np.linalg.inv(np.linalg.cholesky(gram)).T)
-
-    def _store(self, X: Array) -> None:
-        first = self.dimension
-        self.dimension += X.shape[1]
-        while len(self._panels) * _PANEL_COLUMNS < self.dimension:
-            self._panels.append(np.empty((len(X), _PANEL_COLUMNS), order="F"))
-        for span, columns in self.panels(first):
-            columns[:] = X[:, span.start - first : span.stop - first]

@@ -1,7 +1,8 @@
 """Frequency responses of the full system, and the measured error of a reduced one."""
 
+from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +18,11 @@ from stillwake.reduction.statespace import StateSpace
 
 _LOWEST, _HIGHEST = 1e-5, 1e5
 _PER_DECADE = 40
+ARRIVED = 1e-4
+"""The relative residual of (iω − A) x = B below which a projection's changes measure its error."""
+# The share of the measured error by which a direct solve may differ from the projection's.
+_CONFIRMED = 1e-2
+_FEW_UNKNOWNS = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +33,13 @@ class FrequencyResponse:
         frequencies: The angular frequencies ω, ascending.
         full: The full system's F(iω) as (frequency, output, input).
         reduced: The model's, in the same form.
+        stand_in: The projection that gave most of `full`, if direct solves confirmed it.
     """
 
     frequencies: Array
     full: ComplexArray
     reduced: ComplexArray
+    stand_in: StateSpace | None = None
 
     @property
     def errors(self) -> Array:
@@ -103,6 +111,7 @@ def measure_error(
     eigenvalues: ComplexArray,
     gaps: Gaps = NO_GAPS,
     progress: Progress = silent,
+    residuals: Callable[[Array], Array] | None = None,
 ) -> FrequencyResponse:
     """Solves the full system wherever the error can peak.
 
@@ -110,6 +119,9 @@ def measure_error(
     model shows where the peaks are; the full system is solved there, once a decade, and at its
     own lightly damped `eigenvalues`, which both models could have missed. If those solves belie
     the reference, more follow around the largest errors.
+
+    If the reference is a projection, its states solve the full system up to the true `residuals`.
+    Where these are small, and direct solves confirm the worst places, they save the others.
     """
     sharp = eigenvalues[np.abs(eigenvalues.real) < 0.1 * eigenvalues.imag]
     resonances = sharp.imag * np.where(np.abs(sharp.real) < 1e-7 * sharp.imag, 1 + 1e-7, 1)
@@ -120,6 +132,10 @@ def measure_error(
     fixed = np.minimum(fixed, len(grid) - 1)
     chosen: np.ndarray = np.unique([*fixed, *_peaks(predicted, 4), *_peaks(gains(expected), 2)])
     chosen = np.union1d(chosen, _spread(gains(np.diff(expected, axis=0)), 6))
+    if residuals is not None and system.velocity.size > _FEW_UNKNOWNS:
+        projected = FrequencyResponse(grid[chosen], expected[chosen], reduced[chosen], reference)
+        if confirmed := _confirmed(system, projected, residuals(grid[chosen]), progress):
+            return confirmed
     full = frequency_response(system, grid[chosen], progress)
     for _ in range(3):
         errors, surprise = gains(full - reduced[chosen]), gains(full - expected[chosen])
@@ -132,6 +148,18 @@ def measure_error(
         order = np.argsort(np.append(chosen, more))
         chosen, full = np.append(chosen, more)[order], full[order]
     return FrequencyResponse(grid[chosen], full, reduced[chosen])
+
+
+def _confirmed(
+    system: System, projected: FrequencyResponse, residuals: Array, progress: Progress
+) -> FrequencyResponse | None:
+    """With direct solves where the error and the residual are largest, if those bear it out."""
+    errors, full = projected.errors, projected.full.copy()
+    checked = np.union1d([errors.argmax(), residuals.argmax()], np.flatnonzero(residuals > ARRIVED))
+    full[checked] = frequency_response(system, projected.frequencies[checked], progress)
+    if not gains(full - projected.full).max() <= _CONFIRMED * errors.max():
+        return None
+    return replace(projected, full=full)
 
 
 def _peaks(values: Array, count: int) -> np.ndarray:

@@ -4,7 +4,9 @@ from typing import Literal
 
 import numpy as np
 
+from stillwake.core.blocks import inner
 from stillwake.core.parallel import Array
+from stillwake.core.sparse import multiply
 from stillwake.reduction.basis import Basis
 from stillwake.reduction.statespace import StateSpace
 
@@ -34,3 +36,24 @@ def paper_matrices(basis: Basis, order: int, form: Form) -> dict[str, Array]:
     images = (system.mass.solve(system.apply(columns)) for columns in panels)
     T = change.T @ np.hstack([basis.coordinates(X)[:order] for X in images]) @ change
     return {"T_m": T, "B_m": change.T @ gram @ model.B[:order], "C_m": C}
+
+
+def true_residuals(basis: Basis, model: StateSpace, frequencies: Array) -> Array:
+    """How far the states of the basis's `galerkin_model` are from solving (iωM − A) X = B.
+
+    Each is relative to B, in the norm of M⁻¹Π, from the full matrices.
+    """
+    system = basis.system
+
+    def size(R: Array) -> float:
+        X = system.mass.solve(R)
+        return float(np.sqrt(np.trace(inner(system.comm, X, multiply(system.M, X)))))
+
+    sizes, zero = [], np.zeros_like(system.B)
+    for omega, x in zip(frequencies, model.observed(np.eye(model.order), frequencies), strict=True):
+        X = basis.combine(np.hstack([x.real, x.imag, omega * x.imag, -omega * x.real]))
+        state, rate = np.hsplit(X, 2)
+        sizes.append(
+            size(np.hstack([system.B, zero]) + system.apply(state) + multiply(system.M, rate))
+        )
+    return np.array(sizes) / size(system.B)

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral
 from typing import Literal
 
@@ -16,10 +17,10 @@ from stillwake.core.progress import Progress, silent
 from stillwake.core.spectrum import Spectrum, rightmost
 from stillwake.core.system import System
 from stillwake.core.wrong_sign import suspecting_the_sign
-from stillwake.reduction.frequency import FrequencyResponse, distance, gains, measure_error
+from stillwake.reduction.frequency import ARRIVED, FrequencyResponse, distance, gains, measure_error
 from stillwake.reduction.krylov import BlockArnoldi, ExtendedArnoldi, RationalArnoldi
 from stillwake.reduction.marginal import GapFinder, Gaps, gap_finder
-from stillwake.reduction.projection import Form, galerkin_model, paper_matrices
+from stillwake.reduction.projection import Form, galerkin_model, paper_matrices, true_residuals
 from stillwake.reduction.statespace import StateSpace
 from stillwake.reduction.truncation import balance, leading_states
 
@@ -27,8 +28,6 @@ type Space = Literal["rational", "extended"]
 
 DEFAULT_TOLERANCE = 1e-4
 MAX_DIMENSION = 3000
-# The relative residual of (iω − A) x = B below which the model's changes measure its error.
-_ARRIVED = 1e-4
 _SPACES: dict[str, type[BlockArnoldi]] = {"rational": RationalArnoldi, "extended": ExtendedArnoldi}
 
 
@@ -106,7 +105,7 @@ def reduce_system(
                     size = reference.order
             projected = paper_matrices(krylov.basis, size, form)
             model = leading_states(galerkin_model(krylov.basis), size)
-        del krylov
+        basis = krylov.basis
         if form == "arnoldi":
             model = StateSpace(projected["T_m"], projected["B_m"], projected["C_m"], system.D)
         gaps = gaps_of(reference or model)
@@ -122,8 +121,11 @@ def reduce_system(
                     gaps_of,
                     progress,
                 )
-            gaps = gaps_of(reference)
-        response = measure_error(system, model, reference, spectrum.eigenvalues, gaps, progress)
+            gaps, basis = gaps_of(reference), richer.basis
+        residuals = partial(true_residuals, basis, reference)
+        response = measure_error(
+            system, model, reference, spectrum.eigenvalues, gaps, progress, residuals
+        )
         error = float(response.errors.max())
         warnings = [
             doubt or _false_poles(model, spectrum, gaps),
@@ -208,7 +210,7 @@ def _converge(
         # Until a disturbance has travelled to the sensors, the model is wrong and yet stands still.
         S = krylov.leftover()[1]
         missed = np.linalg.norm(model.observed(S.T, grid), axis=(1, 2)).max()
-        arrived = missed <= _ARRIVED * np.linalg.norm(model.B)
+        arrived = missed <= ARRIVED * np.linalg.norm(model.B)
         if comm.bcast(arrived and change.max() <= max(0.2 * goal(model, gaps), 1e-11 * size)):
             return model, before.order
 

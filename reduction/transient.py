@@ -17,6 +17,8 @@ from stillwake.reduction.statespace import StateSpace
 
 type _Map = Callable[[Array], Array]
 
+_STEPS = 600
+
 
 @dataclass(frozen=True, eq=False)
 class StepResponse:
@@ -34,7 +36,7 @@ class StepResponse:
 
 
 def step_response(
-    system: System, model: StateSpace, end: float | None = None, steps: int = 600
+    system: System, model: StateSpace, end: float | None = None, steps: int = _STEPS
 ) -> StepResponse:
     """Step a system and its model from rest, after a unit step in each input.
 
@@ -67,15 +69,25 @@ def step_response(
             dt,
             steps,
         )
+    return StepResponse(np.linspace(0.0, end, steps + 1), full, _small_steps(model, dt, steps))
+
+
+def compared_steps(stand_in: StateSpace, model: StateSpace) -> StepResponse:
+    """`step_response`, with a much better model in the full system's place."""
+    end = _horizon(model)
+    full, reduced = (_small_steps(each, end / _STEPS, _STEPS) for each in (stand_in, model))
+    return StepResponse(np.linspace(0.0, end, _STEPS + 1), full, reduced)
+
+
+def _small_steps(model: StateSpace, dt: float, steps: int) -> Array:
     factors = scipy.linalg.lu_factor(1.5 / dt * np.eye(model.order) - model.A)
-    reduced = _bdf2(
+    return _bdf2(
         lambda X: scipy.linalg.lu_solve(factors, X + model.B, check_finite=False),
         lambda X: model.C @ X + model.D,
         np.zeros_like(model.B),
         dt,
         steps,
     )
-    return StepResponse(np.linspace(0.0, end, steps + 1), full, reduced)
 
 
 def _horizon(model: StateSpace) -> float:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from commands import ROOT
+from replay import replay
 
 import stillwake as sw
 from stillwake.flow.shedding import cycle_starts, peak
@@ -93,6 +94,43 @@ def test_developed_shedding_is_stilled(tmp_path, case):
     run = sw.run(case, tmp_path).simulation
     print(run)
     assert run.strouhal is not None and run.energy_final < 1e-6 * run.energy_at_switch_on
+
+
+BOLD = {"control.input_weight": 0.1, "control.limit": 1}
+SENSORS = {"control.feedback": "output"}
+CAPTURED = {
+    "dfg": ("dfg", {}),
+    "dfg-sensors": ("dfg", SENSORS),
+    "channel-600": ("channel", {"reynolds": 600}),
+    **{f"cylinder-{re}": ("cylinder", BOLD | {"reynolds": re}) for re in (100, 120, 150)},
+    "cylinder-100-sensors": (
+        "cylinder",
+        BOLD | SENSORS | {"reynolds": 100, "control.sensor_weight": 0.01},
+    ),
+    "pinball-50": (ROOT / "examples" / "pinball.toml", {"reynolds": 50, "control.limit": 2}),
+    "tilted": (ROOT / "examples" / "tilted.toml", {}),
+}
+
+
+@pytest.mark.parametrize("name", CAPTURED)
+def test_a_sequence_stills_what_the_steady_law_cannot(tmp_path, name):
+    """The run's own replay is one phase. With the state, the file is run from two more."""
+    flow = sw.Study(sw.load_case(*CAPTURED[name]), tmp_path)
+    result = flow.run("simulate")
+    print(result.capture, result.simulation)
+    assert result.capture.steady_law_verdict == "not stabilised" and result.simulation.stabilised
+    for phase in (0.25, 0.7) if flow.case.control.feedback == "state" else ():
+        assert replay(tmp_path / "capture.mat", flow.simulation(phase=phase)) <= 1e-6
+    if name == "dfg":
+        for factor in (0.95, 1.05):
+            other = sw.Study(flow.case.updated(reynolds=100 / factor), tmp_path / str(factor))
+            assert replay(tmp_path / "capture.mat", other.simulation(phase=0.5)) <= 1e-6
+
+
+def test_wall_taps_and_lift_alone_still_dfg(tmp_path):
+    run = sw.run(ROOT / "examples" / "taps.toml", tmp_path, until="simulate").simulation
+    print(run)
+    assert run.strouhal is not None and run.stabilised
 
 
 @pytest.mark.parametrize("reynolds", [300, 400])

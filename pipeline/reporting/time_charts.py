@@ -59,7 +59,7 @@ def cost(sources: Sources) -> list[Picture]:
         return []
     series = sources.series
     power = np.sum([u**2 for name, u in series.items() if name.startswith("u")], axis=0)
-    axes = _over_time(sources, {"cost": np.cumsum(power) * run.dt}, "∫ uᵀu dt")
+    axes = _over_time(sources, {"cost": np.cumsum(power * np.gradient(series["t"]))}, "∫ uᵀu dt")
     alt = "The integral of the inputs' squares over time"
     caption = f"{run.input_energy:.3g} in all. Holding the steady state costs nothing more."
     return [Picture("The input's cost", alt, canvas.png(axes), caption if run.stabilised else "")]

@@ -14,7 +14,7 @@ from stillwake.core.system import System
 from stillwake.reduction.frequency import fine_grid, gains
 from stillwake.reduction.reduce import reduce_system
 from stillwake.reduction.statespace import StateSpace
-from stillwake.reduction.transient import step_response
+from stillwake.reduction.transient import compared_steps, step_response
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.gain import GAIN
 from stillwake.stages.linearize import LINEARIZE
@@ -70,7 +70,8 @@ def reduction_record(
     reduction = reduce_system(system, spectrum=spectrum, progress=progress, **options)
     model, measured = reduction.model, reduction.response
     progress(1.0, "step response")
-    steps = step_response(system, model)
+    stand_in = measured.stand_in
+    steps = step_response(system, model) if stand_in is None else compared_steps(stand_in, model)
     grid = fine_grid(model)
     bode = np.column_stack(
         [measured.frequencies, gains(measured.full), gains(measured.reduced), measured.errors]

@@ -3,12 +3,10 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from stillwake.case.limits import check_steps
 from stillwake.core.parallel import Array
 from stillwake.core.spectrum import Spectrum
-from stillwake.flow.convection import stable_time_step
+from stillwake.flow.convection import stable_time_step, top_speed
 from stillwake.flow.linearization import Linearization
 from stillwake.flow.stepper import Simulation
 from stillwake.stages.flow_run import FlowRun
@@ -16,6 +14,8 @@ from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.spectrum import SPECTRUM
 
 _STEPS_PER_PERIOD = 200
+# The largest deviation in a shedding wake, as a share of the steady flow's top speed.
+_DEVIATION = 0.6
 _FEWEST_PERIODS, _MOST_PERIODS = 80, 400
 KICK_TO_SHED, _SMALL_KICK = 0.1, 1e-3
 
@@ -50,7 +50,8 @@ def time_scales(run: FlowRun) -> TimeScales:
     period = 2 * math.pi / (abs(leading) or case.flow.speed / case.flow.length)
     dt = given.dt
     if dt is None:
-        stable = stable_time_step(linear.domain.space, linear.steady.velocity, case.viscosity)
+        speed = _DEVIATION * top_speed(run.comm, linear.steady.velocity)
+        stable = stable_time_step(linear.domain.space, speed, case.viscosity)
         # Two digits make the step the same on any number of ranks.
         dt = float(f"{min(stable, period / _STEPS_PER_PERIOD):.2g}")
     steps_per_sample = 1
@@ -89,10 +90,9 @@ def leading_field(run: FlowRun) -> Array:
     return run.product(LINEARIZE).fields(spectrum.modes[:, spectrum.leading].real)
 
 
-def _disturbance(linear: Linearization, spectrum: Spectrum, top_speed: float) -> Array:
+def _disturbance(linear: Linearization, spectrum: Spectrum, speed: float) -> Array:
     """The unstable modes, or else the leading one, as a whole field with this top speed."""
     chosen = spectrum.unstable
     chosen[spectrum.leading] = True
     w = linear.fields(spectrum.modes[:, chosen].real.sum(axis=1))
-    speeds = np.hypot(w[::2], w[1::2])
-    return w * (top_speed / max(linear.domain.comm.allgather(speeds.max(initial=0.0))))
+    return w * (speed / top_speed(linear.domain.comm, w))

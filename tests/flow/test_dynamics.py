@@ -112,18 +112,22 @@ def test_small_disturbances_follow_the_eigenvalues(channel, closed):
     assert relative(fields[1], np.exp(value.real * period) * fields[0]) < 5e-3
 
 
-@pytest.mark.parametrize("closed", [False, True])
-def test_the_time_stepper_has_order_two(channel, closed):
+@pytest.mark.parametrize(("closed", "ratio"), [(False, 1), (True, 1), (True, 0.5), (False, 2)])
+def test_the_time_stepper_has_order_two(channel, closed, ratio):
+    """Halfway, the step changes by the ratio."""
     ends = []
-    for steps in (50, 100, 200):
+    for steps in (48, 96, 192):
         flow = channel.simulation(dt=0.4 / steps, disturbance=0.3)
         law = StateFeedback(flow.comm, channel.gain, Actuation(ramp=0.3)) if closed else None
-        for _ in range(steps):
+        for _ in range(steps // 2):
+            flow.step(law)
+        flow.change_step(ratio * flow.dt)
+        while flow.t < 0.4 - 1e-9:
             flow.step(law)
         ends.append((flow.deviation, flow.lift))
     for coarse, middle, fine in zip(*ends, strict=True):
-        ratio = np.linalg.norm(coarse - middle) / np.linalg.norm(middle - fine)
-        assert np.log2(ratio) == pytest.approx(2, abs=0.15)
+        gain = np.linalg.norm(coarse - middle) / np.linalg.norm(middle - fine)
+        assert np.log2(gain) == pytest.approx(2, abs=0.15)
 
 
 def test_a_wrong_input_is_refused(channel):

@@ -15,6 +15,7 @@ from stillwake.core.progress import Progress
 from stillwake.flow.shedding import last_cycles
 from stillwake.flow.stepper import BlowUpError, Simulation
 from stillwake.stages.nonlinear.feedback import Law
+from stillwake.stages.nonlinear.strides import LONGEST_STRIDE, next_stride
 from stillwake.stages.time_scales import TimeScales
 from stillwake.store.folder import Record
 from stillwake.store.results import STILL
@@ -39,6 +40,8 @@ class Experiment:
 
     Without a law, it ends once the cycles are `alike`. `lead` is the time from the switch-on to
     the start of the last law. In `haste`, a law that plainly fails is given up soon.
+
+    Times are counted in ticks of `scales.dt`. Until the switch-on, a step is one tick.
     """
 
     def __init__(
@@ -62,7 +65,11 @@ class Experiment:
         self._frames: list[tuple[float, np.ndarray]] = []
         self.switch_step: int | None = None
         self.at_switch_on = flow.deviation
-        self.seconds = 0.0
+        self.seconds, self._stride = 0.0, 1
+        # A sampled law keeps its sample time, and a user's dt or end is met exactly.
+        self._adapts = (
+            law is not None and not law.memory.size and not (case.simulation.dt or scales.end)
+        )
         self.stalled = False
         """Whether it was ended because the energy no longer fell."""
         self.blow_up: BlowUpError | None = None
@@ -91,11 +98,13 @@ class Experiment:
                     saved = time.perf_counter()
             flow.step(self.law)
             self._observe()
+            self._adapt()
         self.seconds = time.perf_counter() - clock
 
     def checkpoint(self) -> Record:
         counters = {
-            "dt": self.flow.dt,
+            "dt": self.scales.dt,
+            "stride": self._stride,
             "end": self.scales.end,
             "switch_step": self.switch_step,
             "seconds": self.seconds,
@@ -116,10 +125,12 @@ class Experiment:
         counters, end = checkpoint.figures["checkpoint"], self.scales.end
         stored = checkpoint.arrays
         steps, memory = self.flow.comm.bcast(stored and (stored["readings"][0], stored["memory"]))
-        if counters["dt"] != self.flow.dt:
+        stride = counters.get("stride", 1)
+        if counters["dt"] != self.scales.dt:
             return False
-        if end != counters["end"] and (end is None or steps > self.step_at(end)):
+        if end != counters["end"] and (end is None or stride > 1 or steps > self.step_at(end)):
             return False
+        self._take_stride(stride)
         self._restore(checkpoint)
         if counters["switch_step"] is not None:
             self._switch(counters["switch_step"])
@@ -146,7 +157,33 @@ class Experiment:
         }
 
     def step_at(self, t: float) -> int:
-        return math.ceil(t / self.flow.dt - 1e-6)
+        return math.ceil(t / self.scales.dt - 1e-6)
+
+    @property
+    def _ticks(self) -> int:
+        return self.flow.steps * self._stride
+
+    def _adapt(self) -> None:
+        """Twice a period, once the feedback is fully on."""
+        if not self._adapts or self.switch_step is None:
+            return
+        if self._ticks % self._whole_strides(
+            self.scales.period / 2
+        ) == 0 and self._ticks > self.switch_step + self.step_at(self.scales.ramp):
+            self._take_stride(next_stride(self.flow, self.scales, self._stride))
+
+    def _take_stride(self, stride: int) -> None:
+        if stride != self._stride:
+            self.flow.change_step(stride * self.scales.dt)
+            self._stride = stride
+
+    def _whole_strides(self, duration: float) -> int:
+        """About this time, in ticks on which a step of any stride ends."""
+        return max(round(duration / self.scales.dt / LONGEST_STRIDE), 1) * LONGEST_STRIDE
+
+    def _has_passed(self, ticks: int, every: int) -> bool:
+        """Whether the last step, which ended at these ticks, reached a multiple of `every`."""
+        return ticks % every < self._stride
 
     def _restore(self, checkpoint: Record) -> None:
         flow, stored = self.flow, checkpoint.arrays
@@ -167,7 +204,7 @@ class Experiment:
         )
         self._switch_if_due()
         waiting = self.switch_step is None or self.law is None
-        if flow.steps % self._steps_per_frame(waiting) == 0:
+        if self._has_passed(self._ticks, self._steps_per_frame(waiting)):
             if waiting or len(self._frames) < _FRAMES_BEFORE + _FRAMES_AFTER:
                 unit = self.case.flow.speed / self.case.flow.length
                 frame = (self._space.vorticity(flow.deviation) / unit).clip(-6e4, 6e4)
@@ -180,7 +217,7 @@ class Experiment:
         periods, lead = 1 / _FRAMES_PER_PERIOD, 0 if waiting else self._lead / self.scales.period
         if lead > _FRAMES_AFTER * periods:
             periods = 2 * periods if lead <= 2 * _FRAMES_AFTER * periods else 1 + periods
-        return max(round(self.scales.period * periods / self.flow.dt), 1)
+        return max(round(self.scales.period * periods / self.scales.dt), 1)
 
     def _switch_if_due(self) -> None:
         if self.switch_step is not None:
@@ -193,7 +230,7 @@ class Experiment:
     def _switch(self, step: int) -> None:
         self.switch_step = step
         if self.law is not None:
-            self.law.actuation.switch_on = (step + 1e-6) * self.flow.dt
+            self.law.actuation.switch_on = (step + 1e-6) * self.scales.dt
 
     def _has_settled(self) -> bool:
         """Whether the free flow has just closed a cycle like the last ones, or never will."""
@@ -215,7 +252,7 @@ class Experiment:
             return True
         if end is not None:
             return False
-        if flow.steps >= self.case.limits.steps:
+        if len(self._rows) > self.case.limits.steps * (len(self.names) + 1):
             return True
         if switch is None:
             return False
@@ -226,7 +263,10 @@ class Experiment:
         if (means := self._span_means(switch, _PERIODS_OF_PATIENCE, 3)) is None:
             return False
         self.stalled = bool(means[-1] > 0.9 * means[-2])
-        return self.stalled or flow.t - switch * flow.dt - self._lead > self.scales.longest_control
+        return (
+            self.stalled
+            or flow.t - switch * self.scales.dt - self._lead > self.scales.longest_control
+        )
 
     def _fails_plainly(self, switch: int) -> bool:
         if (means := self._span_means(switch, _PERIODS_IN_HASTE, _SPANS_IN_HASTE)) is None:
@@ -247,10 +287,15 @@ class Experiment:
     def _span_means(self, switch: int, periods: float, count: int) -> Array | None:
         """The mean energies of the last spans, if one has just ended and the last law had all."""
         span = self.step_at(periods * self.scales.period)
-        spans, within = divmod(self.flow.steps - switch - self.step_at(self._lead), span)
-        if within or spans < count:
+        ticks = self._ticks - switch - self.step_at(self._lead)
+        if ticks < count * span or not self._has_passed(ticks, span):
             return None
-        return self.history[-count * span :, ENERGY].reshape(count, -1).mean(axis=1)
+        return self.energies(count * span).reshape(count, -1).mean(axis=1)
+
+    def energies(self, ticks: int) -> Array:
+        """At each of the last ticks, whatever the steps were."""
+        t, energy = self.history[:, [T, ENERGY]].T
+        return np.interp(t[-1] - self.scales.dt * np.arange(ticks)[::-1], t, energy)
 
     def _energy_at(self, step: int) -> float:
         return self._rows[step * (len(self.names) + 1) + ENERGY]

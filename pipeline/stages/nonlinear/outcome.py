@@ -32,7 +32,7 @@ _QUIET_PERIODS, _QUIET_SHARE = 30, 0.05
 def outcome(experiment: Experiment, progress: Progress) -> dict[str, Any]:
     """The blocks of the summary. This may run the flow on, so take its fields first."""
     flow, history = experiment.flow, experiment.history
-    steps = len(history) - 1
+    t, steps = history[:, T], len(history) - 1
     switch = steps if experiment.switch_step is None else experiment.switch_step
     acted = experiment.law is not None and switch < steps
     energy, inputs = history[switch:, ENERGY], history[:, FIRST_INPUT : FIRST_INPUT + len(flow.u)]
@@ -43,9 +43,9 @@ def outcome(experiment: Experiment, progress: Progress) -> dict[str, Any]:
         "energy_peak": energy.max(),
         "energy_final": energy[-1],
         "max_input": np.abs(inputs).max(initial=0.0),
-        "switch_on": switch * flow.dt if acted else None,
-        "end": steps * flow.dt,
-        "dt": flow.dt,
+        "switch_on": t[switch] if acted else None,
+        "end": t[-1],
+        "dt": experiment.scales.dt,
         "steps": steps,
         "seconds": experiment.seconds,
     }
@@ -55,8 +55,9 @@ def outcome(experiment: Experiment, progress: Progress) -> dict[str, Any]:
     elif acted and switch:
         warnings.append("The flow was not shedding periodically when the feedback came on.")
     if acted:
-        figures["input_energy"] = np.trapezoid(np.sum(inputs**2, axis=1), dx=flow.dt)
-        last = history[switch:, DRAG][-experiment.step_at(2 * experiment.scales.period) :]
+        figures["input_energy"] = np.trapezoid(np.sum(inputs**2, axis=1), t)
+        last = history[t >= max(t[switch], t[-1] - 2 * experiment.scales.period), DRAG]
+        energy = experiment.energies(experiment.step_at(t[-1]) - switch + 1)
         if not math.isnan(flow.drag):
             figures["mean_drag_controlled"] = last.mean()
         verdict = "stabilised" if figures["stabilised"] else _trend(experiment, energy)

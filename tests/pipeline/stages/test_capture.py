@@ -38,13 +38,22 @@ def test_the_replay_stills_what_the_steady_law_cannot(captured):
     inputs = np.array([series["u1"], series["u2"]])
     assert series["t"][0] == 0 and not inputs[:, series["t"] <= run.switch_on].any()
     assert np.abs(inputs).max() <= CASE.control.limit
-    assert run.input_energy == pytest.approx(np.sum(inputs**2) * run.dt, rel=1e-6)
+    assert run.input_energy == pytest.approx(np.sum(inputs**2 * np.gradient(series["t"])), rel=1e-4)
     assert run.mean_drag_controlled == pytest.approx(captured.steady.drag, rel=1e-4)
     free = (series["t"] <= run.switch_on) & (series["t"] > run.switch_on - 0.1 / run.strouhal)
     assert run.mean_drag == pytest.approx(series["drag"][free].mean(), rel=1e-3)
     assert run.rms_lift == pytest.approx(np.ptp(series["lift"][free]) / 8**0.5, rel=2e-2)
     titles = re.findall(r"<h3>(.*?)</h3>", (captured.folder / "report.html").read_text())
     assert {"The bubble grows back", "The input&#39;s cost", "Energy", "Drag"} <= set(titles)
+
+
+def test_the_step_grows_as_the_wake_dies_and_leaves_the_decay_as_it_was(captured, folder):
+    series, run = captured.timeseries(), captured.simulation
+    steps = np.diff(series["t"]) / run.dt
+    assert np.allclose(steps[series["t"][1:] <= run.switch_on], 1) and steps[-1] > 1.99
+    fixed = sw.run(CASE.updated({"simulation.end": run.end}), folder, until="simulate")
+    assert fixed.simulation.steps == round(run.end / run.dt) > run.steps
+    assert fixed.simulation.energy_final == pytest.approx(run.energy_final, rel=0.05)
 
 
 def test_the_file_alone_stills_another_phase_at_another_viscosity(captured, tmp_path):

@@ -1,0 +1,34 @@
+"""What the searches for eigenvalues share."""
+
+from collections.abc import Callable
+
+from stillwake.core.blocks import norm
+from stillwake.core.parallel import Array, ComplexArray
+from stillwake.core.system import System
+
+type Pairs = list[tuple[complex, ComplexArray]]
+
+LARGEST_RESIDUAL = 1e-8
+SAME = 1e-5
+"""The relative distance within which two eigenvalues are copies of one."""
+ON_AXIS = 1e-10
+
+
+def wanted_pairs(pairs: Pairs, count: int) -> Pairs:
+    """Rightmost first: all that are not stable, and others up to `count`."""
+    ordered = sorted(pairs, key=lambda pair: -pair[0].real)
+    # Rounding puts a pole that is on the axis to either side of it.
+    scale = max((abs(value) for value, _ in ordered[:count]), default=0.0)
+    unstable = sum(value.real >= -ON_AXIS * max(abs(value), scale) for value, _ in ordered)
+    return ordered[: max(count, unstable)]
+
+
+def growths(system: System, apply: Callable[[Array], Array]) -> list[float]:
+    """The growth in each of a few steps of power iteration."""
+    x, sizes = system.mass.solve(system.velocity.random(1)), []
+    for _ in range(6):
+        x = apply(x / norm(system.comm, x))
+        sizes.append(norm(system.comm, x))
+        if not sizes[-1]:
+            break
+    return sizes

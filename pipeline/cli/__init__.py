@@ -5,7 +5,6 @@ import os
 import sys
 
 from stillwake.core.interrupts import deferred_signals
-from stillwake.core.last_words import print_error
 
 __all__ = ["main"]
 
@@ -21,6 +20,7 @@ def main() -> None:
         try:
             from stillwake.cli.app import execute
         except Exception as error:
-            print_error(error)
-            sys.exit(1)
+            from stillwake.cli.launcher import report_failure
+
+            sys.exit(report_failure(error))
         sys.exit(execute(sys.argv[1:]))

@@ -79,6 +79,16 @@ def _die_with_parent() -> None:
 
 def report_failure(error: BaseException) -> int:
     """Print it once and return the exit status, or abort all ranks if only some have the error."""
+    launch = this_launch()
+    if launch.has_company:
+        # The others may be waiting in MPI_Init, and mpiexec lets them if this rank just exits.
+        try:
+            start_mpi()
+        except InputError:
+            pass  # every rank refuses the launcher
+        except Exception:
+            print_error(error, launch.rank)
+            os.kill(os.getpid(), signal.SIGKILL)  # which mpiexec does answer
     mpi = sys.modules.get("mpi4py.MPI")
     if mpi is not None and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1:
         from stillwake.core.roll_call import require_everywhere
@@ -86,10 +96,8 @@ def report_failure(error: BaseException) -> int:
         require_everywhere(mpi.COMM_WORLD, error)
         if mpi.COMM_WORLD.rank == 0:
             print_error(error)
-    elif (rank := this_launch().rank) == 0:
+    elif launch.rank == 0:
         print_error(error)
-    elif isinstance(error, InputError):
-        time.sleep(1.0)  # some launchers kill rank 0, and its message, when another rank exits
     else:
-        print_error(error, rank)
+        time.sleep(1.0)  # some launchers kill rank 0, and its message, when another rank exits
     return exit_status(error)

@@ -30,7 +30,7 @@ def commands(tmp_path_factory):
 def on_ranks(ranks, *arguments, cwd):
     """The exit status, the output, and when the last process ended."""
     with started([BIN / "mpiexec", "-n", ranks, sys.executable, "-P", *arguments], cwd=cwd) as job:
-        output = "".join(job.communicate(timeout=180))
+        output = "".join(job.communicate(timeout=120))
     return job.returncode, output, time.time()
 
 
@@ -85,7 +85,8 @@ def test_an_error_at_a_random_moment(commands, unbroken, many, tmp_path, seed):
     [
         # On its way out the rank would free MUMPS's factors, while the others solve with them.
         ("sweep", -1, "DirectSolver.solve_leading", "MemoryError"),
-        ("lqr", 0, "_solve_projected", "RuntimeError"),
+        # The others are on their way into MPI_Init.
+        ("lqr", -1, "start_ranks", "RuntimeError"),
         # The error passes through SLEPc.
         ("larger run", 0, "_Band.mult", "RuntimeError"),
     ],
@@ -93,6 +94,17 @@ def test_an_error_at_a_random_moment(commands, unbroken, many, tmp_path, seed):
 def test_an_error_amid_collective_calls(commands, many, tmp_path, name, rank, function, kind):
     command = commands[name]
     assert_all_end(tmp_path, many, command, rank % many, function, kind, deadline=0.2)
+
+
+def test_a_rank_that_cannot_load_mpi_ends_the_others(tmp_path):
+    (tmp_path / "script.py").write_text(
+        "import os, sys, stillwake.cli\n"
+        "if os.environ['PMI_RANK'] == '1':\n"
+        "    sys.modules['mpi4py'] = None\n"
+        "stillwake.cli.main()\n"
+    )
+    status, output, _ = on_ranks(2, "script.py", "init", cwd=tmp_path)
+    assert status != 0 and "error on rank 1: import of mpi4py" in output
 
 
 SCRIPT = """

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from typing import NoReturn
 
 from stillwake.core.errors import InputError, StoppedError, exit_status
@@ -15,6 +16,7 @@ from stillwake.core.launch import Launcher, forget_launcher, own_mpiexec, start_
 from stillwake.reporting.terminal import TERMINAL_VARIABLE
 
 _PR_SET_PDEATHSIG = 1
+_SECONDS_BETWEEN_SIGNALS = 3.0
 
 
 def start_ranks(ranks: int | None) -> None:
@@ -51,6 +53,8 @@ def _relaunch(ranks: int) -> NoReturn:
         os.environ |= {"SLURM_OVERLAP": "1", "SLURM_MPI_TYPE": "none"}
     forget_launcher()
     command = [mpiexec, "-n", str(ranks), sys.executable, "-P", "-m", "stillwake", *sys.argv[1:]]
+    if received_signal():
+        raise stopped_by(received_signal())
     status = _supervise(command)
     if received_signal() and status not in (0, StoppedError.exit_status):
         # It came before the ranks could catch it.
@@ -66,8 +70,15 @@ def _supervise(command: list[str]) -> int:
         try:
             while mpiexec.poll() is None and not received_signal():
                 time.sleep(0.02)
-            mpiexec.send_signal(received_signal())
-            return mpiexec.wait()
+            number = received_signal()
+            # mpiexec drops a signal that comes before its ranks do, so it is reminded.
+            while mpiexec.poll() is None:
+                mpiexec.send_signal(number)
+                with suppress(subprocess.TimeoutExpired):
+                    mpiexec.wait(_SECONDS_BETWEEN_SIGNALS)
+                # A second SIGINT would kill the ranks, and cost their checkpoint.
+                number = signal.SIGUSR1
+            return mpiexec.returncode
         finally:
             mpiexec.kill()
 

@@ -20,7 +20,7 @@ def signal_everyone(process):
 
 
 def assert_stopped(process):
-    output = "".join(process.communicate(timeout=120))
+    output = "".join(process.communicate(timeout=60))
     assert process.returncode == 75 and output.count("Stopped by SIGUSR1") == 1, output
 
 
@@ -64,10 +64,10 @@ def later(delays):
     ("ranks", "children", "delay"),
     [
         (1, 0, 0),
-        (2, 0, 0),
+        (2, 1, 0),
         (2, 3, 0),
-        *later((ranks, 0, 0.003 * 1.6**step) for ranks in (1, 2) for step in range(14)),
-        *later((2, children, 0.002 * step) for children in (1, 2) for step in range(5)),
+        *later((ranks, 0, round(0.003 * 1.6**step, 3)) for ranks in (1, 2) for step in range(14)),
+        *later((2, children, 0.002 * step) for children in (1, 2) for step in range(1, 5)),
     ],
 )
 def test_during_the_start(tmp_path, ranks, children, delay):

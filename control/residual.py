@@ -1,5 +1,7 @@
 """The true Riccati residual of a factor Z, from the full matrices."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from stillwake.core.blocks import combine, inner, spectral_norm, triangular_factor
@@ -11,21 +13,25 @@ _MOST_STEPS = 25
 
 
 def true_residual(system: System, Z: Array) -> float:
-    """‖P AᵀX + X A P − X B BᵀX + P CᵀC P‖₂ / ‖P Cᵀ‖₂², with X = Z Zᵀ and P = M⁻¹Π.
+    """`residual_of` X = Z Zᵀ."""
+    return residual_of(system, lambda Q: combine(Z, inner(system.comm, Z, Q)))
+
+
+def residual_of(system: System, X: Callable[[Array], Array]) -> float:
+    """‖P AᵀX + X A P − X B BᵀX + P CᵀC P‖₂ / ‖P Cᵀ‖₂², with P = M⁻¹Π. `X` multiplies a block.
 
     This is the paper's residual. Block Lanczos finds its norm from a few products, where a thin
     QR factorisation would need a solve for every column of Z and twice Z's memory.
     """
     comm, P = system.comm, system.mass.solve
-    PCt, XB = P(system.C.T), combine(Z, inner(comm, Z, system.B))
+    PCt, XB = P(system.C.T), X(system.B)
 
     def residual_times(Q: Array) -> Array:
-        both = combine(Z, inner(comm, Z, np.hstack([Q, system.apply(P(Q))])))
-        XQ, XAPQ = np.hsplit(both, 2)
+        XQ, XAPQ = np.hsplit(X(np.hstack([Q, system.apply(P(Q))])), 2)
         constant = PCt @ inner(comm, PCt, Q) - XB @ inner(comm, XB, Q)
         return P(system.dual.apply(XQ)) + XAPQ + constant
 
-    Q = RQ = np.zeros((len(Z), 0))
+    Q = RQ = np.zeros((len(XB), 0))
     block, largest = residual_times(system.velocity.random(_BLOCK)), 0.0
     for _ in range(_MOST_STEPS):
         for floor in (1e-12 * spectral_norm(comm, block), 0.5):

@@ -10,30 +10,38 @@ import math
 import time
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from stillwake.control.cost import UnitCost, Weight, unit_cost
 from stillwake.control.dense import solve_small_riccati
-from stillwake.control.residual import true_residual
+from stillwake.control.residual import residual_of
 from stillwake.core.blocks import combine, inner, spectral_norm, triangular_factor
 from stillwake.core.errors import ComputationError, InputError
 from stillwake.core.parallel import Array, on_root
 from stillwake.core.progress import Progress, silent
 from stillwake.core.sparse import multiply
 from stillwake.core.system import System
-from stillwake.reduction.krylov import BlockArnoldi, ExtendedArnoldi, RationalArnoldi
+from stillwake.reduction.basis import Basis
+from stillwake.reduction.krylov import BlockArnoldi, RationalArnoldi, ShiftedExtendedArnoldi
 
 type Method = Literal["rational", "ebara"]
 
 MAX_DIMENSION = 3000
 _LARGEST_USEFUL_RESIDUAL = 1e-3
-_SPACES: dict[str, type[BlockArnoldi]] = {"rational": RationalArnoldi, "ebara": ExtendedArnoldi}
+_SPACES: dict[str, type[BlockArnoldi]] = {
+    "rational": RationalArnoldi,
+    "ebara": ShiftedExtendedArnoldi,
+}
 # The growth of the dimension between small solves, and the share of the tolerance that the last
 # one aims at. The rational space needs those solves for its poles. The extended one needs them
 # only to predict its end, where a near miss would repeat the dearest solve.
-_PACE: dict[type, tuple[float, float]] = {RationalArnoldi: (1.4, 0.6), ExtendedArnoldi: (1.8, 0.2)}
+_PACE: dict[type, tuple[float, float]] = {
+    RationalArnoldi: (1.4, 0.6),
+    ShiftedExtendedArnoldi: (1.8, 0.2),
+}
 
 
 class MissedToleranceError(ComputationError):
@@ -165,16 +173,21 @@ def _iterate(
         done = math.log(min(max(estimate, tolerance), 1.0)) / math.log(tolerance)
         progress(done, f"dimension {basis.dimension}, residual {estimate:.1e}")
         if small is not None and (estimate <= tolerance or space.exhausted):
-            Z = basis.combine(L)
-            residual = true_residual(system, Z)
+            residual = residual_of(system, partial(_times_solution, basis, L))
             if residual <= tolerance:
-                return Z, residual, tuple(history)
+                # The factors go first, so that they and Z are never held at once.
+                space.close()
+                return basis.combine(L), residual, tuple(history)
             misses.append(residual)
-            del Z
         at_floor = len(misses) > 2 and misses[-1] > 0.5 * misses[-3]
         if at_floor or space.exhausted or basis.dimension >= max_dimension:
             raise _missed(history, misses, tolerance)
         dimension = _next_check(history, tolerance, space)
+
+
+def _times_solution(basis: Basis, L: Array, Q: Array) -> Array:
+    """Z ZᵀQ for Z = V L."""
+    return basis.combine(L @ (L.T @ basis.coordinates(Q)))
 
 
 def _solve_projected(

@@ -6,6 +6,7 @@ import numpy as np
 
 from stillwake.core.blocks import inner
 from stillwake.core.parallel import Array
+from stillwake.core.sparse import multiply
 from stillwake.core.system import ShiftedSolver, System
 from stillwake.reduction.basis import Basis, Block
 
@@ -98,6 +99,21 @@ class ExtendedArnoldi(BlockArnoldi):
         if chain == 0:
             return self._solver.solve(block.MX)
         return self.system.mass.solve(self.system.apply(block.X))
+
+
+class ShiftedExtendedArnoldi(ExtendedArnoldi):
+    """The same with the pole 0 moved to the middle of the start block's slow and fast rates.
+
+    The pole 0 spends most of its steps on slow modes, and leaves a wake's waves to the pole ∞.
+    """
+
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        if self.width:
+            X = self._solver.solve(self._chains[0].MX)
+            slow = np.diag(inner(system.comm, X, multiply(system.M, X))).mean() ** -0.5
+            pole = float(np.sqrt(slow * self.frequency))
+            self._solver.factor_near(pole, 0.1 * pole)
 
 
 class RationalArnoldi(BlockArnoldi):

@@ -15,7 +15,7 @@ settings.load_profile("seeded")
 def pytest_addoption(parser):
     parser.addoption("--validation", action="store_true", help="also run the long checks")
     parser.addoption("--slurm", action="store_true", help="also start a one-node Slurm cluster")
-    parser.addoption("--ranks", type=int, default=2, help="of the tests on several ranks")
+    parser.addoption("--ranks", type=int, default=2, help="for test_ranks.py, and others")
 
 
 def pytest_configure(config):
@@ -36,7 +36,7 @@ def pytest_collection_modifyitems(config, items):
 
 @pytest.fixture(scope="session")
 def many(request):
-    """The number of ranks for a test that needs more than one."""
+    """The number of ranks for a test that needs more than one. The duct is too small for 4."""
     return request.config.getoption("ranks")
 
 

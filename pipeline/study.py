@@ -1,18 +1,20 @@
 """The Python face of a run."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
+from stillwake.case.changes import plain
 from stillwake.case.file import load_case
 from stillwake.case.settings import Case
 from stillwake.control.controller import Controller
 from stillwake.control.laws import UserLaw
 from stillwake.core.errors import InputError
-from stillwake.core.parallel import Array, Comm
+from stillwake.core.parallel import Array, Comm, on_root, on_root_only
 from stillwake.core.spectrum import Spectrum
 from stillwake.core.system import System
 from stillwake.flow.stepper import Simulation
@@ -24,15 +26,25 @@ from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.gain import GAIN
 from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.matrix_run import MatrixRun
-from stillwake.stages.order import FLOW_STAGES, MATRIX_STAGES, REPORT, run_folder, stage_name
+from stillwake.stages.mesh import MESH
+from stillwake.stages.order import (
+    FLOW_STAGES,
+    MATRIX_STAGES,
+    REPORT,
+    run_folder,
+    stage_name,
+    stage_names,
+)
 from stillwake.stages.reduce import REDUCE
 from stillwake.stages.runner import Stage
 from stillwake.stages.shedding import shedding_flow
 from stillwake.stages.simulate import SIMULATE
 from stillwake.stages.spectrum import SPECTRUM
 from stillwake.stages.time_scales import disturbed_flow, time_scales
+from stillwake.store.fingerprints import fingerprint, is_built_in
 from stillwake.store.folder import file_name
-from stillwake.store.results import Result
+from stillwake.store.receipt import finished_stages, write_receipt
+from stillwake.store.results import Result, load_result
 
 
 class Study:
@@ -65,16 +77,17 @@ class Study:
         folder = run_folder(comm, self.folder, self._display)
         self._run = FlowRun(self.case, FLOW_STAGES, folder, self._display, overwrite, controller)
 
-    def run(self, until: str = "report") -> Result:
+    def run(self, until: str = "report", *, skip: str | Iterable[str] = ()) -> Result:
         """Do the stages that the folder lacks.
 
         Args:
             until: The last stage to do.
+            skip: Stages to leave out, such as "reduce". No later one may need them.
 
         Returns:
             The figures of all finished stages.
         """
-        return run_through(self._run, until, self._display)
+        return run_through(self._run, until, self._display, stage_names(skip))
 
     @property
     def system(self) -> System:
@@ -144,6 +157,7 @@ def run(
     output: str | Path | None = None,
     *,
     until: str = "report",
+    skip: str | Iterable[str] = (),
     controller: Controller | UserLaw | None = None,
     overwrite: bool = False,
     verbose: bool = False,
@@ -155,6 +169,7 @@ def run(
         case: A `Case`, a built-in case's name, or a case file.
         output: The run folder; by default `runs/NAME-reRE`.
         until: The last stage to do.
+        skip: Stages to leave out, such as "reduce". No later one may need them.
         controller: Replaces the designed feedback: a `Controller`, or a function that maps the
             time and the sensors' reading to the input.
         overwrite: Whether the results of a different case in the folder may be replaced.
@@ -167,28 +182,45 @@ def run(
     study = Study(
         case, output, controller=controller, overwrite=overwrite, verbose=verbose, comm=comm
     )
-    return study.run(until)
+    return study.run(until, skip=skip)
 
 
-def run_through(run: FlowRun, until: str, display: Display) -> Result:
+def run_through(run: FlowRun, until: str, display: Display, skip: Collection[str] = ()) -> Result:
     """The stages up to the one that a user named, which may be the report."""
     last = stage_name(until)
-
-    def finish() -> None:
-        if last in (SIMULATE.name, REPORT) and SIMULATE.applies(run):
-            run.record(SIMULATE)
-            run.summarise()
-        if last == REPORT:
-            report(run.folder, display)
-
     if last == REPORT and not SIMULATE.applies(run):
         display.say(
             "note: without both actuators and sensors the run ends at the spectrum. "
             'Set control.feedback = "none" to simulate the free flow.'
         )
-    run.through(last, finish)
-    assert run.result is not None
-    return run.result
+    request, path = _request(run, last, skip), run.folder.path
+
+    def earlier_answer() -> tuple[list[str], Result] | None:
+        stages = finished_stages(path, request) if request else None
+        return None if stages is None else (stages, load_result(path))
+
+    def finish() -> None:
+        if last == REPORT and REPORT not in skip:
+            report(run.folder, display)
+        stages = [name for name, announced in run.met.items() if announced]
+        on_root_only(run.comm, lambda: write_receipt(path, request, stages) if request else None)
+
+    if answer := on_root(run.comm, earlier_answer):
+        stages, run.result = answer
+        for name in stages:
+            display.say(f"{name:<11} kept from an earlier run")
+        return run.result
+    return run.through(last, finish, skip)
+
+
+def _request(run: FlowRun, last: str, skip: Collection[str]) -> str | None:
+    """A fingerprint of all that is asked; None if a user's code takes part, which may change."""
+    case = run.case
+    kinds = [*case.boundaries.values(), *case.actuators, *case.sensors]
+    if run.given is not None or not all(map(is_built_in, kinds)):
+        return None
+    asked = plain(case), run.fingerprint(MESH), last, list(skip)
+    return fingerprint(*asked, run.comm.size, version("stillwake"))
 
 
 def run_matrices(

@@ -15,6 +15,7 @@ from stillwake.cli.options import (
     Overwrite,
     Petsc,
     Ranks,
+    Skip,
     Until,
     changed_case,
     conclude,
@@ -30,6 +31,7 @@ def run(
     level: Level = None,
     changes: Changes = None,
     until: Until = None,
+    skip: Skip = None,
     ranks: Ranks = None,
     output: Output = None,
     overwrite: Overwrite = False,
@@ -40,7 +42,8 @@ def run(
     loaded = changed_case(case, re, level, changes)
     from stillwake.study import Study
 
-    conclude(Study(loaded, output, overwrite=overwrite, verbose=True).run(until or "report"))
+    study = Study(loaded, output, overwrite=overwrite, verbose=True)
+    conclude(study.run(until or "report", skip=skip or ()))
 
 
 def init(case: Annotated[str, Argument(help="channel, cylinder or dfg.")] = "channel") -> None:

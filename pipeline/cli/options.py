@@ -22,6 +22,9 @@ Changes = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a key of the case.")
 ]
 Until = Annotated[str | None, Option(metavar="STAGE", help="The last stage to run.")]
+Skip = Annotated[
+    list[str] | None, Option(metavar="STAGE", help="Leave out a stage that nothing later needs.")
+]
 Ranks = Annotated[int | None, Option("-n", "--ranks", min=1, help="Start this many MPI ranks.")]
 Output = Annotated[Path | None, Option("-o", "--output", help="The run folder; default: in runs/.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace a different case's results.")]
@@ -38,7 +41,18 @@ def split_pairs(option: str, pairs: Sequence[str] | None) -> list[tuple[str, str
     for pair in pairs or ():
         if "=" not in pair:
             raise InputError(f"{option} needs KEY=VALUE, such as control.limit=0.3, not '{pair}'.")
-    return [pair.partition("=")[::2] for pair in pairs or ()]
+    split = [pair.partition("=")[::2] for pair in pairs or ()]
+    _require_once(option, split)
+    return split
+
+
+def _require_once(option: str, pairs: Sequence[tuple[str, object]]) -> None:
+    from stillwake.core.settings import spelling
+
+    seen: dict[str, object] = {}
+    for key, value in pairs:
+        if (first := seen.setdefault(spelling(key), value)) != value:
+            raise InputError(f"{key} is given as {first} and as {value} by {option}. Keep one.")
 
 
 def parse_numbers(option: str, text: str) -> list[float]:
@@ -55,7 +69,9 @@ def changed_case(name: str, re: float | None, level: int | None, pairs: list[str
 
     changes: dict[str, Any] = {key: parse_value(text) for key, text in split_pairs("--set", pairs)}
     flags = {"reynolds": re, "mesh.level": level}
-    return load_case(name, changes | {key: v for key, v in flags.items() if v is not None})
+    flags = {key: value for key, value in flags.items() if value is not None}
+    _require_once("--set and its own option", [*changes.items(), *flags.items()])
+    return load_case(name, changes | flags)
 
 
 def say(text: str) -> None:

@@ -68,6 +68,9 @@ class CaptureStage(Stage[FlowRun, LawSequence | None]):
         wanted = starts_from_shedding(run) or (sheds and sure)
         return stages_behind_law(run) + ([SHEDDING] if wanted else [])
 
+    def may_need(self, run: FlowRun) -> Sequence[Stage]:
+        return [*stages_behind_law(run), SHEDDING]
+
     def fingerprint(self, run: FlowRun) -> str:
         return fingerprint(run.shared(loop_fingerprint), run.case.control.capture)
 

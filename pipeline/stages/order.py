@@ -1,5 +1,6 @@
 """The stages in their order. A new stage needs its line here, and nothing else."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 from stillwake.core.errors import InputError
@@ -43,6 +44,12 @@ def stage_name(name: str) -> str:
     if stage not in known:
         raise InputError(f"There is no stage '{name}'. {suggestion(name, known)}")
     return stage
+
+
+def stage_names(names: str | Iterable[str]) -> list[str]:
+    """Each may be a list with commas."""
+    listed = [names] if isinstance(names, str) else names
+    return sorted({stage_name(name) for entry in listed for name in entry.split(",")})
 
 
 def run_folder(comm: Comm, path: Path, monitor: Monitor) -> RunFolder:

@@ -1,7 +1,7 @@
 """What a stage is, and the runner that takes a flow or bare matrices through a list of them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, ClassVar, Protocol, Self
 
@@ -40,6 +40,10 @@ class Stage[R: "Run", Product](ABC):
         """The stages that are finished before this one starts."""
         return ()
 
+    def may_need(self, run: R) -> Sequence["Stage[R, Any]"]:
+        """The same, as far as it is known before anything is computed."""
+        return self.needs(run)
+
     def prepare(self, run: R) -> None:  # noqa: B027
         """Raise what is wrong with the input. It is called before the folder is changed."""
 
@@ -55,7 +59,7 @@ class Stage[R: "Run", Product](ABC):
         return {self.name: run.fingerprint(self)}
 
     def stands(self, run: R, record: Record) -> bool:
-        """Whether a stored record with the right fingerprint is the last word."""
+        """Whether a record with the right fingerprint is the last word. If not, it is done again."""
         return True
 
     @abstractmethod
@@ -79,7 +83,8 @@ class Run(ABC):
         self.stages, self.folder, self.monitor, self.comm = stages, folder, monitor, folder.comm
         self.result: Result | None = None
         self._overwrite, self._prepared = overwrite, False
-        self._met: set[str] = set()
+        self.met: dict[str, bool] = {}
+        """The stages that were asked for so far, each with whether it is announced."""
         self._shared: dict[Callable, Any] = {}
 
     @property
@@ -94,9 +99,11 @@ class Run(ABC):
     def write_input(self) -> None:  # noqa: B027
         """Note in the folder what was asked for."""
 
-    def through(self, last: str, then: Callable[[], None] = lambda: None) -> Result:
+    def through(
+        self, last: str, then: Callable[[], None] = lambda: None, skip: Collection[str] = ()
+    ) -> Result:
         """Do the stages up to the one named, or else all, and `then` while the folder is locked."""
-        chosen = self.stages_until(last)
+        chosen = self.stages_until(last, skip)
         with self.open():
             for stage in chosen:
                 self.record(stage)
@@ -105,11 +112,17 @@ class Run(ABC):
             then()
         return result
 
-    def stages_until(self, last: str) -> list[Stage]:
+    def stages_until(self, last: str, skip: Collection[str] = ()) -> list[Stage]:
         chosen = []
         for stage in self.stages:
-            if stage.applies(self) and (stage.name == last or not stage.on_demand):
+            wanted = stage.name == last or not stage.on_demand
+            if wanted and stage.name not in skip and stage.applies(self):
                 chosen.append(stage)
+                if needed := [other.name for other in stage.may_need(self) if other.name in skip]:
+                    raise InputError(
+                        f"The {needed[0]} stage cannot be skipped, since {stage.name} needs it. "
+                        f"Skip {stage.name} too, or stop before it with --until."
+                    )
             if stage.name == last:
                 stage.require_possible(self)
                 break
@@ -119,16 +132,16 @@ class Run(ABC):
         """The stage's record, after it and all that it needs have been done."""
         key, announced = self.fingerprint(stage), stage.announced
         record = self.folder.load(stage.name, key)
-        if record is None or not stage.stands(self, record):
+        if record is not None and announced and stage.name not in self.met:
+            self.monitor.say(f"{stage.name:<11} kept from an earlier run")
+        self.met[stage.name] = announced
+        while record is None or not stage.stands(self, record):
             stage.require_possible(self)
             for earlier in stage.needs(self):
                 self.record(earlier)
             self.folder.discard(stage.name)
             with self.monitor.stage(stage.name) if announced else _unseen() as progress:
                 record = self.folder.save(stage.name, key, stage.compute(self, progress))
-        elif announced and stage.name not in self._met:
-            self.monitor.say(f"{stage.name:<11} kept from an earlier run")
-        self._met.add(stage.name)
         return record
 
     def fingerprint(self, stage: Stage) -> str:

@@ -48,6 +48,9 @@ class SimulateStage(Stage[FlowRun, None]):
             needed.append(SHEDDING)
         return [*needed, CAPTURE] if run.case.control.capture == "always" else needed
 
+    def may_need(self, run: FlowRun) -> Sequence[Stage]:
+        return [*stages_behind_law(run), SHEDDING, *([CAPTURE] if may_capture(run) else [])]
+
     def fingerprint(self, run: FlowRun) -> str:
         return result_fingerprint(run)
 

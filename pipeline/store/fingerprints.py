@@ -53,6 +53,10 @@ def values_of(settings: Settings, *names: str) -> list:
     return [tree[name] for name in names if name in tree]
 
 
+def is_built_in(kind: Kind) -> bool:
+    return type(kind).__module__.startswith("stillwake.")
+
+
 def described(kinds: Sequence[Kind], fields: Callable[[], tuple[Numbering, list[Array]]]) -> list:
     """Boundaries or devices as they enter a fingerprint.
 
@@ -60,7 +64,7 @@ def described(kinds: Sequence[Kind], fields: Callable[[], tuple[Numbering, list[
     it yields, which come with the numbering of their rows.
     """
     settings = [{**hashed(kind), "label": None} for kind in kinds]
-    if all(type(kind).__module__.startswith("stillwake.") for kind in kinds):
+    if all(map(is_built_in, kinds)):
         return settings
     rows, columns = fields()
     samples = inner(rows.comm, rows.random(2), np.column_stack(columns))

@@ -52,13 +52,16 @@ def make_points(case: Case, over: Mapping[str, Sequence[Any]]) -> list[Point]:
     reynolds = [axes.pop(key) for key in list(axes) if spelling(key) == "reynolds"]
     numbers = {case.updated(reynolds=value).reynolds for values in reynolds for value in values}
     points: dict[str, Point] = {}
-    for *values, number in itertools.product(*axes.values(), sorted(numbers) or [case.reynolds]):
+    for *values, number in itertools.product(*axes.values(), sorted(numbers) or [None]):
         others = plain(dict(zip(axes, values, strict=True)))
+        # In a case that gives a viscosity, the Reynolds number follows from other keys.
+        changed = case.updated(others if number is None else others | {"reynolds": number})
+        number = changed.reynolds
         settings = {"reynolds": number} | others
         name = "_".join([f"re{number:.12g}", *(f"{key}={value}" for key, value in others.items())])
         if file_name(name) != name:
             name = f"{file_name(name)}-{fingerprint(settings)[:6]}"
-        points[name] = Point(name, settings, case.updated(settings))
+        points[name] = Point(name, settings, changed)
     return list(points.values())
 
 

@@ -16,7 +16,7 @@ from stillwake.core.parallel import Comm, on_root_only
 from stillwake.core.roll_call import all_or_none
 from stillwake.reporting.display import Display
 from stillwake.stages.flow_run import subject_of
-from stillwake.stages.order import run_folder, stage_name
+from stillwake.stages.order import run_folder, stage_name, stage_names
 from stillwake.store.fingerprints import fingerprint
 from stillwake.store.folder import Record, file_name
 from stillwake.store.results import SweepResult
@@ -37,6 +37,7 @@ def sweep(
     group_size: int = 1,
     part: str | tuple[int, int] | None = None,
     until: str | None = None,
+    skip: str | Iterable[str] = (),
     output: str | Path | None = None,
     overwrite: bool = False,
     verbose: bool = False,
@@ -59,6 +60,7 @@ def sweep(
             Separate jobs may fill one folder so, and the last to finish writes its overview.
         until: The last stage at each point; by default the report, or the spectrum if only
             `critical` is asked for.
+        skip: Stages to leave out at each point. No later one may need them.
         output: The sweep's folder, with a run folder for each point; by default `runs/NAME-sweep`.
         overwrite: Whether the results of a different case in the folder may be replaced.
         verbose: Whether each group prints its notes and progress.
@@ -73,6 +75,7 @@ def sweep(
     share = None if part is None else parse_part(part)
     axes = dict(over or {}) | ({} if reynolds is None else {"reynolds": list(reynolds)})
     until = stage_name(until or ("report" if axes else "spectrum"))
+    skipped = stage_names(skip)
     points = _checked_points(case, axes, critical, design_reynolds)
     mine = share.share(points) if share else points
     path = Path("runs", file_name(f"{case.name}-sweep")) if output is None else Path(output)
@@ -91,13 +94,15 @@ def sweep(
         groups = Groups(comm, group_size)
         largest = max(points, key=lambda point: point.case.mesh.level or 0)
         check_level(largest.case, comm, copies=max(min(groups.count, len(mine)), 1))
-        worker = Worker(groups.team, folder.path, overwrite, verbose)
+        worker = Worker(groups.team, folder.path, overwrite, verbose, skipped)
         if not share:
             locks.enter_context(folder.claim(subject, overwrite))
         steady_key = groups.each(lambda: worker.check(points[0], until))[0]
         onset_key = fingerprint(steady_key, [point.name for point in points])
         if share:
-            plan = fingerprint(onset_key, case_text(case, folder.path), until, design_reynolds)
+            plan = fingerprint(
+                onset_key, case_text(case, folder.path), until, design_reynolds, skipped
+            )
             parts = PartFolder(folder, share, plan)
             locks.enter_context(parts.claim(subject, overwrite, begin))
         else:

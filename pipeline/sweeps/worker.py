@@ -33,7 +33,10 @@ type Gain = tuple[str, Array | None]
 class Worker:
     """Its points share a mesh, and each starts from the steady state of a neighbour."""
 
-    def __init__(self, comm: Comm, path: Path, overwrite: bool, verbose: bool) -> None:
+    def __init__(
+        self, comm: Comm, path: Path, overwrite: bool, verbose: bool, skip: Sequence[str] = ()
+    ) -> None:
+        self._skip = skip
         self._comm, self._path, self._overwrite = comm, path, overwrite
         self._display = Display(comm, verbose, bars=False)
         self._flow: MeshedFlow | None = None
@@ -44,7 +47,7 @@ class Worker:
     def check(self, point: Point, until: str) -> str:
         """Raises what is wrong with the point's case, and returns the key of its steady state."""
         with self._run_of(point) as run:
-            run.stages_until(until)
+            run.stages_until(until, self._skip)
             run.prepare()
             return run.fingerprint(STEADY)
 
@@ -56,7 +59,7 @@ class Worker:
             self._borrow_start(point, neighbours)
             with self._run_of(point) as run:
                 with self._recording_failure(row):
-                    run_through(run, until, self._display.about(point.name))
+                    run_through(run, until, self._display.about(point.name), self._skip)
                 row |= _figures(run.result)
                 if gain is not None and run.result and run.result.steady:
                     row["robust_margin"] = self._margin_under(run, *gain)

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from benchmarks.other_commit import install
 from stillwake.cli.launcher import own_mpiexec
 
 type Rows = Iterator[list[object]]
@@ -24,13 +25,34 @@ class Bench:
     scratch: Path
     quick: bool
     threads: int
+    other: Path | None = None
     _systems: dict[tuple[str, int], dict[str, Any]] = field(default_factory=dict)
 
     def measure(self, job: str, ranks: int = 1, **arguments: object) -> dict[str, Any]:
+        return self._process(["benchmarks.jobs", job, json.dumps(arguments)], ranks, None)
+
+    def whole_run(
+        self,
+        case: str,
+        changes: dict[str, Any],
+        stages: list[str],
+        ranks: int = 1,
+        site: Path | None = None,
+        **more: object,
+    ) -> dict[str, Any]:
+        arguments = {"folder": self.folder(), "case": case, "changes": changes, "stages": stages}
+        return self._process(["benchmarks.whole_run", json.dumps(arguments | more)], ranks, site)
+
+    def versions(self) -> dict[str, Path | None]:
+        return {"today": None} | ({"other commit": self.other} if self.other else {})
+
+    def _process(self, module: list[str], ranks: int, site: Path | None) -> dict[str, Any]:
         launcher = [str(own_mpiexec()), "-n", str(ranks)] if ranks > 1 else []
+        path = os.pathsep.join(filter(None, [site and str(site), os.environ.get("PYTHONPATH")]))
         done = subprocess.run(
-            [*launcher, sys.executable, "-P", "-m", "benchmarks.jobs", job, json.dumps(arguments)],
+            [*launcher, sys.executable, "-P", "-m", *module],
             env=os.environ
+            | {"PYTHONPATH": path}
             | dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), str(self.threads)),
             stdout=subprocess.PIPE,
             timeout=3600 * _HOURS_FOR_A_JOB,
@@ -133,9 +155,7 @@ def _through_the_gain(bench: Bench, level: int, rank_counts: tuple[int, ...]) ->
     ]
     first: tuple[float, float] | None = None
     for ranks in rank_counts:
-        run = bench.measure(
-            "pipeline", ranks, folder=bench.folder(), level=bench.level(level), until="gain"
-        )
+        run = bench.whole_run("channel", {"mesh.level": bench.level(level)}, ["gain"], ranks)
         riccati = run["result"]["riccati"]
         first = first or (run["seconds"], riccati["seconds"])
         yield [
@@ -156,8 +176,8 @@ def ranks(bench: Bench) -> Rows:
 
 
 def large(bench: Bench) -> Rows:
-    """`channel` at level 6, from the mesh through the checked gain"""
-    return _through_the_gain(bench, 6, (1,))
+    """`channel` at level 7, from the mesh through the checked gain"""
+    return _through_the_gain(bench, 7, (1,))
 
 
 def sweep(bench: Bench) -> Rows:
@@ -178,17 +198,53 @@ def sweep(bench: Bench) -> Rows:
         ]
 
 
+def _by_stage(bench: Bench, runs: dict[str, dict[str, Any]]) -> Rows:
+    """Rows for each version, and the other's times over today's."""
+    table = {
+        version: [*run["stages"].values(), run["seconds"], run["gigabytes"]]
+        for version, run in runs.items()
+    }
+    yield from ([version, *row] for version, row in table.items())
+    if bench.other:
+        yield ["ratio", *(theirs / ours for ours, theirs in zip(*table.values(), strict=True))]
+
+
 def default(bench: Bench) -> Rows:
-    """The default run"""
-    run = bench.measure("pipeline", folder=bench.folder(), level=bench.level(2), until="report")
-    stages = ("riccati", "reduction", "simulation")
-    yield ["seconds", *stages, "GB", "verdict"]
-    times = [run["result"][stage]["seconds"] for stage in stages]
-    yield [run["seconds"], *times, run["gigabytes"], run["result"]["simulation"]["verdict"]]
+    """The default run, in seconds"""
+    stages = ["steady", "spectrum", "gain", "reduce", "simulate", "report"]
+    yield ["", *stages, "all", "GB"]
+    runs = {
+        version: bench.whole_run("channel", {"mesh.level": bench.level(2)}, stages, site=site)
+        for version, site in bench.versions().items()
+    }
+    yield from _by_stage(bench, runs)
+
+
+def reduce(bench: Bench) -> Rows:
+    """Level 4 through `reduce`, in seconds. The closed loop's spectrum is part of the gain"""
+    stages = ["steady", "linearize", "spectrum", "gain", "reduce"]
+    yield ["system", "", *stages, "closed loop", "all", "GB"]
+    for name, reynolds in _FLOWS:
+        changes = {"mesh.level": bench.level(4), "reynolds": reynolds}
+        runs = {
+            version: bench.whole_run(name, changes, stages, site=site, closed_loop=True)
+            for version, site in bench.versions().items()
+        }
+        yield from ([name, *row] for row in _by_stage(bench, runs))
+
+
+def cavity(bench: Bench) -> Rows:
+    """examples/cavity.toml to its verdict, in seconds"""
+    stages = ["steady", "spectrum", "gain", "reduce", "report"][: 1 if bench.quick else None]
+    run = bench.whole_run(str(Path(__file__).parents[2] / "examples" / "cavity.toml"), {}, stages)
+    yield [*stages, "all", "GB", "verdict"]
+    verdict = (run["result"]["simulation"] or {}).get("verdict", "")
+    yield [*run["stages"].values(), run["seconds"], run["gigabytes"], verdict]
 
 
 PARTS: dict[str, Callable[[Bench], Rows]] = {
-    part.__name__: part for part in (radi, newton, step, dfg, scaling, sweep, default, ranks, large)
+    part.__name__: part
+    for part in (radi, newton, step, dfg, scaling, sweep, default, reduce, ranks, large, cavity)
 }
 
 
@@ -208,9 +264,12 @@ def main() -> None:
     )
     parser.add_argument("--quick", action="store_true", help="tiny meshes, to try the script")
     parser.add_argument("--threads", type=int, default=1, help="BLAS threads for every contender")
+    parser.add_argument("--against", metavar="COMMIT", help="also time its default and reduce")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         bench = Bench(Path(scratch), options.quick, options.threads)
+        if options.against:
+            bench.other = install(options.against, bench.scratch)
         for name in options.only:
             print(f"## {PARTS[name].__doc__}\n", flush=True)
             for index, row in enumerate(PARTS[name](bench)):

@@ -122,12 +122,6 @@ def shedding(folder: str, scheme: str, level: int, dt: float, end: float) -> Fig
     return vars(found) | {"in_ranges": found.in_published_ranges}
 
 
-def pipeline(folder: str, level: int, until: str) -> Figures:
-    started = time.perf_counter()
-    result = _study(folder, "channel", level, 400).run(until)
-    return {"seconds": time.perf_counter() - started, "result": result.model_dump(mode="json")}
-
-
 def sweep(folder: str, level: int, points: list[float]) -> Figures:
     started = time.perf_counter()
     case = sw.load_case("channel", {"mesh.level": level})

@@ -9,7 +9,7 @@ from small_flows import duct, linearized
 import stillwake as sw
 from stillwake.control.laws import Actuation, StateFeedback
 
-TAPS = sw.load_case(ROOT / "examples" / "taps.toml", {"mesh.level": 0, "reduction.steps": 1})
+TAPS = sw.load_case(ROOT / "examples" / "taps.toml", {"mesh.level": 0})
 SLOT = {"type": "slot", "boundary": "Floor", "between": ((1, 0), (1.6, 0))}
 PUSH = {"type": "body-force", "at": (1, 0.5), "radius": 0.2}
 
@@ -54,6 +54,6 @@ def test_state_feedback_through_a_lag_is_implicit_and_restarts_exactly(tmp_path)
 
 
 def test_wall_taps_and_lift_alone_still_the_shedding(tmp_path, capsys):
-    run = sw.run(TAPS, tmp_path, until="simulate", verbose=True).simulation
+    run = sw.run(TAPS, tmp_path, until="simulate", skip="reduce", verbose=True).simulation
     assert "actuators.1: pressure and forces follow the rate" in capsys.readouterr().out
     assert run.verdict == "stabilised" and run.strouhal is not None

@@ -13,13 +13,13 @@ from replay import replay
 import stillwake as sw
 from stillwake.reporting.verdict import headline
 
-CASE = sw.load_case("dfg", {"mesh.level": 0, "reduction.steps": 1})
-COMMAND = ["run", "dfg", "--level", 0, "--set", "reduction.steps=1", "--until", "simulate"]
+CASE = sw.load_case("dfg", {"mesh.level": 0})
+COMMAND = ["run", "dfg", "--level", 0, "--skip", "reduce", "--until", "simulate"]
 
 
 @pytest.fixture(scope="module")
 def captured(tmp_path_factory):
-    return sw.run(CASE, tmp_path_factory.mktemp("captured"))
+    return sw.run(CASE, tmp_path_factory.mktemp("captured"), skip="reduce")
 
 
 @pytest.fixture
@@ -51,7 +51,9 @@ def test_the_step_grows_as_the_wake_dies_and_leaves_the_decay_as_it_was(captured
     series, run = captured.timeseries(), captured.simulation
     steps = np.diff(series["t"]) / run.dt
     assert np.allclose(steps[series["t"][1:] <= run.switch_on], 1) and steps[-1] > 1.99
-    fixed = sw.run(CASE.updated({"simulation.end": run.end}), folder, until="simulate")
+    fixed = sw.run(
+        CASE.updated({"simulation.end": run.end}), folder, until="simulate", skip="reduce"
+    )
     assert fixed.simulation.steps == round(run.end / run.dt) > run.steps
     assert fixed.simulation.energy_final == pytest.approx(run.energy_final, rel=0.05)
 
@@ -68,7 +70,7 @@ def test_the_sensors_alone_do_it_with_sampling_and_noise(folder):
     changes = {"feedback": "output", "sample_time": 0.005, "noise": 1e-4, "sensor_weight": 0.01}
     case = CASE.updated({f"control.{key}": value for key, value in changes.items()})
     study = sw.Study(case.updated({"control.capture": "always", "control.order": 20}), folder)
-    result = study.run("simulate")
+    result = study.run("simulate", skip="reduce")
     assert result.simulation.stabilised and result.capture.steady_law_verdict == "not tried"
     u = result.timeseries()["u1"][1:]
     held = round(0.005 / result.simulation.dt)
@@ -91,22 +93,24 @@ def test_a_killed_design_goes_on_with_two_ranks(captured, folder):
 
 def test_a_second_run_does_nothing_and_a_lost_file_is_made_again(folder):
     before = stamps(folder)
-    sw.run(CASE, folder, until="simulate")
+    sw.run(CASE, folder, until="simulate", skip="reduce")
     assert stamps(folder) == before
     (folder / "capture.mat").unlink()
-    assert sw.run(CASE, folder, until="simulate").simulation.stabilised
+    assert sw.run(CASE, folder, until="simulate", skip="reduce").simulation.stabilised
     assert (folder / "capture.mat").exists() and stamps(folder)["shedding"] == before["shedding"]
 
 
 def test_without_capture_the_steady_law_runs_to_its_end(captured, folder):
-    result = sw.run(CASE.updated({"control.capture": "off"}), folder, until="simulate")
+    result = sw.run(
+        CASE.updated({"control.capture": "off"}), folder, until="simulate", skip="reduce"
+    )
     assert result.capture is None and not (folder / "capture.mat").exists()
     run = result.simulation
     assert run.verdict == "not stabilised" and run.end - run.switch_on > 40 * 0.1 / run.strouhal
 
 
 def test_a_design_that_gives_up_says_what_held_it(folder):
-    result = sw.run(CASE.updated({"control.limit": 0.01}), folder, until="simulate")
+    result = sw.run(CASE.updated({"control.limit": 0.01}), folder, until="simulate", skip="reduce")
     assert result.simulation.verdict == "not stabilised" and result.capture.held_by == "limit"
     assert "Raise control.limit" in headline(result) and 0.5 < result.capture.energy_reached <= 1
 
@@ -114,17 +118,19 @@ def test_a_design_that_gives_up_says_what_held_it(folder):
 def test_a_flow_that_the_steady_law_stills_gets_no_sequence(tmp_path):
     """With an end time, one experiment runs from t = 0 and takes nothing over."""
     case = CASE.updated({"control.feedback": "output", "control.order": 12}, reynolds=65)
-    result = sw.run(case, tmp_path, until="simulate")
+    result = sw.run(case, tmp_path, until="simulate", skip="reduce")
     assert result.simulation.stabilised and result.capture is None
     staged, end = result.timeseries(), result.simulation.switch_on + 0.5
     (tmp_path / "stages" / "checkpoint.npz").unlink()
-    whole = sw.run(case.updated({"simulation.end": end}), tmp_path, until="simulate").timeseries()
+    whole = sw.run(
+        case.updated({"simulation.end": end}), tmp_path, until="simulate", skip="reduce"
+    ).timeseries()
     assert whole["u1"].any() and np.array_equal(whole["u1"], staged["u1"][: len(whole["u1"])])
 
 
 def test_a_stable_flow_is_called_that(tmp_path):
     study = sw.Study(CASE.updated(reynolds=20), tmp_path)
-    result = study.run("simulate")
+    result = study.run("simulate", skip="reduce")
     assert result.simulation.verdict == "stable without feedback"
     assert "stabilised" not in headline(result)
     with pytest.raises(sw.InputError, match="does not shed"):
@@ -136,7 +142,7 @@ def test_a_floor_that_the_noise_sets_is_named(tmp_path):
     floors = []
     for noise in (0.01, 0.02):
         case = CASE.updated(changes | {"control.noise": noise, "simulation.end": 10}, reynolds=65)
-        result = sw.run(case, tmp_path, until="simulate")
+        result = sw.run(case, tmp_path, until="simulate", skip="reduce")
         assert result.simulation.verdict == "held at a noise floor"
         assert f"{result.simulation.noise_floor:.2g}" in headline(result)
         floors.append(result.simulation.noise_floor)

@@ -48,5 +48,5 @@ def test_an_installed_copy_runs(repository, tmp_path, source, fresh):
     execute(
         [venv / "bin" / "stillwake", "run", *QUICK, *(["-n", 2] if fresh else [])], cwd=tmp_path
     )
-    folder = tmp_path / "runs" / "channel-re400"
+    folder = tmp_path / "runs" / "dfg-re100"
     assert summary(folder)["riccati"]["residual"] <= 1e-8 and (folder / "report.html").exists()

@@ -42,17 +42,18 @@ def split_pairs(option: str, pairs: Sequence[str] | None) -> list[tuple[str, str
         if "=" not in pair:
             raise InputError(f"{option} needs KEY=VALUE, such as control.limit=0.3, not '{pair}'.")
     split = [pair.partition("=")[::2] for pair in pairs or ()]
-    _require_once(option, split)
+    _note_repeats(option, split)
     return split
 
 
-def _require_once(option: str, pairs: Sequence[tuple[str, object]]) -> None:
+def _note_repeats(option: str, pairs: Sequence[tuple[str, object]]) -> None:
     from stillwake.core.settings import spelling
 
     seen: dict[str, object] = {}
     for key, value in pairs:
-        if (first := seen.setdefault(spelling(key), value)) != value:
-            raise InputError(f"{key} is given as {first} and as {value} by {option}. Keep one.")
+        if (earlier := seen.get(spelling(key), value)) != value:
+            say(f"note: {key} is given as {earlier} and as {value} by {option}; {value} counts.")
+        seen[spelling(key)] = value
 
 
 def parse_numbers(option: str, text: str) -> list[float]:
@@ -70,7 +71,7 @@ def changed_case(name: str, re: float | None, level: int | None, pairs: list[str
     changes: dict[str, Any] = {key: parse_value(text) for key, text in split_pairs("--set", pairs)}
     flags = {"reynolds": re, "mesh.level": level}
     flags = {key: value for key, value in flags.items() if value is not None}
-    _require_once("--set and its own option", [*changes.items(), *flags.items()])
+    _note_repeats("--set and its own option", [*changes.items(), *flags.items()])
     return load_case(name, changes | flags)
 
 

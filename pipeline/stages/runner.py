@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, ClassVar, Protocol, Self
 
-from stillwake.core.errors import StillwakeError
+from stillwake.core.errors import InputError, StillwakeError
 from stillwake.core.interrupts import deferred_signals
 from stillwake.core.progress import Progress
 from stillwake.core.roll_call import all_or_none
@@ -59,7 +59,7 @@ class Stage[R: "Run", Product](ABC):
         return {self.name: run.fingerprint(self)}
 
     def stands(self, run: R, record: Record) -> bool:
-        """Whether a record with the right fingerprint is the last word. If not, it is done again."""
+        """Whether a record with the right fingerprint is the last word, or is done again."""
         return True
 
     @abstractmethod

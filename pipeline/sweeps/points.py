@@ -52,7 +52,8 @@ def make_points(case: Case, over: Mapping[str, Sequence[Any]]) -> list[Point]:
     reynolds = [axes.pop(key) for key in list(axes) if spelling(key) == "reynolds"]
     numbers = {case.updated(reynolds=value).reynolds for values in reynolds for value in values}
     points: dict[str, Point] = {}
-    for *values, number in itertools.product(*axes.values(), sorted(numbers) or [None]):
+    rising: list[float | None] = [*sorted(numbers)] or [None]
+    for *values, number in itertools.product(*axes.values(), rising):
         others = plain(dict(zip(axes, values, strict=True)))
         # In a case that gives a viscosity, the Reynolds number follows from other keys.
         changed = case.updated(others if number is None else others | {"reynolds": number})

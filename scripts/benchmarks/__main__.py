@@ -48,7 +48,7 @@ class Bench:
 
     def _process(self, module: list[str], ranks: int, site: Path | None) -> dict[str, Any]:
         launcher = [str(own_mpiexec()), "-n", str(ranks)] if ranks > 1 else []
-        path = os.pathsep.join(filter(None, [site and str(site), os.environ.get("PYTHONPATH")]))
+        path = os.pathsep.join(filter(None, [str(site or ""), os.environ.get("PYTHONPATH")]))
         done = subprocess.run(
             [*launcher, sys.executable, "-P", "-m", *module],
             env=os.environ

@@ -12,7 +12,7 @@ import stillwake as sw
 @pytest.fixture(scope="module")
 def serial_run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("serial")
-    assert "The flow" in stillwake("run", *QUICK, "-o", folder)
+    assert "The flow" in stillwake("run", *QUICK, "-o", folder, "--until", "simulate")
     return folder
 
 

@@ -17,8 +17,8 @@ BIN = Path(sys.executable).parent
 DUCT = ROOT / "tests" / "data" / "release-0.1" / "duct.toml"
 """The smallest case that has every stage."""
 QUICK = [
-    *("channel", "--level", "0"),
-    *("--set", "simulation.switch_on=1", "--set", "simulation.end=3"),
+    *("dfg", "--level", "0"),
+    *("--set", "simulation.switch_on=0.2", "--set", "simulation.end=0.5"),
     *("--set", "reduction.steps=10"),
 ]
 

@@ -64,11 +64,11 @@ def test_a_finished_run_answers_without_its_mesh_until_a_file_is_touched(tmp_pat
 
 
 @pytest.mark.parametrize(
-    ("re", "pairs"), [(None, ["control.limit=1", "Control.Limit=2"]), (300, ["reynolds=200"])]
+    ("re", "pairs"), [(None, ["reynolds=200", "Reynolds=300"]), (300, ["reynolds=200"])]
 )
-def test_two_values_for_one_key_are_refused(re, pairs):
-    with pytest.raises(sw.InputError, match="is given as .* Keep one"):
-        changed_case("channel", re, None, pairs)
+def test_a_value_that_another_overrides_is_named(re, pairs, capsys):
+    assert changed_case("channel", re, None, pairs).reynolds == 300
+    assert "is given as 200 and as 300" in capsys.readouterr().out
 
 
 def test_a_sweep_in_physical_units_follows_the_viscosity():

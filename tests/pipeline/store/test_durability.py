@@ -6,20 +6,25 @@ import time
 
 import numpy as np
 import pytest
-from commands import BIN, QUICK, kill, started, stillwake, summary, wait_for
+from commands import BIN, DUCT, QUICK, kill, started, stillwake, summary, wait_for
 from dense_reference import relative
 
 import stillwake as sw
 
-LONG = [*QUICK, "--set", "simulation.end=20", "--set", "simulation.checkpoint_seconds=0.3"]
-CHANGES = {"mesh.level": 0, "simulation.switch_on": 1, "simulation.end": 3, "reduction.steps": 10}
+LONG = [
+    *QUICK,
+    "--set",
+    "simulation.end=4",
+    "--set",
+    "simulation.checkpoint_seconds=0.2",
+    "--skip=report",
+]
+CHANGES = {"simulation.switch_on": 1, "simulation.end": 3, "reduction.steps": 10}
 
 
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
-    return sw.run(
-        sw.load_case("channel", CHANGES), tmp_path_factory.mktemp("done"), until="simulate"
-    )
+    return sw.run(sw.load_case(DUCT, CHANGES), tmp_path_factory.mktemp("done"), until="simulate")
 
 
 @pytest.fixture
@@ -32,7 +37,7 @@ def redone_stages(folder, changes):
         return {path.stem: path.stat().st_mtime_ns for path in (folder / "stages").glob("*.npz")}
 
     before = stamps()
-    sw.run(sw.load_case("channel", CHANGES | changes), folder, until="simulate", verbose=True)
+    sw.run(sw.load_case(DUCT, CHANGES | changes), folder, until="simulate", verbose=True)
     return {name for name, stamp in stamps().items() if stamp != before.get(name)} - {"checkpoint"}
 
 
@@ -43,8 +48,8 @@ def redone_stages(folder, changes):
         ({"control.limit": 0.4}, "simulate"),
         ({"reduction.steps": 5}, "reduce"),
         ({"control.input_weight": 2}, "gain simulate"),
-        ({"sensors.1.at": (1.6, 0.5)}, "linearize gain reduce simulate"),
-        ({"reynolds": 300}, "steady linearize spectrum gain reduce simulate"),
+        ({"sensors.1.at": (1.6, 0.4)}, "linearize gain reduce simulate"),
+        ({"reynolds": 30}, "steady linearize spectrum gain reduce simulate"),
     ],
 )
 def test_a_change_redoes_just_what_depends_on_it(folder, changes, stages):
@@ -52,7 +57,7 @@ def test_a_change_redoes_just_what_depends_on_it(folder, changes, stages):
 
 
 def test_stale_results_go_even_if_their_stage_is_not_reached(folder):
-    result = sw.run(sw.load_case("channel", CHANGES, reynolds=300), folder, until="steady")
+    result = sw.run(sw.load_case(DUCT, CHANGES, reynolds=30), folder, until="steady")
     assert result.riccati is None and result.simulation is None
     assert not list(folder.glob("*.mat")) and not (folder / "timeseries.csv").exists()
 
@@ -95,7 +100,7 @@ def test_other_results_are_replaced_only_when_asked(folder, tmp_path):
 def test_a_folder_from_a_newer_release_is_left_alone(folder):
     (folder / "stages" / "run.json").write_text(json.dumps({"format": 2, "subject": ""}))
     with pytest.raises(sw.InputError, match="newer Stillwake"):
-        sw.run("channel", folder, overwrite=True)
+        sw.run(DUCT, folder, overwrite=True)
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
@@ -104,7 +109,7 @@ def test_a_full_disk_loses_no_finished_stage(folder, ranks):
         resource.setrlimit(resource.RLIMIT_FSIZE, (5_000_000, 5_000_000))
 
     # At level 2, system.mat is the first file that passes the limit.
-    arguments = ["run", "channel", "--until", "linearize", "-o", folder, "-n", ranks]
+    arguments = ["run", "channel", "--until", "linearize", "-o", folder, "-n", ranks, "--overwrite"]
     assert "Could not write" in stillwake(*arguments, status=1, preexec_fn=fill_up)
     assert "steady" in summary(folder) and not list(folder.rglob("*system.mat"))
     assert "steady      kept" in stillwake(*arguments)

@@ -1,6 +1,7 @@
 """No import runs upwards or in a circle, be it inside a function or under TYPE_CHECKING."""
 
 import ast
+import functools
 import graphlib
 import json
 import sys
@@ -39,7 +40,12 @@ def modules():
             yield ".".join(p for p in parts if p not in ("pipeline", "__init__")), path.read_text()
 
 
+@functools.cache
 def imports(source):
+    return list(_imports(source))
+
+
+def _imports(source):
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
@@ -49,7 +55,9 @@ def imports(source):
 
 
 def longest_prefix(name, known):
-    return max((k for k in known if not k or f"{name}.".startswith(f"{k}.")), key=len)
+    while name not in known:
+        name = name.rpartition(".")[0]
+    return name
 
 
 def graph(sources):

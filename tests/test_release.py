@@ -3,11 +3,12 @@
 Everything under data/format-1 and data/release-0.1 was made by that release.
 """
 
+import contextlib
 import json
 import shutil
 
 import pytest
-from commands import ROOT, python, stillwake, summary
+from commands import ROOT, in_process, python, stillwake, summary
 from public_surface import surface
 
 import stillwake as sw
@@ -85,7 +86,8 @@ def assert_reused_whole(folder, *commands):
 
     before, figures = results(), summary(folder)
     for command in commands:
-        stillwake(*command, "-o", folder, cwd=folder.parent)
+        with contextlib.chdir(folder.parent):
+            in_process(*command, "-o", folder)
     assert results() == before and (folder / "report.html").exists()
     assert {
         name: summary(folder)[name] for name in figures if name not in ("version", "ranks")
@@ -101,7 +103,15 @@ def test_a_run_with_output_feedback_is_reused_whole_and_goes_on(copy):
     assert_reused_whole(folder, ["run", "output/case.toml"])
     gain = sw.load_result(folder).riccati
     output = stillwake(
-        "run", folder / "case.toml", "-o", folder, "--set", "simulation.end=0.4", "-n", 2
+        "run",
+        folder / "case.toml",
+        "-o",
+        folder,
+        "--set",
+        "simulation.end=0.4",
+        "-n",
+        2,
+        "--skip=report",
     )
     assert output.count("kept from an earlier run") == 6 and "goes on from t = 0.2" in output
     assert sw.load_result(folder).riccati == gain

@@ -6,6 +6,7 @@ from commands import ROOT
 from replay import replay
 
 import stillwake as sw
+from stillwake.core.sparse import multiply
 from stillwake.flow.shedding import cycle_starts, peak
 
 pytestmark = pytest.mark.validation
@@ -55,20 +56,37 @@ def periodic_peaks(flow, periods):
     return np.array([peak(drag[last]), peak(lift[last]), 0.1 / (end - start)])
 
 
+def carried_over(coarse, fine):
+    """One flow's deviation on the mesh of another, made divergence-free there."""
+    from dolfinx import fem
+
+    source, target = (fem.Function(flow.linear.domain.space.V) for flow in (coarse, fine))
+    source.x.array[:] = coarse.deviation
+    domain = fine.linear.domain
+    cells = np.arange(len(domain.space.cell_points), dtype=np.int32)
+    places = fem.create_interpolation_data(
+        target.function_space, source.function_space, cells, 1e-4
+    )
+    target.interpolate_nonmatching(source, cells, places)
+    return (
+        domain.P @ domain.mass.solve(multiply(domain.M, domain.P.T @ target.x.array[:, None]))[:, 0]
+    )
+
+
 def test_dfg_2d2_settles_at_featflows_lift(tmp_path):
-    """Each mesh runs well into its limit cycle, and then on with half the step."""
-    limits = []
-    for level, dt in ((2, 0.001), (3, 0.0008), (4, 0.0006)):
-        case = study(tmp_path / str(level), "dfg", level, 100, {"actuators": []})
-        flow = case.simulation(dt=dt, disturbance=0.5)
-        coarse = periodic_peaks(flow, 26)
-        finer = case.simulation(dt=dt / 2)
-        finer.start_from(flow.deviation)
-        fine = periodic_peaks(finer, 8)
-        limits.append(fine + (fine - coarse) / 3)
-        print(level, dt, coarse, fine, "extrapolated to dt = 0:", limits[-1], flush=True)
-    drag, lift, strouhal = limits[-1]
-    assert limits[-1] == pytest.approx(limits[-2], rel=1e-3)
+    """Each refinement, in time and then in space, goes on from the limit cycle of the last."""
+    flow = study(tmp_path / "2", "dfg", 2, 100).simulation(dt=0.001, disturbance=0.5)
+    peaks = [periodic_peaks(flow, 26)]
+    print(2, 0.001, peaks[0])
+    for level in (2, 3, 4, 5):
+        finer = study(tmp_path / str(level), "dfg", level, 100).simulation(dt=0.0005)
+        finer.start_from(carried_over(flow, finer))
+        flow.close()
+        peaks.append(periodic_peaks(flow := finer, 10))
+        print(level, 0.0005, peaks[-1], flush=True)
+    assert peaks[1] == pytest.approx(peaks[0], rel=1e-3)
+    assert peaks[-1] == pytest.approx(peaks[-2], rel=1e-3)
+    drag, lift, strouhal = peaks[-1]
     assert lift == pytest.approx(0.986, abs=1e-3)
     assert 3.22 <= drag <= 3.24 and 0.295 <= strouhal <= 0.305
 

@@ -126,14 +126,14 @@ def test_a_wrong_controller_file_is_refused(tmp_path, change, cause):
 
 def test_sensors_alone_still_a_small_disturbance(tmp_path):
     changes = {"mesh.level": 0, "control.feedback": "output", "simulation.switch_on": 0}
-    case = sw.load_case("channel", changes, reynolds=300, reduction={"steps": 5})
-    own = sw.run(case, tmp_path / "own", until="simulate")
+    case = sw.load_case("channel", changes, reynolds=300)
+    own = sw.run(case, tmp_path / "own", until="simulate", skip="reduce")
     assert own.controller.order <= 30
     assert own.simulation.energy_final < 1e-6 * own.simulation.energy_peak
 
     # The written file, plugged in as a user's controller, does the same.
     case = case.updated({"control.file": own.folder / "controller.mat", "simulation.end": 2})
-    again = sw.run(case, tmp_path / "file", until="simulate").timeseries()["u1"]
+    again = sw.run(case, tmp_path / "file", until="simulate", skip="reduce").timeseries()["u1"]
     assert relative(again, own.timeseries()["u1"][: len(again)]) < 1e-8
 
 
@@ -143,9 +143,9 @@ def test_a_function_sees_the_sensors_and_is_limited(tmp_path):
         "channel", {"mesh.level": 0, "control.ramp": 0}, simulation=timing, reduction={"steps": 2}
     )
     series = sw.run(
-        case, tmp_path, until="simulate", controller=lambda t, y: [y[0], 9]
+        case, tmp_path, until="simulate", skip="reduce", controller=lambda t, y: [y[0], 9]
     ).timeseries()
     assert not series["u2"][:11].any() and np.all(series["u2"][11:] == 0.5)
     assert series["u1"][11:] == pytest.approx(series["y1"][10:-1])
     with pytest.raises(sw.InputError, match="must return 2 finite"):
-        sw.run(case, tmp_path, until="simulate", controller=lambda t, y: y)
+        sw.run(case, tmp_path, until="simulate", skip="reduce", controller=lambda t, y: y)

@@ -3,23 +3,30 @@
 import numpy as np
 import pytest
 import scipy.io
-from commands import QUICK, ROOT, python, stillwake, summary
+from commands import DUCT, QUICK, ROOT, in_process, python, stillwake, summary
 from dense_reference import relative
 
 import stillwake as sw
 
+SECOND_SLOT = "{type='slot', boundary='Walls', between=[[0.3, 1], [0.9, 1]]}"
+SLOTS = f"actuators=[{SECOND_SLOT.replace(', 1]', ', 0]')}, {SECOND_SLOT}]"
+# More ranks than cores wait for each other at every step, so they get the smallest flow.
+CASES = [QUICK, [DUCT, "--set", SLOTS]]
+
 
 @pytest.fixture(scope="module")
-def serial_run(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("serial")
-    assert "The flow" in stillwake("run", *QUICK, "-o", folder, "--until", "simulate")
-    return folder
+def serial_runs(tmp_path_factory):
+    folders = [tmp_path_factory.mktemp("serial") for _ in CASES]
+    for case, folder in zip(CASES, folders, strict=True):
+        assert "The flow" in in_process("run", *case, "-o", folder, "--until", "simulate")
+    return folders
 
 
 @pytest.mark.parametrize("more", [0, 1])
-def test_a_run_agrees_with_one_rank(serial_run, tmp_path, many, more):
+def test_a_run_agrees_with_one_rank(serial_runs, tmp_path, many, more):
     ranks = many + more
-    stillwake("run", *QUICK, "-n", ranks, "-o", tmp_path, "--until", "simulate")
+    case, serial_run = CASES[ranks == 3], serial_runs[ranks == 3]
+    stillwake("run", *case, "-n", ranks, "-o", tmp_path, "--until", "simulate")
     found, right = summary(tmp_path), summary(serial_run)
     assert (found["ranks"], found["sizes"]) == (ranks, right["sizes"])
     for loop, values in right["spectrum"].items():
@@ -35,7 +42,8 @@ def test_a_run_agrees_with_one_rank(serial_run, tmp_path, many, more):
         assert relative(found[name], right[name]) < 1e-6
 
 
-def test_the_written_gain_belongs_to_the_written_system(serial_run):
+def test_the_written_gain_belongs_to_the_written_system(serial_runs):
+    serial_run = serial_runs[0]
     system = sw.load_system(serial_run / "system.mat")
     closed = sw.rightmost(system.closed_loop(scipy.io.loadmat(serial_run / "gain.mat")["K"]))
     np.testing.assert_allclose(

@@ -56,12 +56,13 @@ case = sw.load_case(
     {"mesh.level": 0, "control.order": 12, "control.noise": 1e-3, "control.sample_time": 0.1},
     actuators=[{"type": "slot-pair", **pair}],
     simulation={"switch_on": 1, "end": 5},
-    reduction={"steps": 3},
 ).updated({"control.feedback": "output"})
-result = sw.run(case, folder / "output", until="simulate")
+result = sw.run(case, folder / "output", until="simulate", skip="reduce")
 found["noisy_output_feedback"] = result.timeseries()["u1"]
 found["margin"] = result.controller.disk_margin
-result = sw.run(case, folder / "output", until="simulate", controller=lambda t, y: y[0])
+result = sw.run(
+    case, folder / "output", until="simulate", skip="reduce", controller=lambda t, y: y[0]
+)
 found["function"] = result.timeseries()["energy"]
 
 if MPI.COMM_WORLD.rank == 0:

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.io
 from commands import BIN, DUCT, ROOT, started, stillwake, summary
-from dense_reference import random_matrices
+from dense_reference import random_matrices, with_planted_modes
 
 CAUSES = {"MemoryError": "The memory ran out", "RuntimeError": "put there by a test"}
 FAILING_RANK = ROOT / "tests" / "support" / "failing_rank.py"
@@ -19,11 +19,12 @@ FAILING_RANK = ROOT / "tests" / "support" / "failing_rank.py"
 def commands(tmp_path_factory):
     system = tmp_path_factory.mktemp("system") / "system.mat"
     scipy.io.savemat(system, random_matrices(7, n=60, shift=0.9))
+    scipy.io.savemat(integrator := system.with_name("integrator.mat"), with_planted_modes([0j]))
     return {
         "run": ["run", DUCT, "--until", "simulate"],
-        "larger run": ["run", "dfg", "--level=0", "--re=30", "--until=spectrum"],
         "sweep": ["sweep", DUCT, "--re", "10,30", "--until", "gain", "--group-size", 2],
         "lqr": ["lqr", system],
+        "integrator": ["lqr", integrator],
     }
 
 
@@ -87,8 +88,8 @@ def test_an_error_at_a_random_moment(commands, unbroken, many, tmp_path, seed):
         ("sweep", -1, "DirectSolver.solve_leading", "MemoryError"),
         # The others are on their way into MPI_Init.
         ("lqr", -1, "start_ranks", "RuntimeError"),
-        # The error passes through SLEPc.
-        ("larger run", 0, "_Band.mult", "RuntimeError"),
+        # The error passes through SLEPc, which finds the left mode of a pole on the axis.
+        ("integrator", 0, "_Band.mult", "RuntimeError"),
     ],
 )
 def test_an_error_amid_collective_calls(commands, many, tmp_path, name, rank, function, kind):

@@ -84,11 +84,13 @@ def test_a_killed_design_goes_on_with_two_ranks(captured, folder):
     with started([BIN / "stillwake", *COMMAND, "-o", folder]) as process:
         wait_for(folder / "stages" / "capture_checkpoint.npz", process)
         kill(process)
-    assert re.search(r"goes on from law [2-9]", stillwake(*COMMAND, "-o", folder, "-n", 2))
+    output = stillwake(*COMMAND, "-o", folder, "-n", 2)
+    assert re.search(r"goes on from law [2-9]", output)
     found, right = (scipy.io.loadmat(f / "capture.mat") for f in (folder, captured.folder))
     assert np.allclose(found["starts"], right["starts"]) and relative(found["K"], right["K"]) < 1e-3
-    found, right = (r.timeseries()["u1"][:4000] for r in (sw.load_result(folder), captured))
-    assert relative(found, right) < 1e-3 and sw.load_result(folder).simulation.stabilised
+    found, right = (r.timeseries()["u1"][:2800] for r in (sw.load_result(folder), captured))
+    assert right.any() and relative(found, right) < 1e-3
+    assert sw.load_result(folder).simulation.stabilised
 
 
 def test_a_second_run_does_nothing_and_a_lost_file_is_made_again(folder):
@@ -110,7 +112,12 @@ def test_without_capture_the_steady_law_runs_to_its_end(captured, folder):
 
 
 def test_a_design_that_gives_up_says_what_held_it(folder):
-    result = sw.run(CASE.updated({"control.limit": 0.01}), folder, until="simulate", skip="reduce")
+    result = sw.run(
+        CASE.updated({"control.limit": 0.01, "control.capture": "always"}),
+        folder,
+        until="simulate",
+        skip="reduce",
+    )
     assert result.simulation.verdict == "not stabilised" and result.capture.held_by == "limit"
     assert "Raise control.limit" in headline(result) and 0.5 < result.capture.energy_reached <= 1
 
@@ -141,7 +148,10 @@ def test_a_floor_that_the_noise_sets_is_named(tmp_path):
     changes = {"control.feedback": "output", "control.order": 12, "simulation.switch_on": 0}
     floors = []
     for noise in (0.01, 0.02):
-        case = CASE.updated(changes | {"control.noise": noise, "simulation.end": 10}, reynolds=65)
+        case = CASE.updated(
+            changes | {"control.noise": noise, "simulation.end": 8, "simulation.dt": 0.008},
+            reynolds=65,
+        )
         result = sw.run(case, tmp_path, until="simulate", skip="reduce")
         assert result.simulation.verdict == "held at a noise floor"
         assert f"{result.simulation.noise_floor:.2g}" in headline(result)

@@ -64,7 +64,7 @@ def test_a_finished_run_answers_without_its_mesh_until_a_file_is_touched(tmp_pat
 
 
 @pytest.mark.parametrize(
-    ("re", "pairs"), [(None, ["reynolds=200", "Reynolds=300"]), (300, ["reynolds=200"])]
+    ("re", "pairs"), [(None, ["reynolds=200", "reynolds=300"]), (300, ["reynolds=200"])]
 )
 def test_a_value_that_another_overrides_is_named(re, pairs, capsys):
     assert changed_case("channel", re, None, pairs).reynolds == 300

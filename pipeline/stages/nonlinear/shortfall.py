@@ -28,9 +28,9 @@ def shortfall(run: FlowRun, design: Design) -> dict[str, str]:
         place = run.comm.bcast(mesh and mesh.points[strongest.argmax()].tolist())
         return {
             "held_by": "sight",
-            "advice": f"The sensors show under {seen + 0.01:.0%} as much of the remaining motion as they "
-            f"did of the free shedding. Add one near [{', '.join(f'{x:.3g}' for x in place)}], "
-            "where it is strongest.",
+            "advice": f"The sensors show under {seen + 0.01:.0%} as much of the remaining motion "
+            "as they did of the free shedding. Add one where it is strongest, near "
+            f"[{', '.join(f'{x:.3g}' for x in place)}].",
         }
     if run.samples_sensors:
         return {

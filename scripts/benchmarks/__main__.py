@@ -176,8 +176,8 @@ def ranks(bench: Bench) -> Rows:
 
 
 def large(bench: Bench) -> Rows:
-    """`channel` at level 7, from the mesh through the checked gain"""
-    return _through_the_gain(bench, 7, (1,))
+    """`channel` at level 6, from the mesh through the checked gain"""
+    return _through_the_gain(bench, 6, (1,))
 
 
 def sweep(bench: Bench) -> Rows:

@@ -163,3 +163,13 @@ def test_a_floor_that_the_noise_sets_is_named(tmp_path):
 def test_a_capture_that_cannot_happen_is_refused(tmp_path, change):
     with pytest.raises(sw.InputError, match='control.capture = "always"'):
         sw.run(CASE.updated(change | {"control.capture": "always"}), tmp_path)
+
+
+def test_a_sweep_captures_at_its_points(captured, tmp_path):
+    """The point finds its laws designed, and goes on from there."""
+    point = shutil.copytree(captured.folder, tmp_path / "re100")
+    for name in ("simulate", "replay_checkpoint", "capture"):
+        (point / "stages" / f"{name}.npz").unlink()
+    (point / "capture.mat").unlink()
+    found = sw.sweep(CASE, [100], until="simulate", skip="reduce", output=tmp_path)
+    assert found.points[0].stabilised and (point / "capture.mat").exists()

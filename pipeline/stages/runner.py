@@ -2,12 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, ClassVar, Protocol, Self
 
 from stillwake.core.errors import InputError, StillwakeError
 from stillwake.core.interrupts import deferred_signals
-from stillwake.core.progress import Progress
+from stillwake.core.progress import Progress, silent
 from stillwake.core.roll_call import all_or_none
 from stillwake.store.folder import Record, RunFolder
 from stillwake.store.results import Result
@@ -140,7 +140,7 @@ class Run(ABC):
             for earlier in stage.needs(self):
                 self.record(earlier)
             self.folder.discard(stage.name)
-            with self.monitor.stage(stage.name) if announced else _unseen() as progress:
+            with self.monitor.stage(stage.name) if announced else nullcontext(silent) as progress:
                 record = self.folder.save(stage.name, key, stage.compute(self, progress))
         return record
 
@@ -195,8 +195,3 @@ class Run(ABC):
             if hasattr(product, "close"):
                 product.close()
         self._shared.clear()
-
-
-@contextmanager
-def _unseen() -> Iterator[Progress]:
-    yield lambda fraction, detail: None

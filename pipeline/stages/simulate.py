@@ -43,8 +43,8 @@ class SimulateStage(Stage[FlowRun, None]):
 
     def needs(self, run: FlowRun) -> Sequence[Stage]:
         needed = stages_behind_law(run)
-        under_way = run.folder.load(CHECKPOINT, run.shared(loop_fingerprint)) is not None
-        if starts_from_shedding(run) and not under_way:
+        key = run.shared(loop_fingerprint)
+        if starts_from_shedding(run) and run.folder.load(CHECKPOINT, key) is None:
             needed.append(SHEDDING)
         return [*needed, CAPTURE] if run.case.control.capture == "always" else needed
 

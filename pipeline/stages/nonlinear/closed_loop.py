@@ -65,8 +65,9 @@ def run_closed_loop(
         return Experiment(run.case, scales, flow, law, leading_field(run), alike, lead, haste)
 
     def shedding() -> Record | None:
-        stored = run.folder.load(SHEDDING.name, run.fingerprint(SHEDDING))
-        return stored if starts_from_shedding(run) else None
+        if not starts_from_shedding(run):
+            return None
+        return run.folder.load(SHEDDING.name, run.fingerprint(SHEDDING))
 
     def write_series(experiment: Experiment) -> None:
         path, rows = run.folder.path / "timeseries.csv", experiment.history[:, :-1]

@@ -64,8 +64,8 @@ class SimulateStage(Stage[FlowRun, None]):
         if not calls_for_capture(run, record.figures):
             return True
         run.monitor.say("note: the steady law alone fails on this shedding, so more laws follow.")
-        run.record(CAPTURE)
-        return False
+        # If nothing was designed, another simulation would only end like this one.
+        return "capture" not in run.record(CAPTURE).figures
 
     def compute(self, run: FlowRun, progress: Progress) -> Record:
         captured = may_capture(run) and run.folder.load(CAPTURE.name, run.fingerprint(CAPTURE))

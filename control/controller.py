@@ -8,7 +8,7 @@ import scipy.linalg
 
 from stillwake.core.extension import own_share, with_states
 from stillwake.core.files.controllers import read_controller_matrices
-from stillwake.core.parallel import Array
+from stillwake.core.runtime.parallel import Array
 from stillwake.core.system import System
 from stillwake.reduction.statespace import StateSpace
 

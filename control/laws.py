@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from stillwake.control.controller import Controller
 from stillwake.core.blocks import inner
-from stillwake.core.errors import InputError
-from stillwake.core.parallel import Array, Comm, on_root
+from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import Array, Comm, on_root
 
 type UserLaw = Callable[[float, Array], ArrayLike]
 """Maps the time and the sensors' reading to the input."""

@@ -10,7 +10,7 @@ import numpy as np
 from stillwake.control.controller import Controller
 from stillwake.control.laws import Actuation, Sampling, implicit_input, smooth_step
 from stillwake.core.blocks import Numbering, inner
-from stillwake.core.parallel import Array, Comm
+from stillwake.core.runtime.parallel import Array, Comm
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,1 +1,1 @@
-"""Distributed linear algebra: blocks, the index-2 system, saddle-point solves and spectra."""
+"""Distributed blocks, sparse matrices and the index-2 system."""

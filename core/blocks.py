@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from stillwake.core.parallel import Array, Comm, Indices, total
+from stillwake.core.runtime.parallel import Array, Comm, Indices, total
 
 
 def transposed_times(X: NDArray, Y: NDArray) -> NDArray:

@@ -4,9 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from stillwake.core.blocks import Numbering
-from stillwake.core.parallel import Array, Comm
-from stillwake.core.petsc import PETSc
-from stillwake.core.saddle import MassSolver
+from stillwake.core.runtime.parallel import Array, Comm
+from stillwake.core.runtime.petsc import PETSc
 from stillwake.core.sparse import from_rows, own_rows
 from stillwake.core.system import System
 
@@ -39,5 +38,5 @@ def with_states(
     A = extended(system.A, mass * corner, feed, len(ids))
     G = extended(system.G, np.zeros((count, 0)), None, len(system.pressure.ids))
     B, Ct = (np.pad(X, ((0, own.stop), (0, 0))) for X in (system.B, system.C.T))
-    velocity, projection = Numbering(comm, ids), MassSolver(comm, M, G, A, system.mass.iterative)
+    velocity, projection = Numbering(comm, ids), system.mass.for_matrices(M, G, A)
     return System(M, A, G, B, Ct.T, system.D, velocity, system.pressure, projection)

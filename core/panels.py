@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg.blas import dgemm
 
 from stillwake.core.blocks import transposed_times
-from stillwake.core.parallel import Array, Comm, total
+from stillwake.core.runtime.parallel import Array, Comm, total
 
 _PANEL_COLUMNS = 256
 

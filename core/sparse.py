@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from stillwake.core.parallel import Array, Comm
-from stillwake.core.petsc import PETSc
+from stillwake.core.runtime.parallel import Array, Comm
+from stillwake.core.runtime.petsc import PETSc
 
 
 class Term(NamedTuple):

@@ -1,19 +1,35 @@
-"""The index-2 system, and solves with its shifted pencil."""
+"""The index-2 system."""
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stillwake.core.blocks import Numbering, inner
-from stillwake.core.errors import InputError, SingularMatrixError
-from stillwake.core.parallel import Array, Comm
-from stillwake.core.petsc import PETSc
-from stillwake.core.saddle import MassSolver, SaddleSolver
-from stillwake.core.sparse import multiply, own_rows, transposed
+from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import Array, Comm
+from stillwake.core.runtime.petsc import PETSc
+from stillwake.core.sparse import multiply, transposed
+
+
+class Projection(Protocol):
+    """Applies M⁻¹Π, where Π projects on the constraint."""
+
+    iterative: bool
+
+    def solve(self, f: Array) -> Array:
+        """The v of M v − G p = f, Gᵀv = 0."""
+
+    def solve_with_pressure(self, f: Array, g: Array | None = None) -> tuple[Array, Array]:
+        """The v and p of M v − G p = f, Gᵀv = g."""
+
+    def for_matrices(self, M: PETSc.Mat, G: PETSc.Mat, A: PETSc.Mat) -> "Projection":
+        """A solver of the same kind for another system."""
+
+    def close(self) -> None:
+        """Free the factors. A later solve makes them again."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +62,7 @@ class System:
     D: Array
     velocity: Numbering
     pressure: Numbering
-    mass: MassSolver
+    mass: Projection
     loop: tuple[Array, Array] | None = None
     notes: tuple[str, ...] = ()
 
@@ -120,50 +136,3 @@ class System:
         """The system (M, Aᵀ, G, Cᵀ, Bᵀ, Dᵀ)."""
         loop = None if self.loop is None else self.loop[::-1]
         return replace(self, A=transposed(self.A), B=self.C.T, C=self.B.T, D=self.D.T, loop=loop)
-
-
-class ShiftedSolver:
-    """Solves (sM − A) X − G P = R with GᵀX = 0, for one shift s at a time.
-
-    All shifts share one symbolic analysis. A closed loop goes through Sherman-Morrison-Woodbury.
-    """
-
-    def __init__(self, system: System, complex_shifts: bool = False) -> None:
-        self._system = system
-        self._M, self._A = own_rows(system.M), own_rows(system.A)
-        self._saddle = SaddleSolver(system.comm, system.G, complex_shifts)
-        self.shift: complex | None = None
-
-    def factor(self, shift: complex) -> Self:
-        if shift != self.shift:
-            self.shift = None
-            self._saddle.factor([(shift, self._M), (-1.0, self._A)])
-            if self._system.loop is not None:
-                U, W = self._system.loop
-                solved = self._saddle.solve(U)
-                capacitance = np.eye(U.shape[1]) + inner(self._system.comm, W, solved)
-                try:
-                    self._correction = solved @ np.linalg.inv(capacitance)
-                except np.linalg.LinAlgError:
-                    raise SingularMatrixError(f"The closed loop has a pole at {shift}.") from None
-            self.shift = shift
-        return self
-
-    def factor_near[S: (float, complex)](self, shift: S, step: float) -> S:
-        """Factor at a shift, or some steps above it if it is an eigenvalue. Returns the shift."""
-        for distance in (0.0, step, 100 * step):
-            with suppress(SingularMatrixError):
-                self.factor(shift + distance)
-                return shift + distance
-        self.factor(shift := shift + 1e4 * step)
-        return shift
-
-    def solve(self, R: NDArray) -> NDArray:
-        X = self._saddle.solve(R)
-        if self._system.loop is not None:
-            X -= self._correction @ inner(self._system.comm, self._system.loop[1], X)
-        return X
-
-    def close(self) -> None:
-        self._saddle.close()
-        self.shift = None

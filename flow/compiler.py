@@ -5,10 +5,10 @@ from mpi4py import MPI
 import dolfinx
 import ufl
 
-from stillwake.core.interrupts import stop_if_child_was_signalled
-from stillwake.core.native import compile_failure, locked_cache
-from stillwake.core.parallel import on_root
-from stillwake.core.roll_call import require_everywhere
+from stillwake.core.runtime.compiled_code import compile_failure, locked_cache
+from stillwake.core.runtime.error_agreement import require_everywhere
+from stillwake.core.runtime.interrupts import stop_if_child_was_signalled
+from stillwake.core.runtime.parallel import on_root
 
 
 def compile_forms(comm: MPI.Intracomm, *forms: ufl.Form) -> list[dolfinx.fem.Form]:

@@ -10,8 +10,8 @@ from mpi4py import MPI  # noqa: F401
 import dolfinx
 import numpy as np
 
-from stillwake.core.native import compile_library
-from stillwake.core.parallel import Array
+from stillwake.core.runtime.compiled_code import compile_library
+from stillwake.core.runtime.parallel import Array
 from stillwake.flow.space import TaylorHood
 
 

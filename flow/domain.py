@@ -7,18 +7,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from stillwake.core.blocks import Numbering
-from stillwake.core.errors import InputError
-from stillwake.core.parallel import Array, Indices, total
-from stillwake.core.petsc import PETSc
-from stillwake.core.saddle import MassSolver, SaddleSolver
+from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import Array, Indices, total
+from stillwake.core.runtime.petsc import PETSc
 from stillwake.core.settings import suggestion
+from stillwake.core.solvers.saddle import MassSolver, SaddleSolver
 from stillwake.core.sparse import from_rows, transposed
-from stillwake.flow.conditions import Boundary, FarField, Inflow, MovingWall, Slip, Wall
+from stillwake.flow.boundaries.conditions import Boundary, FarField, Inflow, MovingWall, Slip, Wall
+from stillwake.flow.boundaries.held_velocity import HeldVelocity
 from stillwake.flow.forms import NavierStokes
-from stillwake.flow.held_velocity import HeldVelocity
 from stillwake.flow.remarks import Remark, note, written
 from stillwake.flow.space import TaylorHood
-from stillwake.mesh.sides import Side, joined
+from stillwake.mesh.boundaries.sides import Side, joined
 
 # How far outside the fluid a point may be typed. A finer mesh must not refuse a rounded number.
 _REACH_IN_EDGES, _REACH_IN_BODIES = 0.4, 0.01

@@ -7,8 +7,8 @@ import dolfinx.fem.petsc
 import ufl
 from ufl import div, grad, inner
 
-from stillwake.core.parallel import Array
-from stillwake.core.petsc import PETSc
+from stillwake.core.runtime.parallel import Array
+from stillwake.core.runtime.petsc import PETSc
 from stillwake.core.sparse import from_rows, own_rows
 from stillwake.flow.compiler import compile_forms
 from stillwake.flow.space import QUADRATURE_DEGREE, TaylorHood

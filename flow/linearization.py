@@ -16,12 +16,12 @@ import numpy as np
 
 from stillwake.core.blocks import inner
 from stillwake.core.extension import own_share, with_states
-from stillwake.core.parallel import Array, total
-from stillwake.core.petsc import PETSc
+from stillwake.core.runtime.parallel import Array, total
+from stillwake.core.runtime.petsc import PETSc
 from stillwake.core.sparse import multiply, transposed
 from stillwake.core.system import System
+from stillwake.flow.devices.instruments import Instruments, Readings
 from stillwake.flow.domain import Domain
-from stillwake.flow.instruments import Instruments, Readings
 from stillwake.flow.steady import SteadyState
 
 
@@ -84,7 +84,7 @@ class InputTerms(NamedTuple):
 
 def input_terms(domain: Domain, A: PETSc.Mat, Phi: Array, force: Array) -> InputTerms:
     """For inputs that set these wall velocities and forces. A is the Jacobian on whole fields."""
-    inside, _ = domain.mass.saddle.solve_with_pressure(
+    inside, _ = domain.mass.solve_with_pressure(
         -(domain.P.T @ multiply(domain.equations.M, Phi)), -multiply(domain.divergence, Phi)
     )
     Z = Phi + domain.P @ inside
@@ -127,7 +127,7 @@ def _without_pressure(domain: Domain, readings: Readings) -> Array:
     through a wall, and for a turning wall vanishes with the mesh width.
     """
     chi = readings.force
-    inside, _ = domain.mass.saddle.solve_with_pressure(
+    inside, _ = domain.mass.solve_with_pressure(
         -(domain.P.T @ multiply(domain.equations.M, chi)),
         -multiply(domain.divergence, chi) - domain.R.T @ readings.pressure,
     )

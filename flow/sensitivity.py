@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stillwake.core.parallel import Array, ComplexArray, total
+from stillwake.core.runtime.parallel import Array, ComplexArray, total
 from stillwake.core.sparse import multiply, transposed
 from stillwake.flow.linearization import Linearization
 
@@ -29,7 +29,7 @@ def wall_traction(linear: Linearization, value: complex, adjoint: ComplexArray) 
     r = multiply(At, w) - value * multiply(domain.equations.M, w)
     At.destroy()
     inside = domain.P.T @ r
-    _, q = domain.mass.saddle.solve_with_pressure(np.hstack([inside.real, inside.imag]))
+    _, q = domain.mass.solve_with_pressure(np.hstack([inside.real, inside.imag]))
     real, imaginary = np.hsplit(multiply(domain.equations.G, domain.R @ q), 2)
     return r + real + 1j * imaginary
 

@@ -13,10 +13,10 @@ import dolfinx
 import numpy as np
 
 from stillwake.core.blocks import Numbering
-from stillwake.core.errors import InputError
-from stillwake.core.parallel import Array, Comm, Indices, total
+from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import Array, Comm, Indices, total
+from stillwake.mesh.boundaries.sides import Side
 from stillwake.mesh.distributed import CELL_NAMES
-from stillwake.mesh.sides import Side
 from stillwake.mesh.simplices import barycentric
 
 QUADRATURE_DEGREE = 5

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from stillwake.core.blocks import inner, norm
-from stillwake.core.errors import ComputationError, SingularMatrixError
-from stillwake.core.parallel import Array
-from stillwake.core.progress import Progress, silent
+from stillwake.core.runtime.errors import ComputationError, SingularMatrixError
+from stillwake.core.runtime.parallel import Array
+from stillwake.core.runtime.progress import Progress, silent
 from stillwake.core.sparse import multiply, own_rows
 from stillwake.flow.domain import Domain
 
@@ -37,16 +37,6 @@ class SteadyState:
 def momentum_residual(domain: Domain, w: Array, p: Array, viscosity: float) -> Array:
     """F(w) + G p on all unknowns. On a wall, it is the force that the fluid exerts."""
     return domain.equations.residual(w, viscosity) + multiply(domain.equations.G, p)
-
-
-def body_forces(domain: Domain, state: SteadyState, weights: Array) -> Array:
-    """The forces for their weights on the momentum residual; NaN if no boundary wants them."""
-    residual = momentum_residual(domain, state.velocity, state.pressure, state.viscosity)
-    return (
-        inner(domain.comm, weights, residual)
-        if domain.bodies
-        else np.full(weights.shape[1], np.nan)
-    )
 
 
 def solve_steady(

@@ -11,14 +11,14 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from stillwake.core.errors import ComputationError, InputError
-from stillwake.core.parallel import Array, total
-from stillwake.core.saddle import SaddleSolver
+from stillwake.core.runtime.errors import ComputationError, InputError
+from stillwake.core.runtime.parallel import Array, total
+from stillwake.core.solvers.saddle import SaddleSolver
 from stillwake.core.sparse import multiply, own_rows, transposed
 from stillwake.flow.convection import Convection
-from stillwake.flow.lags import Lags
+from stillwake.flow.devices.lags import Lags
+from stillwake.flow.forces import body_forces
 from stillwake.flow.linearization import Linearization
-from stillwake.flow.steady import body_forces
 
 # A deviation with this many times the energy of the steady flow is no longer a flow.
 _BLOW_UP = 1e3

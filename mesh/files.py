@@ -9,16 +9,16 @@ from pathlib import Path
 
 import numpy as np
 
-from stillwake.core.errors import InputError
-from stillwake.mesh.cleaning import clean
+from stillwake.core.runtime.errors import InputError
+from stillwake.mesh.boundaries.tagging import groups_by_position, with_groups
+from stillwake.mesh.cleaning.clean import clean
 from stillwake.mesh.formats.content import read_bytes
 from stillwake.mesh.formats.detection import read_by_content
 from stillwake.mesh.formats.dolfin import read_dolfin, read_dolfin_tags
-from stillwake.mesh.formats.geo import geo_sources, read_geo
+from stillwake.mesh.formats.gmsh.geo import geo_sources, read_geo
 from stillwake.mesh.formats.xdmf import read_xdmf
 from stillwake.mesh.formats.xdmf_document import xdmf_sources
 from stillwake.mesh.raw import RawMesh, group_label, listing
-from stillwake.mesh.tagging import groups_by_position, with_groups
 from stillwake.mesh.triangulation import Triangulation
 
 _COMPANION_ENDINGS = (

@@ -5,7 +5,7 @@ from itertools import combinations
 import numpy as np
 import scipy.sparse as sp
 
-from stillwake.core.parallel import Array, Indices
+from stillwake.core.runtime.parallel import Array, Indices
 from stillwake.mesh.simplices import EDGES, shapes
 from stillwake.mesh.triangulation import Triangulation, facet_numbers
 

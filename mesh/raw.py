@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from stillwake.core.errors import InputError
+from stillwake.core.runtime.errors import InputError
 from stillwake.mesh.planar import Indices, Points, cross
 from stillwake.mesh.triangulation import FacetGroup
 

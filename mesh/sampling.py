@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
-from stillwake.core.parallel import Array
+from stillwake.core.runtime.parallel import Array
 from stillwake.mesh.simplices import barycentric, pulled_back, shapes
 from stillwake.mesh.triangulation import Triangulation
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stillwake.core.parallel import Array
+from stillwake.core.runtime.parallel import Array
 
 EDGES = {
     1: np.array([[0, 1]]),

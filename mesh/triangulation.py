@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stillwake.core.parallel import Array, Indices
+from stillwake.core.runtime.parallel import Array, Indices
 from stillwake.mesh.planar import edge_keys
 from stillwake.mesh.simplices import EDGES, FACETS, MIRRORED
 

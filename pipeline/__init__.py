@@ -11,16 +11,21 @@ if TYPE_CHECKING:
     from stillwake.case.file import load_case
     from stillwake.case.settings import Case
     from stillwake.control.controller import Controller
-    from stillwake.control.lqg import design_controller
-    from stillwake.control.lqr import stabilize
-    from stillwake.control.riccati import solve_riccati
-    from stillwake.core.errors import ComputationError, InputError, StillwakeError, StoppedError
+    from stillwake.control.riccati.lqr import stabilize
+    from stillwake.control.riccati.solver import solve_riccati
+    from stillwake.control.synthesis.lqg import design_controller
+    from stillwake.core.eigen.spectrum import rightmost
     from stillwake.core.files.systems import load_system
-    from stillwake.core.spectrum import rightmost
+    from stillwake.core.runtime.errors import (
+        ComputationError,
+        InputError,
+        StillwakeError,
+        StoppedError,
+    )
     from stillwake.core.system import System
-    from stillwake.flow.actuators import ForceActuator, WallActuator
-    from stillwake.flow.conditions import Boundary
-    from stillwake.flow.sensors import FieldSensor
+    from stillwake.flow.boundaries.conditions import Boundary
+    from stillwake.flow.devices.actuators import ForceActuator, WallActuator
+    from stillwake.flow.devices.sensors import FieldSensor
     from stillwake.flow.stepper import Simulation
     from stillwake.gym.factory import environment
     from stillwake.reduction.frequency import frequency_response
@@ -35,15 +40,15 @@ _MODULES = {
     "case.settings": "Case",
     "case.file": "load_case",
     "control.controller": "Controller",
-    "control.lqg": "design_controller",
-    "control.lqr": "stabilize",
-    "control.riccati": "solve_riccati",
-    "core.errors": "ComputationError InputError StillwakeError StoppedError",
-    "core.spectrum": "rightmost",
+    "control.synthesis.lqg": "design_controller",
+    "control.riccati.lqr": "stabilize",
+    "control.riccati.solver": "solve_riccati",
+    "core.runtime.errors": "ComputationError InputError StillwakeError StoppedError",
+    "core.eigen.spectrum": "rightmost",
     "core.system": "System",
-    "flow.actuators": "ForceActuator WallActuator",
-    "flow.conditions": "Boundary",
-    "flow.sensors": "FieldSensor",
+    "flow.devices.actuators": "ForceActuator WallActuator",
+    "flow.boundaries.conditions": "Boundary",
+    "flow.devices.sensors": "FieldSensor",
     "flow.stepper": "Simulation",
     "gym.factory": "environment",
     "core.files.systems": "load_system",
@@ -72,7 +77,7 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'stillwake' has no attribute '{name}'")
     # libmpi must be loaded before PETSc and DOLFINx.
-    import_module("stillwake.core.launch").start_mpi(copies_allowed=True)
+    import_module("stillwake.core.runtime.launch").start_mpi(copies_allowed=True)
     return getattr(import_module(f"stillwake.{_HOMES[name]}"), name)
 
 

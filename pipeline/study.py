@@ -14,9 +14,9 @@ from stillwake.case.placement import Aim
 from stillwake.case.settings import Case
 from stillwake.control.controller import Controller
 from stillwake.control.laws import UserLaw
-from stillwake.core.errors import InputError
-from stillwake.core.parallel import Array, Comm, on_root, on_root_only
-from stillwake.core.spectrum import Spectrum
+from stillwake.core.eigen.spectrum import Spectrum
+from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import Array, Comm, on_root, on_root_only
 from stillwake.core.system import System
 from stillwake.flow.stepper import Simulation
 from stillwake.reduction.statespace import StateSpace
@@ -27,7 +27,7 @@ from stillwake.stages.controller import CONTROLLER
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.gain import GAIN
 from stillwake.stages.linearize import LINEARIZE
-from stillwake.stages.matrix_run import MatrixRun
+from stillwake.stages.matrices.run import MatrixRun
 from stillwake.stages.mesh import MESH
 from stillwake.stages.order import (
     FLOW_STAGES,

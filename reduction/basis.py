@@ -7,7 +7,7 @@ import numpy as np
 
 from stillwake.core.blocks import combine, inner, triangular_factor
 from stillwake.core.panels import Panels
-from stillwake.core.parallel import Array, total
+from stillwake.core.runtime.parallel import Array, total
 from stillwake.core.sparse import multiply
 from stillwake.core.system import System
 

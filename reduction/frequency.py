@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stillwake.core.blocks import inner
-from stillwake.core.errors import InputError, SingularMatrixError
-from stillwake.core.parallel import Array, ComplexArray
-from stillwake.core.progress import Progress, silent
-from stillwake.core.system import ShiftedSolver, System
+from stillwake.core.runtime.errors import InputError, SingularMatrixError
+from stillwake.core.runtime.parallel import Array, ComplexArray
+from stillwake.core.runtime.progress import Progress, silent
+from stillwake.core.solvers.shifted import ShiftedSolver
+from stillwake.core.system import System
 from stillwake.reduction.marginal import NO_GAPS, Gaps
 from stillwake.reduction.statespace import StateSpace
 

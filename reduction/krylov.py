@@ -5,9 +5,10 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from stillwake.core.blocks import inner
-from stillwake.core.parallel import Array
+from stillwake.core.runtime.parallel import Array
+from stillwake.core.solvers.shifted import ShiftedSolver
 from stillwake.core.sparse import multiply
-from stillwake.core.system import ShiftedSolver, System
+from stillwake.core.system import System
 from stillwake.reduction.basis import Basis, Block
 
 # A run is held about ten times over, which counts beside the basis in a very large system.

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 
 from stillwake.core.blocks import inner
-from stillwake.core.parallel import Array
+from stillwake.core.runtime.parallel import Array
 from stillwake.core.sparse import multiply
 from stillwake.reduction.basis import Basis
 from stillwake.reduction.statespace import StateSpace

@@ -11,12 +11,12 @@ from typing import Literal
 
 import numpy as np
 
-from stillwake.core.errors import ComputationError, InputError
-from stillwake.core.parallel import Array, on_root
-from stillwake.core.progress import Progress, silent
-from stillwake.core.spectrum import Spectrum, rightmost
+from stillwake.core.eigen.spectrum import Spectrum, rightmost
+from stillwake.core.eigen.wrong_sign import suspecting_the_sign
+from stillwake.core.runtime.errors import ComputationError, InputError
+from stillwake.core.runtime.parallel import Array, on_root
+from stillwake.core.runtime.progress import Progress, silent
 from stillwake.core.system import System
-from stillwake.core.wrong_sign import suspecting_the_sign
 from stillwake.reduction.frequency import ARRIVED, FrequencyResponse, distance, gains, measure_error
 from stillwake.reduction.krylov import BlockArnoldi, ExtendedArnoldi, RationalArnoldi
 from stillwake.reduction.marginal import GapFinder, Gaps, gap_finder

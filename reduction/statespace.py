@@ -11,9 +11,9 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from stillwake.core.errors import InputError
-from stillwake.core.files.mat_writer import write_mat
-from stillwake.core.parallel import Array, ComplexArray
+from stillwake.core.files.formats.mat_writer import write_mat
+from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import Array, ComplexArray
 
 _ROWS_PER_PRODUCT = 32
 

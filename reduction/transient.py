@@ -9,10 +9,11 @@ import numpy as np
 import scipy.linalg
 
 from stillwake.core.blocks import inner
-from stillwake.core.errors import InputError
-from stillwake.core.parallel import Array
+from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import Array
+from stillwake.core.solvers.shifted import ShiftedSolver
 from stillwake.core.sparse import multiply
-from stillwake.core.system import ShiftedSolver, System
+from stillwake.core.system import System
 from stillwake.reduction.statespace import StateSpace
 
 type _Map = Callable[[Array], Array]

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from stillwake.core.parallel import Array
+from stillwake.core.runtime.parallel import Array
 from stillwake.reduction.marginal import NO_GAPS, Gaps
 from stillwake.reduction.statespace import StateSpace
 

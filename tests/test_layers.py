@@ -11,15 +11,20 @@ from commands import BIN, ROOT, execute
 
 import stillwake
 
-NUMERICS = {"core", "core.files", "mesh", "flow", "reduction", "control"}
+CORE = {"core.runtime", "core", "core.solvers", "core.eigen", "core.files"}
+NUMERICS = CORE | {"mesh", "flow", "reduction", "control", "simulation"}
 PIPELINE = {"case", "store", "stages", "reporting", "study", "sweeps", "gym", "cli"}
 MAY_IMPORT = {
-    "core": set(),
-    "core.files": {"core"},
-    "mesh": {"core", "core.files"},
-    "flow": {"core", "core.files", "mesh"},
-    "reduction": {"core", "core.files"},
-    "control": {"core", "core.files", "reduction"},
+    "core.runtime": set(),
+    "core": {"core.runtime"},
+    "core.solvers": {"core.runtime", "core"},
+    "core.eigen": {"core.runtime", "core", "core.solvers"},
+    "core.files": CORE,
+    "mesh": CORE,
+    "flow": CORE | {"mesh"},
+    "reduction": CORE,
+    "control": CORE | {"reduction"},
+    "simulation": NUMERICS,
     "case": NUMERICS,
     "store": NUMERICS | {"case"},
     "stages": NUMERICS | {"case", "store"},
@@ -35,7 +40,7 @@ MAY_IMPORT = {
 
 def modules():
     """Each module's name below stillwake, and its source."""
-    for folder in ("core", "mesh", "flow", "reduction", "control", "pipeline"):
+    for folder in ("core", "mesh", "flow", "reduction", "control", "simulation", "pipeline"):
         for path in (ROOT / folder).rglob("*.py"):
             parts = path.relative_to(ROOT).with_suffix("").parts
             yield ".".join(p for p in parts if p not in ("pipeline", "__init__")), path.read_text()

@@ -13,7 +13,7 @@ from commands import QUICK, ROOT, execute, summary
 def repository(tmp_path_factory):
     """A git repository of the files as they are now."""
     copy = tmp_path_factory.mktemp("source")
-    for name in ("core", "mesh", "flow", "reduction", "control", "pipeline"):
+    for name in ("core", "mesh", "flow", "reduction", "control", "simulation", "pipeline"):
         shutil.copytree(ROOT / name, copy / name, ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, copy)

@@ -9,12 +9,17 @@ from typing import Any
 import h5py
 import numpy as np
 
-from stillwake.core.errors import InputError
-from stillwake.core.files.matlab import read_hdf5, read_mat
-from stillwake.core.files.matrix_market import is_matrix_market, read_matrix_market
-from stillwake.core.files.numpy_files import is_single_sparse, read_npy, read_npz, read_sparse_npz
-from stillwake.core.files.petsc_binary import is_petsc_binary, read_petsc_binary
-from stillwake.core.files.values import NamedValues, Unreadable, Value, same_values
+from stillwake.core.files.formats.matlab import read_hdf5, read_mat
+from stillwake.core.files.formats.matrix_market import is_matrix_market, read_matrix_market
+from stillwake.core.files.formats.numpy_files import (
+    is_single_sparse,
+    read_npy,
+    read_npz,
+    read_sparse_npz,
+)
+from stillwake.core.files.formats.petsc_binary import is_petsc_binary, read_petsc_binary
+from stillwake.core.files.formats.values import NamedValues, Unreadable, Value, same_values
+from stillwake.core.runtime.errors import InputError
 
 FORMAT_VERSION = 1
 

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from stillwake.core.errors import InputError
 from stillwake.core.files.checks import SAVED_PRECISION, independent_columns, unit_columns
 from stillwake.core.files.names import Variables, canonical, listing, shape_text
+from stillwake.core.runtime.errors import InputError
 
 
 def split_pencil(

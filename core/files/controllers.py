@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from stillwake.core.errors import InputError
 from stillwake.core.files.arrays import read_arrays
+from stillwake.core.files.formats.values import Array
 from stillwake.core.files.leftovers import (
     first_nonzero,
     likely_feedthrough,
@@ -22,7 +22,7 @@ from stillwake.core.files.names import (
     plain,
     shape_text,
 )
-from stillwake.core.files.values import Array
+from stillwake.core.runtime.errors import InputError
 
 # Its matrices are dense, and each run takes their exponential.
 _LARGEST_ORDER = 5000

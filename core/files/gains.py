@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from stillwake.core.errors import InputError
 from stillwake.core.files.arrays import read_arrays
+from stillwake.core.files.formats.values import Array
 from stillwake.core.files.leftovers import likely_weights, sample_time, unused_notes
 from stillwake.core.files.names import (
     Names,
@@ -18,7 +18,7 @@ from stillwake.core.files.names import (
     listing,
     shape_text,
 )
-from stillwake.core.files.values import Array
+from stillwake.core.runtime.errors import InputError
 
 
 def read_gain(

@@ -4,9 +4,9 @@ import re
 
 from scipy import sparse
 
-from stillwake.core.errors import InputError
+from stillwake.core.files.formats.values import Unreadable
 from stillwake.core.files.names import Variables, letter, listing, plain, real_array
-from stillwake.core.files.values import Unreadable
+from stillwake.core.runtime.errors import InputError
 
 # All patterns are for `plain` names.
 _SAMPLE_TIME = r"ts|tsample|sampl(e|ing)(time|period|interval|rate)|(is)?discrete(time)?"

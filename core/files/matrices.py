@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from stillwake.core.errors import InputError
 from stillwake.core.files.arrays import check_format_version, read_arrays
 from stillwake.core.files.checks import (
     SAVED_PRECISION,
@@ -21,6 +20,7 @@ from stillwake.core.files.constraints import (
     given_constraints,
     split_pencil,
 )
+from stillwake.core.files.formats.values import Array
 from stillwake.core.files.leftovers import (
     likely_constraint,
     likely_feedthrough,
@@ -43,7 +43,7 @@ from stillwake.core.files.names import (
     naming,
     shape_text,
 )
-from stillwake.core.files.values import Array
+from stillwake.core.runtime.errors import InputError
 
 SYSTEM_ROLES = ["A", "M", "G", "J", "B", "C", "D", "Ts"]
 

@@ -10,9 +10,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from stillwake.core.errors import InputError
 from stillwake.core.files.arrays import stem
-from stillwake.core.files.values import NUMERIC_KINDS, Array, Unreadable, require_room, same_values
+from stillwake.core.files.formats.values import (
+    NUMERIC_KINDS,
+    Array,
+    Unreadable,
+    require_room,
+    same_values,
+)
+from stillwake.core.runtime.errors import InputError
 
 type Names = Mapping[str, str | None]
 """The user's choice of a variable for some roles. "-K" negates K, and None leaves a role empty."""

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stillwake.core.errors import InputError, StillwakeError
 from stillwake.core.files.arrays import FORMAT_VERSION, check_format_version
+from stillwake.core.runtime.errors import InputError, StillwakeError
 
 PARTIAL_PREFIX = ".partial-"
 

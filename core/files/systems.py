@@ -12,11 +12,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from stillwake.core.blocks import Numbering, even_share
-from stillwake.core.errors import InputError
 from stillwake.core.files.matrices import Matrices, read_matrices, recognise
 from stillwake.core.files.names import listing
-from stillwake.core.parallel import Comm, on_root_only
-from stillwake.core.saddle import MassSolver
+from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import Comm, on_root_only
+from stillwake.core.solvers.saddle import MassSolver
 from stillwake.core.sparse import from_rows
 from stillwake.core.system import System
 

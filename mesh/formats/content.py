@@ -10,8 +10,8 @@ from xml.parsers import expat
 import numpy as np
 from numpy.typing import NDArray
 
-from stillwake.core.errors import InputError
 from stillwake.core.files.text import decode
+from stillwake.core.runtime.errors import InputError
 from stillwake.mesh.planar import Indices
 
 # Some ten million triangles as text, whose flow would need a terabyte of memory.

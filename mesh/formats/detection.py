@@ -3,13 +3,13 @@
 import re
 from pathlib import Path
 
-from stillwake.core.errors import InputError
 from stillwake.core.files.text import decode
+from stillwake.core.runtime.errors import InputError
 from stillwake.mesh.formats.content import read_bytes
-from stillwake.mesh.formats.fluent import parse_fluent
+from stillwake.mesh.formats.fluent.reader import parse_fluent
 from stillwake.mesh.formats.freefem import parse_freefem
+from stillwake.mesh.formats.gmsh.msh import parse_msh
 from stillwake.mesh.formats.medit import BINARY_MARKS, parse_medit
-from stillwake.mesh.formats.msh import parse_msh
 from stillwake.mesh.formats.su2 import parse_su2
 from stillwake.mesh.raw import RawMesh
 

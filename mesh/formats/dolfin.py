@@ -11,7 +11,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from numpy.typing import NDArray
 
-from stillwake.core.errors import InputError
+from stillwake.core.runtime.errors import InputError
 from stillwake.mesh.formats.content import numbers, read_xml, whole
 from stillwake.mesh.planar import Indices, edge_keys, keys_used_once
 from stillwake.mesh.raw import (

@@ -6,8 +6,8 @@ a label, and vertices are counted from 1.
 
 import numpy as np
 
-from stillwake.core.errors import InputError
 from stillwake.core.files.text import decode
+from stillwake.core.runtime.errors import InputError
 from stillwake.mesh.formats.content import numbers, whole
 from stillwake.mesh.raw import (
     ONLY_VERTICES_LABELLED,

@@ -10,10 +10,10 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from stillwake.core.errors import InputError
 from stillwake.core.files.text import decode
+from stillwake.core.runtime.errors import InputError
+from stillwake.mesh.cleaning.lowering import CellBlock, lowered_mesh, node_counts
 from stillwake.mesh.formats.content import numbers, whole
-from stillwake.mesh.lowering import CellBlock, lowered_mesh, node_counts
 from stillwake.mesh.planar import Indices
 from stillwake.mesh.raw import (
     ONLY_VERTICES_LABELLED,

@@ -10,10 +10,10 @@ from itertools import chain
 
 import numpy as np
 
-from stillwake.core.errors import InputError
 from stillwake.core.files.text import decode
+from stillwake.core.runtime.errors import InputError
+from stillwake.mesh.cleaning.lowering import CellBlock, lowered_mesh, node_counts
 from stillwake.mesh.formats.content import numbers, whole
-from stillwake.mesh.lowering import CellBlock, lowered_mesh, node_counts
 from stillwake.mesh.planar import Indices, Points
 from stillwake.mesh.raw import PERIODIC, THREE_DIMENSIONAL, RawMesh, unused_notes
 from stillwake.mesh.triangulation import FacetGroup

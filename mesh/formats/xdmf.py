@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from stillwake.core.errors import InputError
+from stillwake.core.runtime.errors import InputError
 from stillwake.mesh.formats.xdmf_document import Cells, Document, name_of
 from stillwake.mesh.planar import Indices, Points
 from stillwake.mesh.raw import (

@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from stillwake.core.errors import InputError
+from stillwake.core.runtime.errors import InputError
 from stillwake.mesh.formats.content import check_size, most_unpacked, numbers, read_xml, whole
 from stillwake.mesh.raw import NOT_TETRAHEDRA
 

@@ -8,11 +8,11 @@ from scipy.spatial.distance import pdist
 
 from stillwake.case.boundary_survey import entering_flux
 from stillwake.case.settings import Case
-from stillwake.core.parallel import Array
-from stillwake.flow.conditions import FarField, Inflow
+from stillwake.core.runtime.parallel import Array
+from stillwake.flow.boundaries.conditions import FarField, Inflow
 from stillwake.flow.domain import Domain
 from stillwake.flow.remarks import Remark, fact, warning, written
-from stillwake.mesh.sides import Side, joined, unit
+from stillwake.mesh.boundaries.sides import Side, joined, unit
 
 # Ratios within which two lengths, or two speeds, count as the same.
 _SAME_LENGTH, _SAME_SPEED = 1.25, 1.1

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from stillwake.core.parallel import Array
-from stillwake.flow.conditions import FarField, Inflow, MovingWall, Outflow
+from stillwake.core.runtime.parallel import Array
+from stillwake.flow.boundaries.conditions import FarField, Inflow, MovingWall, Outflow
 from stillwake.flow.domain import Domain
 from stillwake.flow.remarks import Remark, fact, warning, written
-from stillwake.mesh.boundaries import extent
-from stillwake.mesh.sides import Side, unit
+from stillwake.mesh.boundaries.naming import extent
+from stillwake.mesh.boundaries.sides import Side, unit
 
 # In degrees: a straight inlet from a single-precision file turns less.
 _STRAIGHT = 1.0

@@ -13,8 +13,8 @@ from stillwake.case.inheritance import built_in_text as built_in_text
 from stillwake.case.inheritance import on_built_in
 from stillwake.case.settings import BUILT_IN, Case, with_one_viscosity
 from stillwake.case.validation import validated
-from stillwake.core.errors import InputError
 from stillwake.core.files.text import decode
+from stillwake.core.runtime.errors import InputError
 from stillwake.core.settings import spelling, suggestion
 
 _FILE_KEYS = (("mesh", "file"), ("mesh", "tags"), ("control", "file"), ("control", "gain_file"))

@@ -6,7 +6,7 @@ from typing import Any
 
 from stillwake.case.changes import key_in, lookup
 from stillwake.case.settings import BUILT_IN
-from stillwake.core.errors import InputError
+from stillwake.core.runtime.errors import InputError
 from stillwake.core.settings import spelling, suggestion
 
 

@@ -7,9 +7,9 @@ from pathlib import Path
 import psutil
 
 from stillwake.case.settings import Case
-from stillwake.core.errors import InputError
-from stillwake.core.parallel import Comm, ranks_on_this_machine
-from stillwake.mesh.built_in import DIMENSIONS, expected_unknowns
+from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import Comm, ranks_on_this_machine
+from stillwake.mesh.built_in.catalogue import DIMENSIONS, expected_unknowns
 
 # Fitted to the peaks in docs/performance.md.
 _BYTES_PER_RANK = 3e8

@@ -9,18 +9,18 @@ from stillwake.case.boundary_survey import boundary_remarks
 from stillwake.case.limits import check_size
 from stillwake.case.overlaps import selection_remarks
 from stillwake.case.settings import Case
-from stillwake.core.errors import InputError
-from stillwake.core.parallel import Comm, on_root, on_root_only, total
-from stillwake.core.progress import Progress, silent
+from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import Comm, on_root, on_root_only, total
+from stillwake.core.runtime.progress import Progress, silent
 from stillwake.core.settings import misfit
+from stillwake.flow.devices.instruments import Instruments
 from stillwake.flow.domain import Domain
-from stillwake.flow.instruments import Instruments
 from stillwake.flow.remarks import Remark, note
 from stillwake.flow.space import TaylorHood
 from stillwake.flow.steady import SteadyState, solve_steady
-from stillwake.mesh.boundaries import Selections
+from stillwake.mesh.boundaries.naming import Selections
+from stillwake.mesh.boundaries.sides import Side
 from stillwake.mesh.distributed import distribute_mesh
-from stillwake.mesh.sides import Side
 from stillwake.mesh.triangulation import Triangulation
 
 # In units of D/U. At a Strouhal number of 0.3 it delays a jet by 5 degrees.
@@ -35,7 +35,7 @@ def make_mesh(case: Case, comm: Comm) -> Triangulation | None:
             from stillwake.mesh.files import read_mesh
 
             return read_mesh(case.mesh.file, tags=case.mesh.tags)
-        from stillwake.mesh.built_in import build_geometry
+        from stillwake.mesh.built_in.catalogue import build_geometry
 
         return build_geometry(str(case.mesh.geometry), case.mesh.level or 0)
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator, Mapping
 
-from stillwake.core.errors import InputError
-from stillwake.flow.conditions import Boundary, MovingWall, Outflow, Slip, Wall
+from stillwake.core.runtime.errors import InputError
+from stillwake.flow.boundaries.conditions import Boundary, MovingWall, Outflow, Slip, Wall
 from stillwake.flow.remarks import Remark, warning
-from stillwake.mesh.boundaries import Overlap, Selections, extent
+from stillwake.mesh.boundaries.naming import Overlap, Selections, extent
 
 # The share of a box's wall that may be lost because the box ends inside an edge.
 _MOST_MISSED = 0.1

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from stillwake.core.parallel import Array
+from stillwake.core.runtime.parallel import Array
 from stillwake.core.settings import Auto, Keyword, Point, Positive, Settings, Size, as_tuple
 
 type Aim = Literal["balanced", "cost", "margin"]

@@ -34,10 +34,10 @@ from stillwake.core.settings import (
     suggestion,
     unset,
 )
-from stillwake.flow.actuators import Actuator
-from stillwake.flow.conditions import Boundary
-from stillwake.flow.sensors import Sensor
-from stillwake.mesh.built_in import DIMENSIONS
+from stillwake.flow.boundaries.conditions import Boundary
+from stillwake.flow.devices.actuators import Actuator
+from stillwake.flow.devices.sensors import Sensor
+from stillwake.mesh.built_in.catalogue import DIMENSIONS
 
 CASE_FORMAT = 1
 BUILT_IN = tuple(DIMENSIONS)

@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from stillwake.case.changes import Place, changed, lookup
-from stillwake.core.errors import InputError
+from stillwake.core.runtime.errors import InputError
 from stillwake.core.settings import BadKeyError, Settings, UnknownKeyError, spelling
 
 

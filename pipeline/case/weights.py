@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from stillwake.case.settings import Case
-from stillwake.core.parallel import Array
-from stillwake.flow.actuators import Actuator
-from stillwake.flow.sensors import Sensor
+from stillwake.core.runtime.parallel import Array
+from stillwake.flow.devices.actuators import Actuator
+from stillwake.flow.devices.sensors import Sensor
 
 _SYMBOLS = {(1, 0): "U", (2, 0): "U²", (2, -1): "U²/D", (1, 2): "UD²"}
 

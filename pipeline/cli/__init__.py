@@ -4,7 +4,7 @@ import io
 import os
 import sys
 
-from stillwake.core.interrupts import deferred_signals
+from stillwake.core.runtime.interrupts import deferred_signals
 
 __all__ = ["main"]
 

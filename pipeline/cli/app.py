@@ -10,7 +10,7 @@ from stillwake.cli.commands import doctor, init, place, report, run
 from stillwake.cli.launcher import report_failure
 from stillwake.cli.matrix_commands import lqr, reduce
 from stillwake.cli.sweep_command import sweep
-from stillwake.core.errors import InputError
+from stillwake.core.runtime.errors import InputError
 
 app = typer.Typer(
     help="Turn a flow that sheds vortices into a feedback law that stills it.",

@@ -24,7 +24,7 @@ from stillwake.cli.options import (
     say,
     start,
 )
-from stillwake.core.launch import this_launch
+from stillwake.core.runtime.launch import this_launch
 
 
 def run(
@@ -87,7 +87,7 @@ def report(folder: Annotated[Path, Argument(help="The folder of a run or a sweep
     start_ranks(None)
     from mpi4py import MPI
 
-    from stillwake.core.parallel import on_root
+    from stillwake.core.runtime.parallel import on_root
     from stillwake.reporting.page import write_report
 
     say(f"Report: {on_root(MPI.COMM_WORLD, lambda: write_report(folder))}")

@@ -9,7 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import NamedTuple
 
-from stillwake.core.launch import Launcher, own_mpiexec, this_launch
+from stillwake.core.runtime.launch import Launcher, own_mpiexec, this_launch
 
 _SECONDS = 180
 _WHEEL = (

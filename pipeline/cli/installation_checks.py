@@ -39,7 +39,7 @@ def mumps() -> str:
     import numpy as np
 
     from stillwake import load_system, rightmost
-    from stillwake.core.petsc import PETSc
+    from stillwake.core.runtime.petsc import PETSc
 
     # On Gᵀv = 0 only the second unknown is left, with the eigenvalue −2.
     system = load_system({"A": -np.diag([1, 2]), "G": [[1], [0]], "B": [[1], [1]], "C": [[1, 1]]})
@@ -49,7 +49,7 @@ def mumps() -> str:
 
 
 def gmsh() -> str:
-    from stillwake.mesh.built_in import build_geometry
+    from stillwake.mesh.built_in.catalogue import build_geometry
 
     cells = len(build_geometry("dfg", 0).cells)
     return f"{import_module('gmsh').__version__}, meshed {cells} triangles"
@@ -74,14 +74,15 @@ def _compile_the_solver() -> None:
     """A run would not tell of a failure here: it turns to MUMPS."""
     from mpi4py import MPI
 
-    from stillwake.core import native
-    from stillwake.core.errors import ComputationError
+    from stillwake.core import solvers
+    from stillwake.core.runtime.compiled_code import compile_library
+    from stillwake.core.runtime.errors import ComputationError
 
     with tempfile.TemporaryDirectory() as cache:
         os.environ["XDG_CACHE_HOME"] = cache
-        for source in Path(native.__file__).parent.glob("*.c"):
+        for source in Path(solvers.__file__).parent.glob("*.c"):
             try:
-                native.compile_library(MPI.COMM_SELF, source)
+                compile_library(MPI.COMM_SELF, source)
             except ComputationError as error:
                 lines = str(error).splitlines()
                 cause = next((line for line in lines if "error" in line), lines[0])

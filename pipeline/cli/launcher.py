@@ -9,10 +9,16 @@ import time
 from contextlib import suppress
 from typing import NoReturn
 
-from stillwake.core.errors import InputError, StoppedError, exit_status
-from stillwake.core.interrupts import received_signal, stopped_by
-from stillwake.core.last_words import print_error
-from stillwake.core.launch import Launcher, forget_launcher, own_mpiexec, start_mpi, this_launch
+from stillwake.core.runtime.errors import InputError, StoppedError, exit_status
+from stillwake.core.runtime.exit_message import print_error
+from stillwake.core.runtime.interrupts import received_signal, stopped_by
+from stillwake.core.runtime.launch import (
+    Launcher,
+    forget_launcher,
+    own_mpiexec,
+    start_mpi,
+    this_launch,
+)
 from stillwake.reporting.terminal import TERMINAL_VARIABLE
 
 _PR_SET_PDEATHSIG = 1
@@ -31,7 +37,7 @@ def start_ranks(ranks: int | None) -> None:
     start_mpi()
     from mpi4py import MPI
 
-    from stillwake.core.parallel import share_cores
+    from stillwake.core.runtime.parallel import share_cores
 
     share_cores(MPI.COMM_WORLD)
 
@@ -102,7 +108,7 @@ def report_failure(error: BaseException) -> int:
             os.kill(os.getpid(), signal.SIGKILL)  # which mpiexec does answer
     mpi = sys.modules.get("mpi4py.MPI")
     if mpi is not None and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1:
-        from stillwake.core.roll_call import require_everywhere
+        from stillwake.core.runtime.error_agreement import require_everywhere
 
         require_everywhere(mpi.COMM_WORLD, error)
         if mpi.COMM_WORLD.rank == 0:

@@ -16,7 +16,7 @@ from stillwake.cli.options import (
     parse_numbers,
     start,
 )
-from stillwake.core.errors import InputError
+from stillwake.core.runtime.errors import InputError
 
 Names = Annotated[
     list[str] | None,

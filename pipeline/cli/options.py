@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from stillwake.cli.launcher import start_ranks
-from stillwake.core.errors import InputError
+from stillwake.core.runtime.errors import InputError
 from stillwake.reporting.terminal import printable
 
 if TYPE_CHECKING:

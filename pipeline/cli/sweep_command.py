@@ -19,7 +19,7 @@ from stillwake.cli.options import (
     split_pairs,
     start,
 )
-from stillwake.core.errors import ComputationError
+from stillwake.core.runtime.errors import ComputationError
 
 
 def sweep(

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, Literal
 from mpi4py import MPI
 
 from stillwake.case.settings import Case
-from stillwake.core.errors import InputError
-from stillwake.core.parallel import Comm
+from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import Comm
 
 if TYPE_CHECKING:
     from stillwake.gym.wake import WakeEnv

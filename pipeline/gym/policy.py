@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stillwake.core.errors import InputError
-from stillwake.core.parallel import Array
+from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import Array
 from stillwake.gym.phases import Phases
 from stillwake.stages.capture import CAPTURE
 from stillwake.stages.flow_run import FlowRun

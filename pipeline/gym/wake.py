@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stillwake.case.settings import Case
-from stillwake.core.errors import InputError
-from stillwake.core.parallel import Comm, on_root
+from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import Comm, on_root
 from stillwake.flow.stepper import BlowUpError, checked_input
 from stillwake.gym import ENVIRONMENT_ID
 from stillwake.gym.phases import Phases
@@ -138,7 +138,7 @@ class WakeEnv(gymnasium.Env):
 
     @cached_property
     def _painter(self) -> Callable[[np.ndarray], np.ndarray]:
-        from stillwake.reporting.field_pictures import frame_painter
+        from stillwake.reporting.pictures.fields import frame_painter
 
         assert self._run.result is not None
         return frame_painter(self._run.result)

@@ -6,9 +6,9 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from stillwake.core.interrupts import stop_if_asked
-from stillwake.core.parallel import Comm
-from stillwake.core.progress import Progress
+from stillwake.core.runtime.interrupts import stop_if_asked
+from stillwake.core.runtime.parallel import Comm
+from stillwake.core.runtime.progress import Progress
 from stillwake.reporting.terminal import TERMINAL_VARIABLE, printable
 
 _SECONDS_BETWEEN_LINES = 10.0

@@ -1,6 +1,6 @@
 """The report as the last step of a run or a sweep."""
 
-from stillwake.core.parallel import on_root_only
+from stillwake.core.runtime.parallel import on_root_only
 from stillwake.reporting.display import Display
 from stillwake.store.folder import RunFolder
 

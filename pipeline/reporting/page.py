@@ -4,8 +4,8 @@ from pathlib import Path
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from stillwake.core.errors import InputError
 from stillwake.core.files.storage import write_text
+from stillwake.core.runtime.errors import InputError
 from stillwake.reporting.provenance import settings, versions
 from stillwake.reporting.run_page import run_content
 from stillwake.reporting.sources import read_case

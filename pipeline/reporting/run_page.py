@@ -3,17 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
-from stillwake.reporting import (
-    capture_pictures,
-    field_pictures,
-    linear_charts,
-    mesh_pictures,
-    placement_pictures,
-    time_charts,
-    vortex_pictures,
-)
+from stillwake.reporting.charts import linear as linear_charts
+from stillwake.reporting.charts import time_series as time_charts
 from stillwake.reporting.content import Picture, Section, Tone
-from stillwake.reporting.scene import Scene
+from stillwake.reporting.pictures import capture as capture_pictures
+from stillwake.reporting.pictures import fields as field_pictures
+from stillwake.reporting.pictures import meshes as mesh_pictures
+from stillwake.reporting.pictures import placement as placement_pictures
+from stillwake.reporting.pictures import vortices as vortex_pictures
+from stillwake.reporting.pictures.scene import Scene
 from stillwake.reporting.sources import LostSourceError, Sources
 from stillwake.reporting.verdict import figures, headline
 from stillwake.store.results import Result

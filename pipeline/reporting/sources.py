@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from stillwake.core.errors import InputError
 from stillwake.core.files.storage import read_own_arrays
+from stillwake.core.runtime.errors import InputError
 from stillwake.mesh.level_sets import section
 from stillwake.mesh.triangulation import Triangulation
 from stillwake.store.results import Result

@@ -5,9 +5,9 @@ from typing import Any
 from urllib.parse import quote
 
 from stillwake.core.files.storage import whole_file
+from stillwake.reporting.charts.sweeps import QUANTITIES, SweepCharts, contact_sheet, key_text
 from stillwake.reporting.content import Section, Tone
 from stillwake.reporting.provenance import value_text
-from stillwake.reporting.sweep_charts import QUANTITIES, SweepCharts, contact_sheet, key_text
 from stillwake.reporting.verdict import sweep_headline
 from stillwake.store.results import SweepPoint, SweepResult
 

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from stillwake.core.errors import InputError
 from stillwake.core.extension import own_share
 from stillwake.core.files.gains import read_gain
 from stillwake.core.files.storage import read_own_arrays
-from stillwake.core.parallel import Array, on_root, on_root_only
+from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import Array, on_root, on_root_only
 from stillwake.core.sparse import multiply
 from stillwake.flow.linearization import Linearization
 from stillwake.flow.remarks import written

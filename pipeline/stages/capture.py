@@ -8,10 +8,10 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from stillwake.control.sequence import LawSequence
-from stillwake.core.errors import InputError
-from stillwake.core.files.mat_writer import write_mat
-from stillwake.core.parallel import on_root_only
-from stillwake.core.progress import Progress
+from stillwake.core.files.formats.mat_writer import write_mat
+from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import on_root_only
+from stillwake.core.runtime.progress import Progress
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.nonlinear.closed_loop import (
@@ -78,7 +78,7 @@ class CaptureStage(Stage[FlowRun, LawSequence | None]):
         names = [self.name, _CHECKPOINT] if may_capture(run) else []
         return dict.fromkeys(names, run.fingerprint(self))
 
-    def stands(self, run: FlowRun, record: Record) -> bool:
+    def is_current(self, run: FlowRun, record: Record) -> bool:
         """A steady law that needed no help within one end time may need it within another."""
         unneeded = record.figures.get("unneeded")
         return unneeded is None or unneeded["end"] == run.case.simulation.end

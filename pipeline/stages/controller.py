@@ -11,11 +11,11 @@ import numpy as np
 from stillwake.case.settings import Case
 from stillwake.case.weights import estimator_weights
 from stillwake.control.controller import Controller
-from stillwake.control.hidden_modes import GrowingModes
-from stillwake.control.lqg import check_controller, output_feedback
-from stillwake.control.riccati import RiccatiSolution, solve_riccati
-from stillwake.core.parallel import Array, on_root_only
-from stillwake.core.progress import Progress
+from stillwake.control.riccati.hidden_modes import GrowingModes
+from stillwake.control.riccati.solver import RiccatiSolution, solve_riccati
+from stillwake.control.synthesis.lqg import check_controller, output_feedback
+from stillwake.core.runtime.parallel import Array, on_root_only
+from stillwake.core.runtime.progress import Progress
 from stillwake.flow.linearization import Linearization
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.gain import GAIN, fresh_solutions, riccati_options

@@ -12,11 +12,11 @@ from stillwake.case.settings import Case
 from stillwake.case.weights import mixed_units
 from stillwake.control.controller import Controller, read_controller
 from stillwake.control.laws import UserLaw
-from stillwake.core.errors import InputError
-from stillwake.core.parallel import Array, on_root, on_root_only
-from stillwake.flow.instruments import Instruments, Readings
+from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import Array, on_root, on_root_only
+from stillwake.flow.devices.instruments import Instruments, Readings
+from stillwake.flow.devices.sensors import Sensor
 from stillwake.flow.remarks import Remark, warning
-from stillwake.flow.sensors import Sensor
 from stillwake.stages.runner import Monitor, Run, Stage
 from stillwake.store.fields import device_points, write_fields
 from stillwake.store.folder import RunFolder

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from stillwake.case.weights import regulator_weights
-from stillwake.control.cost import unit_cost
-from stillwake.control.lqr import Regulator, regulate
-from stillwake.control.riccati import RiccatiSolution
-from stillwake.core.files.mat_writer import write_mat
-from stillwake.core.parallel import Array, on_root_only
-from stillwake.core.progress import Progress
-from stillwake.core.spectrum import rightmost
+from stillwake.control.riccati.cost import unit_cost
+from stillwake.control.riccati.lqr import Regulator, regulate
+from stillwake.control.riccati.solver import RiccatiSolution
+from stillwake.core.eigen.spectrum import rightmost
+from stillwake.core.files.formats.mat_writer import write_mat
+from stillwake.core.runtime.parallel import Array, on_root_only
+from stillwake.core.runtime.progress import Progress
 from stillwake.core.system import System
 from stillwake.stages.borrowed_gain import borrowed_gain, borrowed_key
 from stillwake.stages.flow_run import FlowRun

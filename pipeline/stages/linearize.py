@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from stillwake.core.files.mat_writer import write_system
-from stillwake.core.progress import Progress
+from stillwake.core.files.formats.mat_writer import write_system
+from stillwake.core.runtime.progress import Progress
 from stillwake.flow.linearization import Linearization, linearize
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.runner import Stage

@@ -1,8 +1,8 @@
 """The mesh stage: meshes or reads the domain, and places the boundaries and the devices on it."""
 
 from stillwake.case.meshed_flow import MeshedFlow, make_mesh
-from stillwake.core.parallel import on_root
-from stillwake.core.progress import Progress
+from stillwake.core.runtime.parallel import on_root
+from stillwake.core.runtime.progress import Progress
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.runner import Stage
 from stillwake.store.fields import mesh_arrays, stored_mesh

@@ -3,15 +3,15 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from stillwake.core.errors import InputError
-from stillwake.core.parallel import Comm
+from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import Comm
 from stillwake.core.settings import spelling, suggestion
 from stillwake.stages.capture import CAPTURE
 from stillwake.stages.controller import CONTROLLER
 from stillwake.stages.gain import GAIN
 from stillwake.stages.linearize import LINEARIZE
-from stillwake.stages.matrix_gain import MATRIX_GAIN
-from stillwake.stages.matrix_reduce import MATRIX_REDUCE
+from stillwake.stages.matrices.gain import MATRIX_GAIN
+from stillwake.stages.matrices.reduce import MATRIX_REDUCE
 from stillwake.stages.mesh import MESH
 from stillwake.stages.place import PLACE
 from stillwake.stages.reduce import REDUCE

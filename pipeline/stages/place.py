@@ -11,10 +11,10 @@ from stillwake.case.changes import plain
 from stillwake.case.file import case_text
 from stillwake.case.placement import PlacementSettings
 from stillwake.case.settings import Case
-from stillwake.control.place_scores import UNSTABLE, Layout
-from stillwake.control.place_search import Search, keeping, least_cost, most_margin
-from stillwake.core.errors import ComputationError, InputError
-from stillwake.core.progress import Progress
+from stillwake.control.placement.scores import UNSTABLE, Layout
+from stillwake.control.placement.search import Search, keeping, least_cost, most_margin
+from stillwake.core.runtime.errors import ComputationError, InputError
+from stillwake.core.runtime.progress import Progress
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.gain import GAIN
 from stillwake.stages.placing.assessment import assess

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from stillwake.core.files.mat_writer import write_mat
-from stillwake.core.parallel import on_root_only
-from stillwake.core.progress import Progress
-from stillwake.core.spectrum import Spectrum
+from stillwake.core.eigen.spectrum import Spectrum
+from stillwake.core.files.formats.mat_writer import write_mat
+from stillwake.core.runtime.parallel import on_root_only
+from stillwake.core.runtime.progress import Progress
 from stillwake.core.system import System
 from stillwake.reduction.frequency import fine_grid, gains
 from stillwake.reduction.reduce import reduce_system

@@ -5,10 +5,10 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, ClassVar, Protocol, Self
 
-from stillwake.core.errors import InputError, StillwakeError
-from stillwake.core.interrupts import deferred_signals
-from stillwake.core.progress import Progress, silent
-from stillwake.core.roll_call import all_or_none
+from stillwake.core.runtime.error_agreement import all_or_none
+from stillwake.core.runtime.errors import InputError, StillwakeError
+from stillwake.core.runtime.interrupts import deferred_signals
+from stillwake.core.runtime.progress import Progress, silent
 from stillwake.store.folder import Record, RunFolder
 from stillwake.store.results import Result
 
@@ -63,7 +63,7 @@ class Stage[R: "Run", Product](ABC):
     def tidy(self, run: R) -> None:  # noqa: B027
         """Delete what belonged to records that are gone, beyond their `files`."""
 
-    def stands(self, run: R, record: Record) -> bool:
+    def is_current(self, run: R, record: Record) -> bool:
         """Whether a record with the right fingerprint is the last word, or is done again."""
         return True
 
@@ -143,7 +143,7 @@ class Run(ABC):
         if record is not None and announced and stage.name not in self.met:
             self.monitor.say(f"{stage.name:<11} kept from an earlier run")
         self.met[stage.name] = announced
-        while record is None or not stage.stands(self, record):
+        while record is None or not stage.is_current(self, record):
             stage.require_possible(self)
             for earlier in stage.needs(self):
                 self.record(earlier)

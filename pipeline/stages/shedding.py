@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stillwake.case.limits import check_steps
-from stillwake.core.errors import InputError
-from stillwake.core.parallel import Array
-from stillwake.core.progress import Progress
-from stillwake.flow.shedding import cycle_starts
+from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import Array
+from stillwake.core.runtime.progress import Progress
 from stillwake.flow.stepper import Simulation
+from stillwake.simulation.cycles import cycle_starts
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.nonlinear.course import Course, Steppers, halved

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from stillwake.core.parallel import on_root_only
-from stillwake.core.progress import Progress
+from stillwake.core.runtime.parallel import on_root_only
+from stillwake.core.runtime.progress import Progress
 from stillwake.stages.capture import CAPTURE
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.nonlinear.closed_loop import (
@@ -65,7 +65,7 @@ class SimulateStage(Stage[FlowRun, None]):
         if not (run.case.simulation.snapshots and any(map(run.folder.has, self.side_records))):
             on_root_only(run.comm, lambda: remove_snapshots(run.folder.path))
 
-    def stands(self, run: FlowRun, record: Record) -> bool:
+    def is_current(self, run: FlowRun, record: Record) -> bool:
         if not are_whole(run, record.figures):
             run.monitor.say("note: a snapshot is missing or changed, so all are written again.")
             return False

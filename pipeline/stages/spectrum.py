@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stillwake.core.eigen_basics import copies
+from stillwake.core.eigen.basics import copies
+from stillwake.core.eigen.spectrum import Spectrum, aligned, rightmost, with_adjoint
 from stillwake.core.extension import own_share
-from stillwake.core.parallel import Array, ComplexArray
-from stillwake.core.progress import Progress
+from stillwake.core.runtime.parallel import Array, ComplexArray
+from stillwake.core.runtime.progress import Progress
 from stillwake.core.sparse import multiply
-from stillwake.core.spectrum import Spectrum, aligned, rightmost, with_adjoint
 from stillwake.flow.linearization import Linearization
 from stillwake.flow.sensitivity import slot_reach, wall_traction, wavemaker
 from stillwake.stages.flow_run import FlowRun

@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 
-from stillwake.core.progress import Progress
-from stillwake.flow.steady import SteadyState, body_forces
+from stillwake.core.runtime.progress import Progress
+from stillwake.flow.forces import body_forces
+from stillwake.flow.steady import SteadyState
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.mesh import MESH
 from stillwake.stages.runner import Stage

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from stillwake.case.limits import check_steps
-from stillwake.core.eigen_basics import copies
-from stillwake.core.parallel import Array
-from stillwake.core.spectrum import Spectrum
+from stillwake.core.eigen.basics import copies
+from stillwake.core.eigen.spectrum import Spectrum
+from stillwake.core.runtime.parallel import Array
 from stillwake.flow.convection import stable_time_step, top_speed
 from stillwake.flow.linearization import Linearization
 from stillwake.flow.stepper import Simulation

@@ -6,9 +6,9 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from stillwake.core.errors import InputError
 from stillwake.core.files.storage import whole_file, write_text
-from stillwake.core.parallel import Array
+from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import Array
 from stillwake.core.settings import Kind
 from stillwake.flow.space import TaylorHood
 from stillwake.mesh.simplices import EDGES

@@ -15,8 +15,8 @@ import numpy as np
 
 from stillwake.case.changes import plain
 from stillwake.core.blocks import Numbering, inner
-from stillwake.core.errors import InputError
-from stillwake.core.parallel import Array
+from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import Array
 from stillwake.core.settings import Added, Kind, Settings
 
 

@@ -16,7 +16,6 @@ from typing import Any
 
 import numpy as np
 
-from stillwake.core.errors import InputError
 from stillwake.core.files.storage import (
     PARTIAL_PREFIX,
     DamagedFileError,
@@ -24,8 +23,9 @@ from stillwake.core.files.storage import (
     write_arrays,
     write_text,
 )
-from stillwake.core.interrupts import stop_if_asked
-from stillwake.core.parallel import Comm, on_root, on_root_only
+from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.interrupts import stop_if_asked
+from stillwake.core.runtime.parallel import Comm, on_root, on_root_only
 from stillwake.store.locks import FileLock
 from stillwake.store.results import Result
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer
 
-from stillwake.core.errors import InputError
+from stillwake.core.runtime.errors import InputError
 
 SUMMARY_FORMAT = 1
 STILL = 1e-6
@@ -66,6 +66,7 @@ class RiccatiFigures(Figures):
     rank: int
     gain_norm: float
     seconds: float
+    gain_error: float | None = None
 
 
 class ControllerFigures(Figures):

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from stillwake.core.files.storage import whole_file
-from stillwake.core.parallel import Array
+from stillwake.core.runtime.parallel import Array
 
 
 def write_columns(path: Path, names: Sequence[str], rows: Array) -> None:

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from stillwake.core.errors import InputError, RankError, StillwakeError, StoppedError
-from stillwake.core.parallel import Comm, on_root, on_root_only
-from stillwake.core.roll_call import all_or_none, raise_first
+from stillwake.core.runtime.error_agreement import all_or_none, raise_first
+from stillwake.core.runtime.errors import InputError, RankError, StillwakeError, StoppedError
+from stillwake.core.runtime.parallel import Comm, on_root, on_root_only
 from stillwake.sweeps.queue import PointQueue, fresh_claims
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 
 from scipy.optimize import brentq
 
-from stillwake.core.errors import ComputationError
+from stillwake.core.runtime.errors import ComputationError
 
 _STRIDE = 1.4
 _MOST_STRIDES = 12

@@ -11,9 +11,9 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from stillwake.core.errors import InputError
 from stillwake.core.files.storage import write_text
-from stillwake.core.parallel import on_root, on_root_only
+from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import on_root, on_root_only
 from stillwake.store.folder import RunFolder
 from stillwake.store.results import SweepPoint
 

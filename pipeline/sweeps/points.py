@@ -9,7 +9,7 @@ from stillwake.case.changes import plain
 from stillwake.case.file import parse_value
 from stillwake.case.limits import require_within
 from stillwake.case.settings import Case
-from stillwake.core.errors import InputError
+from stillwake.core.runtime.errors import InputError
 from stillwake.core.settings import spelling
 from stillwake.store.fingerprints import fingerprint
 from stillwake.store.folder import file_name

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from stillwake.core.files.storage import StorageError
-from stillwake.core.parallel import Comm, on_root, on_root_only
+from stillwake.core.runtime.parallel import Comm, on_root, on_root_only
 
 
 class PointQueue:

@@ -10,10 +10,10 @@ from mpi4py import MPI
 from stillwake.case.file import case_text, load_case
 from stillwake.case.limits import check_level
 from stillwake.case.settings import Case
-from stillwake.core.errors import InputError
-from stillwake.core.interrupts import deferred_signals
-from stillwake.core.parallel import Comm, on_root_only
-from stillwake.core.roll_call import all_or_none
+from stillwake.core.runtime.error_agreement import all_or_none
+from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.interrupts import deferred_signals
+from stillwake.core.runtime.parallel import Comm, on_root_only
 from stillwake.reporting.display import Display
 from stillwake.stages.flow_run import subject_of
 from stillwake.stages.order import run_folder, stage_name, stage_names

@@ -8,11 +8,17 @@ from pathlib import Path
 from typing import Any
 
 from stillwake.case.meshed_flow import MeshedFlow
-from stillwake.core.errors import InputError, RankError, StillwakeError, StoppedError, explain
-from stillwake.core.parallel import Array, Comm, on_root
-from stillwake.core.petsc import PETSc
-from stillwake.core.roll_call import all_or_none
-from stillwake.core.spectrum import leading_index, rightmost
+from stillwake.core.eigen.spectrum import leading_index, rightmost
+from stillwake.core.runtime.error_agreement import all_or_none
+from stillwake.core.runtime.errors import (
+    InputError,
+    RankError,
+    StillwakeError,
+    StoppedError,
+    explain,
+)
+from stillwake.core.runtime.parallel import Array, Comm, on_root
+from stillwake.core.runtime.petsc import PETSc
 from stillwake.flow.linearization import linearize
 from stillwake.reporting.display import Display
 from stillwake.stages.flow_run import FlowRun

@@ -22,9 +22,9 @@ import numpy as np
 
 import stillwake as sw
 from stillwake.control.laws import Actuation, StateFeedback
-from stillwake.control.riccati import Method
-from stillwake.core.petsc import PETSc
-from stillwake.core.saddle import SaddleSolver
+from stillwake.control.riccati.solver import Method
+from stillwake.core.runtime.petsc import PETSc
+from stillwake.core.solvers.saddle import SaddleSolver
 from stillwake.core.sparse import multiply, own_rows
 
 type Figures = dict[str, Any]
@@ -44,9 +44,9 @@ def _study(folder: str, name: str, level: int, reynolds: float) -> sw.Study:
 def system_file(folder: str, name: str, unknowns: int, reynolds: float) -> Figures:
     """Writes system.mat on a mesh of any size, the levels' sizes included."""
     from stillwake.case.meshed_flow import MeshedFlow
-    from stillwake.core.files.mat_writer import write_system
+    from stillwake.core.files.formats.mat_writer import write_system
     from stillwake.flow.linearization import linearize
-    from stillwake.mesh.geometries import mesh_with_unknowns
+    from stillwake.mesh.built_in.geometries import mesh_with_unknowns
 
     case, path = sw.load_case(name, reynolds=reynolds), Path(folder, f"{name}-{unknowns}.mat")
     flow = MeshedFlow(case, MPI.COMM_WORLD, mesh_with_unknowns(name, unknowns), "")

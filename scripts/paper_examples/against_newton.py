@@ -7,7 +7,7 @@ from peers.solution import PeerSolution
 
 from paper_examples.bench import Bench
 from stillwake import System, rightmost, solve_riccati
-from stillwake.control.riccati import Method, RiccatiSolution
+from stillwake.control.riccati.solver import Method, RiccatiSolution
 
 # Reynolds number, and the paper's steps, seconds and residual for EBARA and for Newton-ADI.
 _PAPER = [

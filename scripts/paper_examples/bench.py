@@ -7,7 +7,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from stillwake import Study, System, load_case, rightmost, solve_riccati
-from stillwake.core.spectrum import Spectrum
+from stillwake.core.eigen.spectrum import Spectrum
 
 
 @dataclass

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from paper_examples.bench import Bench
 from paper_examples.plots import panels
 from stillwake import reduce_system, step_response
-from stillwake.core.parallel import Array
+from stillwake.core.runtime.parallel import Array
 from stillwake.reduction.transient import StepResponse
 
 _END, _TIME_STEPS = 15.0, 1500

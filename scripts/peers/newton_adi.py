@@ -20,11 +20,12 @@ import scipy.linalg
 from scipy.optimize import minimize_scalar
 
 from peers.solution import PeerSolution, judged, require_serial
-from stillwake.core.errors import ComputationError
-from stillwake.core.parallel import Array
+from stillwake.core.eigen.spectrum import rightmost
+from stillwake.core.runtime.errors import ComputationError
+from stillwake.core.runtime.parallel import Array
+from stillwake.core.solvers.shifted import ShiftedSolver
 from stillwake.core.sparse import multiply
-from stillwake.core.spectrum import rightmost
-from stillwake.core.system import ShiftedSolver, System
+from stillwake.core.system import System
 from stillwake.reduction.krylov import ExtendedArnoldi
 
 _SHIFTS = 8

@@ -14,7 +14,7 @@ from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.solvers.interface import Solver
 from scipy.sparse.linalg import splu
 
-from stillwake.core.parallel import Array
+from stillwake.core.runtime.parallel import Array
 from stillwake.core.sparse import multiply, own_rows
 from stillwake.core.system import System
 

@@ -17,7 +17,7 @@ from pymor.solvers.matrix_equations.radi import RADIRiccatiSolver
 
 from peers.pymor_bridge import SaddlePointSolver, operators, projected
 from peers.solution import PeerSolution, judged, require_serial
-from stillwake.core.parallel import Array
+from stillwake.core.runtime.parallel import Array
 from stillwake.core.sparse import own_rows
 from stillwake.core.system import System
 

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from stillwake.control.residual import true_residual
-from stillwake.core.errors import InputError
-from stillwake.core.parallel import Array
+from stillwake.control.riccati.residual import true_residual
+from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import Array
 from stillwake.core.sparse import multiply
 from stillwake.core.system import System
 

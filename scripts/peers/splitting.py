@@ -24,12 +24,12 @@ from dolfinx.mesh import exterior_facet_indices
 from ufl import div, grad, inner
 
 from stillwake import Study, load_case
-from stillwake.core.errors import ComputationError
-from stillwake.core.parallel import Array
-from stillwake.core.petsc import PETSc
-from stillwake.flow.shedding import cycle_starts, peak
+from stillwake.core.runtime.errors import ComputationError
+from stillwake.core.runtime.parallel import Array
+from stillwake.core.runtime.petsc import PETSc
 from stillwake.flow.space import QUADRATURE_DEGREE
 from stillwake.flow.stepper import Simulation
+from stillwake.simulation.cycles import cycle_starts, peak
 
 LEVEL, DT, END = 2, 0.004, 5.0
 KICK = 0.3

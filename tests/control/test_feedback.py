@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 import stillwake as sw
 from stillwake.control.controller import read_controller
 from stillwake.control.laws import Actuation, SampledController, Sampling, StateFeedback
-from stillwake.control.lqg import check_controller
-from stillwake.control.margins import survives_sampling
+from stillwake.control.synthesis.lqg import check_controller
+from stillwake.control.synthesis.margins import survives_sampling
 
 FREQUENCIES = np.geomspace(1e-2, 1e2, 9)
 

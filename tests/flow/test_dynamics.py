@@ -9,7 +9,7 @@ import stillwake as sw
 from stillwake.control.laws import Actuation, StateFeedback
 from stillwake.core.sparse import multiply, own_rows
 from stillwake.flow.convection import Convection
-from stillwake.flow.shedding import last_cycles, peak
+from stillwake.simulation.cycles import last_cycles, peak
 
 
 def test_the_jacobian_passes_a_taylor_test_and_the_kernel_is_its_remainder(channel):

@@ -4,7 +4,7 @@ from dense_reference import relative
 from small_flows import WALL, annulus, duct, linearized, node_points, steady_readings
 
 import stillwake as sw
-from stillwake.flow.steady import body_forces
+from stillwake.flow.forces import body_forces
 
 
 def test_poiseuille_flow_and_every_sensor_are_exact(tmp_path):

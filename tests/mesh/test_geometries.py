@@ -8,10 +8,10 @@ from mesh_measures import area, lengths
 from scipy.spatial import KDTree
 from scipy.special import ellipe
 
-from stillwake.core.errors import InputError
-from stillwake.mesh.built_in import build_geometry, expected_unknowns
-from stillwake.mesh.cleaning import clean
-from stillwake.mesh.geometries import GEOMETRIES
+from stillwake.core.runtime.errors import InputError
+from stillwake.mesh.built_in.catalogue import build_geometry, expected_unknowns
+from stillwake.mesh.built_in.geometries import GEOMETRIES
+from stillwake.mesh.cleaning.clean import clean
 from stillwake.mesh.raw import RawMesh
 
 built = cache(build_geometry)

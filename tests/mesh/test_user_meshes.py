@@ -12,8 +12,8 @@ from small_flows import duct, linearized
 
 import stillwake as sw
 from stillwake.case.meshed_flow import MeshedFlow, make_mesh
-from stillwake.flow.steady import body_forces
-from stillwake.mesh.built_in import build_geometry
+from stillwake.flow.forces import body_forces
+from stillwake.mesh.built_in.catalogue import build_geometry
 from stillwake.mesh.files import read_mesh
 
 BY_NUMBER = {

@@ -11,7 +11,7 @@ import time
 from pathlib import Path
 
 from stillwake.cli import main
-from stillwake.core.launch import this_launch
+from stillwake.core.runtime.launch import this_launch
 
 rank, moment, kind, deadline = (sys.argv.pop(1) for _ in range(4))
 own_rank, lines = str(this_launch().rank), 0
@@ -25,7 +25,9 @@ def line_reached(code, line):
     lines += 1
     if own_rank == rank and moment in (str(lines), code.co_qualname):
         monitoring.set_events(tool, 0)
-        if (roll_call := sys.modules.get("stillwake.core.roll_call")) and deadline != "default":
+        if (
+            roll_call := sys.modules.get("stillwake.core.runtime.error_agreement")
+        ) and deadline != "default":
             roll_call.SECONDS_FOR_OTHER_RANKS = float(deadline)
         Path("failed").write_text(f"{time.time()} {code.co_filename}:{line}")
         raise getattr(builtins, kind)("put there by a test")

@@ -12,7 +12,7 @@ from dense_reference import random_matrices
 from small_flows import annulus, linearized
 
 import stillwake as sw
-from stillwake.core.files.mat_writer import write_system
+from stillwake.core.files.formats.mat_writer import write_system
 from stillwake.core.files.matrices import read_matrices
 
 folder, found = Path(sys.argv[1]), {}

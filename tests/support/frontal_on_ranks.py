@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from stillwake.core.blocks import even_share
-from stillwake.core.direct import DirectSolver
+from stillwake.core.solvers.direct import DirectSolver
 from stillwake.core.sparse import Term
 
 

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import stillwake.study
 from stillwake.cli.app import app
-from stillwake.core.errors import StillwakeError
+from stillwake.core.runtime.errors import StillwakeError
 
 # Drawing the report takes longer than all the rest.
 stillwake.study.report = lambda folder, display: None

@@ -14,7 +14,7 @@ import numpy as np
 import ufl
 from mesh_plain_writers import PLAIN_WRITERS, PlainMesh
 
-from stillwake.mesh.gmsh_model import private_model
+from stillwake.mesh.built_in.gmsh_model import private_model
 from stillwake.mesh.triangulation import Triangulation
 
 

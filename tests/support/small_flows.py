@@ -9,8 +9,8 @@ import numpy as np
 import stillwake as sw
 from stillwake.case.meshed_flow import MeshedFlow, make_mesh
 from stillwake.case.validation import validated
+from stillwake.flow.forces import body_forces
 from stillwake.flow.linearization import linearize
-from stillwake.flow.steady import body_forces
 
 _DUCT = """
 Point(1) = {0, 0, 0, 0.2}; Point(2) = {3, 0, 0, 0.2}; Point(3) = {3, 1, 0, 0.2};

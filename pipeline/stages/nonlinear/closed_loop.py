@@ -3,8 +3,8 @@
 from typing import Any
 
 from stillwake.control.sequence import LawSequence
-from stillwake.core.parallel import on_root_only
-from stillwake.core.progress import Progress
+from stillwake.core.runtime.parallel import on_root_only
+from stillwake.core.runtime.progress import Progress
 from stillwake.flow.stepper import Simulation
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.nonlinear.course import Course

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from threadpoolctl import threadpool_limits
 
-from stillwake.core.progress import Progress
+from stillwake.core.runtime.progress import Progress
 from stillwake.flow.stepper import BlowUpError, Simulation
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.nonlinear.experiment import Experiment

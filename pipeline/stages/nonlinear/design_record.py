@@ -6,8 +6,8 @@ import numpy as np
 
 from stillwake.control.sequence import LawSequence
 from stillwake.core.blocks import Numbering
-from stillwake.flow.averaging import MeanFlow
 from stillwake.flow.linearization import Linearization
+from stillwake.simulation.averaging import MeanFlow
 from stillwake.stages.nonlinear.sequence_design import Design, Step, Tuning
 from stillwake.store.folder import Record
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from stillwake.case.settings import Case
 from stillwake.core.blocks import inner
-from stillwake.core.errors import StoppedError
-from stillwake.core.parallel import Array
-from stillwake.core.progress import Progress
-from stillwake.flow.shedding import last_cycles
+from stillwake.core.runtime.errors import StoppedError
+from stillwake.core.runtime.parallel import Array
+from stillwake.core.runtime.progress import Progress
 from stillwake.flow.stepper import BlowUpError, Simulation
+from stillwake.simulation.cycles import last_cycles
 from stillwake.stages.nonlinear.feedback import Law
 from stillwake.stages.nonlinear.snapshots import Snapshots
 from stillwake.stages.nonlinear.strides import LONGEST_STRIDE, next_stride

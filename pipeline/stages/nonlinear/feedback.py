@@ -11,7 +11,6 @@ from stillwake.control.laws import (
     Sampling,
     StateFeedback,
 )
-from stillwake.control.margins import survives_sampling
 from stillwake.control.sequence import (
     LawSequence,
     OutputLaw,
@@ -19,6 +18,7 @@ from stillwake.control.sequence import (
     SwitchedController,
     SwitchedStateFeedback,
 )
+from stillwake.control.synthesis.margins import survives_sampling
 from stillwake.reduction.statespace import StateSpace
 from stillwake.stages.controller import CONTROLLER
 from stillwake.stages.flow_run import FlowRun

@@ -9,10 +9,10 @@ import numpy as np
 
 from stillwake.control.laws import SampledController
 from stillwake.control.sequence import SwitchedController
-from stillwake.core.parallel import Array
-from stillwake.core.progress import Progress
-from stillwake.flow.shedding import peak
+from stillwake.core.runtime.parallel import Array
+from stillwake.core.runtime.progress import Progress
 from stillwake.flow.stepper import BlowUpError
+from stillwake.simulation.cycles import peak
 from stillwake.stages.nonlinear.experiment import (
     DRAG,
     ENERGY,

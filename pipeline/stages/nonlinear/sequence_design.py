@@ -15,8 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stillwake.control.laws import Sampling
-from stillwake.control.lqg import balanced_design
-from stillwake.control.riccati import solve_riccati
+from stillwake.control.riccati.solver import solve_riccati
 from stillwake.control.sequence import (
     LawSequence,
     OutputLaw,
@@ -24,12 +23,13 @@ from stillwake.control.sequence import (
     SwitchedController,
     SwitchedStateFeedback,
 )
-from stillwake.core.errors import ComputationError
-from stillwake.core.parallel import Array
-from stillwake.core.progress import Progress
-from stillwake.flow.averaging import MeanFlow, average
+from stillwake.control.synthesis.lqg import balanced_design
+from stillwake.core.runtime.errors import ComputationError
+from stillwake.core.runtime.parallel import Array
+from stillwake.core.runtime.progress import Progress
 from stillwake.flow.linearization import linearize
 from stillwake.flow.stepper import Simulation
+from stillwake.simulation.averaging import MeanFlow, average
 from stillwake.stages.controller import estimator_options, seeing_sensors
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.gain import riccati_options

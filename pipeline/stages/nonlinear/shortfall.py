@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stillwake.flow.averaging import MeanFlow
+from stillwake.simulation.averaging import MeanFlow
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.nonlinear.sequence_design import Design
 

@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from stillwake.core.parallel import Array, on_root, on_root_only
+from stillwake.core.runtime.parallel import Array, on_root, on_root_only
 from stillwake.flow.stepper import Simulation
 from stillwake.stages.flow_run import FlowRun
 from stillwake.store.fields import nodal, nodal_pressure, write_series

@@ -7,11 +7,11 @@ import scipy.linalg
 
 from stillwake.case.settings import Case
 from stillwake.case.weights import estimator_weights, regulator_weights
-from stillwake.control.lqg import balanced_design, proven
-from stillwake.control.riccati import solve_riccati
+from stillwake.control.riccati.solver import solve_riccati
+from stillwake.control.synthesis.lqg import balanced_design, proven
 from stillwake.core.blocks import inner
-from stillwake.core.parallel import on_root
-from stillwake.core.progress import Progress
+from stillwake.core.runtime.parallel import on_root
+from stillwake.core.runtime.progress import Progress
 from stillwake.flow.linearization import linearize
 from stillwake.stages.controller import seeing_sensors
 from stillwake.stages.flow_run import FlowRun

@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stillwake.case.settings import Case
-from stillwake.control.place_search import Family
+from stillwake.control.placement.search import Family
 from stillwake.core.blocks import inner
-from stillwake.core.errors import InputError
-from stillwake.core.parallel import Array, Indices
-from stillwake.core.spectrum import Spectrum
-from stillwake.flow.actuators import Actuator, BodyForce, Slot, SlotPair
+from stillwake.core.eigen.spectrum import Spectrum
+from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import Array, Indices
+from stillwake.flow.devices.actuators import Actuator, BodyForce, Slot, SlotPair
+from stillwake.flow.devices.openings import Opening
+from stillwake.flow.devices.sensors import Pressure, Sensor, WallShear
 from stillwake.flow.domain import Domain
 from stillwake.flow.linearization import Linearization
-from stillwake.flow.openings import Opening
 from stillwake.flow.sensitivity import wall_traction
-from stillwake.flow.sensors import Pressure, Sensor, WallShear
 from stillwake.stages.placing.spots import Spots
 
 _ACTUATORS, _SENSORS = 2, 3

@@ -7,15 +7,15 @@ import numpy as np
 
 from stillwake.case.settings import Case
 from stillwake.case.weights import estimator_weights, regulator_weights
-from stillwake.control.hidden_modes import GrowingModes
-from stillwake.control.place_scores import Layout, Sites
+from stillwake.control.placement.scores import Layout, Sites
+from stillwake.control.riccati.hidden_modes import GrowingModes
 from stillwake.core.blocks import inner
-from stillwake.core.errors import ComputationError
-from stillwake.core.parallel import Array
-from stillwake.core.spectrum import Spectrum, with_adjoint
-from stillwake.flow.instruments import Readings, columns
+from stillwake.core.eigen.spectrum import Spectrum, with_adjoint
+from stillwake.core.runtime.errors import ComputationError
+from stillwake.core.runtime.parallel import Array
+from stillwake.flow.devices.instruments import Readings, columns
+from stillwake.flow.devices.sensors import Sensor
 from stillwake.flow.linearization import InputTerms, input_terms, output_terms
-from stillwake.flow.sensors import Sensor
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.placing.catalogue import Catalogue

@@ -8,13 +8,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from stillwake.case.placement import Region
-from stillwake.core.parallel import Array, on_root
-from stillwake.core.spectrum import Spectrum
-from stillwake.flow.actuators import BodyForce, Slot
+from stillwake.core.eigen.spectrum import Spectrum
+from stillwake.core.runtime.parallel import Array, on_root
+from stillwake.flow.devices.actuators import BodyForce, Slot
+from stillwake.flow.devices.sensors import Pressure, Sensor, VelocityX, VelocityY, WallShear
 from stillwake.flow.linearization import Linearization
 from stillwake.flow.sensitivity import wavemaker
-from stillwake.flow.sensors import Pressure, Sensor, VelocityX, VelocityY, WallShear
-from stillwake.mesh.outline import Curve
+from stillwake.mesh.boundaries.outline import Curve
 from stillwake.mesh.sampling import sampling_matrix
 from stillwake.stages.flow_run import FlowRun
 

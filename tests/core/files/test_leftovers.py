@@ -15,10 +15,10 @@ from scipy.io import mmwrite, savemat
 
 import stillwake as sw
 from stillwake.control.controller import joined_system, read_controller
-from stillwake.core.errors import InputError
 from stillwake.core.files.arrays import read_arrays
 from stillwake.core.files.gains import read_gain, read_weights
 from stillwake.core.files.matrices import read_matrices, recognise
+from stillwake.core.runtime.errors import InputError
 
 SYSTEM = random_matrices(0, n=12, constraints=4)
 M, A, G, B, C, D = SYSTEM.values()

@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 from scipy import linalg, sparse
 from scipy.io import mmwrite, savemat
 
-from stillwake.core.errors import InputError
 from stillwake.core.files.arrays import read_arrays
 from stillwake.core.files.checks import independent_columns, is_positive_definite
 from stillwake.core.files.gains import read_gain
 from stillwake.core.files.matrices import read_matrices, recognise
+from stillwake.core.runtime.errors import InputError
 
 N, P = 12, 4
 VELOCITIES = np.ones(N, bool)

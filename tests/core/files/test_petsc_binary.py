@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
-from stillwake.core.errors import InputError
 from stillwake.core.files.arrays import read_arrays
 from stillwake.core.files.matrices import read_matrices
-from stillwake.core.petsc import PETSc
+from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.petsc import PETSc
 
 SYSTEM = random_matrices(0, n=7, constraints=2)
 

@@ -10,7 +10,7 @@ from mesh_measures import area, least_jacobian, lengths, triangles
 from mesh_plain_writers import PlainMesh, grid, write_su2
 from mesh_samples import PLATE, SQUARE, assert_is_plate, exported, msh_text, noted, saved
 
-from stillwake.core.errors import InputError
+from stillwake.core.runtime.errors import InputError
 from stillwake.mesh.files import read_mesh
 
 COARSE = PLATE.replace("0, h}", "0, 2 * h}", 4)

@@ -27,8 +27,8 @@ from mesh_writers import (
     write_meshio_xdmf,
 )
 
-from stillwake.core.errors import InputError
-from stillwake.mesh.built_in import build_geometry
+from stillwake.core.runtime.errors import InputError
+from stillwake.mesh.built_in.catalogue import build_geometry
 from stillwake.mesh.files import mesh_sources, read_mesh
 from stillwake.mesh.triangulation import Triangulation
 

@@ -19,7 +19,7 @@ from mesh_plain_writers import (
 )
 from mesh_samples import PLATE, exported, msh_text, noted, saved
 
-from stillwake.core.errors import InputError
+from stillwake.core.runtime.errors import InputError
 from stillwake.mesh.files import read_mesh
 
 WRITERS = PLAIN_WRITERS | {

@@ -12,15 +12,15 @@ from mesh_samples import exported, msh_text, saved
 from scipy.spatial import KDTree
 from solid_flows import PIPE
 
-from stillwake.core.errors import InputError
-from stillwake.mesh.boundaries import Selections
-from stillwake.mesh.built_in import build_geometry, expected_unknowns
+from stillwake.core.runtime.errors import InputError
+from stillwake.mesh.boundaries.naming import Selections
+from stillwake.mesh.built_in.catalogue import build_geometry, expected_unknowns
+from stillwake.mesh.cleaning.solids import least_jacobians
 from stillwake.mesh.distributed import distribute_mesh
 from stillwake.mesh.files import read_mesh
 from stillwake.mesh.level_sets import level_surface, section
 from stillwake.mesh.sampling import sampling_matrix
-from stillwake.mesh.solids import least_jacobians
-from stillwake.reporting.vortex_pictures import _upward
+from stillwake.reporting.pictures.vortices import _upward
 
 
 @pytest.fixture(scope="module")

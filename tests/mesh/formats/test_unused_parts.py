@@ -7,7 +7,7 @@ import pytest
 from mesh_measures import area, lengths
 from mesh_samples import HALVES, PLATE, SQUARE, assert_is_plate, exported, msh_text, noted, saved
 
-from stillwake.core.errors import InputError
+from stillwake.core.runtime.errors import InputError
 from stillwake.mesh.files import mesh_sources, read_mesh
 
 DISC = "Plane Surface(2) = {2};\n"

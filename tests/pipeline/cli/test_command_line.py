@@ -110,11 +110,12 @@ def test_the_doctor_quotes_the_cause_of_a_fault(complaint):
 def test_the_doctor_finds_a_compiler_that_builds_forms_but_not_the_solver(tmp_path):
     picky = tmp_path / "cc"
     picky.write_text(
-        '#!/bin/sh\ncase "$*" in *frontal.c*) echo error: too new >&2; exit 1;; esac\nexec cc "$@"'
+        '#!/bin/sh\ncase "$*" in *multifrontal.c*) echo error: too new >&2; exit 1;; esac\n'
+        'exec cc "$@"'
     )
     picky.chmod(0o755)
     output = stillwake("doctor", env={"CC": str(picky)}, status=1)
-    assert output.count("FAULT") == 1 and "without frontal.c" in output and "too new" in output
+    assert output.count("FAULT") == 1 and "without multifrontal.c" in output and "too new" in output
 
 
 def test_the_doctor_keeps_open_mpi_settings_but_not_those_of_a_job(monkeypatch):

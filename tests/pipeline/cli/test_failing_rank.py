@@ -99,8 +99,8 @@ def test_an_error_amid_collective_calls(commands, many, tmp_path, name, rank, fu
 
 def test_a_rank_that_cannot_load_mpi_ends_the_others(tmp_path):
     (tmp_path / "script.py").write_text(
-        "import sys, stillwake.cli, stillwake.core.launch\n"
-        "if stillwake.core.launch.this_launch().rank == 1:\n"
+        "import sys, stillwake.cli, stillwake.core.runtime.launch\n"
+        "if stillwake.core.runtime.launch.this_launch().rank == 1:\n"
         "    sys.modules['mpi4py'] = None\n"
         "stillwake.cli.main()\n"
     )
@@ -111,8 +111,8 @@ def test_a_rank_that_cannot_load_mpi_ends_the_others(tmp_path):
 SCRIPT = """
 from mpi4py import MPI
 import stillwake as sw
-from stillwake.core import roll_call
-from stillwake.core.parallel import on_root
+from stillwake.core.runtime import error_agreement
+from stillwake.core.runtime.parallel import on_root
 
 comm, load = MPI.COMM_WORLD, sw.load_system
 for action, shared in ((lambda: load("absent.mat"), sw.InputError),
@@ -123,7 +123,7 @@ for action, shared in ((lambda: load("absent.mat"), sw.InputError),
         caught = comm.allgather(str(error))
         if comm.rank == 0:
             print(len(caught), "ranks caught", *set(caught), flush=True)
-roll_call.SECONDS_FOR_OTHER_RANKS = 0.2
+error_agreement.SECONDS_FOR_OTHER_RANKS = 0.2
 if comm.rank == 1:
     raise KeyError("the script's own mistake")
 comm.Barrier()

@@ -6,7 +6,7 @@ import socket
 import pytest
 from commands import stillwake
 
-from stillwake.core.launch import Launcher, can_join, this_launch
+from stillwake.core.runtime.launch import Launcher, can_join, this_launch
 
 STEP = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"}
 SHELL = STEP | {"SLURM_PTY_PORT": "1"}

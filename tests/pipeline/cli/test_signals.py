@@ -10,7 +10,7 @@ import pytest
 from commands import BIN, DUCT, started, wait_for
 
 import stillwake as sw
-from stillwake.core.interrupts import run_child
+from stillwake.core.runtime.interrupts import run_child
 
 
 def signal_everyone(process):

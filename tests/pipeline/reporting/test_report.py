@@ -18,15 +18,15 @@ import pytest
 from PIL import Image, ImageSequence
 
 import stillwake
-from stillwake.core.errors import InputError
 from stillwake.core.files.storage import read_own_arrays
+from stillwake.core.runtime.errors import InputError
 from stillwake.mesh.triangulation import Triangulation
-from stillwake.reporting.animation import MOST_BYTES, wake_gif
+from stillwake.reporting.charts.time_series import envelope
 from stillwake.reporting.page import write_report
-from stillwake.reporting.raster import Raster
-from stillwake.reporting.time_charts import envelope
+from stillwake.reporting.pictures.animation import MOST_BYTES, wake_gif
+from stillwake.reporting.pictures.raster import Raster
+from stillwake.reporting.pictures.window import Window, around, body_points, bounds
 from stillwake.reporting.verdict import headline
-from stillwake.reporting.window import Window, around, body_points, bounds
 from stillwake.store.results import SweepPoint, SweepResult
 
 MARKUP = "</title><script>top.ran=1</script><img src=x onerror=top.ran=1> $\\oops{$ {{7*7}} 渦"

@@ -1,0 +1,1 @@
+"""The search for good places for actuators and sensors."""

@@ -1,0 +1,1 @@
+"""The large Riccati equation, and the LQR gain that it gives."""

@@ -1,0 +1,1 @@
+"""Controllers that read the sensors, and their margins."""

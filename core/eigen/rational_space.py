@@ -1,0 +1,96 @@
+"""Ruhe's rational Krylov method from a random block: A V K = M V H on divergence-free fields."""
+
+import numpy as np
+
+from stillwake.core.blocks import combine, inner, triangular_factor
+from stillwake.core.panels import Panels
+from stillwake.core.runtime.parallel import Array
+from stillwake.core.solvers.shifted import ShiftedSolver
+from stillwake.core.sparse import multiply
+from stillwake.core.system import System
+
+_LONGEST_RUN = 16
+# A run is cut where less than this is left of a unit vector, since errors grow by its inverse.
+_SHORT = 2e-2
+
+
+class RationalSpace:
+    """V is orthonormal with the weights of M's diagonal, and is stored times their roots."""
+
+    def __init__(self, system: System, solver: ShiftedSolver, width: int) -> None:
+        self._system, self._solver, self._comm, self.width = system, solver, system.comm, width
+        self._roots = np.sqrt(system.M.getDiagonal().array)[:, None]
+        self._V = Panels(system.comm, len(self._roots))
+        noise = system.velocity.random(2 * width)
+        self._dust = 1e-16 * noise[:, width:] / np.sqrt(system.velocity.size)
+        start = self._roots * system.mass.solve(multiply(system.M, noise[:, :width] / self._roots))
+        self._last = self._orthonormal(start)[0]
+        self._V.append(self._last)
+        self.K, self.H = np.zeros((width, 0)), np.zeros((width, 0))
+        self._run_length = 2
+
+    @property
+    def dimension(self) -> int:
+        return self.K.shape[1]
+
+    def grow(self, steps: int) -> None:
+        """Add so many blocks with the solver's present shift as their pole."""
+        while steps > 0:
+            steps -= self._add_run(min(steps, self._run_length))
+
+    def fields(self, coefficients: np.ndarray) -> np.ndarray:
+        both = self._V.combine(np.hstack([coefficients.real, coefficients.imag])) / self._roots
+        real, imaginary = np.hsplit(both, 2)
+        return real + 1j * imaginary
+
+    def _add_run(self, steps: int) -> int:
+        """Blocks that at first meet only each other, so that V is read once for many of them."""
+        b, known = self.width, self._V.dimension
+        run = np.empty((self._V.rows, b * (steps + 1)), order="F")
+        run[:, :b], images = self._last, np.zeros((run.shape[1], b * steps))
+        for end in range(b, run.shape[1], b):
+            block = slice(end - b, end)
+            X = self._solver.solve(multiply(self._system.M, run[:, block] / self._roots))
+            X *= self._roots
+            along = inner(self._comm, run[:, :end], X)
+            # The dust keeps a block of an invariant subspace from vanishing altogether.
+            X += np.linalg.norm(along) * self._dust - combine(run[:, :end], along)
+            images[:end, block] = along
+            run[:, end : end + b], images[end : end + b, block] = self._orthonormal(X)
+
+        X, along = run[:, b:], self._V.coordinates(run[:, b:])
+        X = self._V.combine(-along, X)
+        gram, kept = inner(self._comm, X, X), steps
+        while kept > 1 and np.linalg.eigvalsh(gram[: kept * b, : kept * b])[0] < _SHORT**2:
+            kept -= 1
+        size = kept * b
+        X, R = self._orthonormal(X[:, :size])
+        along, shortest = along[:, :size], np.linalg.norm(R, -2)
+        while shortest < 0.5:
+            more = self._V.coordinates(X)
+            X, again = self._orthonormal(self._V.combine(-more, X))
+            along, R, shortest = along + more @ R, again @ R, np.linalg.norm(again, -2)
+        self._V.append(X)
+        self._last = X[:, -b:]
+
+        # The run's columns in terms of V. (sM − A) x = M y gives A x = M (s x − y).
+        places = np.zeros((known + size, b + size))
+        places[known - b : known, :b], places[:known, b:], places[known:, b:] = np.eye(b), along, R
+        K = places @ images[: b + size, :size]
+        H = complex(self._solver.shift or 0).real * K - places[:, :size]
+        self.K, self.H = (
+            np.hstack([np.pad(old, ((0, size), (0, 0))), new])
+            for old, new in ((self.K, K), (self.H, H))
+        )
+        self._run_length = min(self._run_length + 2, _LONGEST_RUN) if kept == steps else kept
+        return kept
+
+    def _orthonormal(self, X: Array) -> tuple[Array, Array]:
+        """Q and R of X = Q R."""
+        gram = inner(self._comm, X, X)
+        squares = np.linalg.eigvalsh(gram)
+        if squares[0] > 1e-4 * squares[-1]:
+            R = np.linalg.cholesky(gram).T
+        else:
+            R = triangular_factor(self._comm, X)
+        return combine(X, np.linalg.inv(R)), R

@@ -1,0 +1,1 @@
+"""Saddle-point solves: MUMPS, the multifrontal LU, and the iterative solver."""

@@ -1,0 +1,163 @@
+"""Checked MUMPS factorisations of block matrices, which keep their symbolic analysis."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from stillwake.core.blocks import Numbering, norm
+from stillwake.core.runtime.error_agreement import require_everywhere
+from stillwake.core.runtime.errors import PETSC_OUT_OF_MEMORY, ComputationError, SingularMatrixError
+from stillwake.core.runtime.parallel import Array, Comm
+from stillwake.core.runtime.petsc import PETSc
+from stillwake.core.solvers.block_matrix import BlockMatrix
+from stillwake.core.sparse import Term, as_petsc, multiply
+
+_AMF, _METIS = 2, 5
+# From here on, nested dissection saves more in fill than its analysis costs.
+_ROWS_FOR_METIS = 150_000
+# Values of INFOG(1), from "Error and warning diagnostics" in MUMPS's user guide.
+# For these it asks for a larger ICNTL(14).
+_WORKSPACE_ERRORS = {-8, -9, -14, -15, -17, -20}
+_WORKSPACE_PERCENT = (30, 120, 500, 2000)
+_ALLOCATION_ERRORS = {-5, -7, -13}
+_OVER_USERS_LIMIT = -19
+_STRUCTURALLY_SINGULAR, _SINGULAR = -6, -10
+# What PETSc's own LU and Cholesky raise, if a user chooses them.
+_PETSC_ZERO_PIVOTS = (71, 81)
+_LARGEST_RESIDUAL = 1e-6
+# MUMPS gathers the right-hand sides on one rank, so wide blocks go in slices.
+_COLUMNS_PER_SOLVE = 32
+
+
+class MumpsSolver(BlockMatrix):
+    """A `DirectSolver` for any matrix and any number of ranks. PETSc's options apply to it."""
+
+    def __init__(self, comm: Comm, local_sizes: Sequence[int]) -> None:
+        super().__init__(comm, local_sizes)
+        self._attempt = 0
+
+    def factor(self, terms: Sequence[Term]) -> None:
+        """Factor the sum of the terms, and prove the factors on one right-hand side."""
+        self._assemble(terms)
+        while True:
+            reused = bool(self._ksp)
+            if not (status := self._decompose() or self._prove()):
+                return
+            self._ksp.destroy()
+            if status in _WORKSPACE_ERRORS and self._attempt + 1 < len(_WORKSPACE_PERCENT):
+                self._attempt += 1
+            # An analysis that was made for other values may be all that is wrong.
+            elif not reused:
+                raise self._failure(status)
+
+    def solve(self, rhs: Array, rows: int) -> Array:
+        if rhs.shape[1] == 1:
+            # PETSc keeps the scatters of a vector solve, but builds those of a block each time.
+            return self._solve_one(rhs[:, 0], rows)[:, None]
+        solution = np.empty((rows, rhs.shape[1]), order="F")
+        for start in range(0, rhs.shape[1], _COLUMNS_PER_SOLVE):
+            part = rhs[:, start : start + _COLUMNS_PER_SOLVE]
+            given, found = (np.zeros((self._local, part.shape[1]), order="F") for _ in range(2))
+            given[: len(part)] = part
+            with (
+                as_petsc(self.matrix.comm, given, self._size) as known,
+                as_petsc(self.matrix.comm, found, self._size) as unknown,
+            ):
+                self._ksp.matSolve(known, unknown)
+            solution[:, start : start + _COLUMNS_PER_SOLVE] = found[:rows]
+        return solution
+
+    def _create_solver(self) -> None:
+        self._ksp = PETSc.KSP().create(self.comm)
+        self._ksp.setOperators(self.matrix)
+        self._ksp.setType("preonly")
+        pc = self._ksp.getPC()
+        pc.setType("lu")
+        pc.setFactorSolverType("mumps")
+        try:
+            self._ksp.setFromOptions()
+            if self._uses_mumps():
+                pc.setFactorSetUpSolverType()
+                factors = pc.getFactorMatrix()
+                # Matching and scaling in the analysis would suit the first matrix alone.
+                factors.setMumpsIcntl(6, 0)
+                factors.setMumpsIcntl(8, 7)
+                factors.setMumpsIcntl(7, _AMF if self._size < _ROWS_FOR_METIS else _METIS)
+                factors.setMumpsIcntl(14, _WORKSPACE_PERCENT[self._attempt])
+        except PETSc.Error as error:
+            raise _petsc_failure(error) from None
+
+    def _uses_mumps(self) -> bool:
+        pc = self._ksp.getPC()
+        return pc.getType() == "lu" and pc.getFactorSolverType() == "mumps"
+
+    def _decompose(self) -> int:
+        """MUMPS's status. PETSc does not always raise when a factorisation fails."""
+        if not self._ksp:
+            self._create_solver()
+        try:
+            self._ksp.setUp()
+        except PETSc.Error as error:
+            require_everywhere(self.comm, error)
+            if status := self._mumps_status():
+                return status
+            if error.ierr in _PETSC_ZERO_PIVOTS:
+                return _SINGULAR
+            if error.ierr == PETSC_OUT_OF_MEMORY:
+                raise
+            raise _petsc_failure(error) from None
+        failed = any(self.comm.allgather(bool(self._ksp.getPC().getFailedReason())))
+        return self._mumps_status() or _SINGULAR * failed
+
+    def _mumps_status(self) -> int:
+        """Positive values are warnings."""
+        if not self._uses_mumps():
+            return 0
+        return min(self._ksp.getPC().getFactorMatrix().getMumpsInfog(1), 0)
+
+    def _prove(self) -> int:
+        """A status for the factors' accuracy. Solving takes memory too, and can fail for it."""
+        probe = Numbering.in_order(self.comm, self._local).random(1)
+        try:
+            solution = self.solve(probe, self._local)
+        except PETSc.Error as error:
+            require_everywhere(self.comm, error)
+            if status := self._mumps_status():
+                return status
+            raise
+        with np.errstate(all="ignore"):
+            miss = norm(self.comm, multiply(self.matrix, solution) - probe)
+        accurate = miss <= _LARGEST_RESIDUAL * norm(self.comm, probe)
+        return 0 if accurate else self._mumps_status() or _SINGULAR
+
+    def _failure(self, status: int) -> ComputationError:
+        subject = f"The factorisation of a matrix with {self._size} rows failed"
+        if status in (_STRUCTURALLY_SINGULAR, _SINGULAR):
+            return SingularMatrixError(
+                f"{subject}: it is singular to working precision. Check that the mesh is fine "
+                "enough, that G has full column rank, and any PETSc options that you gave."
+            )
+        if status in _ALLOCATION_ERRORS:
+            return ComputationError(
+                f"{subject} for lack of memory (MUMPS error {status}). "
+                "Use a coarser mesh, or more ranks on more machines."
+            )
+        if status == _OVER_USERS_LIMIT:
+            return ComputationError(
+                f"{subject}: it needs more memory than -mat_mumps_icntl_23 allows (MUMPS error "
+                f"{status}). Raise that limit, or drop it."
+            )
+        if status in _WORKSPACE_ERRORS:
+            return ComputationError(
+                f"{subject}: pivoting took more memory than MUMPS had set aside (MUMPS error "
+                f"{status}). Scale the matrices, or raise the PETSc option -mat_mumps_icntl_14 "
+                f"above {_WORKSPACE_PERCENT[-1]}."
+            )
+        return ComputationError(f"{subject} (MUMPS error {status}). Run `stillwake doctor`.")
+
+
+def _petsc_failure(error: Exception) -> ComputationError:
+    return ComputationError(
+        f"PETSc could not set up its direct solver: {error}\n"
+        "Check your PETSc options, and run `stillwake doctor`."
+    )

@@ -1,0 +1,117 @@
+"""Saddle-point solves, which stand in for every use of the projector Π."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from stillwake.core.blocks import norm
+from stillwake.core.runtime.parallel import Array, Comm
+from stillwake.core.runtime.petsc import PETSc
+from stillwake.core.solvers.direct import DirectSolver
+from stillwake.core.solvers.iterative import IterativeSolver
+from stillwake.core.sparse import Term, own_rows, transposed
+
+type Combination = Sequence[tuple[complex, sp.csr_array]]
+
+
+class SaddleSolver:
+    """Solves F v − G p = f, Gᵀv = g, where F is a weighted sum of sparse matrices.
+
+    PETSc is real here, so a complex F is solved in its real 2×2 form. An `iterative` solver is
+    for a real F in which the mass dominates.
+    """
+
+    def __init__(
+        self, comm: Comm, G: PETSc.Mat, complex_valued: bool = False, iterative: bool = False
+    ) -> None:
+        self.comm = comm
+        self.velocities, self.pressures = G.local_size
+        Gt = transposed(G)
+        self._G, self._Gt = own_rows(G), own_rows(Gt)
+        Gt.destroy()
+        self._complex = complex_valued
+        kind = IterativeSolver if iterative else DirectSolver
+        self.solver = kind(comm, G.local_size * (2 if complex_valued else 1))
+        self._pressure_scale = 1.0
+        # Turning iωM − A by 45° gives it the real part ωM − A, which has good pivots at any ω.
+        self._turn = 1 - 1j if complex_valued else 1
+
+    def factor(self, F: Combination) -> Self:
+        # With G on the scale of F, pivoting depends on neither the units nor the shift.
+        size = sum(abs(weight) * norm(self.comm, rows.data) for weight, rows in F)
+        scale = self._pressure_scale = 0.1 * size / (norm(self.comm, self._G.data) or 1.0)
+        turned = [(self._turn * weight, rows) for weight, rows in F]
+        terms = []
+        for v in (0, 2) if self._complex else (0,):
+            terms += [Term(v, v, weight.real, rows) for weight, rows in turned]
+            terms += [Term(v, v + 1, -scale, self._G), Term(v + 1, v, scale, self._Gt)]
+            if self._complex:
+                terms += [Term(v, 2 - v, (v - 1) * weight.imag, rows) for weight, rows in turned]
+                # Stored zeros give both parts of an unknown one pattern, and so one supernode.
+                terms += [Term(v, 3 - v, 0.0, self._G), Term(v + 1, 2 - v, 0.0, self._Gt)]
+        self.solver.factor(terms)
+        return self
+
+    def solve(self, f: NDArray) -> NDArray:
+        """The divergence-free velocity block for the right-hand sides f."""
+        if self._complex:
+            return self.solve_with_pressure(f)[0]
+        return self.solver.solve(f, self.velocities)
+
+    def solve_with_pressure(self, f: NDArray, g: Array | None = None) -> tuple[NDArray, NDArray]:
+        n, both = self.velocities, self.velocities + self.pressures
+        rhs = f
+        if self._complex or g is not None:
+            rhs = np.zeros((both * (1 + self._complex), f.shape[1]), order="F")
+            turned = self._turn * f
+            rhs[:n] = turned.real
+            if self._complex:
+                rhs[both : both + n] = turned.imag
+            if g is not None:
+                rhs[n:both] = self._pressure_scale * g
+        solution: NDArray = self.solver.solve(rhs, both * (1 + self._complex))
+        if self._complex:
+            solution = solution[:both] + 1j * solution[both:]
+        return np.asfortranarray(solution[:n]), self._pressure_scale / self._turn * solution[n:]
+
+    def close(self) -> None:
+        self.solver.close()
+
+
+class MassSolver:
+    """Applies M⁻¹Π. It is factored on first use, once for all systems that share M and G.
+
+    Any matrix with the `pattern` of A lets it share the analysis of sM − A.
+    """
+
+    def __init__(
+        self, comm: Comm, M: PETSc.Mat, G: PETSc.Mat, pattern: PETSc.Mat, iterative: bool = False
+    ) -> None:
+        self.iterative = iterative
+        self._comm, self._M, self._G, self._pattern = comm, M, G, pattern
+        self._saddle: SaddleSolver | None = None
+
+    @property
+    def saddle(self) -> SaddleSolver:
+        if self._saddle is None:
+            terms = [(1.0, own_rows(self._M)), (0.0, own_rows(self._pattern))]
+            self._saddle = SaddleSolver(self._comm, self._G, iterative=self.iterative).factor(terms)
+        return self._saddle
+
+    def solve(self, f: Array) -> Array:
+        return self.saddle.solve(f)
+
+    def solve_with_pressure(self, f: Array, g: Array | None = None) -> tuple[Array, Array]:
+        return self.saddle.solve_with_pressure(f, g)
+
+    def for_matrices(self, M: PETSc.Mat, G: PETSc.Mat, A: PETSc.Mat) -> "MassSolver":
+        return MassSolver(self._comm, M, G, A, self.iterative)
+
+    def close(self) -> None:
+        """Free the factors. A later solve makes them again."""
+        if self._saddle is not None:
+            self._saddle.close()
+        self._saddle = None

@@ -1,0 +1,1 @@
+"""Boundary conditions, and the velocities that they prescribe."""

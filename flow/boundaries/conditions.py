@@ -1,0 +1,154 @@
+"""The kinds of boundary."""
+
+from typing import Annotated, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from stillwake.core.runtime.parallel import Array
+from stillwake.core.settings import Added, Direction, Keyword, Kind, Number, Point, only_in_3d
+from stillwake.flow.boundaries.profiles import parabolic_profile
+from stillwake.flow.boundaries.turning import turning
+from stillwake.mesh.boundaries.outline import turned_left
+from stillwake.mesh.boundaries.sides import Side, unit
+
+# An inlet that turns by more than this, and faces along an axis, stands for a free stream.
+_STREAM_TURN, _AXIS_TOLERANCE = 60.0, 6.0
+
+
+class Boundary(Kind):
+    """A part of the boundary. A new kind that prescribes the velocity defines `values`.
+
+    Attributes:
+        box: Two opposite corners. The entry then takes the boundary's facets whose vertices lie in
+            the box, and not the mesh's group of its name.
+        forces: Whether it counts towards drag and lift.
+        precedence: Set by the class. Where two boundaries meet, the node takes the velocity of
+            the one that ranks higher.
+    """
+
+    box: tuple[Point, Point] | None = None
+    forces: bool = False
+
+    precedence: ClassVar[int] = 1
+
+    def values(self, curve: Side, speed: float) -> Array | None:
+        """The velocity that the boundary prescribes.
+
+        Args:
+            curve: Its edges or faces. `points`, `normals` (into the fluid) and in 2D `tangents`
+                have one row for each node.
+            speed: The case's `flow.speed`.
+
+        Returns:
+            The velocity at each of `curve.points`, or None for an outflow.
+        """
+        return None
+
+
+class Inflow(Boundary):
+    type = "inflow"
+    profile: Annotated[Literal["uniform", "parabolic"], Keyword] = "uniform"
+    speed: Number | None = None
+    velocity: Point | None = None
+    direction: Annotated[Literal["normal"] | None, Keyword, Added] = None
+
+    @model_validator(mode="after")
+    def _one_size(self) -> Self:
+        for key in ("speed", "direction"):
+            if getattr(self, key) is not None and self.velocity is not None:
+                raise ValueError(f"give {key} (along the normal) or velocity (a vector), not both.")
+        return self
+
+    @property
+    def has_direction(self) -> bool:
+        return self.velocity is not None or self.direction is not None
+
+    def stream(self, curve: Side) -> Array | None:
+        """The axis of the free stream, if the inlet wraps around the flow as a far field does."""
+        if self.has_direction or self.profile != "uniform":
+            return None
+        facing = curve.flux_weights.sum(axis=0)
+        wraps = max(piece.turn for piece in curve.pieces()) > _STREAM_TURN
+        converges = curve.flux(curve.points - curve.points.mean(axis=0)) < 0
+        if not (wraps and converges and np.linalg.norm(facing) > 0.1 * curve.measure):
+            return None
+        aligned = np.abs(unit(facing)) > np.cos(np.radians(_AXIS_TOLERANCE))
+        return np.sign(facing) * aligned if aligned.any() else None
+
+    def values(self, curve: Side, speed: float) -> Array:
+        size = speed if self.speed is None else self.speed
+        peak = curve.normals * size
+        if self.velocity is not None:
+            peak[:] = self.velocity
+        elif (axis := self.stream(curve)) is not None:
+            peak[:] = size * axis
+        return peak * parabolic_profile(curve)[:, None] if self.profile == "parabolic" else peak
+
+
+class FarField(Boundary):
+    """An inflow on the edges where `velocity` enters the fluid, and an outflow on the others."""
+
+    type = "far-field"
+    velocity: Point | None = None
+
+    @model_validator(mode="after")
+    def _moving(self) -> Self:
+        if self.velocity is not None and not any(self.velocity):
+            raise ValueError('its velocity is zero. For fluid at rest, use type = "outflow".')
+        return self
+
+    def entered(self, curve: Side, speed: float) -> Side:
+        # The margin keeps a side along the stream whole, even from a single-precision file.
+        return curve[curve.chord_normals @ unit(self._stream(curve, speed)) > 1e-4]
+
+    def values(self, curve: Side, speed: float) -> Array:
+        return np.zeros_like(curve.points) + self._stream(curve, speed)
+
+    def _stream(self, curve: Side, speed: float) -> Array:
+        return np.array(self.velocity or speed * np.eye(curve.dimension)[0])
+
+
+class Wall(Boundary):
+    type = "wall"
+    precedence = 3
+
+    def values(self, curve: Side, speed: float) -> Array:
+        return np.zeros_like(curve.points)
+
+
+class MovingWall(Boundary):
+    type = "moving-wall"
+    precedence = 2
+    velocity: Point | None = None
+    rotation: Number | None = None
+    axis: Annotated[Direction | None, Added] = None
+
+    @model_validator(mode="after")
+    def _one_motion(self) -> Self:
+        if (self.velocity is None) == (self.rotation is None):
+            raise ValueError("give velocity = [x, y], or rotation = an angular velocity.")
+        if self.axis and self.rotation is None:
+            raise ValueError("an axis goes with a rotation. Drop it.")
+        return self
+
+    def _misfit(self, dimension: int) -> tuple[str, str] | None:
+        return only_in_3d(self, dimension, "axis")
+
+    def values(self, curve: Side, speed: float) -> Array:
+        if self.rotation is None:
+            return np.zeros_like(curve.points) + np.array(self.velocity)
+        if curve.dimension == 3:
+            return self.rotation * turning(curve, self.axis)
+        # The centre of the circle through the nodes, by least squares.
+        terms = np.column_stack([2 * curve.points, np.ones(len(curve.points))])
+        centre = np.linalg.lstsq(terms, np.sum(curve.points**2, axis=1))[0][:2]
+        return self.rotation * turned_left(curve.points - centre)
+
+
+class Slip(Boundary):
+    type = "slip"
+
+
+class Outflow(Boundary):
+    type = "outflow"

@@ -1,0 +1,71 @@
+"""The velocity that the boundary conditions prescribe, on the whole outline and on every rank."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import groupby
+
+import numpy as np
+
+from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import Array
+from stillwake.flow.boundaries.conditions import Boundary, FarField, Slip
+from stillwake.mesh.boundaries.sides import Side, joined
+from stillwake.mesh.boundaries.surface import Surface
+
+
+class HeldVelocity:
+    """`values` has a row for each node of `outline`.
+
+    `parts` holds the facets of each boundary that prescribe a velocity, and `asked` that velocity
+    before any neighbour has taken an end node. `compromised` tells whether two boundaries of the
+    same precedence ask for different velocities where they meet.
+    """
+
+    def __init__(
+        self, curves: Mapping[str, Side], conditions: Mapping[str, Boundary], speed: float
+    ) -> None:
+        self.outline = joined([curves[name] for name in sorted(curves)])
+        self.parts: dict[str, Side] = {}
+        self.asked: dict[str, Array] = {}
+        slipping = [curves[name].nodes for name in curves if isinstance(conditions[name], Slip)]
+        for name in sorted(curves):
+            condition, curve = conditions[name], curves[name]
+            if isinstance(condition, FarField):
+                curve = condition.entered(curve, speed)
+            if isinstance(curve, Surface) and slipping:
+                curve = replace(curve, slipping=np.concatenate(slipping))
+            try:
+                values = condition.values(curve, speed) if len(curve) else None
+            except InputError as error:
+                raise InputError(f"boundaries.{name}: {error}") from None
+            if values is not None:
+                self.parts[name] = curve
+                self.asked[name] = np.broadcast_to(values, curve.points.shape)
+        self.values, self.compromised = np.zeros_like(self.outline.points), False
+
+        def rank(name: str) -> int:
+            return conditions[name].precedence
+
+        for _, peers in groupby(sorted(self.parts, key=rank), rank):
+            self._impose(list(peers))
+
+    def on(self, curve: Side) -> Array:
+        return self.values[np.searchsorted(self.outline.nodes, curve.nodes)]
+
+    def _impose(self, peers: list[str]) -> None:
+        """Where peers disagree, the node takes their mean, shifted so that their flux is kept."""
+        rows = np.searchsorted(
+            self.outline.nodes, np.concatenate([self.parts[name].nodes for name in peers])
+        )
+        asked = np.vstack([self.asked[name] for name in peers])
+        weights = np.vstack([self.parts[name].flux_weights for name in peers])
+        self.values[rows] = asked
+        disputed = np.abs(self.values[rows] - asked).max(axis=1) > 1e-9 * np.abs(asked).max()
+        for row in np.unique(rows[disputed]):
+            velocities, shares = asked[rows == row], weights[rows == row]
+            mean, normal = velocities.mean(axis=0), shares.sum(axis=0)
+            missing = np.sum(shares * (velocities - mean))
+            # At a cusp the normals cancel, and no velocity carries a flux.
+            usable = normal @ normal > 0.01 * np.sum(shares**2)
+            self.values[row] = mean + (normal * missing / (normal @ normal) if usable else 0.0)
+            self.compromised = True

@@ -1,0 +1,270 @@
+"""The kinds of sensor. Each reads a linear functional of the deviation from the steady state."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Annotated, ClassVar, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import Array, total
+from stillwake.core.settings import Added, Direction, Kind, Point, Positive, only_in_3d
+from stillwake.flow.devices.patches import (
+    checked_integral,
+    grid_in,
+    is_narrow,
+    narrow_warning,
+    within_mesh,
+)
+from stillwake.flow.domain import Domain
+from stillwake.flow.remarks import Remark, note, warning, written
+from stillwake.mesh.boundaries.outline import turned_left
+from stillwake.mesh.boundaries.sides import Side, unit
+
+_OUTSIDE = "the patch is outside the fluid. Move it inside."
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """Weights on this rank's part of whole fields. None stands for zeros.
+
+    It is `corrected` if it differs from what folders of release 0.1 hold for the same case.
+    """
+
+    velocity: Array | None = None
+    pressure: Array | None = None
+    shear: Array | None = None  # on the viscosity times the velocity
+    force: Array | None = None  # on the momentum residual, giving a force coefficient
+    remarks: tuple[Remark, ...] = ()
+    corrected: bool = False
+
+    @property
+    def weights(self) -> list[Array]:
+        return [w for w in (self.velocity, self.pressure, self.shear, self.force) if w is not None]
+
+
+def force_reading(domain: Domain, bodies: list[Side], axis: int) -> Reading:
+    """The residual tested with a constant on the body, which beats a surface integral."""
+    on_body = np.zeros(len(domain.space.nodes.ids))
+    for body in bodies:
+        on_body[np.isin(domain.space.nodes.ids, body.nodes)] = 1.0
+    weights = np.outer(on_body, np.eye(domain.space.dimension)[axis]).ravel()
+    if not domain.feels_pressure_level(bodies):
+        return Reading(force=weights)
+    corner = domain.outline.points[domain.outline.nodes == domain.first_vertex][0]
+    arbitrary = warning(
+        "the force on a wall that is not closed depends on the pressure's level, which an "
+        f"enclosed flow leaves open. The pressure is taken as 0 at {written(corner)}."
+    )
+    return Reading(force=weights, remarks=(arbitrary,), corrected=True)
+
+
+class Sensor(Kind):
+    label: str | None = None
+
+    # The reading's unit, as powers of a speed and a length.
+    unit_powers: ClassVar[tuple[int, int]] = (1, 0)
+
+    @abstractmethod
+    def reading(self, domain: Domain) -> Reading: ...
+
+
+class FieldSensor(Sensor):
+    """Reads ∫ weight · velocity. A new kind defines `weight`.
+
+    Attributes:
+        label: Its name in the report.
+    """
+
+    unit_powers = (1, 2)
+
+    @abstractmethod
+    def weight(self, points: Array) -> Array:
+        """How much each place and each component counts.
+
+        Args:
+            points: Rows of places in the fluid.
+
+        Returns:
+            Rows of the weight there, one for each component.
+        """
+
+    def reading(self, domain: Domain) -> Reading:
+        """Place the sensor on the mesh. A new kind need not define this.
+
+        Args:
+            domain: The mesh with its boundary conditions.
+
+        Returns:
+            This rank's part of the weights on the velocity.
+        """
+        weights, remarks = checked_integral(domain.space, self.weight)
+        return Reading(velocity=weights, remarks=remarks)
+
+
+class _Component(Sensor):
+    axis: ClassVar[int]
+
+    def _misfit(self, dimension: int) -> tuple[str, str] | None:
+        return None if self.axis < dimension else ("type", "the mesh is 2D, so there is no z.")
+
+
+class _Velocity(_Component):
+    """One component at a point, or its mean over a disc, a ball or a box."""
+
+    at: Point | None = None
+    radius: Positive | None = None
+    box: tuple[Point, Point] | None = None
+
+    @model_validator(mode="after")
+    def _one_place(self) -> Self:
+        if (self.at is None) == (self.box is None) or (self.box and self.radius):
+            raise ValueError("give at = [x, y], with a radius for a patch, or give a box.")
+        return self
+
+    def reading(self, domain: Domain) -> Reading:
+        if self.box is not None:
+            return self._mean(domain, np.min(self.box, 0), np.max(self.box, 0))
+        centre = np.array(self.at)
+        if self.radius is not None:
+            return self._mean(domain, centre - self.radius, centre + self.radius)
+        point, remarks = domain.locate(centre)
+        values = domain.space.probe(point)[0][0]
+        weights = domain.space.assemble(np.multiply.outer(np.eye(len(point))[self.axis], values))
+        if total(domain.comm, np.abs(domain.P.T @ weights).sum()) < 1e-6:
+            blind = warning(
+                "the boundary prescribes the velocity at its point, so it sees nothing of the "
+                'flow. Move it into the fluid, or use type = "wall-shear".'
+            )
+            remarks = (*remarks, blind)
+        return Reading(velocity=weights, remarks=remarks)
+
+    def _mean(self, domain: Domain, low: Array, high: Array) -> Reading:
+        def density(points: Array) -> Array:
+            return np.outer(self._covers(points), np.eye(len(low))[self.axis])
+
+        low, high = within_mesh(domain, low, high)
+        # The slack lets a box of zero width lie along a side.
+        if (low - high > 1e-9 * domain.outline.size).any():
+            raise InputError(_OUTSIDE)
+        space, grid = domain.space, grid_in(low, high)
+        whole = float(self._covers(grid).sum())
+        if narrow := is_narrow(space, low, high):
+            weights, remarks = space.sum_at(grid, density(grid)), [narrow_warning("patch")]
+        else:
+            weights, remarks = space.integrate(density), []
+            whole *= float(np.prod(high - low)) / len(grid)
+        inside = total(space.comm, weights.sum())
+        if not inside:
+            raise InputError(_OUTSIDE)
+        if inside < 0.7 * whole:
+            share = f"about {inside / whole:.0%} of the patch lies in the fluid"
+            remarks.append(note(f"{share}, and the mean is taken over that part."))
+        return Reading(velocity=weights / inside, remarks=tuple(remarks), corrected=narrow)
+
+    def _covers(self, points: Array) -> np.ndarray:
+        if self.box is None:
+            return np.linalg.norm(points - np.array(self.at), axis=1) <= (self.radius or 0.0)
+        return ((points >= np.min(self.box, 0)) & (points <= np.max(self.box, 0))).all(axis=1)
+
+
+class VelocityX(_Velocity):
+    type = "velocity-x"
+    axis = 0
+
+
+class VelocityY(_Velocity):
+    type = "velocity-y"
+    axis = 1
+
+
+class VelocityZ(_Velocity):
+    type = "velocity-z"
+    axis = 2
+
+
+class WallShear(Sensor):
+    """ν ∂(v·t)/∂n at a point of a wall. With the fluid above the wall, t points along +x.
+
+    In 3D, t is the part of `direction` that lies along the wall.
+    """
+
+    type = "wall-shear"
+    unit_powers = (2, 0)
+    boundary: str
+    at: Point
+    direction: Annotated[Direction | None, Added] = None
+
+    def _misfit(self, dimension: int) -> tuple[str, str] | None:
+        return only_in_3d(self, dimension, "direction")
+
+    def _tangent(self, normal: Array) -> Array:
+        if len(normal) == 2:
+            return -turned_left(normal)
+        wanted = unit(np.array(self.direction or (1.0, 0.0, 0.0)))
+        if abs(wanted @ normal) > 0.995:
+            raise InputError("the shear would be taken across the wall. Give a direction along it.")
+        return unit(wanted - normal * (wanted @ normal))
+
+    def reading(self, domain: Domain) -> Reading:
+        point, normal, edge = domain.wall(self.boundary).nearest(np.array(self.at))
+        distance = np.linalg.norm(point - self.at)
+        if distance > edge:
+            raise InputError(
+                f"the point {list(self.at)} is not on '{self.boundary}'. "
+                f"The nearest point that is: {written(point, edge)}."
+            )
+        slope = np.tensordot(normal, domain.space.probe(point)[0][1:], axes=1)
+        weights = domain.space.assemble(np.multiply.outer(self._tangent(normal), slope))
+        moved = note(
+            f"the point {list(self.at)} was moved onto the wall at {written(point, edge)}."
+        )
+        return Reading(shear=weights, remarks=(moved,) if distance > 0.02 * edge else ())
+
+
+class Pressure(Sensor):
+    """The pressure at a point; in an enclosed flow, less the mean pressure."""
+
+    type = "pressure"
+    unit_powers = (2, 0)
+    at: Point
+
+    def reading(self, domain: Domain) -> Reading:
+        space = domain.space
+        point, remarks = domain.locate(np.array(self.at))
+        weights = space.assemble_pressure(space.probe(point)[1])
+        if domain.enclosed:
+            areas = space.assemble_pressure(
+                np.tile(space.quadrature[1].sum(axis=0), (space.dimension + 1, 1))
+            )
+            weights -= areas / total(space.comm, areas.sum())
+        return Reading(pressure=weights, remarks=remarks)
+
+
+class _Force(_Component):
+    """A force coefficient of one boundary, or of all that have `forces = true`."""
+
+    unit_powers = (0, 0)
+    boundary: str | None = None
+
+    def reading(self, domain: Domain) -> Reading:
+        bodies = domain.bodies if self.boundary is None else [domain.wall(self.boundary)]
+        if not bodies:
+            raise InputError("name a boundary for it, or set forces = true on one.")
+        return force_reading(domain, bodies, self.axis)
+
+
+class Drag(_Force):
+    type = "drag"
+    axis = 0
+
+
+class Lift(_Force):
+    type = "lift"
+    axis = 1
+
+
+class SideForce(_Force):
+    type = "side-force"
+    axis = 2

@@ -1,0 +1,137 @@
+"""The boundary of a 2D mesh."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from stillwake.core.runtime.parallel import Array, Indices
+from stillwake.mesh.boundaries.sides import CORNER, Side, unit
+
+
+def shape_functions(s: Array) -> tuple[Array, Array]:
+    """Values and slopes at s in [0, 1] of an edge's functions, in the order start, end, middle."""
+    values = np.array([(1 - s) * (1 - 2 * s), s * (2 * s - 1), 4 * s * (1 - s)])
+    return values, np.array([4 * s - 3, 4 * s - 1, 4 - 8 * s])
+
+
+def turned_left(vectors: Array) -> Array:
+    return np.stack([-vectors[..., 1], vectors[..., 0]], axis=-1)
+
+
+class Curve(Side):
+    """Quadratic edges (start, end, middle), with the fluid on their left.
+
+    `tangents` and `arc` have one row for each node too.
+    """
+
+    facet_word, measure_word = "edge", "length"
+
+    @property
+    def edges(self) -> Indices:
+        return self.facets
+
+    @property
+    def length(self) -> float:
+        return self.measure
+
+    @cached_property
+    def flux_weights(self) -> Array:
+        s, weights = np.polynomial.legendre.leggauss(2)
+        values, slopes = shape_functions((s + 1) / 2)
+        integrals = (values * weights / 2) @ slopes.T @ self.coordinates
+        return self._summed(turned_left(integrals))
+
+    @cached_property
+    def tangents(self) -> Array:
+        """Unit vectors that carry no flux; they run anticlockwise around a body."""
+        return turned_left(unit(self.flux_weights))
+
+    @cached_property
+    def corners(self) -> np.ndarray:
+        mean = self._summed(self._directions) / np.bincount(self._places.ravel())[:, None]
+        return np.linalg.norm(mean, axis=1) < np.cos(np.radians(CORNER / 2))
+
+    @cached_property
+    def arc(self) -> Array:
+        """Distance along the curve, which must be one of `pieces()`."""
+        start, end, middle = self.coordinates.transpose(1, 0, 2)
+        halves = np.linalg.norm(np.stack([middle - start, end - middle], axis=1), axis=2)
+        reached = np.cumsum(halves).reshape(-1, 2)
+        arc = np.zeros(len(self.nodes))
+        arc[self._places[:, [2, 1]]] = reached
+        return arc
+
+    @property
+    def is_closed(self) -> bool:
+        return bool(np.isin(self.edges[:, 1], self.edges[:, 0]).all())
+
+    @cached_property
+    def slip_directions(self) -> Array:
+        return (self.tangents * ~self.corners[:, None])[:, None]
+
+    @cached_property
+    def measures(self) -> Array:
+        s, weights = np.polynomial.legendre.leggauss(3)
+        slopes = shape_functions((s + 1) / 2)[1].T @ self.coordinates
+        return np.linalg.norm(slopes, axis=2) @ weights / 2
+
+    @property
+    def chord_normals(self) -> Array:
+        return turned_left(unit(self.coordinates[:, 1] - self.coordinates[:, 0]))
+
+    def at(self, s: Array) -> Array:
+        """The points (edge, s, x) at the places s in [0, 1] of every edge."""
+        return shape_functions(s)[0].T @ self.coordinates
+
+    def samples(self, across: int) -> Array:
+        return self.at(np.linspace(0, 1, across))
+
+    def shares(self, holds: Callable[[Array], np.ndarray]) -> Array:
+        return holds(self.at((np.arange(32) + 0.5) / 32)).mean(axis=1)
+
+    def pieces(self) -> list["Curve"]:
+        """The connected parts, each with its edges in order."""
+        leaving = {int(start): index for index, start in enumerate(self.edges[:, 0])}
+        open_ends = np.setdiff1d(self.edges[:, 0], self.edges[:, 1]).tolist()
+        pieces = []
+        while leaving:
+            node, chain = open_ends.pop() if open_ends else min(leaving), []
+            while node in leaving:
+                chain.append(leaving.pop(node))
+                node = int(self.edges[chain[-1], 1])
+            pieces.append(self[np.array(chain)])
+        return pieces
+
+    def nearest(self, point: Array) -> tuple[Array, Array, float]:
+        s = np.full(len(self.edges), 0.5)
+        for _ in range(8):
+            place, slope = (
+                np.einsum("ak,kax->kx", f, self.coordinates) for f in shape_functions(s)
+            )
+            s = np.clip(
+                s + np.sum((point - place) * slope, axis=1) / np.sum(slope**2, axis=1), 0, 1
+            )
+        best = np.argmin(np.linalg.norm(place - point, axis=1))
+        return place[best], unit(turned_left(slope[best])), float(np.linalg.norm(slope[best]))
+
+    def profile(self, values: Array) -> tuple[Array, np.ndarray]:
+        pieces, axis, rows = self.pieces(), "arc", []
+        if len(pieces) == 1 and self.encloses_body:
+            axis = "angle"
+        elif all(p.turn < 1 and np.ptp(p.points, axis=0).argmax() == 0 for p in pieces):
+            axis = "x"
+        for number, piece in enumerate(pieces):
+            places = {"angle": piece.angles(), "x": piece.points[:, 0], "arc": piece.arc}[axis]
+            there = places[np.searchsorted(piece.nodes, piece.middles)]
+            here = values[np.searchsorted(self.middles, piece.middles)]
+            rows.append(np.column_stack([np.full(len(here), number), there, here]))
+        return np.vstack(rows), np.array(axis)
+
+    @cached_property
+    def _directions(self) -> Array:
+        return unit(shape_functions(np.array([0.0, 1.0, 0.5]))[1].T @ self.coordinates)
+
+    @property
+    def _facet_normals(self) -> Array:
+        return turned_left(self._directions)

@@ -1,0 +1,200 @@
+"""A part of a mesh's boundary, in 2D or 3D. It is small, so every rank has all of it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, Self
+
+import numpy as np
+
+from stillwake.core.runtime.parallel import Array, Indices
+
+CORNER = 40.0
+"""Facets that meet at more degrees than this form a corner or a ridge."""
+
+
+def unit(vectors: Array) -> Array:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Side(ABC):
+    """Quadratic facets whose normals point into the fluid: a `Curve` or a `Surface`.
+
+    `points`, `normals` and `flux_weights` have one row for each of its `nodes`.
+    """
+
+    facets: Indices  # (k, node) mesh nodes, vertices first
+    coordinates: Array  # (k, node, x)
+
+    facet_word: ClassVar[str]
+    measure_word: ClassVar[str]
+
+    def __getitem__(self, chosen: np.ndarray) -> Self:
+        return type(self)(self.facets[chosen], self.coordinates[chosen])
+
+    def __len__(self) -> int:
+        return len(self.facets)
+
+    def __bool__(self) -> bool:
+        return True
+
+    @property
+    def dimension(self) -> int:
+        return self.coordinates.shape[2]
+
+    @property
+    def counted(self) -> str:
+        """Such as "12 edges", for a message."""
+        return f"{len(self)} {self.facet_word}s"
+
+    @cached_property
+    def nodes(self) -> Indices:
+        return np.unique(self.facets)
+
+    @cached_property
+    def middles(self) -> Indices:
+        """The nodes that are no vertices."""
+        return np.unique(self.facets[:, self.dimension :])
+
+    @cached_property
+    def points(self) -> Array:
+        points = np.empty((len(self.nodes), self.dimension))
+        points[self._places] = self.coordinates
+        return points
+
+    @cached_property
+    def normals(self) -> Array:
+        """Unit vectors into the fluid."""
+        return unit(self._summed(self._facet_normals))
+
+    @property
+    def measure(self) -> float:
+        return float(self.measures.sum())
+
+    @property
+    def size(self) -> float:
+        """A length on the scale of the whole."""
+        return self.measure ** (1 / (self.dimension - 1))
+
+    @property
+    def encloses_body(self) -> bool:
+        """Whether a closed piece has the fluid outside it."""
+        return self.is_closed and self.flux(self.points - self.points.mean(axis=0)) > 0
+
+    @property
+    def turn(self) -> float:
+        """Twice the largest angle between a normal and the mean one, in degrees."""
+        mean = self.flux_weights.sum(axis=0)
+        if np.linalg.norm(mean) < 1e-6 * self.measure:
+            return 360.0
+        cosine = np.min(self._facet_normals @ unit(mean))
+        return 2 * float(np.degrees(np.arccos(np.clip(cosine, -1, 1))))
+
+    def flux(self, velocity: Array) -> float:
+        return float(np.sum(self.flux_weights * velocity))
+
+    def within(self, sides: Sequence["Side"]) -> np.ndarray:
+        """Which of its facets are among those of the sides."""
+        return np.isin(self._keys, np.concatenate([self._keys[:0], *(s._keys for s in sides)]))
+
+    def from_middles(self, values: Array) -> Array:
+        """Values at all nodes from those at the `middles`: a vertex takes the mean around it."""
+        on_edges = values[np.searchsorted(self.middles, self.facets[:, self.dimension :])]
+        by_facet = np.repeat(on_edges.mean(axis=1), self.facets.shape[1])
+        means = np.bincount(self._places.ravel(), by_facet) / np.bincount(self._places.ravel())
+        means[np.searchsorted(self.nodes, self.middles)] = values
+        return means
+
+    def angles(self, points: Array | None = None) -> Array:
+        """Degrees from downstream about z, as the parameter of the body's ellipse.
+
+        By default they are those of the nodes.
+        """
+        own = self.points[:, :2]
+        low, high = own.min(axis=0), own.max(axis=0)
+        scaled, asked = (
+            (2 * x - low - high) / np.maximum(high - low, 1e-300)
+            for x in (own, own if points is None else points[..., :2])
+        )
+        # No node need lie at an extreme, so a fit finds an ellipse better than its box does.
+        terms = np.hstack([scaled**2, scaled])
+        fit = np.linalg.lstsq(terms, np.ones(len(scaled)))[0]
+        if np.all(fit[:2] > 0) and np.allclose(terms @ fit, 1, atol=0.05):
+            asked = (asked + fit[2:] / (2 * fit[:2])) * np.sqrt(fit[:2])
+        return np.degrees(np.arctan2(asked[..., 1], asked[..., 0]))
+
+    @property
+    @abstractmethod
+    def flux_weights(self) -> Array:
+        """∫ φ n for each node's function φ: these give a field's exact flux into the fluid."""
+
+    @property
+    @abstractmethod
+    def measures(self) -> Array:
+        """The length or the area of each facet."""
+
+    @property
+    @abstractmethod
+    def chord_normals(self) -> Array:
+        """The unit normal of each facet, were it straight."""
+
+    @property
+    @abstractmethod
+    def corners(self) -> np.ndarray:
+        """Whether the node lies on a corner or a ridge."""
+
+    @property
+    @abstractmethod
+    def slip_directions(self) -> Array:
+        """(node, dimension − 1, x): orthonormal ways in which fluid may slip, and then zeros."""
+
+    @property
+    @abstractmethod
+    def is_closed(self) -> bool: ...
+
+    @abstractmethod
+    def samples(self, across: int) -> Array:
+        """Points (facet, sample, x), with this many along each edge."""
+
+    @abstractmethod
+    def shares(self, holds: Callable[[Array], np.ndarray]) -> Array:
+        """The share of each facet on which a test of points holds."""
+
+    @abstractmethod
+    def pieces(self) -> list[Self]:
+        """The connected parts."""
+
+    @abstractmethod
+    def nearest(self, point: Array) -> tuple[Array, Array, float]:
+        """The closest point on it, the normal there, and the width of its facet."""
+
+    @abstractmethod
+    def profile(self, values: Array) -> tuple[Array, np.ndarray]:
+        """Rows (piece, place, value) for values at the `middles`, and what measures the place."""
+
+    @property
+    @abstractmethod
+    def _facet_normals(self) -> Array:
+        """(facet, node, x)."""
+
+    @cached_property
+    def _places(self) -> Indices:
+        return np.searchsorted(self.nodes, self.facets)
+
+    @cached_property
+    def _keys(self) -> Indices:
+        """No two facets share both their first and their last middle node."""
+        middles = self.facets[:, self.dimension :]
+        return (middles.min(axis=1) << 32) + middles.max(axis=1)
+
+    def _summed(self, by_facet: Array) -> Array:
+        by_node = np.zeros((len(self.nodes), *by_facet.shape[2:]))
+        np.add.at(by_node, self._places, by_facet)
+        return by_node
+
+
+def joined[S: Side](sides: Sequence[S]) -> S:
+    facets = np.vstack([side.facets for side in sides])
+    return type(sides[0])(facets, np.vstack([side.coordinates for side in sides]))

@@ -1,0 +1,1 @@
+"""The built-in geometries, and how they are meshed."""

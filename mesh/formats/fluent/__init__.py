@@ -1,0 +1,1 @@
+"""Fluent's mesh and case files."""

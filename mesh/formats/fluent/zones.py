@@ -1,0 +1,137 @@
+"""The zones of nodes, faces and cells that a Fluent file lists."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from stillwake.core.runtime.errors import InputError
+from stillwake.mesh.formats.fluent.sections import Section, sections
+from stillwake.mesh.planar import Indices, Points
+from stillwake.mesh.raw import (
+    PERIODIC,
+    THREE_DIMENSIONAL,
+    group_label,
+)
+
+_NODES, _CELLS, _FACES = 10, 12, 13
+_ZONE_NAMES, CELL_TREE, FACE_TREE = (39, 45), 58, 59
+_SECTION_NOTES = {
+    18: PERIODIC,
+    37: "only the mesh and the zones' names are taken from Fluent's case, and none of its "
+    "boundary conditions, materials or models.",
+}
+# A zone's type by the number in its header, where no section names it.
+_FACE_ZONE_TYPES = {
+    2: "interior",
+    8: "shadow",
+    12: "periodic",
+    24: "interface",
+    31: "parent",
+    37: "axis",
+}
+_CELL_ZONE_TYPES = {0: "dead", 17: "solid", 32: "inactive"}
+_CORNERS_BY_CELL_TYPE = {0: None, 1: 3, 3: 4, 7: None}
+
+
+@dataclass
+class Zone:
+    number: int
+    kind: str
+    first: int
+    last: int
+    name: str | None = None
+
+    def __str__(self) -> str:
+        return group_label(self.name, self.number)
+
+    def holds(self, numbers: Indices) -> np.ndarray:
+        return (numbers >= self.first) & (numbers <= self.last)
+
+
+@dataclass
+class Contents:
+    """Nodes, faces and cells are counted from 1."""
+
+    nodes: dict[int, Points] = field(default_factory=dict)  # by the first one's number
+    faces: list[tuple[Zone, Indices]] = field(default_factory=list)  # two nodes, two cells
+    cell_zones: list[Zone] = field(default_factory=list)
+    listed_cells: list[Indices] = field(default_factory=list)
+    totals: dict[int, int] = field(default_factory=dict)  # by section
+    refined: dict[int, list[Zone]] = field(default_factory=dict)  # by tree: its parents
+    notes: list[str] = field(default_factory=list)
+
+
+def read_contents(data: bytes) -> Contents:
+    contents, named = Contents(), {}
+    for section in sections(data):
+        index = section.index
+        if index in (_NODES, _CELLS, _FACES):
+            _add_zone(contents, section)
+        elif index in _ZONE_NAMES and len(section.header) >= 3:
+            number, kind, name = section.header[:3]
+            # Alone among the headers, this one is decimal.
+            named[int(number, 10 if number.isdecimal() else 16)] = kind, name
+        elif index in (CELL_TREE, FACE_TREE):
+            first, last = section.hexadecimal_header(2)
+            contents.refined.setdefault(index, []).append(Zone(0, "parent", first, last))
+        elif index in _SECTION_NOTES:
+            contents.notes.append(_SECTION_NOTES[index])
+    for zone in (*contents.cell_zones, *(zone for zone, _ in contents.faces)):
+        if zone.number in named:
+            kind, zone.name = named[zone.number]
+            zone.kind = zone.kind if zone.kind in ("parent", "inactive") else kind
+    for index, what, found in (
+        (_NODES, "nodes", sum(map(len, contents.nodes.values()))),
+        (_FACES, "faces", sum(len(rows) for _, rows in contents.faces)),
+    ):
+        if found < contents.totals.get(index, 0):
+            raise ValueError(f"it lists {found} of its {contents.totals[index]} {what}")
+    return contents
+
+
+def _add_zone(contents: Contents, section: Section) -> None:
+    number, first, last, kind, shape = section.hexadecimal_header(5)
+    count, has_body = last - first + 1, bool(section.body.strip())
+    if number == 0 and not has_body:
+        contents.totals[section.index] = count
+    elif section.index == _CELLS:
+        contents.cell_zones.append(Zone(number, _CELL_ZONE_TYPES.get(kind, "fluid"), first, last))
+        contents.listed_cells += _listed_cells(section, count, shape)
+    elif section.index == _FACES and has_body:
+        zone = Zone(number, _FACE_ZONE_TYPES.get(kind % 1000, "boundary"), first, last)
+        contents.faces.append((zone, _face_rows(section.integers(), count, shape)))
+    elif has_body:
+        values = section.reals()
+        if len(values) not in (2 * count, 3 * count) or shape not in (0, len(values) // count):
+            raise ValueError(f"{len(values)} numbers do not make {count} nodes")
+        contents.nodes[first] = values.reshape(count, -1)
+
+
+def _face_rows(values: Indices, count: int, shape: int) -> Indices:
+    """In a zone of mixed shapes, each row starts with its number of nodes."""
+    is_mixed = shape in (0, 5)
+    if (values[0] if is_mixed else shape) > 2:
+        raise InputError(THREE_DIMENSIONAL)
+    if len(values) != count * (4 + is_mixed):
+        raise ValueError(f"{len(values)} numbers do not make {count} faces")
+    return values.reshape(count, -1)[:, -4:] - np.array([1, 1, 0, 0])
+
+
+def _listed_cells(section: Section, count: int, shape: int) -> list[Indices]:
+    """meshio lists each cell's nodes, where Fluent lists at most its type."""
+    if shape not in _CORNERS_BY_CELL_TYPE:
+        raise InputError(THREE_DIMENSIONAL)
+    if not (corners := _CORNERS_BY_CELL_TYPE[shape]) or not section.body.strip():
+        return []
+    values = section.integers(8 if len(section.body) == 8 * corners * count else 4)
+    return [values.reshape(count, corners) - 1] if len(values) == corners * count else []
+
+
+def node_positions(contents: Contents) -> Points:
+    if not contents.nodes:
+        raise ValueError("it has no nodes")
+    firsts = sorted(contents.nodes)
+    blocks = [contents.nodes[first] for first in firsts]
+    if firsts != np.cumsum([1, *map(len, blocks[:-1])]).tolist():
+        raise ValueError("the numbers of its nodes do not run from 1 without gaps")
+    return np.vstack(blocks)

@@ -1,0 +1,1 @@
+"""gmsh's geometry and mesh files."""

@@ -1,0 +1,1 @@
+"""Charts of spectra, responses, time series and sweeps."""

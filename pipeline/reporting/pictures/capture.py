@@ -1,0 +1,63 @@
+"""How a sequence of laws took the mean flow back to the steady state."""
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.lines import Line2D
+
+from stillwake.reporting.content import Picture
+from stillwake.reporting.pictures import canvas
+from stillwake.reporting.pictures.colours import SOLID
+from stillwake.reporting.pictures.raster import Raster
+from stillwake.reporting.pictures.scene import STILL_WIDTH, Scene
+from stillwake.reporting.pictures.window import around
+
+_MOST_MEANS = 7
+# Of the top speed. On a wall the velocity is zero, and its sign is rounding.
+_BACKWARDS = -1e-3
+
+
+def bubbles(scene: Scene) -> list[Picture]:
+    sources, capture = scene.sources, scene.sources.result.capture
+    if not (capture and capture.laws):
+        return []
+    steady, means = sources.field("steady", "velocity"), sources.field("capture", "means")
+    stream = steady.mean(axis=0) / (np.linalg.norm(steady.mean(axis=0)) or 1.0)
+    speeds = [(steady + w) @ stream for w in (*means.transpose(1, 0, 2), 0.0)]
+    level = _BACKWARDS * np.abs(speeds[-1]).max()
+    reversed_flow = sources.mesh.points[np.min(speeds, axis=0) < level]
+    if not len(reversed_flow):
+        return []
+    window = around(np.vstack([scene.bodies, reversed_flow]), scene.domain, 0.15)
+    raster = Raster(sources.mesh, window, STILL_WIDTH)
+    (left, bottom), (right, top) = window
+    axes = canvas.blank(6.0, 3.0).add_axes((0, 0, 1, 1), facecolor=np.divide(SOLID, 255).tolist())
+    place: dict = {"extent": (left, right, bottom, top), "origin": "upper"}
+    axes.imshow(np.where(raster.fluid, 0.0, np.nan), cmap="Greys", vmin=0, vmax=1, **place)
+
+    last, handles = len(speeds) - 2, []
+    shown = np.unique(np.linspace(0, last, _MOST_MEANS).round().astype(int)).tolist()
+    looks = [
+        (
+            index,
+            "free" if index == 0 else f"law {index}",
+            colormaps["plasma"](0.8 - 0.8 * index / last),
+            "-",
+        )
+        for index in shown
+    ]
+    for index, label, colour, style in [*looks, (last + 1, "steady", canvas.INK, "--")]:
+        pixels = np.where(raster.fluid, raster(speeds[index]), np.nan)
+        if np.nanmin(pixels) < level:
+            axes.contour(
+                pixels, [level], colors=[colour], linewidths=1.3, linestyles=style, **place
+            )
+        handles.append(Line2D([], [], color=colour, ls=style, lw=1.3, label=label))
+    axes.spines[:].set_color(canvas.GREY)
+    axes.tick_params(color=canvas.GREY, labelcolor=canvas.INK, labelsize=10)
+    canvas.legend_above(axes, handles)
+    alt = "The outline of the reversed flow behind the body, for several means and the steady state"
+    caption = (
+        "Inside each line the mean flow runs backwards: that of the free shedding, and those that "
+        "the laws left in the design run. The dashed line is the steady state's."
+    )
+    return [Picture("The bubble grows back", alt, canvas.png(axes, trim=True), caption, wide=True)]

@@ -1,0 +1,130 @@
+"""Fields over the domain: the vorticity, the leading mode and the gain."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from stillwake.core.files.storage import whole_file
+from stillwake.reporting.content import Picture
+from stillwake.reporting.pictures.animation import wake_gif
+from stillwake.reporting.pictures.colours import Scale, robust_limit
+from stillwake.reporting.pictures.raster import Raster
+from stillwake.reporting.pictures.scene import Scene
+from stillwake.reporting.pictures.window import around, core_of
+from stillwake.reporting.sources import LostSourceError, Sources
+from stillwake.reporting.verdict import eigenvalue_text
+from stillwake.store.results import Result
+
+_MOVIE_WIDTH, _GAIN_WIDTH = 720, 760
+_MOST_GAINS = 8
+
+
+def animation(scene: Scene) -> list[Picture]:
+    """Also writes wake.gif."""
+    sources = scene.sources
+    if not (run := sources.result.simulation):
+        return []
+    times, deviations = (
+        sources.array("simulate", "frame_times"),
+        sources.field("simulate", "frames"),
+    )
+    steady = sources.field("steady", "velocity_vorticity")
+    unit = (sources.setting("flow", "speed") or 1.0) / (sources.setting("flow", "length") or 1.0)
+    raster = Raster(sources.mesh, scene.wake, _MOVIE_WIDTH)
+    frames = [raster(steady + unit * frame.astype(float)) for frame in deviations.T]
+    scale = _vorticity_scale(scene)
+    gif = wake_gif(frames, raster.fluid, times, run.switch_on, scale.limit)
+    with whole_file(sources.result.folder / "wake.gif") as partial:
+        partial.write_bytes(gif)
+    alt = f"An animation of the vorticity from t = {times[0]:.4g} to {times[-1]:.4g}"
+    caption = f"{scene.described(scene.wake)} Also in wake.gif."
+    return [Picture("The wake in motion", alt, gif, caption, True, scale.bar("vorticity"))]
+
+
+def frame_painter(result: Result) -> Callable[[np.ndarray], np.ndarray]:
+    """From the vorticity at the nodes of a run's mesh to (height, width, 3) bytes."""
+    scene = Scene(Sources(result))
+    raster, scale = Raster(scene.sources.mesh, scene.wake, _MOVIE_WIDTH), _vorticity_scale(scene)
+    colours = np.array(scale.palette, np.uint8).reshape(-1, 3)
+    # Video encoders want even sides.
+    even = slice(raster.height & ~1), slice(raster.width & ~1)
+    return lambda field: colours[
+        scale.indices(raster(scene.sources.shown(field, True)), raster.fluid)[even]
+    ]
+
+
+def before_and_after(scene: Scene) -> list[Picture]:
+    if not (run := scene.sources.result.simulation):
+        return []
+    if run.switch_on is None:
+        return [_vorticity(scene, f"At the end, t = {run.end:.4g}", "simulate", "final")]
+    return [
+        _vorticity(
+            scene, f"Before: at switch-on, t = {run.switch_on:.4g}", "simulate", "switch_on"
+        ),
+        _vorticity(scene, f"After: at the end, t = {run.end:.4g}", "simulate", "final"),
+    ]
+
+
+def steady_state(scene: Scene) -> list[Picture]:
+    if not scene.sources.result.steady:
+        return []
+    return [_vorticity(scene, "The steady state", "steady", "velocity")]
+
+
+def leading_mode(scene: Scene) -> list[Picture]:
+    sources, spectrum = scene.sources, scene.sources.result.spectrum
+    if not (spectrum and spectrum.open_loop):
+        return []
+    pixels = scene.raster(sources.field("spectrum", "vorticity"))
+    value = spectrum.open_loop[int(sources.array("spectrum", "leading"))]
+    scale = Scale(robust_limit(pixels, 99))
+    title = "The unstable mode" if value.real > 0 else "The leading mode, which is stable"
+    alt = f"The vorticity of the real part of the mode with eigenvalue {eigenvalue_text(value)}"
+    caption = (
+        f"Its real part; the eigenvalue is {eigenvalue_text(value)}. {scene.described(scene.wake)}"
+    )
+    image = scale.png(pixels, scene.raster.fluid)
+    return [Picture(title, alt, image, caption, True, scale.bar("vorticity"))]
+
+
+def gains(scene: Scene) -> list[Picture]:
+    sources = scene.sources
+    if not (sources.result.spectrum and sources.result.spectrum.closed_loop):
+        return []
+    count = len(sources.array("gain", "K"))
+    numbers = range(1, min(count, _MOST_GAINS) + 1)
+    sizes = [np.linalg.norm(sources.field("gain", f"gain{number}"), axis=1) for number in numbers]
+    cores = [core_of(sources.mesh, size, 0.9) for size in sizes]
+    window = around(np.vstack([scene.bodies, *cores]), scene.domain)
+    raster, pictures = Raster(sources.mesh, window, _GAIN_WIDTH), []
+    for number, pixels in zip(numbers, map(raster, sizes), strict=True):
+        scale = Scale(robust_limit(pixels, 99.5), signed=False)
+        alt = f"The size of the gain of input {number} over the domain"
+        caption = (
+            f"The field k of u{number} = −∫ k·v: where the law looks. {scene.described(window)}"
+        )
+        if number == _MOST_GAINS < count:
+            caption += f" All {count} gains are in fields/gain.vtu."
+        image = scale.png(pixels, raster.fluid)
+        pictures.append(
+            Picture(f"The gain of u{number}", alt, image, caption, colour_bar=scale.bar("|k|"))
+        )
+    return pictures
+
+
+def _vorticity(scene: Scene, title: str, stage: str, name: str) -> Picture:
+    pixels = scene.raster(scene.sources.field(stage, f"{name}_vorticity"))
+    scale = _vorticity_scale(scene)
+    image = scale.png(pixels, scene.raster.fluid)
+    caption = scene.described(scene.wake) if scene.sources.whole_mesh.dimension == 3 else ""
+    return Picture(title, f"Vorticity. {title}", image, caption, True, scale.bar("vorticity"))
+
+
+def _vorticity_scale(scene: Scene) -> Scale:
+    """One scale for all pictures of the flow, so that they compare."""
+    try:
+        field = scene.sources.field("steady", "velocity_vorticity")
+    except LostSourceError:
+        field = scene.sources.field("simulate", "final_vorticity")
+    return Scale(robust_limit(scene.raster(field), 96))

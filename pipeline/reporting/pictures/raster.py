@@ -1,0 +1,66 @@
+"""From values at a mesh's nodes to pixels, by one sparse matrix that serves every field."""
+
+import numpy as np
+from scipy import sparse
+
+from stillwake.mesh.triangulation import Triangulation
+from stillwake.reporting.pictures.window import Window
+
+# A six-node cell is cut in four, so that its pieces follow a curved edge.
+_PIECES = np.array([[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]])
+_BARYCENTRIC = np.array([[2, 0, 0], [0, 2, 0], [0, 0, 2], [1, 1, 0], [0, 1, 1], [1, 0, 1]]) / 2
+_PIXELS_AT_ONCE = 500_000
+
+
+class Raster:
+    """The window at the largest size that fits `width` pixels, and half as many in height."""
+
+    def __init__(self, mesh: Triangulation, window: Window, width: int) -> None:
+        self.window = window
+        density = min(width / window.size[0], width / 2 / window.size[1])
+        self.width, self.height = (max(round(side * density), 1) for side in window.size)
+        counts = np.array([self.width, self.height])
+        # Whole numbers are the pixels' centres, and rows run downwards.
+        places = (mesh.points - window.low) / window.size * counts - 0.5
+        places[:, 1] = self.height - 1 - places[:, 1]
+        pieces, within = _locate(places[mesh.cells[:, _PIECES].reshape(-1, 3)], counts)
+        inside = pieces >= 0
+        cells, quarters = np.divmod(pieces[inside], len(_PIECES))
+        a, b, c = np.einsum("pi,pij->jp", within[inside], _BARYCENTRIC[_PIECES][quarters])
+        shapes = [*(z * (2 * z - 1) for z in (a, b, c)), 4 * a * b, 4 * b * c, 4 * c * a]
+        starts = np.concatenate([[0], 6 * np.cumsum(inside)])
+        self._matrix = sparse.csr_array(
+            (np.stack(shapes, axis=1, dtype=np.float32).ravel(), mesh.cells[cells].ravel(), starts),
+            shape=(len(inside), len(places)),
+        )
+        self.fluid = inside.reshape(self.height, self.width)
+
+    def __call__(self, field: np.ndarray) -> np.ndarray:
+        """Rows of pixels from the top, zero where there is no fluid."""
+        return (self._matrix @ np.nan_to_num(field.astype(np.float32))).reshape(self.fluid.shape)
+
+
+def _locate(triangles: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each pixel, the triangle that holds it (or −1) and its barycentric coordinates there."""
+    first = np.ceil(triangles.min(axis=1) - 1e-6).clip(0, counts).astype(int)
+    last = np.floor(triangles.max(axis=1) + 1e-6).clip(-1, counts - 1).astype(int)
+    spans = (last - first + 1).clip(0)
+    boxes = spans.prod(axis=1)
+    sides = triangles[:, 1:] - triangles[:, :1]
+    areas = sides[:, 0, 0] * sides[:, 1, 1] - sides[:, 0, 1] * sides[:, 1, 0]
+    seen = np.flatnonzero((boxes > 0) & (areas != 0))
+    owners, within = np.full(counts.prod(), -1), np.zeros((counts.prod(), 3), np.float32)
+    batches = np.cumsum(boxes[seen]) // _PIXELS_AT_ONCE
+    for batch in np.split(seen, np.flatnonzero(np.diff(batches)) + 1):
+        sizes = boxes[batch]
+        tried = np.repeat(batch, sizes)
+        serial = np.arange(len(tried)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+        down, across = np.divmod(serial, spans[tried, 0])
+        column, row = first[tried, 0] + across, first[tried, 1] + down
+        x, y = column - triangles[tried, 0, 0], row - triangles[tried, 0, 1]
+        b = (x * sides[tried, 1, 1] - y * sides[tried, 1, 0]) / areas[tried]
+        c = (y * sides[tried, 0, 0] - x * sides[tried, 0, 1]) / areas[tried]
+        hit = (b > -1e-9) & (c > -1e-9) & (b + c < 1 + 1e-9)
+        pixels, b, c = (row * counts[0] + column)[hit], b[hit], c[hit]
+        owners[pixels], within[pixels] = tried[hit], np.column_stack([1 - b - c, b, c])
+    return owners, within

@@ -1,0 +1,1 @@
+"""The stages that work on a user's own matrices."""

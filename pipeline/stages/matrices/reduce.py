@@ -1,0 +1,84 @@
+"""The reduce stage of a user's own matrices: `stillwake reduce`."""
+
+from typing import Any
+
+from stillwake.core.eigen.spectrum import operator_size, rightmost
+from stillwake.core.eigen.wrong_sign import suspecting_the_sign
+from stillwake.core.files.gains import read_gain
+from stillwake.core.files.names import listing
+from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import on_root_only
+from stillwake.core.runtime.progress import Progress
+from stillwake.core.system import System
+from stillwake.reduction.marginal import marginal_poles
+from stillwake.reduction.reduce import check_reduction_options
+from stillwake.stages.matrices.run import MatrixRun, MatrixStage
+from stillwake.stages.reduce import ReduceStage, reduction_record
+from stillwake.store.fingerprints import fingerprint
+from stillwake.store.folder import Record
+
+
+class MatrixReduceStage(MatrixStage):
+    """Its options are those of `reduce_system`, and `gain`: a file whose loop is closed first."""
+
+    name = "reduce"
+    files = ReduceStage.files
+    roles = ("K",)
+
+    def prepare(self, run: MatrixRun) -> None:
+        if not self.applies(run):
+            return
+        options = self._options(run)
+        check_reduction_options(**options)
+        if options["order"] and not options["truncate"]:
+            raise InputError(
+                "--order truncates the model, and --no-truncate forbids that. Drop one."
+            )
+        if run.names_of(self.roles) and run.asked[self.name]["gain"] is None:
+            raise InputError("--name K names a variable in the file of --gain. Give that file too.")
+        if run.stored_weights:
+            run.note([f"Weights play no part in a reduction: {listing(list(run.stored_weights))}."])
+        run.shared(self._loop)
+
+    def fingerprint(self, run: MatrixRun) -> str:
+        gain = run.asked[self.name]["gain"]
+        loop = gain and run.content_of(gain, self.roles)
+        return run.content + fingerprint([self._options(run), loop])
+
+    def compute(self, run: MatrixRun, progress: Progress) -> Record:
+        system = run.shared(self._loop)
+        with suspecting_the_sign(system):
+            spectrum = rightmost(system, progress=progress)
+        if len(poles := marginal_poles(spectrum.eigenvalues, operator_size(system))):
+            places = listing(list(dict.fromkeys(f"{pole.imag:.4g}" for pole in poles)))
+            run.note(
+                [
+                    f"The system has poles on the imaginary axis, at ω = {places}. The model keeps "
+                    "them. The error is measured as near to them as rounding allows."
+                ]
+            )
+        record = reduction_record(system, self._options(run), spectrum, run.folder.path, progress)
+        if system.loop is not None and not spectrum.stable:
+            record.figures["warnings"].append(
+                f"The gain leaves the pole {spectrum.eigenvalues[0]:.4g} unstable. The loop is "
+                "closed as u = −K v: for a gain of u = +F v, pass --name K=-F."
+            )
+        return record
+
+    def _options(self, run: MatrixRun) -> dict[str, Any]:
+        asked = run.asked[self.name]
+        return {name: value for name, value in asked.items() if name not in ("gain", "names")}
+
+    def _loop(self, run: MatrixRun) -> System:
+        system, gain = run.system, run.asked[self.name]["gain"]
+        if gain is None:
+            return system
+        names = run.names_of(self.roles)
+        read = on_root_only(
+            run.comm, lambda: read_gain(gain, system.inputs, run.is_velocity, names)
+        )
+        run.note(read[1] if read else ())
+        return system.closed_loop(system.velocity.scatter(read[0].T if read else None).T)
+
+
+MATRIX_REDUCE = MatrixReduceStage()

@@ -1,0 +1,86 @@
+"""The run of a user's own matrices: what `lqr` and `reduce` have in common."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, ClassVar
+
+from stillwake.core.files.matrices import SYSTEM_ROLES, read_matrices
+from stillwake.core.files.names import checked_names
+from stillwake.core.files.systems import scatter_system
+from stillwake.core.runtime.parallel import on_root, on_root_only
+from stillwake.stages.runner import Monitor, Run, Stage
+from stillwake.store.fingerprints import file_fingerprint, fingerprint
+from stillwake.store.folder import RunFolder
+
+
+class MatrixRun(Run):
+    """A system file. `asked` holds the options of each stage that is to run, by its name.
+
+    Their `names` give variables a role: in the system, or in a file of that stage.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        asked: Mapping[str, dict[str, Any]],
+        stages: Sequence[Stage],
+        folder: RunFolder,
+        monitor: Monitor,
+        overwrite: bool,
+    ) -> None:
+        super().__init__(stages, folder, monitor, overwrite)
+        self.path, self.asked = path, asked
+        own_roles = [
+            r for s in stages if isinstance(s, MatrixStage) and s.applies(self) for r in s.roles
+        ]
+        given = {
+            role: name for own in asked.values() for role, name in own.get("names", {}).items()
+        }
+        self._names = checked_names(given, SYSTEM_ROLES + own_roles)
+        names = self.names_of(SYSTEM_ROLES)
+        matrices = on_root_only(self.comm, lambda: read_matrices(path, names))
+        self.system = scatter_system(self.comm, matrices)
+        self.is_velocity, self.stored_weights = self.comm.bcast(
+            matrices and (matrices.is_velocity, matrices.weights)
+        )
+        self.note(self.system.notes)
+        self.content = self.content_of(path, SYSTEM_ROLES)
+
+    @property
+    def subject(self) -> str:
+        return f"the system {self.path.resolve()}"
+
+    def heading(self) -> dict[str, Any]:
+        system = self.system
+        counts = (system.velocity.size, system.pressure.size, system.inputs, system.outputs)
+        sizes = dict(zip(("velocity", "pressure", "inputs", "outputs"), counts, strict=True))
+        return {"name": self.path.name, "sizes": sizes}
+
+    def note(self, notes: Iterable[str]) -> None:
+        for note in notes:
+            self.monitor.say(f"note: {note}")
+
+    def names_of(self, roles: Iterable[str]) -> dict[str, str | None]:
+        return {role: self._names[role] for role in roles if role in self._names}
+
+    def content_of(self, path: Path, roles: Iterable[str]) -> str:
+        """The fingerprint of a file, or of a folder's files, as it is read for these roles."""
+
+        def files() -> list[Path]:
+            return sorted(filter(Path.is_file, path.iterdir())) if path.is_dir() else [path]
+
+        content = on_root(self.comm, lambda: file_fingerprint(files()))
+        return fingerprint(content, names) if (names := self.names_of(roles)) else content
+
+
+class MatrixStage(Stage[MatrixRun, None]):
+    """Its fingerprint starts with the system's, so one command keeps the other's results."""
+
+    roles: ClassVar[tuple[str, ...]]
+    """Those of the variables that it reads beside the system."""
+
+    def applies(self, run: MatrixRun) -> bool:
+        return self.name in run.asked
+
+    def kept_records(self, run: MatrixRun) -> dict[str, str]:
+        return {self.name: run.fingerprint(self) if self.applies(run) else run.content}

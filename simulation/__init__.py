@@ -1,0 +1,1 @@
+"""Closed-loop experiments, their stopping rules, and the designs that need them."""

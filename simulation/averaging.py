@@ -1,0 +1,42 @@
+"""The mean of a flow over some periods of its shedding."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from stillwake.core.runtime.parallel import Array, total
+from stillwake.flow.stepper import Simulation
+
+
+@dataclass(frozen=True, eq=False)
+class MeanFlow:
+    """Means of the deviation w, its square, the linear model's state v, and the rest.
+
+    Each rank holds its part of the first three. `sway` is the variance, summed over all nodes.
+    """
+
+    w: Array
+    w_squared: Array
+    v: Array
+    u: Array
+    y: Array
+    y_squared: Array
+    energy: float
+    sway: float
+
+
+def average(flow: Simulation, steps: int, advance: Callable[[], None]) -> MeanFlow:
+    """Calls `advance` for each step.
+
+    Over two periods, the Hann window that weighs them leaves out the shedding and its harmonics,
+    and hardly minds an error in the period.
+    """
+    weights = np.sin(np.pi * (np.arange(steps) + 0.5) / steps) ** 2
+    sums: list = [0.0] * 7
+    for weight in weights / weights.sum():
+        advance()
+        w, y = flow.deviation, flow.y
+        for index, values in enumerate((w, w * w, flow.own_state, flow.u, y, y * y, flow.energy)):
+            sums[index] += weight * values
+    return MeanFlow(*sums, float(total(flow.comm, np.sum(sums[1] - sums[0] ** 2))))  # type: ignore[call-arg]

@@ -1,0 +1,102 @@
+from unittest import mock
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from dense_reference import Dense, dense_of, random_matrices, with_mixed_in, with_planted_modes
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import stillwake as sw
+
+
+@given(st.integers(0, 999), st.integers(0, 10))
+def test_small_systems_match_dense_eigenvalues(seed, constraints):
+    matrices = random_matrices(seed, constraints=constraints)
+    found = sw.rightmost(sw.load_system(matrices)).eigenvalues
+    np.testing.assert_allclose(found, Dense(matrices).eigenvalues()[: len(found)], atol=1e-8)
+
+
+def test_the_wake_matches_dense_eigenvalues_in_both_loops(channel):
+    dense, K = dense_of(channel.system), channel.gain
+    np.testing.assert_allclose(channel.spectrum.eigenvalues, dense.eigenvalues()[:6], atol=1e-6)
+    closed = sw.rightmost(channel.system.closed_loop(K))
+    np.testing.assert_allclose(closed.eigenvalues, dense.eigenvalues(K)[:6], atol=1e-6)
+    assert closed.stable and not channel.spectrum.stable
+
+
+@pytest.mark.parametrize("time_unit", [1.0, 1000.0])
+def test_every_unstable_mode_is_found_at_any_frequency(time_unit):
+    planted = [
+        300 + 0j,
+        2 + 0.5j,
+        0.5 + 40j,
+        0.3 + 41j,
+        0.1 + 7j,
+        0.05 + 0j,
+        0.02 + 900j,
+        1e-3 + 3j,
+    ]
+    matrices = with_planted_modes(planted)
+    matrices["A"] = time_unit * matrices["A"]
+    found = sw.rightmost(sw.load_system(matrices), count=2).eigenvalues
+    np.testing.assert_allclose(found, time_unit * np.array(planted), rtol=1e-8)
+
+
+def test_an_integrator_is_not_called_stable():
+    spectrum = sw.rightmost(sw.load_system(with_planted_modes([0j])))
+    assert abs(spectrum.eigenvalues[0]) < 1e-9
+    assert not spectrum.stable
+
+
+def test_every_undamped_mode_is_listed_whichever_way_it_is_rounded():
+    oscillators = np.kron(np.diag(np.arange(1.0, 13)), [[0, 1], [-1, 0]])
+    spectrum = sw.rightmost(sw.load_system(with_mixed_in(oscillators)), count=2)
+    np.testing.assert_allclose(np.sort(spectrum.eigenvalues.imag), np.arange(1, 13))
+    assert spectrum.unstable.all()
+
+
+def test_no_eigenvalues_cannot_be_asked_for():
+    with pytest.raises(sw.InputError, match="positive integer"):
+        sw.rightmost(sw.load_system(random_matrices(0)), count=0)
+
+
+def hidden_among_waves(planted, seed):
+    """Convection with diffusion, in whose coordinates these modes are mixed by a seeded shear."""
+    rng, n = np.random.default_rng(seed), 500
+    waves = sp.diags_array([45.0, -60.0, 15.0], offsets=[-1, 0, 1], shape=(n, n)) - sp.eye_array(n)
+    blocks = [[[z.real, z.imag], [-z.imag, z.real]] if z.imag else [[z.real]] for z in planted]
+    A = sp.block_diag([waves, *map(np.array, blocks)], format="lil")
+    A[rng.integers(0, n, 5), n:] = rng.standard_normal((5, A.shape[0] - n))
+    # The sensor reads nothing that these modes move, and has no say in the search.
+    return {"A": A.tocsr(), "B": np.ones((A.shape[0], 1)), "C": np.eye(1, A.shape[0])}
+
+
+HIDDEN = {
+    "far up the axis": [1e-3 + 2e4j],
+    "real and slow": [1e-3 + 0j],
+    "real and fast": [3e3 + 0j],
+    "clustered": [0.01 + 20j, 0.01 + 20.002j, 0.012 + 20.001j, 0.009 + 19.999j],
+    "double": [0.05 + 9j, 0.05 + 9j],
+    "fivefold and real": [0.2 + 0j] * 5,
+}
+
+
+@pytest.mark.parametrize("kind", HIDDEN)
+@settings(max_examples=2)
+@given(st.integers(1, 999), st.floats(0.3, 3))
+def test_hidden_modes_are_found_in_one_space(kind, seed, factor):
+    planted = factor * np.array(HIDDEN[kind])
+    with mock.patch("stillwake.core.eigen.spectrum.search_in_bands", side_effect=AssertionError):
+        found = sw.rightmost(sw.load_system(hidden_among_waves(planted, seed)), count=1)
+    values = found.eigenvalues[found.unstable]
+    np.testing.assert_allclose(np.sort(values.real), np.sort(planted.real), rtol=1e-4)
+    np.testing.assert_allclose(np.sort(values.imag), np.sort(planted.imag), atol=1e-6)
+    assert np.linalg.matrix_rank(found.modes, 1e-4) == len(planted)
+
+
+def test_a_space_that_would_grow_too_large_gives_way_to_the_bands(monkeypatch):
+    monkeypatch.setattr("stillwake.core.eigen.rational_search._LARGEST_DIMENSION", 20)
+    planted = [2 + 0.5j, 0.5 + 40j, 0.02 + 900j]
+    found = sw.rightmost(sw.load_system(with_planted_modes(planted)), count=2).eigenvalues
+    np.testing.assert_allclose(found, planted, rtol=1e-8)

@@ -1,30 +1,49 @@
-"""Programs that were written against release 0.1, and folders that it wrote, keep working.
+"""Programs that were written against a release, and folders that it wrote, keep working.
 
-Everything under data/format-1 and data/release-0.1 was made by that release.
+Commit aca9e31 made data/format-1 and data/release-0.1, and commit 162e6da made
+data/release-162e6da. The latter's folders come from the commands in `FOLDERS`.
 """
 
 import contextlib
 import json
+import re
 import shutil
 
+import numpy as np
 import pytest
 from commands import ROOT, in_process, python, stillwake, summary
-from public_surface import surface
+from dense_reference import relative
+from public_surface import fingerprints, returned, surface
 
 import stillwake as sw
 from stillwake.cli.app import app
 
 DATA = ROOT / "tests" / "data"
-
-
-def stored(name):
-    return json.loads((DATA / "release-0.1" / f"{name}.json").read_text())
-
-
-RELEASED, TODAY = stored("surface"), surface(app)
+RELEASES = ("release-0.1", "release-162e6da")
+TODAY = surface(app)
 # What went through **options.
 RICCATI_OPTIONS = {"method", "tolerance", "input_weight", "output_weight", "max_dimension"}
 OPTIONS = {"run": {"controller", "overwrite", "verbose", "comm"}, "stabilize": RICCATI_OPTIONS}
+FOLDERS = {
+    "state": "run post.toml --re 300 --skip reduce",
+    "sensors": "run post.toml --skip reduce --set control.capture=always "
+    "--set control.feedback=output --set control.order=8",
+    "placement": "place post.toml --sensors 1 --set placement.slot_width=0.8",
+    "solid": "run box.toml",
+}
+
+
+def stored(release, name):
+    return json.loads((DATA / release / f"{name}.json").read_text())
+
+
+def released_programs():
+    """The Python blocks of each released page, joined. One that two releases share runs once."""
+    programs = {}
+    for release in RELEASES:
+        for page, blocks in stored(release, "manual").items():
+            programs.setdefault("\n".join(blocks), f"{release}/{page}")
+    return [pytest.param(program, id=name) for program, name in programs.items()]
 
 
 def assert_takes_the_same_calls(name, released, today):
@@ -40,35 +59,48 @@ def assert_takes_the_same_calls(name, released, today):
     assert [extra for extra in added if by_name[extra][2] is None] == [], name
 
 
-def test_functions_and_classes_take_the_released_calls():
-    for name, released in RELEASED["functions"].items():
-        assert_takes_the_same_calls(name, released, TODAY["functions"][name])
-    for cls, members in RELEASED["classes"].items():
-        for name, released in members.items():
-            today = TODAY["classes"][cls][name]
-            assert_takes_the_same_calls(f"{cls}.{name}", released or [], today or [])
+def assert_has_the_same_members(owner, released, today):
+    assert released.keys() - today.keys() == set(), owner
+    for name, parameters in released.items():
+        assert_takes_the_same_calls(f"{owner}.{name}", parameters or [], today[name] or [])
 
 
+@pytest.mark.parametrize("release", RELEASES)
+def test_functions_and_classes_take_the_released_calls(release):
+    released = stored(release, "surface")
+    for name, parameters in released["functions"].items():
+        assert_takes_the_same_calls(name, parameters, TODAY["functions"][name])
+    for name, members in released["classes"].items():
+        assert_has_the_same_members(name, members, TODAY["classes"][name])
+
+
+def test_what_the_calls_return_has_the_released_attributes(tmp_path):
+    today = returned(tmp_path)
+    for call, members in stored("release-162e6da", "surface")["returned"].items():
+        assert_has_the_same_members(call, members, today[call])
+
+
+@pytest.mark.parametrize("release", RELEASES)
 @pytest.mark.parametrize("kind", ["keys", "flags"])
-def test_every_key_and_flag_is_still_there(kind):
-    for owner, released in RELEASED[kind].items():
+def test_every_key_and_flag_is_still_there(release, kind):
+    for owner, released in stored(release, "surface")[kind].items():
         assert set(released) - set(TODAY[kind][owner]) == set()
 
 
-@pytest.mark.parametrize("page", stored("manual"))
-def test_the_released_manual_still_runs(page, tmp_path):
-    """test_manual.py runs the blocks that today's page still has word for word."""
-    blocks, today = stored("manual")[page], (ROOT / "docs" / page).read_text()
-    if not all(block in today for block in blocks):
-        (tmp_path / "example.py").write_text("\n".join(blocks))
-        assert python("example.py", cwd=tmp_path).strip()
+@pytest.mark.parametrize("program", released_programs())
+def test_the_released_manual_still_runs(program, tmp_path):
+    (tmp_path / "example.py").write_text(program)
+    assert python("example.py", cwd=tmp_path).strip()
 
 
-@pytest.mark.parametrize("entry", stored("fingerprints"), ids=lambda entry: entry["case"])
+@pytest.mark.parametrize(
+    "entry",
+    [entry for release in RELEASES for entry in stored(release, "fingerprints")],
+    ids=lambda entry: "-".join([entry["case"], *entry["changes"]]),
+)
 def test_fingerprints_are_the_released_ones(entry, tmp_path):
-    run = sw.Study(sw.load_case(entry["case"], entry["changes"]), tmp_path)._run
-    run.prepare()
-    today = {name: key for stage in run.stages for name, key in stage.kept_records(run).items()}
+    with contextlib.chdir(DATA / "release-162e6da"):
+        today = fingerprints(sw.load_case(entry["case"], entry["changes"]), tmp_path)
     assert {name: today.get(name) for name in entry["records"]} == entry["records"]
 
 
@@ -77,6 +109,11 @@ def copy(tmp_path):
     shutil.copytree(DATA / "format-1", tmp_path / "output")
     shutil.copytree(DATA / "release-0.1", tmp_path, dirs_exist_ok=True)
     return tmp_path
+
+
+@pytest.fixture
+def second_copy(tmp_path):
+    return shutil.copytree(DATA / "release-162e6da", tmp_path / "copy")
 
 
 def assert_reused_whole(folder, *commands):
@@ -127,3 +164,36 @@ def test_lqr_and_reduce_are_reused_whole(copy):
     identity.write_text(identity.read_text().replace("PATH", str(system.resolve())))
     reduce = ["reduce", system, "--steps", 2, "--gain", "lqr/gain.mat"]
     assert_reused_whole(copy / "lqr", ["lqr", system], reduce)
+
+
+@pytest.mark.parametrize("name", FOLDERS)
+def test_a_folder_of_the_second_release_is_reused_whole(second_copy, name):
+    assert_reused_whole(second_copy / name, FOLDERS[name].split())
+    assert "damaged" not in (second_copy / name / "report.html").read_text()
+
+
+@pytest.mark.parametrize(("name", "ranks"), [("state", 1), ("sensors", 2)])
+def test_a_stored_gain_schedule_gives_the_released_inputs(second_copy, name, ranks):
+    folder = second_copy / name
+    released = sw.load_result(folder)
+    series = released.timeseries()
+    designed = (folder / "stages" / "capture.npz").stat().st_mtime_ns
+    for record in ("simulate", "replay_checkpoint"):
+        (folder / "stages" / f"{record}.npz").unlink()
+    command = [*FOLDERS[name].split(), "--until", "simulate", "-o", name, "-n", ranks]
+    stillwake(*command, cwd=second_copy)
+    today = sw.load_result(folder)
+    assert (folder / "stages" / "capture.npz").stat().st_mtime_ns == designed
+    assert today.simulation.verdict == "stabilised"
+    assert today.simulation.steps == released.simulation.steps
+    for column in ("t", "energy", "lift", "u1", "u2", "y1"):
+        assert (
+            np.any(series[column]) and relative(today.timeseries()[column], series[column]) < 1e-6
+        )
+
+
+def test_a_stored_3d_run_goes_on(second_copy):
+    with contextlib.chdir(second_copy):
+        said = in_process("run", "box.toml", "-o", "solid", "--set", "simulation.end=0.3")
+    assert re.findall(r"^(\w+) +done in", said, re.M) == ["simulate", "report"]
+    assert "goes on from t = 0.2" in said

@@ -6,8 +6,11 @@ import re
 
 import pydantic
 import typer
+from commands import DUCT, ROOT
 
 import stillwake as sw
+
+SHEDDING_CASE = ROOT / "tests" / "data" / "release-162e6da" / "post.toml"
 
 
 def parameters(function):
@@ -61,3 +64,49 @@ def surface(app):
             for name, command in commands.items()
         },
     }
+
+
+def attributes(instance):
+    """Those of its class, and those that it was given."""
+    given = [name for name in getattr(instance, "__dict__", ()) if name[0] != "_"]
+    found = dict.fromkeys([*given, *getattr(instance, "_fields", ())]) | members(type(instance))
+    found.pop("__init__", None)
+    return found
+
+
+def returned(folder):
+    """The attributes of what the public calls return, by the call."""
+    case = sw.load_case(DUCT, {"control.feedback": "output", "control.order": 2})
+    study = sw.Study(case, folder)
+    study.run("linearize")
+    system = study.system
+    regulator = sw.stabilize(system)
+    reduction = sw.reduce_system(system, steps=2)
+    design = sw.design_controller(system, regulator.riccati, order=2)
+    instances = {
+        "Study": study,
+        "Study.system": system,
+        "Study.system.velocity": system.velocity,
+        "Study.spectrum": study.spectrum,
+        "Study.model": study.model,
+        "Study.controller": study.controller,
+        "Study.simulation": study.simulation(),
+        "load_system": sw.load_system(folder / "system.mat"),
+        "rightmost": sw.rightmost(system, 2),
+        "solve_riccati": sw.solve_riccati(system),
+        "stabilize": regulator,
+        "reduce_system": reduction,
+        "reduce_system.response": reduction.response,
+        "step_response": sw.step_response(system, reduction.model, 0.1, 2),
+        "design_controller": design,
+        "design_controller.margins": design.margins,
+        "environment": sw.environment(sw.load_case(SHEDDING_CASE), folder / "gym").unwrapped,
+    }
+    return {call: attributes(instance) for call, instance in instances.items()}
+
+
+def fingerprints(case, folder):
+    """Of the records that a run of this case would keep."""
+    run = sw.Study(case, folder)._run
+    run.prepare()
+    return {name: key for stage in run.stages for name, key in stage.kept_records(run).items()}

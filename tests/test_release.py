@@ -195,5 +195,6 @@ def test_a_stored_gain_schedule_gives_the_released_inputs(second_copy, name, ran
 def test_a_stored_3d_run_goes_on(second_copy):
     with contextlib.chdir(second_copy):
         said = in_process("run", "box.toml", "-o", "solid", "--set", "simulation.end=0.3")
-    assert re.findall(r"^(\w+) +done in", said, re.M) == ["simulate", "report"]
+    # The mesh is always announced, since the case is checked on it.
+    assert re.findall(r"^(\w+) +done in", said, re.M) == ["mesh", "simulate", "report"]
     assert "goes on from t = 0.2" in said

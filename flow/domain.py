@@ -13,8 +13,9 @@ from stillwake.core.runtime.petsc import PETSc
 from stillwake.core.settings import suggestion
 from stillwake.core.solvers.saddle import MassSolver, SaddleSolver
 from stillwake.core.sparse import from_rows, transposed
-from stillwake.flow.boundaries.conditions import Boundary, FarField, Inflow, MovingWall, Slip, Wall
+from stillwake.flow.boundaries.conditions import Boundary, FarField, MovingWall, Slip, Wall
 from stillwake.flow.boundaries.held_velocity import HeldVelocity
+from stillwake.flow.boundaries.stream import stream_direction, wind_axes
 from stillwake.flow.forms import NavierStokes
 from stillwake.flow.remarks import Remark, note, written
 from stillwake.flow.space import TaylorHood
@@ -86,25 +87,14 @@ class Domain:
                 exits[name] = curve
         return exits
 
-    @property
-    def corrections(self) -> list[str]:
-        """Where the flow differs from what folders of release 0.1 hold for the same case."""
-        found = {
-            "free stream": any(
-                isinstance(condition, Inflow) and condition.stream(self.curves[name]) is not None
-                for name, condition in self.conditions.items()
-            ),
-            "shared nodes": self.held.compromised,
-            "pressure level": self.feels_pressure_level(self.bodies),
-        }
-        return [name for name, applies in found.items() if applies]
+    @cached_property
+    def wind_axes(self) -> Array:
+        """Rows: the directions of drag, of lift, and in 3D of the side force."""
+        return wind_axes(stream_direction(self.held, self.conditions))
 
-    def feels_pressure_level(self, bodies: list[Side]) -> bool:
-        """Whether the force on them holds the constant that an enclosed flow leaves open."""
-        if not (self.enclosed and bodies):
-            return False
-        weights = self.outline.flux_weights[np.isin(self.outline.nodes, joined(bodies).nodes)]
-        return bool(np.abs(weights.sum(axis=0)).max() > 1e-9 * np.abs(weights).sum())
+    def sides_of(self, kind: type[Boundary]) -> list[Side]:
+        """The boundaries with this kind of condition."""
+        return [c for name, c in self.curves.items() if isinstance(self.conditions[name], kind)]
 
     def locate(self, point: Array) -> tuple[Array, tuple[Remark, ...]]:
         """The point, or its nearest on the boundary if it lies just outside the fluid."""
@@ -219,8 +209,7 @@ class Domain:
         space, d = self.space, self.space.dimension
         ways = np.tile(np.eye(d), (len(fixed), 1, 1))
         stored = ways != 0
-        slips = [c for name, c in self.curves.items() if isinstance(self.conditions[name], Slip)]
-        if slips:
+        if slips := self.sides_of(Slip):
             slip = joined(slips)
             _, there, here = np.intersect1d(slip.nodes, space.nodes.ids, return_indices=True)
             ways[here] = np.pad(slip.slip_directions[there], ((0, 0), (0, 1), (0, 0)))

@@ -5,6 +5,7 @@ A velocity field is a flat array of this rank's nodes, boundary ones too, compon
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -18,10 +19,22 @@ from stillwake.core.runtime.parallel import Array, Comm, Indices, total
 from stillwake.mesh.boundaries.sides import Side
 from stillwake.mesh.distributed import CELL_NAMES
 from stillwake.mesh.simplices import barycentric
+from stillwake.mesh.triangulation import facet_numbers
 
 QUADRATURE_DEGREE = 5
 # In cell widths: lets a point on a curved wall count as inside the mesh that approximates it.
 _REACH = 0.02
+
+
+class FacetRule(NamedTuple):
+    """A quadrature on those facets of a side whose cells this rank holds."""
+
+    facets: Indices  # places among the side's
+    cells: Indices
+    values: Array  # (facet, point, node) of the cell's velocity functions
+    gradients: Array  # (facet, point, node, x)
+    barycentric: Array  # (facet, point, vertex), which are the pressure's functions
+    areas: Array  # (facet, point, x): the weight times the normal into the fluid
 
 
 class TaylorHood:
@@ -37,8 +50,9 @@ class TaylorHood:
         geometry = mesh.geometry.dofmaps[0]
         cell_nodes = np.asarray(mesh.geometry.input_global_indices)[geometry]
         self.cell_points: Array = mesh.geometry.x[geometry, :d]
+        self._cell_vertices = cell_nodes[:, : d + 1]
         self.nodes = self._numbering(self.V, cell_nodes)
-        self.vertices = self._numbering(self.Q, cell_nodes[:, : d + 1])
+        self.vertices = self._numbering(self.Q, self._cell_vertices)
         self.unknowns = Numbering(comm, np.add.outer(d * self.nodes.ids, np.arange(d)).ravel())
         self.size = len(self.unknowns.ids)
         self._cell_unknowns = np.ascontiguousarray(
@@ -88,6 +102,29 @@ class TaylorHood:
     def quadrature(self) -> tuple[Array, Array]:
         """The rule of the forms: its shapes, and its weights as (point, cell)."""
         return self._rule(QUADRATURE_DEGREE)
+
+    def facet_rule(self, side: Side) -> FacetRule:
+        """The rule of the forms, on a part of the boundary."""
+        d = self.dimension
+        # The facet k of a cell lies opposite its vertex k.
+        corners = np.array([np.delete(np.arange(d + 1), k) for k in range(d + 1)])
+        near = np.flatnonzero(np.isin(self._cell_vertices, side.nodes).sum(axis=1) >= d)
+        own = self._cell_vertices[near][:, corners].reshape(-1, d)
+        wanted, held = np.split(facet_numbers(np.vstack([side.facets[:, :d], own])), [len(side)])
+        _, facets, found = np.intersect1d(wanted, held, return_indices=True)
+        cells, opposite = near[found // (d + 1)], found % (d + 1)
+
+        facet_type = basix.CellType.interval if d == 2 else basix.CellType.triangle
+        points, weights = basix.make_quadrature(facet_type, QUADRATURE_DEGREE)
+        coordinates = barycentric(np.asarray(points)) @ np.eye(d + 1)[corners]
+        shapes = np.array([self.shapes_at(each[:, 1:].copy()) for each in coordinates])[opposite]
+        jacobians = np.einsum("krqa,kax->kqxr", shapes[:, 1:], self.cell_points[cells])
+        inverses = np.linalg.inv(jacobians)
+        # Nanson's formula: n dS = |det J| ∇λ dŜ, with λ the opposite vertex's coordinate.
+        inward = np.einsum("kr,kqrx->kqx", np.vstack([-np.ones(d), np.eye(d)])[opposite], inverses)
+        areas = inward * (weights * np.abs(np.linalg.det(jacobians)))[..., None]
+        gradients = np.einsum("krqa,kqrx->kqax", shapes[:, 1:], inverses)
+        return FacetRule(facets, cells, shapes[:, 0], gradients, coordinates[opposite], areas)
 
     def integrate(self, density: Callable[[Array], Array], degree: int | None = None) -> Array:
         """∫ f·φ for every velocity function φ. `density` maps rows of points to rows of f."""

@@ -56,9 +56,9 @@ class Simulation:
 
     Attributes:
         energy: ½∫|w|² after the last step. Like those below, it is the same on every rank.
-        drag: The force coefficient along x; NaN if no boundary asks for forces.
-        lift: The same along y.
-        side_force: The same along z; NaN in 2D.
+        drag: The force coefficient along the oncoming stream; NaN if no boundary asks for forces.
+        lift: The same across it, in the x-y plane.
+        side_force: The same across both; NaN in 2D.
         u: The input at the end of the last step.
         y: The sensors' reading then, less that of the steady state.
         pressure: This rank's part of the deviation's pressure then.
@@ -225,13 +225,14 @@ class Simulation:
     def _prepare_readings(self) -> None:
         """Drag, lift and the sensors as sparse weights on w, p, u, and on M w' + N(w)."""
         linear, domain, sensors = self.linear, self.linear.domain, self.linear.instruments
-        chi = np.hstack([sensors.drag_and_lift, sensors.force])
+        both = sensors.drag_and_lift, sensors
+        chi = np.hstack([each.force for each in both])
         At = transposed(linear.jacobian)
         on_field, on_pressure = multiply(At, chi), multiply(domain.divergence, chi)
         At.destroy()
-        first = domain.space.dimension
-        on_field[:, first:] += sensors.velocity + linear.steady.viscosity * sensors.shear
-        on_pressure[:, first:] += domain.R.T @ sensors.pressure
+        viscosity = linear.steady.viscosity
+        on_field += np.hstack([each.velocity + viscosity * each.shear for each in both])
+        on_pressure += domain.R.T @ np.hstack([each.pressure for each in both])
         self._on_field, self._on_pressure = sp.csr_array(on_field.T), sp.csr_array(on_pressure.T)
         self._on_input = chi.T @ sensors.body_force
         self._body = np.flatnonzero(chi.any(axis=1))

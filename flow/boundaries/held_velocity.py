@@ -17,7 +17,7 @@ class HeldVelocity:
     """`values` has a row for each node of `outline`.
 
     `parts` holds the facets of each boundary that prescribe a velocity, and `asked` that velocity
-    before any neighbour has taken an end node. `compromised` tells whether two boundaries of the
+    before any neighbour has taken an end node. `averaged` tells whether two boundaries of the
     same precedence ask for different velocities where they meet.
     """
 
@@ -41,7 +41,8 @@ class HeldVelocity:
             if values is not None:
                 self.parts[name] = curve
                 self.asked[name] = np.broadcast_to(values, curve.points.shape)
-        self.values, self.compromised = np.zeros_like(self.outline.points), False
+        self.values = np.zeros_like(self.outline.points)
+        self.averaged = False
 
         def rank(name: str) -> int:
             return conditions[name].precedence
@@ -68,4 +69,4 @@ class HeldVelocity:
             # At a cusp the normals cancel, and no velocity carries a flux.
             usable = normal @ normal > 0.01 * np.sum(shares**2)
             self.values[row] = mean + (normal * missing / (normal @ normal) if usable else 0.0)
-            self.compromised = True
+            self.averaged = True

@@ -32,13 +32,13 @@ _FORCE_REACH = 5.5
 class Action(NamedTuple):
     """Velocities on the walls and forces on the fluid, as this rank's part of whole fields.
 
-    It is `corrected` if it differs from what folders of release 0.1 hold for the same case.
+    It is not `resolved` if it is narrower than the cells.
     """
 
     wall: Array
     force: Array
     remarks: tuple[Remark, ...] = ()
-    corrected: bool = False
+    resolved: bool = True
 
 
 class Actuator(Kind):
@@ -136,7 +136,7 @@ def _blowing(opening: "Opening | Patch", domain: Domain) -> Action:
     wall = domain.wall(opening.boundary)
     jet = opening.jet(wall)
     values = domain.space.on_curve(wall, jet.velocity)
-    return Action(values, np.zeros_like(values), jet.remarks, corrected=not jet.resolved)
+    return Action(values, np.zeros_like(values), jet.remarks, jet.resolved)
 
 
 class Slot(Opening, WallActuator):
@@ -212,7 +212,7 @@ class SlotPair(Actuator):
             raise InputError("its two slots are in the same place, and cancel. Move one.")
         remarks = [remark.about("blowing") for remark in out.remarks]
         remarks += [remark.about("suction") for remark in back.remarks]
-        return Action(wall, out.force, tuple(remarks), out.corrected or back.corrected)
+        return Action(wall, out.force, tuple(remarks), out.resolved and back.resolved)
 
 
 class Rotation(WallActuator):
@@ -267,4 +267,4 @@ class BodyForce(ForceActuator):
         low, high = within_mesh(domain, centre - reach, centre + reach)
         points = grid_in(low, high)
         load = space.sum_at(points, self.force(points) * np.prod(high - low) / len(points))
-        return Action(np.zeros(space.size), load, (narrow_warning("force"),), corrected=True)
+        return Action(np.zeros(space.size), load, (narrow_warning("force"),), resolved=False)

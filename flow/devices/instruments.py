@@ -36,18 +36,20 @@ class Readings:
 
     def __init__(self, domain: Domain, readings: Sequence[Reading], force_scale: float) -> None:
         size = domain.space.size
+        self.force_scale = force_scale
+        scales = np.array([1.0 if r.force is None else force_scale for r in readings])
         self.velocity = columns([r.velocity for r in readings], size)
-        self.shear = columns([r.shear for r in readings], size)
-        self.force = force_scale * columns([r.force for r in readings], size)
-        self.pressure = columns([r.pressure for r in readings], domain.R.shape[0])
+        self.shear = scales * columns([r.shear for r in readings], size)
+        self.force = scales * columns([r.force for r in readings], size)
+        self.pressure = scales * columns([r.pressure for r in readings], domain.R.shape[0])
 
 
 class Instruments(Readings):
     """The sensors' `Readings`, and those of any `objectives`.
 
     There is one column for each input in `wall` (the Φ of v = Φu) and `body_force`.
-    `drag_and_lift` weighs the momentum residual, and has the side force too in 3D. `remarks` are
-    for the user, and `corrections` names the devices whose action or reading is `corrected`.
+    `drag_and_lift` reads the forces on the bodies, with the side force in 3D. `remarks` are for
+    the user, and `unresolved` names the devices that are narrower than the cells.
 
     `lags` has each actuator's time constant, or zero. One that needs a lag gets `short_lag`.
     """
@@ -62,9 +64,8 @@ class Instruments(Readings):
         objectives: Sequence[Sensor] = (),
     ) -> None:
         self._domain, size = domain, domain.space.size
-        self.force_scale = force_scale
         self.remarks: list[Remark] = []
-        self.corrections: list[str] = []
+        self.unresolved: list[str] = []
         actions = []
         for number, actuator in enumerate(actuators, 1):
             with _naming("actuators", number):
@@ -82,7 +83,7 @@ class Instruments(Readings):
         weighed = self._placed("objectives", objectives)
         self.objectives = Readings(domain, weighed, force_scale) if weighed else None
         forces = [force_reading(domain, domain.bodies, n) for n in range(domain.space.dimension)]
-        self.drag_and_lift = force_scale * columns([each.force for each in forces], size)
+        self.drag_and_lift = Readings(domain, forces, force_scale)
         self.remarks += [remark.about("forces = true") for remark in forces[0].remarks]
 
     def _placed(self, section: str, sensors: Sequence[Sensor]) -> list[Reading]:
@@ -96,9 +97,8 @@ class Instruments(Readings):
 
     def _keep_remarks(self, name: str, placed: Action | Reading) -> None:
         self.remarks += [remark.about(name) for remark in placed.remarks]
-        # No release has stored an objective.
-        if placed.corrected and not name.startswith("objectives"):
-            self.corrections.append(name)
+        if not placed.resolved:
+            self.unresolved.append(name)
 
     def _require_effect(self, fields: Sequence[Array]) -> None:
         size = total(self._domain.comm, sum(np.abs(field).sum() for field in fields))

@@ -52,7 +52,9 @@ def surface_jet(
     nodal = profile(wall.points, wall.normals)
     velocity = np.where(nodal > 1e-9, nodal, 0.0)[:, None] * wall.normals
     remarks = [fact(f"{what} on {name}, {faces:.3g} faces, flux {flux:.4g}")]
-    if faces < _FEWEST_FACES or abs(wall.flux(velocity) / flux - 1) > _FLUX_TOLERANCE:
+    error = abs(wall.flux(velocity) / flux - 1)
+    resolved = bool(faces >= _FEWEST_FACES and error <= _FLUX_TOLERANCE)
+    if not resolved:
         # Only the middles of edges carry a flux. Those on the rim would blow through a neighbour.
         middles = np.searchsorted(wall.nodes, wall.facets[:, 3:])
         shares = np.bincount(middles.ravel(), np.repeat(loads, 3), len(wall.nodes))
@@ -67,4 +69,4 @@ def surface_jet(
                 "It carries its exact flux, spread over the nearest nodes. Refine the mesh there."
             )
         )
-    return Jet(velocity * flux / wall.flux(velocity), tuple(remarks), True)
+    return Jet(velocity * flux / wall.flux(velocity), tuple(remarks), resolved)

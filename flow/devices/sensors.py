@@ -1,7 +1,7 @@
 """The kinds of sensor. Each reads a linear functional of the deviation from the steady state."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, ClassVar, Self
 
 import numpy as np
@@ -10,6 +10,7 @@ from pydantic import model_validator
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, total
 from stillwake.core.settings import Added, Direction, Kind, Point, Positive, only_in_3d
+from stillwake.flow.boundaries.traction import force_weights
 from stillwake.flow.devices.patches import (
     checked_integral,
     grid_in,
@@ -20,7 +21,7 @@ from stillwake.flow.devices.patches import (
 from stillwake.flow.domain import Domain
 from stillwake.flow.remarks import Remark, note, warning, written
 from stillwake.mesh.boundaries.outline import turned_left
-from stillwake.mesh.boundaries.sides import Side, unit
+from stillwake.mesh.boundaries.sides import Side, joined, unit
 
 _OUTSIDE = "the patch is outside the fluid. Move it inside."
 
@@ -29,15 +30,15 @@ _OUTSIDE = "the patch is outside the fluid. Move it inside."
 class Reading:
     """Weights on this rank's part of whole fields. None stands for zeros.
 
-    It is `corrected` if it differs from what folders of release 0.1 hold for the same case.
+    It is not `resolved` if it is narrower than the cells.
     """
 
     velocity: Array | None = None
     pressure: Array | None = None
     shear: Array | None = None  # on the viscosity times the velocity
-    force: Array | None = None  # on the momentum residual, giving a force coefficient
+    force: Array | None = None  # on the momentum residual; the sum is then a force
     remarks: tuple[Remark, ...] = ()
-    corrected: bool = False
+    resolved: bool = True
 
     @property
     def weights(self) -> list[Array]:
@@ -45,19 +46,20 @@ class Reading:
 
 
 def force_reading(domain: Domain, bodies: list[Side], axis: int) -> Reading:
-    """The residual tested with a constant on the body, which beats a surface integral."""
-    on_body = np.zeros(len(domain.space.nodes.ids))
-    for body in bodies:
-        on_body[np.isin(domain.space.nodes.ids, body.nodes)] = 1.0
-    weights = np.outer(on_body, np.eye(domain.space.dimension)[axis]).ravel()
-    if not domain.feels_pressure_level(bodies):
-        return Reading(force=weights)
+    """The force on the bodies along one of the wind axes."""
+    if not bodies:
+        return Reading()
+    body = joined(bodies)
+    residual, shear, pressure = force_weights(domain, body, domain.wind_axes[axis])
+    reading = Reading(force=residual, shear=shear, pressure=pressure)
+    if not domain.enclosed or np.abs(body.flux_weights.sum(axis=0)).max() < 1e-9 * body.measure:
+        return reading
     corner = domain.outline.points[domain.outline.nodes == domain.first_vertex][0]
     arbitrary = warning(
         "the force on a wall that is not closed depends on the pressure's level, which an "
         f"enclosed flow leaves open. The pressure is taken as 0 at {written(corner)}."
     )
-    return Reading(force=weights, remarks=(arbitrary,), corrected=True)
+    return replace(reading, remarks=(arbitrary,))
 
 
 class Sensor(Kind):
@@ -161,7 +163,7 @@ class _Velocity(_Component):
         if inside < 0.7 * whole:
             share = f"about {inside / whole:.0%} of the patch lies in the fluid"
             remarks.append(note(f"{share}, and the mean is taken over that part."))
-        return Reading(velocity=weights / inside, remarks=tuple(remarks), corrected=narrow)
+        return Reading(velocity=weights / inside, remarks=tuple(remarks), resolved=not narrow)
 
     def _covers(self, points: Array) -> np.ndarray:
         if self.box is None:
@@ -242,29 +244,31 @@ class Pressure(Sensor):
         return Reading(pressure=weights, remarks=remarks)
 
 
-class _Force(_Component):
-    """A force coefficient of one boundary, or of all that have `forces = true`."""
+class ForceSensor(_Component):
+    """A force coefficient of one boundary, or of all that have `forces = true`, in wind axes."""
 
     unit_powers = (0, 0)
     boundary: str | None = None
 
+    def bodies(self, domain: Domain) -> list[Side]:
+        return domain.bodies if self.boundary is None else [domain.wall(self.boundary)]
+
     def reading(self, domain: Domain) -> Reading:
-        bodies = domain.bodies if self.boundary is None else [domain.wall(self.boundary)]
-        if not bodies:
+        if not (bodies := self.bodies(domain)):
             raise InputError("name a boundary for it, or set forces = true on one.")
         return force_reading(domain, bodies, self.axis)
 
 
-class Drag(_Force):
+class Drag(ForceSensor):
     type = "drag"
     axis = 0
 
 
-class Lift(_Force):
+class Lift(ForceSensor):
     type = "lift"
     axis = 1
 
 
-class SideForce(_Force):
+class SideForce(ForceSensor):
     type = "side-force"
     axis = 2

@@ -99,16 +99,19 @@ class Side(ABC):
         """Which of its facets are among those of the sides."""
         return np.isin(self._keys, np.concatenate([self._keys[:0], *(s._keys for s in sides)]))
 
+    def sum_at_nodes(self, values: Array) -> Array:
+        """For each node, the sum of the values of the facets around it."""
+        return self._summed(np.broadcast_to(values[:, None], self.facets.shape))
+
     def from_middles(self, values: Array) -> Array:
         """Values at all nodes from those at the `middles`: a vertex takes the mean around it."""
         on_edges = values[np.searchsorted(self.middles, self.facets[:, self.dimension :])]
-        by_facet = np.repeat(on_edges.mean(axis=1), self.facets.shape[1])
-        means = np.bincount(self._places.ravel(), by_facet) / np.bincount(self._places.ravel())
+        means = self.sum_at_nodes(on_edges.mean(axis=1)) / self.sum_at_nodes(np.ones(len(self)))
         means[np.searchsorted(self.nodes, self.middles)] = values
         return means
 
     def angles(self, points: Array | None = None) -> Array:
-        """Degrees from downstream about z, as the parameter of the body's ellipse.
+        """Degrees from x about z, as the parameter of the body's ellipse.
 
         By default they are those of the nodes.
         """

@@ -1,24 +1,58 @@
 """The bodies in a mesh, and whether a case's length and speed are those of its flow."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import null_space
 from scipy.spatial.distance import pdist
 
 from stillwake.case.boundary_survey import entering_flux
 from stillwake.case.settings import Case
 from stillwake.core.runtime.parallel import Array
-from stillwake.flow.boundaries.conditions import FarField, Inflow
+from stillwake.flow.boundaries.conditions import FarField, Inflow, Slip
 from stillwake.flow.domain import Domain
 from stillwake.flow.remarks import Remark, fact, warning, written
-from stillwake.mesh.boundaries.sides import Side, joined, unit
+from stillwake.mesh.boundaries.sides import Side, joined
+from stillwake.mesh.boundaries.symmetry import Plane, planes_beside, whole_extent
 
-# Ratios within which two lengths, or two speeds, count as the same.
+# Ratios within which two lengths, or two speeds, count as the same: typed scales are rounded.
 _SAME_LENGTH, _SAME_SPEED = 1.25, 1.1
+# No usual choice of a body's reference length is this many times off all its sizes.
 _FAR_OFF = 5.0
 # Without a body to go by, a length is doubted only outside these shares of the mesh's extent.
 _PLAUSIBLE = (1e-3, 2.0)
+# In degrees: a stretch of the outer wall that turns by less is a contour, and no bump.
+_BUMP_TURN = 60.0
+# Of a body's length: anything thinner is flat, to the rounding of single precision.
+_FLAT = 1e-6
+
+
+class _Body(NamedTuple):
+    """Its wall in the mesh, and the symmetry planes that cut it."""
+
+    wall: Side
+    planes: list[Plane]
+
+    def extent(self, direction: Array) -> tuple[float, float]:
+        # No node need lie at an extreme, so each edge gives more points.
+        points = self.wall.samples(17).reshape(-1, self.wall.dimension)
+        return whole_extent(points, self.planes, direction)
+
+    def span(self, direction: Array) -> float:
+        low, high = self.extent(direction)
+        return high - low
+
+    @property
+    def centre(self) -> Array:
+        """Along an axis in which it has no end, that of the part in the mesh."""
+        extents = np.array([self.extent(axis) for axis in np.eye(self.wall.dimension)])
+        own = np.column_stack([self.wall.points.min(axis=0), self.wall.points.max(axis=0)])
+        return np.where(np.isfinite(extents), extents, own).mean(axis=1)
+
+    @property
+    def diameter(self) -> float:
+        points = self.wall.points
+        return float(pdist(points[:: len(points) // 500 + 1]).max())
 
 
 def force_measure(case: Case, dimension: int) -> float:
@@ -26,20 +60,49 @@ def force_measure(case: Case, dimension: int) -> float:
     return case.flow.force_area or case.force_length ** (dimension - 1)
 
 
+def symmetry_planes(domain: Domain) -> list[str]:
+    """The slip boundaries that cut a body, or whose name says that they stand for a symmetry."""
+    cutting = {plane.boundary for body in _bodies(domain) for plane in body.planes}
+    return sorted(
+        name
+        for name, condition in domain.conditions.items()
+        if isinstance(condition, Slip) and (name in cutting or "sym" in name.casefold())
+    )
+
+
 def body_remarks(case: Case, domain: Domain) -> list[Remark]:
-    """The warnings are about scales that are not the flow's own."""
+    """The warnings are about scales that are not the flow's own, and about symmetry planes."""
     inlets = _main_inlets(domain)
-    speed, along = _driving_stream(case, domain, inlets)
+    speed = _driving_speed(case, domain, inlets)
+    stream, *across = domain.wind_axes
     bodies = _bodies(domain)
-    heights = [min(_span(body, way) for way in null_space(along[None]).T) for body in bodies]
-    remarks = [
-        fact(
-            f"body at {written(_centre(body), 1e4 * height)}: {_span(body, along):.4g} long, "
-            f"{height:.4g} across, own Re {speed * height / case.viscosity:.4g} at the speed "
-            f"{speed:.4g}"
+    heights, remarks = [], []
+    for body in bodies:
+        length = body.span(stream)
+        height = min(body.span(way) for way in across)
+        is_flat = height < _FLAT * body.diameter
+        # A plate along the stream is known by its chord.
+        heights.append(length if is_flat else height)
+        remarks.append(
+            fact(
+                f"body at {written(body.centre, 1e4 * heights[-1])}"
+                f"{', with its mirror image' if body.planes else ''}: "
+                f"{length if length > _FLAT * body.diameter else 0:.4g} long, "
+                f"{0 if is_flat else height:.4g} across, "
+                f"own Re {speed * heights[-1] / case.viscosity:.4g} at the speed {speed:.4g}"
+            )
         )
-        for body, height in zip(bodies, heights, strict=True)
-    ]
+    if domain.bodies and stream[0] < 1:
+        remarks.append(fact(f"drag is along {written(stream)}, and lift {written(across[0])}"))
+    if planes := symmetry_planes(domain):
+        is_cut = any(body.planes and body.wall.within(domain.bodies).any() for body in bodies)
+        remarks.append(
+            warning(
+                f"A symmetry plane ({', '.join(planes)}) admits symmetric modes only. "
+                "Antisymmetric ones, such as vortex shedding, are not examined: for those, mesh "
+                "both sides." + " Forces are those on the part of the body in the mesh." * is_cut
+            )
+        )
     if not _alike(speed, case.flow.speed, _SAME_SPEED):
         remarks.append(
             warning(
@@ -56,7 +119,7 @@ def body_remarks(case: Case, domain: Domain) -> list[Remark]:
 
 
 def _on_length(
-    case: Case, domain: Domain, bodies: list[Side], heights: list[float], speed: float
+    case: Case, domain: Domain, bodies: list[_Body], heights: list[float], speed: float
 ) -> Iterator[str]:
     length, spans = case.flow.length, np.ptp(domain.outline.points, axis=0)
     units = "or mesh.scale if the mesh is in other units"
@@ -68,7 +131,7 @@ def _on_length(
                 f"Set flow.length, {units}."
             )
         return
-    sizes = [*heights, *(_diameter(body) for body in bodies)]
+    sizes = [*heights, *(body.diameter for body in bodies)]
     widths = [spans.min(), *(part.size for part in domain.held.parts.values())]
 
     def among(value: float, known: list[float]) -> bool:
@@ -93,33 +156,43 @@ def _alike(first: float, second: float, ratio: float) -> bool:
     return first <= ratio * second and second <= ratio * first
 
 
-def _rim(body: Side) -> Array:
-    """No node need lie at an extreme, so each edge gives more points."""
-    return np.vstack(list(body.samples(17)))
+def _bodies(domain: Domain) -> list[_Body]:
+    """The holes in the fluid, the walls that symmetry planes close, and bumps that have forces."""
+    bodies = [_Body(loop, []) for loop in domain.outline.pieces() if loop.encloses_body]
+    walls = [domain.curves[name] for name in domain.solid_walls]
+    for piece in _other_pieces(walls, bodies):
+        if planes := _closing_planes(domain, piece):
+            bodies.append(_Body(piece, planes))
+    for piece in _other_pieces(domain.bodies, bodies):
+        bulges = piece.flux(piece.points - piece.coordinates[0, 0]) > 0
+        if bulges and piece.turn > _BUMP_TURN:
+            bodies.append(_Body(piece, _planes_at(domain, piece)))
+    return sorted(bodies, key=lambda body: tuple(body.centre))
 
 
-def _span(body: Side, direction: Array) -> float:
-    return float(np.ptp(_rim(body) @ direction))
+def _other_pieces(sides: list[Side], known: list[_Body]) -> list[Side]:
+    pieces = joined(sides).pieces() if sides else []
+    return [piece for piece in pieces if not piece.within([body.wall for body in known]).any()]
 
 
-def _centre(body: Side) -> Array:
-    rim = _rim(body)
-    return (rim.min(axis=0) + rim.max(axis=0)) / 2
+def _planes_at(domain: Domain, wall: Side) -> list[Plane]:
+    slips = [name for name in domain.curves if isinstance(domain.conditions[name], Slip)]
+    return [plane for name in slips for plane in planes_beside(wall, name, domain.curves[name])]
 
 
-def _diameter(body: Side) -> float:
-    return float(pdist(body.points[:: len(body.points) // 500 + 1]).max())
-
-
-def _bodies(domain: Domain) -> list[Side]:
-    """The holes in the fluid, and the bumps on its outer wall whose forces are asked for."""
-    bodies = [loop for loop in domain.outline.pieces() if loop.encloses_body]
-    holes = [node for body in bodies for node in body.nodes]
-    for piece in joined(domain.bodies).pieces() if domain.bodies else ():
-        bulges = piece.flux(piece.points - piece.points[piece.nodes == piece.facets[0, 0]]) > 0
-        if bulges and piece.turn > 60 and not np.isin(piece.nodes, holes).any():
-            bodies.append(piece)
-    return sorted(bodies, key=lambda body: tuple(_centre(body)))
+def _closing_planes(domain: Domain, wall: Side) -> list[Plane]:
+    """The planes in which a wall and its mirror images join to a body; none if they do not."""
+    planes = _planes_at(domain, wall)
+    in_planes = [domain.curves[plane.boundary] for plane in planes]
+    others = domain.outline[~domain.outline.within([wall, *in_planes])]
+    if not planes or np.isin(wall.nodes, others.nodes).any():
+        return []
+    # Seen from a point in the planes, the wall of a body faces away, and that of a cavity does not.
+    normals = np.array([plane.normal for plane in planes])
+    centre = wall.points.mean(axis=0)
+    heights = normals @ centre - [plane.offset for plane in planes]
+    centre = centre - np.linalg.lstsq(normals, heights, rcond=1e-3)[0]
+    return planes if wall.flux(wall.points - centre) > -_FLAT * wall.measure * wall.size else []
 
 
 def _main_inlets(domain: Domain) -> list[str]:
@@ -133,24 +206,20 @@ def _main_inlets(domain: Domain) -> list[str]:
     return sorted((name for name in fluxes if fluxes[name] > least), key=lambda name: -fluxes[name])
 
 
-def _driving_stream(case: Case, domain: Domain, inlets: list[str]) -> tuple[float, Array]:
-    """Its speed and direction: of an inlet that has `flow.speed`, or else of the largest."""
+def _driving_speed(case: Case, domain: Domain, inlets: list[str]) -> float:
+    """Of an inlet that has `flow.speed`, or else of the largest, or else of the fastest wall."""
     if not inlets:
-        return float(np.linalg.norm(domain.held.values, axis=1).max()), np.eye(
-            domain.space.dimension
-        )[0]
-    streams = [_stream(case, domain, name) for name in inlets]
-    return next((s for s in streams if _alike(s[0], case.flow.speed, _SAME_SPEED)), streams[0])
+        return float(np.linalg.norm(domain.held.values, axis=1).max())
+    speeds = [_inlet_speed(case, domain, name) for name in inlets]
+    return next((s for s in speeds if _alike(s, case.flow.speed, _SAME_SPEED)), speeds[0])
 
 
-def _stream(case: Case, domain: Domain, inlet: str) -> tuple[float, Array]:
+def _inlet_speed(case: Case, domain: Domain, inlet: str) -> float:
     """Any speed between an inlet's mean and its peak may be the one that is meant."""
-    velocity = domain.held.asked[inlet]
-    weights = np.linalg.norm(domain.held.parts[inlet].flux_weights, axis=1)
-    speeds, mean = np.linalg.norm(velocity, axis=1), weights @ velocity
-    speed = float(np.clip(case.flow.speed, weights @ speeds / weights.sum(), speeds.max()))
+    areas = np.linalg.norm(domain.held.parts[inlet].flux_weights, axis=1)
+    speeds = np.linalg.norm(domain.held.asked[inlet], axis=1)
+    speed = float(np.clip(case.flow.speed, areas @ speeds / areas.sum(), speeds.max()))
     # The nodes need not lie at a profile's peak.
     if np.ptp(speeds) > 0.1 * speed and _alike(speed, case.flow.speed, 1.03):
-        speed = case.flow.speed
-    is_directed = np.linalg.norm(mean) > 0.1 * (weights @ speeds)
-    return speed, unit(mean) if is_directed else np.eye(domain.space.dimension)[0]
+        return case.flow.speed
+    return speed

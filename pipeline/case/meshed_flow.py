@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from stillwake.case.body_survey import body_remarks, force_measure
+from stillwake.case.body_survey import body_remarks, force_measure, symmetry_planes
 from stillwake.case.boundary_survey import boundary_remarks
 from stillwake.case.limits import check_size
 from stillwake.case.overlaps import selection_remarks
@@ -73,6 +73,7 @@ class MeshedFlow:
         space = TaylorHood(comm, distribute_mesh(comm, mesh))
         self.domain = Domain(space, curves, case.boundaries, case.flow.speed, iterative)
         self._remarks = remarks + boundary_remarks(self.domain)
+        self.symmetry_planes = symmetry_planes(self.domain)
         self.last: SteadyState | None = None
         self.shared = False
         """Whether more cases will follow, so that Newton's symbolic analysis is worth keeping."""

@@ -97,6 +97,7 @@ class FlowRun(Run):
             "reynolds": case.reynolds,
             "time_unit": None if time_unit == 1 else time_unit,
             "sizes": sizes,
+            "symmetry_planes": self.flow.symmetry_planes or None,
             "warnings": list(self._warnings),
         }
 

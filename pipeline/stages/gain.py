@@ -20,6 +20,7 @@ from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.runner import Stage
 from stillwake.stages.spectrum import SPECTRUM
+from stillwake.store.corrections import force_corrections
 from stillwake.store.fingerprints import described, fingerprint, values_of
 from stillwake.store.folder import Record
 from stillwake.store.results import pairs
@@ -52,6 +53,7 @@ class GainStage(Stage[FlowRun, Array]):
             fields = [weighed.velocity, weighed.shear, weighed.force]
             rows = run.flow.domain.space.unknowns
             settings.append(described(run.case.objectives, lambda: (rows, fields)))
+            settings += force_corrections(run.flow.domain, run.case.objectives, weighed)
         return fingerprint(run.fingerprint(LINEARIZE), settings)
 
     def compute(self, run: FlowRun, progress: Progress) -> Record:

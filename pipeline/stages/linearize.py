@@ -8,6 +8,7 @@ from stillwake.flow.linearization import Linearization, linearize
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.runner import Stage
 from stillwake.stages.steady import STEADY
+from stillwake.store.corrections import device_corrections
 from stillwake.store.fields import device_points
 from stillwake.store.fingerprints import described, fingerprint
 from stillwake.store.folder import Record
@@ -28,7 +29,7 @@ class LinearizeStage(Stage[FlowRun, Linearization]):
             run.fingerprint(STEADY),
             described(case.actuators, lambda: (rows, [placed.wall, placed.body_force])),
             described(case.sensors, lambda: (rows, [placed.velocity, placed.shear, placed.force])),
-            *placed.corrections,
+            *device_corrections(case, run.flow.domain, placed),
         )
 
     def kept_records(self, run: FlowRun) -> dict[str, str]:

@@ -8,6 +8,7 @@ from stillwake.flow.steady import SteadyState
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.mesh import MESH
 from stillwake.stages.runner import Stage
+from stillwake.store.corrections import flow_corrections
 from stillwake.store.fields import nodal, nodal_pressure
 from stillwake.store.fingerprints import described, fingerprint, values_of
 from stillwake.store.folder import Record
@@ -28,7 +29,8 @@ class SteadyStage(Stage[FlowRun, SteadyState]):
         )
         flow = [case.reynolds, case.flow.length, case.flow.speed, case.force_length]
         flow += values_of(case.flow, "force_area")
-        return fingerprint(run.fingerprint(MESH), names, walls, flow, *run.flow.domain.corrections)
+        corrections = flow_corrections(run.flow.domain)
+        return fingerprint(run.fingerprint(MESH), names, walls, flow, *corrections)
 
     def compute(self, run: FlowRun, progress: Progress) -> Record:
         flow, domain = run.flow, run.flow.domain

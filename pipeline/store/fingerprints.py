@@ -2,7 +2,7 @@
 
 Stored folders hold them, so what goes into one may never change for a case that could be written
 before. A key that is added to a table is therefore marked `Added`, and counts only once it is set.
-A case that is now read otherwise adds its `corrections`, so that its old result is not kept.
+A case that is now read otherwise adds a word from `corrections`, which drops its old result.
 """
 
 import hashlib

@@ -30,6 +30,8 @@ from stillwake.store.locks import FileLock
 from stillwake.store.results import Result
 
 FOLDER_FORMAT = 1
+# Records without it are of the releases whose wrong results `corrections` knows.
+_REVISION = 1
 _OVERVIEWS = ("summary.json", "report.html", "wake.gif", "sweep.csv", "sweep.png")
 # The kernel frees the lock of a killed run, but its ranks may take a moment to die.
 _SECONDS_FOR_LOCK = 3.0
@@ -60,6 +62,8 @@ class RunFolder:
         self.comm, self.path, self._files, self._say = comm, path, files, say
         self._stages = path / "stages"
         self._figures: dict[str, dict[str, Any]] = {}
+        self.outdated: dict[str, str] = {}
+        """The records that are wrong if an earlier release wrote them, each with what it did."""
 
     @contextmanager
     def claim(self, subject: str, overwrite: bool) -> Iterator[None]:
@@ -142,7 +146,9 @@ class RunFolder:
         def write() -> None:
             present = [name for name in self._files[stage] if (self.path / name).exists()]
             sums = {name: checksum(self.path / name) for name in present}
-            about = json.dumps({"key": key, "figures": record.figures, "files": sums})
+            about = json.dumps(
+                {"key": key, "figures": record.figures, "files": sums, "revision": _REVISION}
+            )
             write_arrays(self._stages / f"{stage}.npz", record.arrays | {"about": np.array(about)})
 
         on_root_only(self.comm, write)
@@ -244,6 +250,12 @@ class RunFolder:
             about = json.loads(str(arrays.pop("about", "null")))
             if about is None:
                 raise DamagedFileError(f"{path} is damaged.")
+            if stage in self.outdated and "revision" not in about:
+                # Only `begin` reads by a key's start, and it then drops the record.
+                if not exact:
+                    cause = f"an earlier release {self.outdated[stage]}"
+                    self._say(f"note: {cause}. The {stage} stage will be done again.")
+                return None
             if about["key"] != key if exact else not about["key"].startswith(key):
                 return None
             for name, known in about["files"].items():

@@ -211,7 +211,7 @@ class Catalogue:
                 reaches = np.array([self.reach(site.device) for site in sites])
                 strong = (reaches >= _LEAST_REACH * reaches.max(axis=0)).any(axis=1)
                 sites = [site for site, keep in zip(sites, strong, strict=True) if keep]
-                fine = [site for site in sites if not site.device.action(self._domain).corrected]
+                fine = [site for site in sites if site.device.action(self._domain).resolved]
                 sites = fine if 4 * len(fine) >= len(sites) else sites
             self._known[key] = np.array([self.parts.add(site) for site in sites], int)
         return self._known[key]

@@ -46,7 +46,7 @@ def test_each_way_to_state_a_free_stream_gives_its_drag(folder, outer):
 def test_a_far_field_follows_its_velocity(folder):
     upwards = forces(disc(folder, {"Rim": {"type": "far-field", "velocity": (0, 1)}}))
     right = forces(disc(folder, {"South": INFLOW | {"velocity": (0, 1)}, "North": OUTFLOW}))
-    assert upwards == pytest.approx(right, abs=1e-9) and abs(upwards[0]) < 0.01 * upwards[1]
+    assert upwards == pytest.approx(right, abs=1e-9) and abs(upwards[1]) < 0.01 * upwards[0]
 
 
 def test_a_far_field_carries_a_slanted_stream_exactly(folder):

@@ -1,0 +1,101 @@
+"""Which results in the folders of earlier releases are wrong, and so may not be kept.
+
+Where all that follows a stage was wrong, the stage's fingerprint gets a further word. Where only
+some later records repeat a wrong figure, the fingerprints stay, and those records are `outdated`.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from stillwake.case.settings import Case
+from stillwake.core.runtime.parallel import total
+from stillwake.flow.boundaries.conditions import Inflow
+from stillwake.flow.devices.actuators import ForceActuator
+from stillwake.flow.devices.instruments import Instruments, Readings
+from stillwake.flow.devices.sensors import ForceSensor, Sensor
+from stillwake.flow.domain import Domain
+from stillwake.mesh.boundaries.sides import Side, joined
+
+_ROUND_OFF = 1e-9
+_HOLDING_FORCES = (
+    "steady", "shedding", "shedding_checkpoint", "simulate", "checkpoint", "replay_checkpoint",
+)  # fmt: skip
+_WRONG_FORCES = "took forces along x and y, or with the traction of a neighbouring boundary"
+
+
+def flow_corrections(domain: Domain) -> list[str]:
+    """Words for the fingerprint of the base flow."""
+    found = {
+        "free stream": any(
+            isinstance(condition, Inflow) and condition.stream(domain.curves[name]) is not None
+            for name, condition in domain.conditions.items()
+        ),
+        "shared nodes": domain.held.averaged,
+        "pressure level": _felt_pressure_level(domain, domain.bodies),
+    }
+    return [name for name, applies in found.items() if applies]
+
+
+def device_corrections(case: Case, domain: Domain, instruments: Instruments) -> list[str]:
+    """Words for the fingerprint of the linear system."""
+    words = []
+    for number, actuator in enumerate(case.actuators, 1):
+        # Jets in 3D have always had their exact flux.
+        was_right = domain.space.dimension == 3 and not isinstance(actuator, ForceActuator)
+        if (name := f"actuators.{number}") in instruments.unresolved and not was_right:
+            words.append(name)
+    for number, sensor in enumerate(case.sensors, 1):
+        bodies = sensor.bodies(domain) if isinstance(sensor, ForceSensor) else []
+        name = f"sensors.{number}"
+        if name in instruments.unresolved or _felt_pressure_level(domain, bodies):
+            words.append(name)
+    return words + force_corrections(domain, case.sensors, instruments)
+
+
+def force_corrections(
+    domain: Domain, sensors: Sequence[Sensor], readings: Readings | None
+) -> list[str]:
+    """A word for a fingerprint, if a force among these sensors or objectives was misread."""
+    misread = readings is not None and any(
+        _force_differs(domain, sensor.bodies(domain), sensor.axis, readings, column)
+        for column, sensor in enumerate(sensors)
+        if isinstance(sensor, ForceSensor)
+    )
+    return ["forces"] if misread else []
+
+
+def outdated_records(case: Case, domain: Domain, instruments: Instruments) -> dict[str, str]:
+    """The records that are wrong if an earlier release wrote them, each with what it did."""
+    records: list[str] = []
+    if domain.bodies and any(
+        _force_differs(domain, domain.bodies, axis, instruments.drag_and_lift, axis)
+        for axis in range(domain.space.dimension)
+    ):
+        records += _HOLDING_FORCES
+    if force_corrections(domain, case.sensors, instruments):
+        records.append("linearize")
+    if force_corrections(domain, case.objectives, instruments.objectives):
+        records.append("gain")
+    return dict.fromkeys(records, _WRONG_FORCES)
+
+
+def _force_differs(
+    domain: Domain, bodies: list[Side], axis: int, readings: Readings, column: int
+) -> bool:
+    """From the residual tested with a coordinate axis at all nodes of the bodies."""
+    body = joined(bodies)
+    released = domain.space.on_curve(body, np.eye(domain.space.dimension)[axis])
+    changes = [
+        np.abs(readings.force[:, column] / readings.force_scale - released).sum(),
+        np.abs(readings.pressure[:, column] / readings.force_scale).sum() / body.measure,
+    ]
+    return bool(total(domain.comm, sum(changes)) > _ROUND_OFF)
+
+
+def _felt_pressure_level(domain: Domain, bodies: list[Side]) -> bool:
+    """Whether that residual held the constant that an enclosed flow leaves open."""
+    if not (domain.enclosed and bodies):
+        return False
+    weights = domain.outline.flux_weights[np.isin(domain.outline.nodes, joined(bodies).nodes)]
+    return bool(np.abs(weights.sum(axis=0)).max() > _ROUND_OFF * np.abs(weights).sum())

@@ -13,7 +13,7 @@ from stillwake.cli.sweep_command import sweep
 from stillwake.core.runtime.errors import InputError
 
 app = typer.Typer(
-    help="Turn a flow that sheds vortices into a feedback law that stills it.",
+    help="Design LQR or LQG feedback that stabilises a flow, and verify it in a simulation.",
     add_completion=False,
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
@@ -35,7 +35,7 @@ def _print_version(asked: bool) -> None:
 @app.callback()
 def _options(
     version: Annotated[
-        bool, Option("--version", callback=_print_version, help="Print it.")
+        bool, Option("--version", callback=_print_version, help="Print the version.")
     ] = False,
 ) -> None:
     pass

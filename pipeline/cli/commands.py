@@ -39,7 +39,7 @@ def run(
     overwrite: Overwrite = False,
     petsc: Petsc = "",
 ) -> None:
-    """Mesh, linearise, design the feedback and test it in the nonlinear flow."""
+    """Linearise about the base flow, design the feedback, and test it in the nonlinear flow."""
     start(ranks, petsc)
     loaded = changed_case(case, re, level, changes)
     from stillwake.study import Study

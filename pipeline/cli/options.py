@@ -1,4 +1,4 @@
-"""What the commands share: options, their parsing, and the closing words."""
+"""What the commands share: options, their parsing, and the closing summary."""
 
 import os
 from collections.abc import Sequence
@@ -93,8 +93,9 @@ def say(text: str) -> None:
 
 
 def conclude(result: "Result") -> None:
-    from stillwake.reporting.verdict import figures, headline
+    from stillwake.reporting.key_figures import key_figures
+    from stillwake.reporting.verdict import headline
 
-    lines = [f"{label:<16} {text}" for label, text in figures(result)]
+    lines = [f"{label:<16} {text}" for label, text in key_figures(result)]
     lines += [f"warning: {warning}" for warning in result.warnings]
     say("\n".join(["", *lines, "", headline(result), f"Results: {result.folder}"]))

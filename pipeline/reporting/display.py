@@ -11,12 +11,15 @@ from stillwake.core.runtime.parallel import Comm
 from stillwake.core.runtime.progress import Progress
 from stillwake.reporting.terminal import TERMINAL_VARIABLE, printable
 
+# Often enough to show that a batch job lives, and seldom enough to keep its log short.
 _SECONDS_BETWEEN_LINES = 10.0
 
 
 class Display:
     def __init__(self, comm: Comm, verbose: bool, bars: bool = True, prefix: str = "") -> None:
-        self._comm, self._shows, self._prefix = comm, verbose and comm.rank == 0, prefix
+        self._comm = comm
+        self._shows = verbose and comm.rank == 0
+        self._prefix = prefix
         terminal = sys.stdout.isatty() or TERMINAL_VARIABLE in os.environ
         self._bars = bars and self._shows and terminal
 
@@ -70,6 +73,7 @@ class Display:
             *columns, console=screen, transient=True, refresh_per_second=4
         ) as bars:
             task = bars.add_task(name, total=1.0, detail="")
+            # The fraction is an estimate, and at 1 the bar would stop its clock.
             yield lambda fraction, detail: bars.update(
                 task, completed=min(fraction, 0.99), detail=detail
             )

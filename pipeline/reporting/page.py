@@ -17,9 +17,11 @@ def write_report(folder: Path) -> Path:
     """Writes report.html, and wake.gif or sweep.png, from what the folder holds. For one rank."""
     result = _load(folder)
     if isinstance(result, SweepResult):
-        template, content = "sweep.html", sweep_content(result)
+        template = "sweep.html"
+        content = sweep_content(result)
     else:
-        template, content = "run.html", run_content(result)
+        template = "run.html"
+        content = run_content(result)
     templates = Environment(
         loader=FileSystemLoader(Path(__file__).with_name("templates")),
         autoescape=True,

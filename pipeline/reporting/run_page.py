@@ -1,11 +1,12 @@
 """What the page of a run holds, be it of a flow or of a user's matrices."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from stillwake.reporting.charts import linear as linear_charts
 from stillwake.reporting.charts import time_series as time_charts
 from stillwake.reporting.content import Picture, Section, Tone
+from stillwake.reporting.key_figures import key_figures
 from stillwake.reporting.pictures import capture as capture_pictures
 from stillwake.reporting.pictures import fields as field_pictures
 from stillwake.reporting.pictures import meshes as mesh_pictures
@@ -13,7 +14,7 @@ from stillwake.reporting.pictures import placement as placement_pictures
 from stillwake.reporting.pictures import vortices as vortex_pictures
 from stillwake.reporting.pictures.scene import Scene
 from stillwake.reporting.sources import LostSourceError, Sources
-from stillwake.reporting.verdict import figures, headline
+from stillwake.reporting.verdict import headline
 from stillwake.store.results import Result
 
 _TONES: dict[str, Tone] = {
@@ -25,43 +26,45 @@ _TONES: dict[str, Tone] = {
 
 
 def run_content(result: Result) -> dict[str, Any]:
-    sources, sections = Sources(result), []
-    scene, is_flow = Scene(sources), result.reynolds is not None
-    if result.placement:
-        section = _section("Placement", scene, mesh_pictures.placed_devices)
-        compared = _section(
-            "", sources, placement_pictures.trade_off, placement_pictures.before_and_after
-        )
-        sections.append(Section(section.title, section.pictures + compared.pictures, compared.gaps))
-    if is_flow:
-        fields = field_pictures.animation, field_pictures.before_and_after
-        sections.append(_section("The flow", scene, *fields, field_pictures.steady_state))
-        sections.append(_section("Vortices", sources, vortex_pictures.vortices))
-        if sources.holds("steady", "velocity_q"):
-            slices = field_pictures.before_and_after, field_pictures.steady_state
-            sections.append(_section("The flow from above", Scene(Sources(result, 1)), *slices))
-    if result.simulation or sources.has("timeseries.csv"):
-        charts = time_charts.energy, time_charts.inputs, time_charts.forces
-        sections.append(_section("Over time", sources, *charts, time_charts.cost))
-    if is_flow:
-        sections.append(_section("The sequence of laws", scene, capture_pictures.bubbles))
-    charts = linear_charts.spectra, linear_charts.convergence, linear_charts.bode
-    sections.append(_section("The linear system", sources, *charts))
-    if is_flow:
-        fields = field_pictures.leading_mode, field_pictures.gains
-        sections.append(_section("Mode and gain", scene, *fields))
-        fields = placement_pictures.sensitivities, placement_pictures.reaches
-        sections.append(_section("Where devices have effect", scene, *fields))
-        sections.append(_section("Mesh and devices", scene, mesh_pictures.meshes, _check_devices))
+    is_flow = result.reynolds is not None
+    sections = _sections(Sources(result), is_flow)
     return {
         "subject": f"Re {result.reynolds:g}" if is_flow else "matrices",
         "headline": headline(result),
         "tone": _tone(result),
         "warnings": result.warnings,
-        "figures": figures(result),
+        "figures": key_figures(result),
         "sections": [section for section in sections if section.pictures or section.gaps],
         "has_case": is_flow,
     }
+
+
+def _sections(sources: Sources, is_flow: bool) -> Iterator[Section]:
+    result = sources.result
+    scene = Scene(sources)
+    if result.placement:
+        places = _section("Placement", scene, mesh_pictures.placed_devices)
+        charts = placement_pictures.trade_off, placement_pictures.before_and_after
+        compared = _section("", sources, *charts)
+        yield Section(places.title, places.pictures + compared.pictures, compared.gaps)
+    if is_flow:
+        slices = field_pictures.before_and_after, field_pictures.steady_state
+        yield _section("The flow", scene, field_pictures.animation, *slices)
+        yield _section("Vortices", sources, vortex_pictures.vortices)
+        if sources.holds("steady", "velocity_q"):
+            yield _section("The flow from above", Scene(Sources(result, across=1)), *slices)
+    if result.simulation or sources.has("timeseries.csv"):
+        signals = time_charts.energy, time_charts.inputs, time_charts.forces, time_charts.cost
+        yield _section("Over time", sources, *signals)
+    if is_flow:
+        yield _section("Gain scheduling", scene, capture_pictures.bubbles)
+    linear = linear_charts.spectra, linear_charts.convergence, linear_charts.bode
+    yield _section("The linear system", sources, *linear)
+    if is_flow:
+        yield _section("Mode and gain", scene, field_pictures.leading_mode, field_pictures.gains)
+        maps = placement_pictures.sensitivities, placement_pictures.reaches
+        yield _section("Where devices have effect", scene, *maps)
+        yield _section("Mesh and devices", scene, mesh_pictures.meshes, _check_devices)
 
 
 def _section[T](title: str, source: T, *makers: Callable[[T], list[Picture]]) -> Section:

@@ -15,6 +15,11 @@ from stillwake.mesh.level_sets import section
 from stillwake.mesh.triangulation import Triangulation
 from stillwake.store.results import Result
 
+# Distances from faces to the hull's planes that are held at once: 80 MB.
+_MOST_DISTANCES = 10**7
+# The faces of a curved outer wall lie inside its hull by less than this share of their size.
+_HULL_DEPTH = 0.2
+
 
 class LostSourceError(Exception):
     """Costs the page the pictures of one file, and no more."""
@@ -39,7 +44,8 @@ class Sources:
 
     def __init__(self, result: Result, across: int = 2) -> None:
         self.across = across
-        self.result, self.case = result, read_case(result.folder)
+        self.result = result
+        self.case = read_case(result.folder)
         self._records: dict[str, dict[str, np.ndarray]] = {}
 
     def has(self, name: str) -> bool:
@@ -101,11 +107,12 @@ class Sources:
         hull = ConvexHull(mesh.points[np.unique(faces)], qhull_options="QJ")
         planes = np.unique(hull.equations.round(6), axis=0)
         corners = mesh.points[faces[:, :3]]
-        batches = np.array_split(corners.mean(axis=1), len(faces) * len(planes) // 10**7 + 1)
+        count = len(faces) * len(planes) // _MOST_DISTANCES + 1
+        batches = np.array_split(corners.mean(axis=1), count)
         depths = np.concatenate(
             [-(x @ planes[:, :3].T + planes[:, 3]).max(axis=1) for x in batches]
         )
-        return faces[depths > 0.2 * np.ptp(corners, axis=1).max(axis=1)]
+        return faces[depths > _HULL_DEPTH * np.ptp(corners, axis=1).max(axis=1)]
 
     @cached_property
     def slice_place(self) -> float:

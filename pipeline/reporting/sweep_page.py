@@ -14,7 +14,8 @@ from stillwake.store.results import SweepPoint, SweepResult
 
 def sweep_content(result: SweepResult) -> dict[str, Any]:
     """Also writes sweep.png."""
-    points, pictures = result.points, SweepCharts(result).pictures()
+    points = result.points
+    pictures = SweepCharts(result).pictures()
     with whole_file(result.folder / "sweep.png") as partial:
         contact_sheet(pictures).save(partial, "png")
     keys = list(dict.fromkeys(key for point in points for key in point.settings))

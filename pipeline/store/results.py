@@ -12,7 +12,7 @@ from stillwake.core.runtime.errors import InputError
 
 SUMMARY_FORMAT = 1
 STILL = 1e-6
-"""The share of the deviation's energy below which a flow counts as stabilised."""
+"""The share of the perturbation's energy below which a flow counts as stabilised."""
 
 Eigenvalue = Annotated[
     complex,
@@ -60,6 +60,8 @@ class SpectrumFigures(Figures):
 
 
 class RiccatiFigures(Figures):
+    """`residual` is relative, and `gain_error` estimates the relative error of K."""
+
     method: str
     residual: float
     dimension: int
@@ -107,7 +109,10 @@ class PlacementFigures(Figures):
 
 
 class CaptureFigures(Figures):
-    """`held_by` and `advice` are there if the design gave up."""
+    """Of a gain schedule. `held_by` and `advice` are there if its design gave up.
+
+    "limit" stands for saturation, "reach" for controllability, and "sight" for observability.
+    """
 
     laws: int
     periods: float
@@ -150,15 +155,17 @@ class Result(Figures):
         name: Of the case, or of the file of matrices.
         reynolds: None for bare matrices.
         time_unit: The body's size over the case's speed, where that is not 1.
+        symmetry_planes: The slip boundaries that stand for a mirror image of the flow. Modes
+            that are antisymmetric about them were not examined.
         ranks: How many ran last.
         sizes: The numbers of unknowns, inputs and outputs.
-        steady: The steady state's forces and residual.
+        steady: The base flow's forces and residual.
         spectrum: The rightmost eigenvalues of the open loop, and of the loop under the gain.
         placement: The loop with the given places, and with those of placed.toml.
-        riccati: The gain's norm and true residual, and the work that it took.
+        riccati: The LQR gain's norm, true residual and estimated error, and the work that it took.
         controller: The order, eigenvalues and margins of the loop that reads the sensors.
         reduction: The reduced model's order and measured error.
-        capture: The sequence of laws, if one was designed.
+        capture: The gain schedule, if one was designed.
         simulation: The verdict on the nonlinear flow, its energies and its forces.
         warnings: Sentences for the user.
     """
@@ -169,6 +176,7 @@ class Result(Figures):
     name: str
     reynolds: float | None = None
     time_unit: float | None = None
+    symmetry_planes: list[str] | None = None
     ranks: int
     sizes: Sizes | None = None
     steady: SteadyFigures | None = None

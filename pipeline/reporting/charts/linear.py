@@ -8,11 +8,13 @@ from stillwake.reporting.sources import Sources
 
 
 def spectra(sources: Sources) -> list[Picture]:
-    spectrum, controller = sources.result.spectrum, sources.result.controller
-    axes, drawn = canvas.chart("real part: growth rate", "imaginary part"), []
+    spectrum = sources.result.spectrum
+    controller = sources.result.controller
+    axes = canvas.chart("real part: growth rate", "imaginary part: frequency")
+    drawn = []
     for label, values, marker, colour, size in (
         ("open loop", spectrum and spectrum.open_loop, "o", canvas.ORANGE, 9),
-        ("state feedback", spectrum and spectrum.closed_loop, "x", canvas.BLUE, 6),
+        ("LQR state feedback", spectrum and spectrum.closed_loop, "x", canvas.BLUE, 6),
         ("controller", controller and controller.closed_loop, "+", canvas.GREEN, 8),
     ):
         if values:
@@ -24,6 +26,7 @@ def spectra(sources: Sources) -> list[Picture]:
         return []
     axes.axvline(0, color=canvas.INK, lw=0.9)
     left, right = axes.get_xlim()
+    # A strip of the unstable half-plane shows even if no eigenvalue lies there.
     right = max(right, -0.1 * left)
     axes.axvspan(0, right, color=canvas.ORANGE, alpha=0.07, lw=0)
     axes.set_xlim(left, right)
@@ -46,6 +49,8 @@ def convergence(sources: Sources) -> list[Picture]:
     canvas.legend_above(axes)
     alt = "The residual of the Riccati equation against the dimension of the Krylov space"
     caption = f"The true residual of the final solution is {riccati.residual:.1e}."
+    if riccati.gain_error is not None:
+        caption += f" The relative error of K is estimated at {riccati.gain_error:.0e}."
     return [Picture("Riccati convergence", alt, canvas.png(axes), caption)]
 
 

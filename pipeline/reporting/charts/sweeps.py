@@ -1,6 +1,7 @@
 """A sweep's figures against the key that varies, with a line for each combination of the rest."""
 
 import io
+import math
 import textwrap
 from typing import Any
 
@@ -17,16 +18,20 @@ from stillwake.store.results import SweepPoint, SweepResult
 QUANTITIES = {
     "growth_rate": ("growth rate", "Without feedback. Above zero, the flow is unstable."),
     "frequency": ("frequency", "The angular frequency of the leading mode, without feedback."),
-    "drag": ("drag", "The coefficient of the steady state."),
-    "gain_norm": ("gain norm", "The Frobenius norm of K."),
-    "margin": ("closed-loop margin", "Above zero, the linear loop is stable."),
+    "drag": ("drag", "The coefficient of the base flow."),
+    "gain_norm": ("gain norm", "The Frobenius norm of the LQR gain K."),
+    "margin": ("closed-loop margin", "The slowest decay rate. Above zero, the loop is stable."),
     "robust_margin": ("robust margin", "The margin under the gain of the design point."),
     "stabilised": ("stabilised", "In the nonlinear simulation."),
 }
 _SIGN_MATTERS = ("growth_rate", "margin", "robust_margin")
 _MARKERS = "os^Dv"
 _MOST_LINES_NAMED = len(canvas.COLOURS) * len(_MARKERS)
+# An axis has room for about this many labels, and for this many characters in a row.
 _MOST_TICKS = 12
+_AXIS_CHARACTERS = 44
+# Values that span more than this ratio would crowd at one end of a linear axis.
+_LOGARITHMIC_RATIO = 50
 
 
 def key_text(key: str) -> str:
@@ -35,7 +40,8 @@ def key_text(key: str) -> str:
 
 class SweepCharts:
     def __init__(self, result: SweepResult) -> None:
-        self._result, points = result, result.points
+        self._result = result
+        points = result.points
         keys = dict.fromkeys(key for point in points for key in point.settings)
         texts = {key: list(dict.fromkeys(_text(point, key) for point in points)) for key in keys}
         varied = [key for key in keys if len(texts[key]) > 1] or list(keys)[:1] or ["reynolds"]
@@ -43,7 +49,7 @@ class SweepCharts:
         self._key = (numeric or varied)[0]
         self._categories = None if numeric else texts.get(self._key, [""])
         self._lines: dict[str, list[SweepPoint]] = {}
-        for point in sorted(points, key=self._place):
+        for point in sorted(points, key=self._abscissa):
             others = (f"{key_text(k)} = {_text(point, k)}" for k in varied if k != self._key)
             self._lines.setdefault(", ".join(others), []).append(point)
 
@@ -55,7 +61,7 @@ class SweepCharts:
         ]
         return [self._legend(), *pictures] if pictures and len(self._lines) > 1 else pictures
 
-    def _place(self, point: SweepPoint) -> float:
+    def _abscissa(self, point: SweepPoint) -> float:
         if self._categories is None:
             return point.settings[self._key]
         return self._categories.index(_text(point, self._key))
@@ -64,20 +70,21 @@ class SweepCharts:
         label, caption = QUANTITIES[name]
         axes = canvas.chart(_shortened(key_text(self._key), 50), label)
         for index, points in enumerate(self._lines.values()):
-            values, style = np.array([getattr(p, name) for p in points], float), _style(index)
+            values = np.array([getattr(point, name) for point in points], float)
+            style = _style(index)
             if name == "stabilised":
                 # Lines with the same outcome would hide each other.
                 values += 0.4 * (index - (len(self._lines) - 1) / 2) / len(self._lines)
             if name == "stabilised" or self._categories:
                 style["ls"] = "none"
-            axes.plot([self._place(point) for point in points], values, **style)
+            axes.plot([self._abscissa(point) for point in points], values, **style)
         if name == "stabilised":
             axes.set_yticks([0, 1], ["no", "yes"])
             axes.set_ylim(-0.5, 1.5)
         if name in _SIGN_MATTERS:
             axes.axhline(0, color=canvas.INK, lw=0.9)
         self._mark(axes, name)
-        self._graduate(axes)
+        self._set_ticks(axes)
         alt = f"{label.capitalize()} against {key_text(self._key)}"
         return Picture(label.capitalize(), alt, canvas.png(axes), caption)
 
@@ -90,24 +97,24 @@ class SweepCharts:
         if reynolds and self._key == "reynolds":
             label = f"{word} Re {reynolds:.4g}"
             axes.axvline(reynolds, color=canvas.ORANGE, ls="--", lw=1.2, label=label)
-        if failed := [self._place(point) for point in result.points if point.error]:
+        if failed := [self._abscissa(point) for point in result.points if point.error]:
             (crosses,) = axes.plot(
                 failed, [0] * len(failed), "X", transform=axes.get_xaxis_transform()
             )
             crosses.set(color="#b42318", label="failed", clip_on=False)
         canvas.legend_above(axes)
 
-    def _graduate(self, axes: Axes) -> None:
+    def _set_ticks(self, axes: Axes) -> None:
         if self._categories is None:
-            places = [self._place(point) for point in self._result.points]
-            if self._key != "reynolds" and 0 < 50 * min(places) < max(places):
+            places = [self._abscissa(point) for point in self._result.points]
+            if self._key != "reynolds" and 0 < _LOGARITHMIC_RATIO * min(places) < max(places):
                 canvas.logarithmic(axes, "x")
             elif all(isinstance(place, int) for place in places):
                 axes.locator_params("x", integer=True)
             return
         count = len(self._categories)
-        ticks = range(0, count, -(-count // _MOST_TICKS))
-        room = max(44 // len(ticks), 4)
+        ticks = range(0, count, math.ceil(count / _MOST_TICKS))
+        room = max(_AXIS_CHARACTERS // len(ticks), 4)
         labels = [textwrap.fill(_shortened(self._categories[i], 2 * room), room) for i in ticks]
         axes.set_xticks(ticks, labels, parse_math=False, usetex=False, fontsize=9)
         axes.set_xlim(-0.5, count - 0.5)
@@ -150,7 +157,8 @@ def contact_sheet(pictures: list[Picture]) -> Image.Image:
 
 
 def _style(index: int) -> dict[str, Any]:
-    colour, marker = canvas.COLOURS[index % len(canvas.COLOURS)], _MARKERS[index % len(_MARKERS)]
+    colour = canvas.COLOURS[index % len(canvas.COLOURS)]
+    marker = _MARKERS[index % len(_MARKERS)]
     return {"color": colour, "marker": marker, "ms": 5, "lw": 1.3}
 
 

@@ -1,20 +1,25 @@
 """The nonlinear simulation over time."""
 
+import math
+
 import numpy as np
 from matplotlib.axes import Axes
 
 from stillwake.reporting.content import Picture
+from stillwake.reporting.key_figures import drag_change
 from stillwake.reporting.pictures import canvas
 from stillwake.reporting.sources import Sources
-from stillwake.reporting.verdict import drag_change
 
+# More than a chart has pixels across, so that thinning does not show.
 _BUCKETS = 1500
-_MOST_NAMED = 7
+# Beyond this the colours repeat, and a legend would mislead.
+_MOST_NAMED = len(canvas.COLOURS)
 
 
 def envelope(values: np.ndarray) -> np.ndarray:
     """The indices of a few thousand samples that draw the same line, with every peak."""
-    count, size = len(values), -(-len(values) // _BUCKETS)
+    count = len(values)
+    size = math.ceil(count / _BUCKETS)
     buckets = np.pad(values, (0, -count % size), mode="edge").reshape(-1, size)
     starts = size * np.arange(len(buckets))
     extremes = [starts + buckets.argmin(axis=1), starts + buckets.argmax(axis=1)]
@@ -22,16 +27,16 @@ def envelope(values: np.ndarray) -> np.ndarray:
 
 
 def energy(sources: Sources) -> list[Picture]:
-    axes = _over_time(sources, _columns(sources, "energy"), "energy of the deviation")
+    axes = _over_time(sources, _columns(sources, "energy"), "perturbation energy")
     canvas.logarithmic(axes, "y")
-    alt = "The energy of the deviation from the steady state over time, on a logarithmic scale"
-    caption = "Of the deviation from the steady state."
+    alt = "The kinetic energy of the perturbation over time, on a logarithmic scale"
+    caption = "Of the perturbation: the velocity less that of the base flow."
     if len(switches := _switches(sources)):
         levels = np.interp(switches, sources.series["t"], sources.series["energy"])
-        axes.plot(switches[:-1], levels[:-1], "o", color=canvas.ORANGE, ms=3.5, label="next law")
-        axes.plot(switches[-1], levels[-1], "D", color=canvas.PURPLE, ms=5, label="steady law")
+        axes.plot(switches[:-1], levels[:-1], "o", color=canvas.ORANGE, ms=3.5, label="next gain")
+        axes.plot(switches[-1], levels[-1], "D", color=canvas.PURPLE, ms=5, label="final gain")
         canvas.legend_above(axes)
-        caption += " This is the replay: the laws are frozen, and take over by the clock."
+        caption += " This is the replay: the gain schedule is fixed, and runs by the clock."
     if sources.result.simulation is None:
         caption += " The simulation did not finish; this is how far it came."
     return [Picture("Energy", alt, canvas.png(axes), caption)]
@@ -39,21 +44,19 @@ def energy(sources: Sources) -> list[Picture]:
 
 def forces(sources: Sources) -> list[Picture]:
     pictures = []
-    for name in [name for name in ("drag", "lift", "side_force") if name in sources.series]:
-        if np.isfinite(sources.series[name]).any():
-            axes = _over_time(
-                sources, _columns(sources, name), f"{name} coefficient".replace("_", " ")
-            )
-            if (steady := getattr(sources.result.steady, name, None)) is not None:
-                axes.axhline(steady, color=canvas.GREY, ls=":", lw=1.2, label="steady state")
-                canvas.legend_above(axes)
-            alt, caption = f"The {name} coefficient over time", ""
-            if name == "drag" and sources.result.simulation:
-                caption = drag_change(sources.result.simulation)
-                caption = f"The mean goes {caption}." if caption else ""
-            pictures.append(
-                Picture(name.capitalize().replace("_", " "), alt, canvas.png(axes), caption)
-            )
+    run = sources.result.simulation
+    for name in ("drag", "lift", "side_force"):
+        if name not in sources.series or not np.isfinite(sources.series[name]).any():
+            continue
+        force = name.replace("_", " ")
+        axes = _over_time(sources, _columns(sources, name), f"{force} coefficient")
+        if (steady := getattr(sources.result.steady, name, None)) is not None:
+            axes.axhline(steady, color=canvas.GREY, ls=":", lw=1.2, label="base flow")
+            canvas.legend_above(axes)
+        change = drag_change(run) if run and name == "drag" else ""
+        caption = f"The mean goes {change}." if change else ""
+        alt = f"The {force} coefficient over time"
+        pictures.append(Picture(force.capitalize(), alt, canvas.png(axes), caption))
     return pictures
 
 
@@ -65,7 +68,7 @@ def cost(sources: Sources) -> list[Picture]:
     power = np.sum([u**2 for name, u in series.items() if name.startswith("u")], axis=0)
     axes = _over_time(sources, {"cost": np.cumsum(power * np.gradient(series["t"]))}, "∫ uᵀu dt")
     alt = "The integral of the inputs' squares over time"
-    caption = f"{run.input_energy:.3g} in all. Holding the steady state costs nothing more."
+    caption = f"{run.input_energy:.3g} in all. Holding the base flow costs nothing more."
     return [Picture("The input's cost", alt, canvas.png(axes), caption if run.stabilised else "")]
 
 
@@ -73,10 +76,12 @@ def inputs(sources: Sources) -> list[Picture]:
     names = [name for name, u in sources.series.items() if name.startswith("u")]
     if not any(sources.series[name].any() for name in names):
         return []
-    axes, caption = _over_time(sources, _columns(sources, *names), "input"), ""
+    axes = _over_time(sources, _columns(sources, *names), "input")
+    caption = ""
     limit = sources.setting("control", "limit")
+    # A saturation level far above the inputs would flatten their curves.
     if limit and max(np.abs(sources.series[name]).max() for name in names) > 0.5 * limit:
-        caption = f"The dotted lines are the limit, ±{limit:g}."
+        caption = f"The dotted lines mark saturation, at ±{limit:g}."
         for level in (-limit, limit):
             axes.axhline(level, color=canvas.GREY, ls=":", lw=1.2)
     return [Picture("Inputs", "The actuators' inputs over time", canvas.png(axes), caption)]
@@ -87,8 +92,9 @@ def _columns(sources: Sources, *names: str) -> dict[str, np.ndarray]:
 
 
 def _switches(sources: Sources) -> np.ndarray:
-    """When each later law of a sequence took over, if the simulation reached the last."""
-    capture, run = sources.result.capture, sources.result.simulation
+    """When each later controller of a schedule took over, if the run reached the last."""
+    capture = sources.result.capture
+    run = sources.result.simulation
     if not (capture and capture.laws and run and run.switch_on is not None):
         return np.zeros(0)
     times = run.switch_on + sources.array("capture", "starts")[1:]
@@ -96,7 +102,9 @@ def _switches(sources: Sources) -> np.ndarray:
 
 
 def _over_time(sources: Sources, lines: dict[str, np.ndarray], quantity: str) -> Axes:
-    axes, t, run = canvas.chart("time", quantity), sources.series["t"], sources.result.simulation
+    axes = canvas.chart("time", quantity)
+    t = sources.series["t"]
+    run = sources.result.simulation
     for name, values in lines.items():
         shown = envelope(values)
         label = name if 1 < len(lines) <= _MOST_NAMED else None

@@ -138,7 +138,7 @@ def test_a_terminal_gets_bars_and_a_log_does_not(tmp_path):
     script = tmp_path / "terminal.py"
     script.write_text(f"import pty\npty.spawn({command!r})")
     shown = python(script, env={"TERM": "xterm"})
-    assert "━" in shown and "steady state" in shown
+    assert "━" in shown and "base flow" in shown
 
 
 def test_a_case_without_devices_runs_through_the_spectrum(tmp_path):

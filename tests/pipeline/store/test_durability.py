@@ -123,7 +123,7 @@ def test_a_killed_compilation_does_not_block_the_next_run(tmp_path):
         while not list(cache.glob("*.c")):
             time.sleep(0.01)
     assert len(list(cache.glob("*.c"))) > len(list(cache.glob("*.cached")))
-    assert "steady state" in stillwake(*arguments, env=env)
+    assert "base flow" in stillwake(*arguments, env=env)
 
 
 @pytest.fixture(scope="module")

@@ -1,0 +1,122 @@
+"""A run's main figures as rows of a label and a text, for the terminal and the report."""
+
+import math
+
+from stillwake.store.results import (
+    ControllerFigures,
+    LoopFigures,
+    Result,
+    RiccatiFigures,
+    SimulationFigures,
+    SteadyFigures,
+)
+
+type Row = tuple[str, str]
+
+# As many as fit on a line of 100 characters. Unstable ones are all shown.
+_EIGENVALUES_SHOWN = 4
+
+
+def eigenvalue_text(value: complex) -> str:
+    return f"{value.real:.4g} ± {value.imag:.4g}i" if value.imag else f"{value.real:.4g}"
+
+
+def drag_change(run: SimulationFigures) -> str:
+    if run.mean_drag is None or run.mean_drag_controlled is None:
+        return ""
+    change = run.mean_drag_controlled / run.mean_drag - 1 if run.mean_drag else 0.0
+    return f"from {run.mean_drag:.4f} to {run.mean_drag_controlled:.4f} ({change:+.1%})"
+
+
+def key_figures(result: Result) -> list[Row]:
+    rows = []
+    if sizes := result.sizes:
+        unknowns = f"{sizes.velocity} velocity and {sizes.pressure} pressure unknowns"
+        rows.append(("size", f"{unknowns}; inputs: {sizes.inputs}, outputs: {sizes.outputs}"))
+    if result.steady:
+        rows.append(("base flow", _base_flow_text(result.steady)))
+    rows += _eigenvalue_rows(result)
+    if placement := result.placement:
+        if placement.before:
+            rows.append(("given places", _loop_text(placement.before)))
+        rows.append(("chosen places", _loop_text(placement.after)))
+    if result.riccati:
+        rows.append(("LQR gain", _gain_text(result.riccati)))
+    if result.controller:
+        rows.append(("controller", _controller_text(result.controller)))
+    if model := result.reduction:
+        text = f"{model.loop} loop, order {model.order}, measured error {model.error:.2e}"
+        rows.append(("reduced model", text))
+    if capture := result.capture:
+        schedule = f"{capture.laws} controllers, the last after {capture.periods:.1f} periods"
+        rows.append(("gain schedule", f"{schedule}; the last alone: {capture.steady_law_verdict}"))
+    if result.simulation:
+        rows += _simulation_rows(result.simulation)
+    return rows
+
+
+def _base_flow_text(steady: SteadyFigures) -> str:
+    parts = []
+    if steady.drag is not None:
+        parts += [f"drag {steady.drag:.6g}", f"lift {steady.lift:z.6f}"]
+    if steady.side_force is not None:
+        parts.append(f"side force {steady.side_force:z.6f}")
+    return ", ".join([*parts, f"residual {steady.residual:.1e}"])
+
+
+def _eigenvalue_rows(result: Result) -> list[Row]:
+    loops = {
+        "open loop": result.spectrum and result.spectrum.open_loop,
+        "closed loop": result.spectrum and result.spectrum.closed_loop,
+        "with controller": result.controller and result.controller.closed_loop,
+    }
+    rows = []
+    for label, values in loops.items():
+        if not values:
+            continue
+        unstable = sum(value.real >= 0 for value in values)
+        shown = values[: max(_EIGENVALUES_SHOWN, unstable)]
+        rows.append((label, ",  ".join(map(eigenvalue_text, shown))))
+        if unit := result.time_unit:
+            rows.append(("  in U/D", ",  ".join(eigenvalue_text(value * unit) for value in shown)))
+    return rows
+
+
+def _loop_text(loop: LoopFigures) -> str:
+    return (
+        f"H2 cost {loop.h2_cost:.4g}, disk margin {loop.disk_margin:.3g}, "
+        f"decay rate {loop.decay_rate:.3g}, input effort {loop.input_effort:.4g}"
+    )
+
+
+def _gain_text(riccati: RiccatiFigures) -> str:
+    text = f"norm {riccati.gain_norm:.8g}, residual {riccati.residual:.1e}"
+    if riccati.gain_error is not None:
+        text += f", error of K about {riccati.gain_error:.0e}"
+    return f"{text} ({riccati.method}, dimension {riccati.dimension}, {riccati.seconds:.1f} s)"
+
+
+def _controller_text(controller: ControllerFigures) -> str:
+    if not controller.gain_margin:
+        return f"order {controller.order}"
+    low, high = controller.gain_margin
+    return (
+        f"order {controller.order}, disk margin {controller.disk_margin:.3g}: "
+        f"gain × {low:.3g} to {high or math.inf:.3g}, phase ± {controller.phase_margin:.3g}°"
+    )
+
+
+def _simulation_rows(run: SimulationFigures) -> list[Row]:
+    rows = []
+    if run.strouhal:
+        text = f"Strouhal number {run.strouhal:.4f}"
+        if run.max_drag is not None:
+            text += f", largest drag {run.max_drag:.4f}, largest lift {run.max_lift:.4f}"
+        rows.append(("shedding", text))
+    text = f"{run.steps} steps to t = {run.end:.4g}"
+    if run.switch_on is not None:
+        text += f", feedback from t = {run.switch_on:.4g}, largest input {run.max_input:.3g}"
+    rows.append(("simulation", text))
+    if change := drag_change(run):
+        rows.append(("mean drag", f"{change}, for an input energy of {run.input_energy:.3g}"))
+    return rows

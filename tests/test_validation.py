@@ -168,7 +168,11 @@ def test_output_feedback_stills_developed_shedding(tmp_path, reynolds):
     assert run.strouhal is not None and run.energy_final < 1e-6 * run.energy_at_switch_on
 
 
-def test_the_open_cavity_has_four_unstable_pairs(tmp_path):
-    found = sw.Study(ROOT / "examples" / "cavity.toml", tmp_path).spectrum
-    print(found.eigenvalues)
-    assert found.unstable.sum() == 4 and np.all(found.eigenvalues[:4].imag > 5)
+def test_the_open_cavity_has_the_published_unstable_pairs(tmp_path):
+    """FlowControl's values, on its own mesh. A mesh moves all growth rates by like amounts."""
+    published = np.array([0.889 + 10.899j, 0.727 + 13.800j, 0.461 + 7.881j, 0.0318 + 16.726j])
+    spectrum = sw.Study(ROOT / "examples" / "cavity.toml", tmp_path).spectrum
+    found = spectrum.eigenvalues[spectrum.unstable]
+    print(found)
+    assert found.imag == pytest.approx(published.imag, rel=2e-3)
+    assert found.real == pytest.approx(published.real, abs=0.015)

@@ -26,6 +26,11 @@ def norm(comm: Comm, X: NDArray) -> float:
     return float(np.sqrt(total(comm, np.linalg.norm(X) ** 2)))
 
 
+def concatenated(comm: Comm, values: Array) -> Array:
+    """All ranks' values in the order of the ranks, on every rank."""
+    return values if comm.size == 1 else np.concatenate(comm.allgather(values))
+
+
 def spectral_norm(comm: Comm, X: Array) -> float:
     return float(np.sqrt(np.linalg.norm(inner(comm, X, X), 2)))
 

@@ -7,7 +7,7 @@ from typing import Protocol, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from stillwake.core.blocks import Numbering, inner
+from stillwake.core.blocks import Numbering, inner, norm
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, Comm
 from stillwake.core.runtime.petsc import PETSc
@@ -136,3 +136,21 @@ class System:
         """The system (M, Aᵀ, G, Cᵀ, Bᵀ, Dᵀ)."""
         loop = None if self.loop is None else self.loop[::-1]
         return replace(self, A=transposed(self.A), B=self.C.T, C=self.B.T, D=self.D.T, loop=loop)
+
+
+def mass_roots(system: System) -> Array:
+    """The roots of M's diagonal, as a column. Times these, all states have one unit."""
+    diagonal = system.M.getDiagonal()
+    roots = np.sqrt(diagonal.array_r)[:, None]
+    diagonal.destroy()
+    return roots
+
+
+def state_norm(system: System, X: NDArray) -> float:
+    """About the M norm of a vector or a block, so that the units of the states do not count."""
+    return norm(system.comm, mass_roots(system).T * X.T)
+
+
+def random_load(system: System, columns: int = 1, seed: int = 0) -> Array:
+    """Right-hand sides that stir all states alike, whatever their units."""
+    return mass_roots(system) * system.velocity.random(columns, seed)

@@ -1,4 +1,4 @@
-"""The steady state, by Newton's method with continuation in the Reynolds number."""
+"""The base flow, by Newton's method with continuation in the Reynolds number."""
 
 import math
 from collections.abc import Callable
@@ -13,12 +13,21 @@ from stillwake.core.runtime.progress import Progress, silent
 from stillwake.core.sparse import multiply, own_rows
 from stillwake.flow.domain import Domain
 
+# Of the residual, relative to that of the fluid at rest.
 _TOLERANCE = 1e-11
+# Of Newton's correction, relative to the velocity. Thin cells can swell the residual of the fluid
+# at rest, or keep the base flow's above its tolerance by rounding, so this is what decides.
+_LARGEST_CORRECTION = 1e-7
+# A base flow on the way to another Reynolds number is only a first guess.
+_CORRECTION_ON_THE_WAY = 1e-3
+# Far more than any branch has needed that can be followed at all.
 _MOST_ITERATIONS = 12
 _MOST_ATTEMPTS = 80
+# Newton's method converges from Stokes flow up to about here.
 _FIRST_REYNOLDS = 40.0
+# So many solves cost about as much as a new factorisation.
 _MOST_CHORDS = 30
-# Longer strides can land on another branch of steady states.
+# Longer strides can land on another branch of base flows.
 _LONGEST_STRIDE = math.log(2.5)
 _SHORTEST_STRIDE = math.log(1.002)
 
@@ -52,7 +61,8 @@ def solve_steady(
     If it fails, `advice` words the likely cause from the last state that was found.
     """
     state = start or _stokes(domain, viscosity)
-    stride, first = _LONGEST_STRIDE, min(reynolds, _FIRST_REYNOLDS)
+    stride = _LONGEST_STRIDE
+    first = min(reynolds, _FIRST_REYNOLDS)
     for _ in range(_MOST_ATTEMPTS):
         trial = first
         if state.reynolds:
@@ -64,16 +74,17 @@ def solve_steady(
         if found is not None and trial == reynolds:
             return found
         if found is not None:
-            state, stride = found, min(1.3 * stride, _LONGEST_STRIDE)
+            state = found
+            stride = min(1.3 * stride, _LONGEST_STRIDE)
         elif state.reynolds:
             stride = abs(math.log(trial / state.reynolds)) / 2
         else:
             first /= 4
         if stride < _SHORTEST_STRIDE:
             break
-    reached = "no steady state"
+    reached = "no base flow"
     if state.reynolds:
-        reached = f"steady states as far as Re {state.reynolds:.4g}, but none"
+        reached = f"base flows as far as Re {state.reynolds:.4g}, but none"
     raise ComputationError(f"Newton's method found {reached} at Re {reynolds:g}. {advice(state)}")
 
 
@@ -117,30 +128,42 @@ def _newton(
     def missed(momentum: Array, divergence: Array) -> float:
         return norm(domain.comm, np.concatenate([momentum, divergence])) / at_rest
 
+    def is_converged(residual: float, correction: float, tolerance: float) -> bool:
+        if not final:
+            return correction < _CORRECTION_ON_THE_WAY
+        return residual <= tolerance and correction <= _LARGEST_CORRECTION
+
     w, p = start.velocity, start.pressure
     at_rest = norm(domain.comm, np.concatenate(defects(domain.boundary_values, 0 * p)))
     change = error = math.inf
     for _ in range(_MOST_ITERATIONS):
         residual = missed(*(misses := defects(w, p)))
-        if residual <= _TOLERANCE or (error < 1e-3 and not final):
+        if is_converged(residual, error, _TOLERANCE) or change <= _LARGEST_CORRECTION:
             return SteadyState(reynolds, viscosity, w, p, residual)
         try:
             dw, dp = _correction(domain, w, viscosity, *misses)
         except SingularMatrixError:
             return None
-        previous, change = change, norm(domain.comm, dw) / norm(domain.comm, w)
+        previous = change
+        change = norm(domain.comm, dw) / norm(domain.comm, w)
         if not change < min(previous, 1.0):
             return None
         chords = _Chords(domain, np.append(w, p), np.append(dw, dp))
-        w, p, error, idle = w + dw, p + dp, change, 0
+        w, p = w + dw, p + dp
+        error = change
+        idle = 0
         # A factorisation costs as much as tens of solves, so it serves for as long as it helps.
         for _ in range(_MOST_CHORDS):
             trial = np.split(chords.next(), [len(w)])
             dw, dp = _solved(domain, *(misses := defects(*trial)))
-            size, idle = norm(domain.comm, dw) / norm(domain.comm, w), idle + 1
+            size = norm(domain.comm, dw) / norm(domain.comm, w)
+            idle += 1
             if size < 0.9 * error:
-                (w, p), error, idle = trial, size, 0
-            done = missed(*misses) <= 1e-3 * _TOLERANCE or (error < 1e-3 and not final)
+                w, p = trial
+                error = size
+                idle = 0
+            # Solves are cheap, so they aim well below the tolerance.
+            done = is_converged(missed(*misses), error, 1e-3 * _TOLERANCE)
             if done or idle > 2 or not size < change:
                 break
             chords.add(np.concatenate(trial), np.append(dw, dp))

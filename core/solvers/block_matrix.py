@@ -25,7 +25,7 @@ class BlockMatrix:
         for spent in (self._ksp, self.matrix, self._rhs, self._solution):
             spent.destroy()
 
-    def _assemble(self, terms: Sequence[Term]) -> None:
+    def assemble(self, terms: Sequence[Term]) -> None:
         if not self.matrix:
             self._allocate(terms)
         self.matrix.setValuesCOO(np.concatenate([t.weight * t.rows.data for t in terms]))

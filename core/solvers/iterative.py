@@ -46,7 +46,7 @@ class IterativeSolver(BlockMatrix):
     def factor(self, terms: Sequence[Term]) -> None:
         """Set up the preconditioner."""
         self.close()
-        self._assemble([term for term in terms if term.weight])
+        self.assemble([term for term in terms if term.weight])
         options = PETSc.Options(_PREFIX)
         for name, value in _OPTIONS.items():
             if not options.hasName(name):

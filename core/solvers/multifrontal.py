@@ -15,26 +15,24 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.linalg import cython_blas, cython_lapack
 
-from stillwake.core.blocks import Numbering, norm
 from stillwake.core.runtime.compiled_code import compile_library
 from stillwake.core.runtime.errors import ComputationError
 from stillwake.core.runtime.parallel import Array, Comm
 from stillwake.core.runtime.petsc import PETSc
+from stillwake.core.solvers.accuracy import Accuracy, measure_accuracy
 from stillwake.core.solvers.fronts import SHARED
-from stillwake.core.solvers.multifrontal_plan import Layout, Plan, plan_for
+from stillwake.core.solvers.layout import Layout
+from stillwake.core.solvers.multifrontal_plan import Plan, plan_for
 from stillwake.core.sparse import Term
 
 # Smaller matrices are not worth a compiler. The others would overflow 32-bit indices on rank 0.
 _FEWEST_ROWS, _MOST_ENTRIES, _MOST_RANKS = 1000, 10**9, 32
 # On one rank: 32 GB, whose places still fit in 32 bits.
 _MOST_VALUES = 4 * 10**9
-# Relative to the right-hand side, as for MUMPS; and the backward error of a stable elimination.
-_LARGEST_RESIDUAL, _LARGEST_BACKWARD_ERROR = 1e-6, 1e-14
-# That error grows with the length of the sums, which in 3D have many times more terms than this.
-_TALL_FRONT = 500
+# A step of iterative refinement squares the backward error, so it makes up for this much.
+_LARGEST_BACKWARD_ERROR = 1e-6
 # As in multifrontal.c.
 _LANES, _WIDEST = 4, 8
 _Count = ctypes.c_int64
@@ -47,13 +45,15 @@ class FrontalSolver:
         self.comm, self._layout = comm, Layout(comm, local_sizes)
         self._factors: _Factors | None = None
 
-    def factor(self, terms: Sequence[Term]) -> bool:
-        """Whether the factors are as accurate as with free pivoting. If not, do not use them."""
+    def factor(self, terms: Sequence[Term]) -> Accuracy | None:
+        """None if the factors are not to be used: the matrix needs pivots from other fronts."""
         self._factors = self._factors or self._allocate(terms)
-        if self._factors is None:
-            return False
-        weighty = [term for term in terms if term.weight]
-        return self._factors.compute(self._layout, terms) and self._is_accurate(weighty)
+        if self._factors is None or not self._factors.compute(self._layout, terms):
+            return None
+        accuracy = measure_accuracy(self._layout, terms, self.solve)
+        if accuracy.is_singular or accuracy.backward > _LARGEST_BACKWARD_ERROR:
+            return None
+        return accuracy
 
     def solve(self, rhs: Array, rows: int) -> Array:
         assert self._factors is not None
@@ -78,24 +78,6 @@ class FrontalSolver:
             return None
         return _Factors(self._layout, plan, libraries[1])
 
-    def _is_accurate(self, terms: Sequence[Term]) -> bool:
-        comm, layout = self.comm, self._layout
-        probe = Numbering(comm, layout.own).random(1)[:, 0]
-        x = np.zeros(layout.size)
-        x[layout.own] = self.solve(probe[:, None], len(probe))[:, 0]
-        comm.Allreduce(MPI.IN_PLACE, x)
-        miss, scale = probe.copy(), np.abs(probe)
-        with np.errstate(all="ignore"):
-            for term in terms:
-                rows, part = layout.rows_of(term), x[layout.columns_of(term)]
-                miss[rows] -= term.weight * (term.rows @ part)
-                sizes = np.abs(term.rows.data), term.rows.indices, term.rows.indptr
-                scale[rows] += abs(term.weight) * (sp.csr_array(sizes, term.rows.shape) @ abs(part))
-            residual, given, bound = (norm(comm, vector) for vector in (miss, probe, scale))
-        assert self._factors is not None
-        bound *= max(comm.allreduce(self._factors.tallest, MPI.MAX) / _TALL_FRONT, 1.0)
-        return residual <= min(_LARGEST_RESIDUAL * given, _LARGEST_BACKWARD_ERROR * bound)
-
 
 class _Factors:
     """The arrays that multifrontal.c works on."""
@@ -114,7 +96,7 @@ class _Factors:
         self._shared_values = self._values[L_start[plan.own] : U_start[plan.own]]
         self._first_shared = int(fronts.first[plan.own])
         self._spans = (_Count(0), _Count(plan.own)), (_Count(plan.own), _Count(len(widths)))
-        self.tallest = tallest = int((widths + borders).max(initial=0))
+        tallest = int((widths + borders).max(initial=0))
         self._arrays = [
             *(fronts.first, fronts.border_start, L_start, U_start[1:]),
             *(fronts.border, fronts.front_of, self._values),

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stillwake.core.blocks import Numbering, norm
 from stillwake.core.runtime.error_agreement import require_everywhere
 from stillwake.core.runtime.errors import PETSC_OUT_OF_MEMORY, ComputationError, SingularMatrixError
 from stillwake.core.runtime.parallel import Array, Comm
 from stillwake.core.runtime.petsc import PETSc
+from stillwake.core.solvers.accuracy import Accuracy, measure_accuracy
 from stillwake.core.solvers.block_matrix import BlockMatrix
-from stillwake.core.sparse import Term, as_petsc, multiply
+from stillwake.core.solvers.layout import Layout
+from stillwake.core.sparse import Term, as_petsc
 
 _AMF, _METIS = 2, 5
 # From here on, nested dissection saves more in fill than its analysis costs.
@@ -24,7 +25,6 @@ _OVER_USERS_LIMIT = -19
 _STRUCTURALLY_SINGULAR, _SINGULAR = -6, -10
 # What PETSc's own LU and Cholesky raise, if a user chooses them.
 _PETSC_ZERO_PIVOTS = (71, 81)
-_LARGEST_RESIDUAL = 1e-6
 # MUMPS gathers the right-hand sides on one rank, so wide blocks go in slices.
 _COLUMNS_PER_SOLVE = 32
 
@@ -34,15 +34,16 @@ class MumpsSolver(BlockMatrix):
 
     def __init__(self, comm: Comm, local_sizes: Sequence[int]) -> None:
         super().__init__(comm, local_sizes)
+        self._layout = Layout(comm, local_sizes)
         self._attempt = 0
 
-    def factor(self, terms: Sequence[Term]) -> None:
-        """Factor the sum of the terms, and prove the factors on one right-hand side."""
-        self._assemble(terms)
+    def factor(self, terms: Sequence[Term]) -> Accuracy:
+        """Factor the sum of the terms, and verify the factors on one right-hand side."""
+        self.assemble(terms)
         while True:
             reused = bool(self._ksp)
-            if not (status := self._decompose() or self._prove()):
-                return
+            if not (status := self._decompose() or self._verify(terms)):
+                return self._accuracy
             self._ksp.destroy()
             if status in _WORKSPACE_ERRORS and self._attempt + 1 < len(_WORKSPACE_PERCENT):
                 self._attempt += 1
@@ -115,20 +116,16 @@ class MumpsSolver(BlockMatrix):
             return 0
         return min(self._ksp.getPC().getFactorMatrix().getMumpsInfog(1), 0)
 
-    def _prove(self) -> int:
+    def _verify(self, terms: Sequence[Term]) -> int:
         """A status for the factors' accuracy. Solving takes memory too, and can fail for it."""
-        probe = Numbering.in_order(self.comm, self._local).random(1)
         try:
-            solution = self.solve(probe, self._local)
+            self._accuracy = measure_accuracy(self._layout, terms, self.solve)
         except PETSc.Error as error:
             require_everywhere(self.comm, error)
             if status := self._mumps_status():
                 return status
             raise
-        with np.errstate(all="ignore"):
-            miss = norm(self.comm, multiply(self.matrix, solution) - probe)
-        accurate = miss <= _LARGEST_RESIDUAL * norm(self.comm, probe)
-        return 0 if accurate else self._mumps_status() or _SINGULAR
+        return (self._mumps_status() or _SINGULAR) if self._accuracy.is_singular else 0
 
     def _failure(self, status: int) -> ComputationError:
         subject = f"The factorisation of a matrix with {self._size} rows failed"

@@ -1,20 +1,17 @@
 """Saddle-point solves, which stand in for every use of the projector Π."""
 
-from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from stillwake.core.blocks import norm
+from stillwake.core.blocks import concatenated
 from stillwake.core.runtime.parallel import Array, Comm
 from stillwake.core.runtime.petsc import PETSc
 from stillwake.core.solvers.direct import DirectSolver
+from stillwake.core.solvers.equilibration import Combination, equilibrating, scaled, uniform
 from stillwake.core.solvers.iterative import IterativeSolver
 from stillwake.core.sparse import Term, own_rows, transposed
-
-type Combination = Sequence[tuple[complex, sp.csr_array]]
 
 
 class SaddleSolver:
@@ -35,23 +32,29 @@ class SaddleSolver:
         self._complex = complex_valued
         kind = IterativeSolver if iterative else DirectSolver
         self.solver = kind(comm, G.local_size * (2 if complex_valued else 1))
-        self._pressure_scale = 1.0
+        self._scaling = uniform if iterative else equilibrating
         # Turning iωM − A by 45° gives it the real part ωM − A, which has good pivots at any ω.
         self._turn = 1 - 1j if complex_valued else 1
 
     def factor(self, F: Combination) -> Self:
-        # With G on the scale of F, pivoting depends on neither the units nor the shift.
-        size = sum(abs(weight) * norm(self.comm, rows.data) for weight, rows in F)
-        scale = self._pressure_scale = 0.1 * size / (norm(self.comm, self._G.data) or 1.0)
-        turned = [(self._turn * weight, rows) for weight, rows in F]
+        own = self._scaling(self.comm, F, self._Gt)
+        self._velocity_scale = own.velocity[:, None]
+        self._pressure_scale = own.pressure[:, None]
+        velocity, pressure = (concatenated(self.comm, scale) for scale in own)
+        G = scaled(self._G, own.velocity, pressure)
+        Gt = scaled(self._Gt, own.pressure, velocity)
+        turned = [
+            (self._turn * weight, scaled(rows, own.velocity, velocity) if weight else rows)
+            for weight, rows in F
+        ]
         terms = []
         for v in (0, 2) if self._complex else (0,):
             terms += [Term(v, v, weight.real, rows) for weight, rows in turned]
-            terms += [Term(v, v + 1, -scale, self._G), Term(v + 1, v, scale, self._Gt)]
+            terms += [Term(v, v + 1, -1.0, G), Term(v + 1, v, 1.0, Gt)]
             if self._complex:
                 terms += [Term(v, 2 - v, (v - 1) * weight.imag, rows) for weight, rows in turned]
                 # Stored zeros give both parts of an unknown one pattern, and so one supernode.
-                terms += [Term(v, 3 - v, 0.0, self._G), Term(v + 1, 2 - v, 0.0, self._Gt)]
+                terms += [Term(v, 3 - v, 0.0, G), Term(v + 1, 2 - v, 0.0, Gt)]
         self.solver.factor(terms)
         return self
 
@@ -59,11 +62,13 @@ class SaddleSolver:
         """The divergence-free velocity block for the right-hand sides f."""
         if self._complex:
             return self.solve_with_pressure(f)[0]
-        return self.solver.solve(f, self.velocities)
+        v = self.solver.solve(self._velocity_scale * f, self.velocities)
+        v *= self._velocity_scale
+        return v
 
     def solve_with_pressure(self, f: NDArray, g: Array | None = None) -> tuple[NDArray, NDArray]:
         n, both = self.velocities, self.velocities + self.pressures
-        rhs = f
+        rhs = f = self._velocity_scale * f
         if self._complex or g is not None:
             rhs = np.zeros((both * (1 + self._complex), f.shape[1]), order="F")
             turned = self._turn * f
@@ -75,7 +80,8 @@ class SaddleSolver:
         solution: NDArray = self.solver.solve(rhs, both * (1 + self._complex))
         if self._complex:
             solution = solution[:both] + 1j * solution[both:]
-        return np.asfortranarray(solution[:n]), self._pressure_scale / self._turn * solution[n:]
+        v = np.asfortranarray(self._velocity_scale * solution[:n])
+        return v, self._pressure_scale / self._turn * solution[n:]
 
     def close(self) -> None:
         self.solver.close()

@@ -9,8 +9,11 @@ from numpy.typing import NDArray
 from stillwake.core.blocks import inner
 from stillwake.core.runtime.errors import SingularMatrixError
 from stillwake.core.solvers.saddle import SaddleSolver
-from stillwake.core.sparse import own_rows
-from stillwake.core.system import System
+from stillwake.core.sparse import multiply, own_rows
+from stillwake.core.system import System, random_load, state_norm
+
+# As a share of the step. Beside a nearer pole, a solve keeps too few digits of the other modes.
+_TOO_NEAR = 1e-7
 
 
 class ShiftedSolver:
@@ -44,10 +47,18 @@ class ShiftedSolver:
         """Factor at a shift, or some steps above it if it is an eigenvalue. Returns the shift."""
         for distance in (0.0, step, 100 * step):
             with suppress(SingularMatrixError):
-                self.factor(shift + distance)
-                return shift + distance
+                if self.factor(shift + distance).distance_to_pole() > _TOO_NEAR * abs(step):
+                    return shift + distance
         self.factor(shift := shift + 1e4 * step)
         return shift
+
+    def distance_to_pole(self) -> float:
+        """About the least |s − λ|, from two steps of inverse iteration."""
+        system = self._system
+        x = self.solve(random_load(system))
+        image = self.solve(multiply(system.M, x))
+        with np.errstate(all="ignore"):
+            return float(np.divide(state_norm(system, x), state_norm(system, image)))
 
     def solve(self, R: NDArray) -> NDArray:
         X = self._saddle.solve(R)

@@ -1,0 +1,57 @@
+"""How well a factorisation solves, in measures that the units of the equations do not change."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+
+from stillwake.core.blocks import Numbering, norm
+from stillwake.core.runtime.parallel import Array, total
+from stillwake.core.solvers.layout import Layout
+from stillwake.core.sparse import Term
+
+# A larger forward error means a condition number above about 1e12. Cells with an aspect ratio of
+# 1e9 stay below that.
+_LARGEST_FORWARD_ERROR = 1e-4
+
+
+class Accuracy(NamedTuple):
+    """The errors of a solve F x = b with a random b.
+
+    `backward` is max |b − F x| / (|F| |x| + |b|) over the rows (Oettli and Prager, 1964).
+    `forward` is the share by which a step of iterative refinement would change the first field.
+    """
+
+    backward: float
+    forward: float
+
+    @property
+    def is_singular(self) -> bool:
+        return not self.forward <= _LARGEST_FORWARD_ERROR
+
+
+def measure_accuracy(
+    layout: Layout, terms: Sequence[Term], solve: Callable[[Array, int], Array]
+) -> Accuracy:
+    comm, rows = layout.comm, len(layout.own)
+    b = Numbering(comm, layout.own).random(1)[:, 0]
+    with np.errstate(all="ignore"):
+        x = np.zeros(layout.size)
+        x[layout.own] = solve(b[:, None], rows)[:, 0]
+        x = total(comm, x)
+        residual = b.copy()
+        bound = np.abs(b)
+        for term in terms:
+            if term.weight:
+                own, part = layout.rows_of(term), x[layout.columns_of(term)]
+                sizes = np.abs(term.rows.data), term.rows.indices, term.rows.indptr
+                residual[own] -= term.weight * (term.rows @ part)
+                bound[own] += abs(term.weight) * (sp.csr_array(sizes, term.rows.shape) @ abs(part))
+        errors = np.nan_to_num(np.abs(residual) / bound, nan=np.inf)
+        first = layout.local_start[1]
+        correction = solve(residual[:, None], first)
+        forward = np.divide(norm(comm, correction), norm(comm, x[layout.own[:first]]))
+    return Accuracy(comm.allreduce(float(errors.max(initial=0.0)), MPI.MAX), float(forward))

@@ -13,7 +13,8 @@ env = sw.environment(case, reward="drag")
 def episode(policy, periods):
     """The mean drag over the last five periods, and the input's energy."""
     observation, info = env.reset(seed=0)
-    drags, energy = [], 0.0
+    drags = []
+    energy = 0.0
     while info["t"] < periods * env.period:
         observation, _, _, _, info = env.step(policy(observation))
         drags.append(info["drag"])

@@ -26,6 +26,7 @@ def study(folder, name, level, reynolds, changes=None):
     ],
 )
 def test_eigenvalue_and_response(tmp_path, name, reynolds, eigenvalue, omega, size):
+    """The cylinder's eigenvalue is FlowControl's. The unpublished rest guard against drift."""
     flow = study(tmp_path, name, 3, reynolds)
     found = (
         flow.spectrum.eigenvalues[0],
@@ -39,6 +40,7 @@ def test_eigenvalue_and_response(tmp_path, name, reynolds, eigenvalue, omega, si
 
 @pytest.mark.parametrize(("name", "onset"), [("channel", 216.1), ("cylinder", 46.0)])
 def test_critical_reynolds(tmp_path, name, onset):
+    """Unpublished values, which guard against drift."""
     found = sw.sweep(sw.load_case(name, {"mesh.level": 3}), critical=True, output=tmp_path)
     print(name, found.critical_reynolds)
     assert found.critical_reynolds == pytest.approx(onset, rel=1e-2)
@@ -57,7 +59,7 @@ def periodic_peaks(flow, periods):
 
 
 def carried_over(coarse, fine):
-    """One flow's deviation on the mesh of another, made divergence-free there."""
+    """One flow's perturbation on the mesh of another, made divergence-free there."""
     from dolfinx import fem
 
     source, target = (fem.Function(flow.linear.domain.space.V) for flow in (coarse, fine))
@@ -108,7 +110,7 @@ def test_the_gain_converges_with_no_tuning(tmp_path, method, reynolds, weight):
 @pytest.mark.parametrize(
     "case", ["channel", "cylinder", ROOT / "examples" / "pinball.toml"], ids=str
 )
-def test_developed_shedding_is_stilled(tmp_path, case):
+def test_developed_shedding_is_stabilised(tmp_path, case):
     run = sw.run(case, tmp_path).simulation
     print(run)
     assert run.strouhal is not None and run.energy_final < 1e-6 * run.energy_at_switch_on
@@ -131,7 +133,7 @@ CAPTURED = {
 
 
 @pytest.mark.parametrize("name", CAPTURED)
-def test_a_sequence_stills_what_the_steady_law_cannot(tmp_path, name):
+def test_gain_scheduling_stabilises_what_one_controller_cannot(tmp_path, name):
     """The run's own replay is one phase. With the state, the file is run from two more."""
     flow = sw.Study(sw.load_case(*CAPTURED[name]), tmp_path)
     result = flow.run("simulate")
@@ -145,14 +147,14 @@ def test_a_sequence_stills_what_the_steady_law_cannot(tmp_path, name):
             assert replay(tmp_path / "capture.mat", other.simulation(phase=0.5)) <= 1e-6
 
 
-def test_wall_taps_and_lift_alone_still_dfg(tmp_path):
+def test_wall_taps_and_lift_alone_stabilise_dfg(tmp_path):
     run = sw.run(ROOT / "examples" / "taps.toml", tmp_path, until="simulate").simulation
     print(run)
     assert run.strouhal is not None and run.stabilised
 
 
 @pytest.mark.parametrize("reynolds", [300, 400])
-def test_output_feedback_stills_a_small_disturbance(tmp_path, reynolds):
+def test_output_feedback_stabilises_a_small_disturbance(tmp_path, reynolds):
     changes = {"control.feedback": "output", "simulation.switch_on": 0}
     result = study(tmp_path, "channel", 2, reynolds, changes).run("simulate")
     print(result.controller, result.simulation)
@@ -161,7 +163,7 @@ def test_output_feedback_stills_a_small_disturbance(tmp_path, reynolds):
 
 
 @pytest.mark.parametrize("reynolds", [300, 400])
-def test_output_feedback_stills_developed_shedding(tmp_path, reynolds):
+def test_output_feedback_stabilises_developed_shedding(tmp_path, reynolds):
     changes = {"control.feedback": "output"}
     run = study(tmp_path, "channel", 2, reynolds, changes).run("simulate").simulation
     print(run)

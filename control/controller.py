@@ -1,15 +1,13 @@
-"""A dynamic controller that works from the sensors alone, and its loop with a plant."""
+"""A dynamic controller that works from the sensors alone."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import scipy.linalg
 
-from stillwake.core.extension import own_share, with_states
 from stillwake.core.files.controllers import read_controller_matrices
 from stillwake.core.runtime.parallel import Array
-from stillwake.core.system import System
 from stillwake.reduction.statespace import StateSpace
 
 
@@ -24,8 +22,8 @@ class Controller(StateSpace):
         B: States × sensors.
         C: Actuators × states.
         D: Actuators × sensors.
-        W: States × actuators, or None. This anti-windup gain tells the controller what a limit
-            took away.
+        W: States × actuators, or None. This anti-windup gain tells the controller what
+            saturation took away.
     """
 
     W: Array | None = None
@@ -61,15 +59,3 @@ def hold(A: Array, B: Array, period: float) -> tuple[Array, Array]:
 def read_controller(path: Path, inputs: int, outputs: int) -> Controller:
     """A continuous-time controller from `outputs` sensors to `inputs` actuators."""
     return Controller(**read_controller_matrices(path, inputs, outputs))
-
-
-def joined_system(system: System, controller: StateSpace) -> System:
-    """The full plant in a loop with the controller, whose states go to the last rank."""
-    own = own_share(system.comm, controller.order)
-    # Side by side, the two map [u; y] to [y; u]; the loop feeds each to the other.
-    B = scipy.linalg.block_diag(system.B, controller.B[own])
-    C = scipy.linalg.block_diag(system.C, controller.C[:, own])
-    D = scipy.linalg.block_diag(system.D, controller.D)
-    swap = np.roll(np.eye(len(D)), system.inputs, axis=0)
-    joined = replace(with_states(system, controller.A), B=B, C=C, D=D)
-    return joined.with_loop(B, -np.linalg.solve(np.eye(len(D)) - swap @ D, swap @ C).T)

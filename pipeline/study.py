@@ -22,10 +22,9 @@ from stillwake.flow.stepper import Simulation
 from stillwake.reduction.statespace import StateSpace
 from stillwake.reporting.display import Display
 from stillwake.reporting.final_step import report
-from stillwake.stages.borrowed_gain import borrowed_key
 from stillwake.stages.controller import CONTROLLER
 from stillwake.stages.flow_run import FlowRun
-from stillwake.stages.gain import GAIN
+from stillwake.stages.gain import GAIN, borrowed_key
 from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.matrices.run import MatrixRun
 from stillwake.stages.mesh import MESH

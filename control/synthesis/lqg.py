@@ -1,28 +1,63 @@
-"""A low-order LQG controller, by LQG-balanced truncation (Jonckheere and Silverman, 1983)."""
+"""A low-order LQG controller, by LQG-balanced truncation (Jonckheere and Silverman, 1983).
 
-from dataclasses import dataclass
+The LQR gain K and the Kalman filter's gain L give u = −K x̂, x̂' = A x̂ + B u + L (y − C x̂ − D u).
+The states in which both Riccati solutions are small are dropped.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stillwake.control.controller import Controller, joined_system
-from stillwake.control.riccati.solver import MAX_DIMENSION, RiccatiSolution, solve_riccati
-from stillwake.control.synthesis.margins import Margins, disk_margins, loop_margins, sensitivity
+from stillwake.control.controller import Controller
+from stillwake.control.delay import HIGHEST_ORDER, in_series, pade, predictor_gain
+from stillwake.control.plant import Plant
+from stillwake.control.riccati.solver import MAX_DIMENSION, Method, RiccatiSolution, solve_riccati
+from stillwake.control.synthesis.margins import (
+    Margins,
+    disk_margins,
+    loop_margins,
+    sensitivity,
+    verified_margins,
+)
+from stillwake.control.synthesis.stability import check_controller
 from stillwake.core.blocks import combine, inner
-from stillwake.core.eigen.spectrum import Spectrum, rightmost
+from stillwake.core.eigen.spectrum import Spectrum
 from stillwake.core.runtime.errors import ComputationError
 from stillwake.core.runtime.parallel import Array, on_root
 from stillwake.core.runtime.progress import Progress, silent
 from stillwake.core.sparse import multiply
 from stillwake.core.system import System
-from stillwake.reduction.frequency import frequency_response
+from stillwake.reduction.frequency import fine_grid, gains
 from stillwake.reduction.statespace import StateSpace
 from stillwake.reduction.truncation import balancing, leading_states
 
-# The plant model that candidates are tried on keeps the values above this share of the largest.
+# The model keeps the balanced states above this share of the largest: a tenth of the Riccati
+# equations' usual tolerance, below which they are noise.
 _MODEL_FLOOR = 1e-9
-# The share of the full-order design's decay rate and disk margin that a candidate must keep.
+# The share of the untruncated design's decay rate and disk margin that a candidate must keep.
 _KEPT = 0.9
+# A Padé order costs a state for each input, which is worth less than the last 3% of the margin.
+_KEPT_BY_PADE = 0.97
+# Each further Padé order makes the error some ten times smaller, so these make it negligible.
+_FURTHER_PADE_ORDERS = 4
+
+
+@dataclass(frozen=True)
+class DesignOptions:
+    """Those of `solve_riccati` and `design_controller`. `filter_factor` multiplies the sensors'
+    variance in the Kalman filter alone.
+    """
+
+    method: Method = "rational"
+    tolerance: float = 1e-8
+    max_dimension: int = MAX_DIMENSION
+    input_weight: ArrayLike = 1.0
+    output_weight: ArrayLike = 1.0
+    sensor_weight: ArrayLike = 1.0
+    order: int | None = None
+    max_order: int = 30
+    filter_factor: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,11 +76,13 @@ class OutputFeedback:
 
 @dataclass(frozen=True, eq=False)
 class BalancedDesign:
-    """The plant, the gain K and the filter's gain L, in LQG-balanced coordinates.
+    """The observer's `model`, the gain K and the filter's gain L, in LQG-balanced coordinates.
 
+    Candidates are tried on `plant`: the model, with a more accurate delay if there is one.
     `input_error` is the variance that the filter's error leaves in each input, on the full system.
     """
 
+    model: StateSpace
     plant: StateSpace
     K: Array
     L: Array
@@ -53,25 +90,26 @@ class BalancedDesign:
     input_error: Array
 
     def truncated(self, order: int) -> Controller:
-        model, K, L = leading_states(self.plant, order), self.K[:, :order], self.L[:order]
+        model = leading_states(self.model, order)
+        K, L = self.K[:, :order], self.L[:order]
         W = model.B - L @ model.D
         return Controller(model.A - L @ model.C - W @ K, L, -K, np.zeros_like(model.D.T), W)
 
     def lowest_adequate(self, max_order: int) -> Controller:
         """The first that does nearly as well on the plant as the untruncated one, or the best."""
-        plant = self.plant
-        decay, disk = _quality(plant, self.truncated(plant.order))
-        candidates = [self.truncated(r) for r in range(1, min(max_order, plant.order) + 1)]
+        decay, disk = _quality(self.plant, self.truncated(self.model.order))
+        candidates = [self.truncated(r) for r in range(1, min(max_order, self.model.order) + 1)]
         scores = []
         for candidate in candidates:
-            scores.append(min(np.divide(_quality(plant, candidate), [decay or 1.0, disk or 1.0])))
+            quality = _quality(self.plant, candidate)
+            scores.append(min(np.divide(quality, [decay or 1.0, disk or 1.0])))
             if scores[-1] >= _KEPT:
                 break
         return candidates[int(np.argmax(scores)) if any(scores) else -1]
 
     def highest_stable(self, max_order: int) -> Controller:
         """The largest that stabilises the plant and is a stable observer, or else the largest."""
-        orders = range(min(max_order, self.plant.order), 0, -1)
+        orders = range(min(max_order, self.model.order), 0, -1)
         for candidate in map(self.truncated, orders):
             observer = candidate.A - np.asarray(candidate.W) @ candidate.C
             loop = sensitivity(self.plant, candidate).A
@@ -79,49 +117,103 @@ class BalancedDesign:
                 return candidate
         return self.truncated(orders[0])
 
+    def delayed(self, delay: float) -> "BalancedDesign":
+        """The optimal design behind a delay, whose Padé states come first and stay whole.
 
-def balanced_design(
-    system: System,
-    uncertain: System,
-    regulator: RiccatiSolution,
-    sensor_weight: ArrayLike,
-    tolerance: float,
-    max_dimension: int,
-    least_order: int,
-    progress: Progress,
-) -> BalancedDesign:
-    """Solves for the Kalman filter, and balances it against the regulator.
+        Their number is the least that keeps the disk margin under the true delay, and has
+        ‖S − I‖ |P(iω) − exp(−iωτ)| < 1 at all ω. By the small-gain theorem that keeps stability.
+        """
+        inputs, grid = len(self.K), fine_grid(self.model)
+        undelayed, identity = self.model.response(grid), np.eye(inputs)
+        exact = np.exp(-1j * grid * delay)[:, None, None]
+        for order in range(1, HIGHEST_ORDER + 1):
+            approximant = pade(delay, order, inputs)
+            design = replace(
+                self,
+                model=in_series(approximant, self.model),
+                plant=in_series(pade(delay, order + _FURTHER_PADE_ORDERS, inputs), self.model),
+                K=predictor_gain(self.model, self.K, approximant),
+                L=np.pad(self.L, ((approximant.order, 0), (0, 0))),
+            )
+            loop = design.truncated(design.model.order).response(grid) @ undelayed
+            assumed = approximant.response(grid)[:, :1, :1]
+            S, true_S = (np.linalg.inv(identity - lag * loop) for lag in (assumed, exact))
+            kept = disk_margins(grid, true_S).disk / disk_margins(grid, S).disk
+            if kept >= _KEPT_BY_PADE and gains((S - identity) * (assumed - exact)).max() < 1:
+                return design
+        raise ComputationError(
+            f"The delay {delay:g} is too long for this loop: no Padé approximant up to order "
+            f"{HIGHEST_ORDER} follows it. Shorten control.delay, or raise control.input_weight."
+        )
 
-    The filter is that of `uncertain`, which is the system without any last states that follow
-    from the input alone, such as those of actuators. These stay whole, and come first.
-    """
-    comm = system.comm
-    estimator = solve_riccati(
-        uncertain.dual,
-        tolerance=tolerance,
-        input_weight=sensor_weight,
-        max_dimension=max_dimension,
+
+def solve_lqr(system: System, options: DesignOptions, progress: Progress) -> RiccatiSolution:
+    return solve_riccati(
+        system,
+        method=options.method,
+        tolerance=options.tolerance,
+        input_weight=options.input_weight,
+        output_weight=options.output_weight,
+        max_dimension=options.max_dimension,
         progress=progress,
     )
-    Z = regulator.Z[: len(estimator.Z)]
-    cross = inner(comm, Z, multiply(uncertain.M, estimator.Z))
+
+
+def balanced_design(
+    plant: Plant, K: Array, Z: Array | None, options: DesignOptions, progress: Progress
+) -> BalancedDesign:
+    """Solves for the Kalman filter, and balances it against the LQR of the undelayed plant.
+
+    K is that gain, and Z the factor of its Riccati solution, if that is at hand. The states that
+    no disturbance reaches stay whole, and come first.
+    """
+    system, disturbed, comm = plant.measured, plant.disturbed, plant.measured.comm
+    if plant.has_objectives:
+        Z = _factor_with_sensors(plant, options, progress)
+    elif Z is None:
+        Z = solve_lqr(plant.regulated, options, progress).Z
+    estimator = solve_riccati(
+        disturbed.dual,
+        tolerance=options.tolerance,
+        input_weight=options.filter_factor * np.asarray(options.sensor_weight),
+        max_dimension=options.max_dimension,
+        progress=progress,
+    )
+    Z = Z[: len(estimator.Z)]
+    cross = inner(comm, Z, multiply(disturbed.M, estimator.Z))
     values, U, V = on_root(comm, lambda: balancing(cross))
     if not len(values):
         raise ComputationError("No input reaches any sensor. Move or add actuators or sensors.")
-    kept = max(int(np.sum(values > _MODEL_FLOOR * values[0])), least_order)
-    left, right, Lt = combine(Z, U[:, :kept]), combine(estimator.Z, V[:, :kept]), estimator.K.T
-    if uncertain is not system:
-        known = np.equal.outer(
-            system.velocity.ids, range(uncertain.velocity.size, system.velocity.size)
-        )
+    kept = max(int(np.sum(values > _MODEL_FLOOR * values[0])), options.order or 0)
+    left = combine(Z, U[:, :kept])
+    right = combine(estimator.Z, V[:, :kept])
+    Lt = estimator.K.T
+    if undisturbed := range(disturbed.velocity.size, system.velocity.size):
+        known = np.equal.outer(system.velocity.ids, undisturbed)
         left, right, Lt = (np.pad(X, ((0, len(known) - len(X)), (0, 0))) for X in (left, right, Lt))
         left = np.hstack([known / system.M.getDiagonal().array[:, None], left])
         right = np.hstack([known, right])
-    A, B = inner(comm, left, system.apply(right)), inner(comm, left, system.B)
-    C, K = inner(comm, system.C.T, right), inner(comm, regulator.K.T, right)
-    L = inner(comm, left, Lt)
-    error = np.sum(inner(comm, regulator.K.T[: len(Z)], estimator.Z) ** 2, axis=1)
-    return BalancedDesign(StateSpace(A, B, C, system.D), K, L, estimator.residual, error)
+    A = inner(comm, left, system.apply(right))
+    model = StateSpace(A, inner(comm, left, system.B), inner(comm, system.C.T, right), system.D)
+    error = np.sum(inner(comm, K.T[: len(Z)], estimator.Z) ** 2, axis=1)
+    design = BalancedDesign(
+        model, model, inner(comm, K.T, right), inner(comm, left, Lt), estimator.residual, error
+    )
+    return on_root(comm, lambda: design.delayed(plant.delay)) if plant.delay else design
+
+
+def design_lqg(
+    plant: Plant, K: Array, Z: Array | None, options: DesignOptions, progress: Progress
+) -> OutputFeedback:
+    """`design_controller` for a generalised plant. K and Z are as for `balanced_design`."""
+    design = balanced_design(plant, K, Z, options, progress)
+
+    def choose() -> Controller:
+        if options.order:
+            return design.truncated(options.order)
+        return design.lowest_adequate(options.max_order)
+
+    return verified(plant, design, on_root(plant.measured.comm, choose), progress)
 
 
 def design_controller(
@@ -135,7 +227,7 @@ def design_controller(
     max_dimension: int = MAX_DIMENSION,
     progress: Progress = silent,
 ) -> OutputFeedback:
-    """Join a gain to a Kalman filter, and reduce the two to a small controller.
+    """Join an LQR gain to a Kalman filter, and reduce that LQG controller to a low order.
 
     The reduction is LQG-balanced truncation (Jonckheere and Silverman, 1983).
 
@@ -158,68 +250,45 @@ def design_controller(
     Raises:
         ComputationError: If the controller does not stabilise the full system.
     """
-    return output_feedback(
-        system,
-        system,
-        regulator,
-        order,
-        max_order,
-        sensor_weight,
-        tolerance,
-        max_dimension,
-        progress,
+    options = DesignOptions(
+        tolerance=tolerance,
+        max_dimension=max_dimension,
+        sensor_weight=sensor_weight,
+        order=order,
+        max_order=max_order,
     )
+    return design_lqg(Plant(system, system, system), regulator.K, regulator.Z, options, progress)
 
 
-def output_feedback(
-    system: System,
-    uncertain: System,
-    regulator: RiccatiSolution,
-    order: int | None,
-    max_order: int,
-    sensor_weight: ArrayLike,
-    tolerance: float,
-    max_dimension: int,
-    progress: Progress,
+def verified(
+    plant: Plant, design: BalancedDesign, controller: Controller, progress: Progress
 ) -> OutputFeedback:
-    """`design_controller`, with a filter for the `uncertain` part: see `balanced_design`."""
-    comm = system.comm
-    design = balanced_design(
-        system, uncertain, regulator, sensor_weight, tolerance, max_dimension, order or 0, progress
-    )
-    controller = on_root(
-        comm, lambda: design.truncated(order) if order else design.lowest_adequate(max_order)
-    )
-    return proven(system, design, controller, progress)
-
-
-def proven(
-    system: System, design: BalancedDesign, controller: Controller, progress: Progress
-) -> OutputFeedback:
-    """A controller of the design, checked on the full system."""
-    comm, plant = system.comm, design.plant
-    closed_loop = check_controller(system, controller, progress)
+    """A controller of the design, checked on the full plant."""
+    closed_loop = check_controller(plant, controller, progress)
     if not closed_loop.stable:
+        shorter = " shorten control.delay," if plant.delay else ""
         raise ComputationError(
             f"The controller of order {controller.order} leaves {closed_loop.eigenvalues[0]:.4g} "
-            "unstable in the full system. Raise control.max_order or control.order, or put a "
-            "sensor nearer to the actuators."
+            f"unstable in the full system. Raise control.max_order or control.order,{shorter} or "
+            "put a sensor nearer to the actuators."
         )
-    # The model finds the frequency of the margin; the full system gives its value.
-    critical = np.array([comm.bcast(loop_margins(sensitivity(plant, controller)).frequency)])
-    loop = controller.response(critical) @ frequency_response(system, critical)
-    margins = disk_margins(critical, np.linalg.inv(np.eye(system.inputs) - loop))
-    return OutputFeedback(controller, closed_loop, margins, plant, design.estimator_residual)
+    loop = sensitivity(design.plant, controller)
+    margins = verified_margins(plant, controller, loop, closed_loop.eigenvalues)
+    return OutputFeedback(controller, closed_loop, margins, design.plant, design.estimator_residual)
 
 
-def check_controller(
-    system: System, controller: StateSpace, progress: Progress = silent
-) -> Spectrum:
-    """The rightmost eigenvalues of the full system in a loop with the controller."""
-    joined = joined_system(system, controller)
-    spectrum = rightmost(joined, progress=progress)
-    joined.mass.close()
-    return spectrum
+def _factor_with_sensors(plant: Plant, options: DesignOptions, progress: Progress) -> Array:
+    """The regulator's Z for a cost that weighs the sensors too, each by 1 / its noise's variance.
+
+    Balancing on the objectives alone would drop states that only the filter needs.
+    """
+    regulated, disturbed = plant.regulated, plant.disturbed
+    sensed = np.pad(disturbed.C, ((0, 0), (0, len(regulated.B) - len(disturbed.B))))
+    both = replace(regulated, C=np.vstack([regulated.C, sensed]))
+    on_objectives = np.broadcast_to(options.output_weight, regulated.outputs)
+    noise = np.broadcast_to(options.sensor_weight, disturbed.outputs)
+    weights = np.append(on_objectives, 1 / noise)
+    return solve_lqr(both, replace(options, output_weight=weights), progress).Z
 
 
 def _quality(plant: StateSpace, controller: Controller) -> tuple[float, float]:

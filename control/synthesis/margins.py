@@ -4,11 +4,22 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.optimize
 
 from stillwake.control.controller import Controller, hold
-from stillwake.core.runtime.parallel import Array, ComplexArray
-from stillwake.reduction.frequency import fine_grid, gains
+from stillwake.control.plant import Plant
+from stillwake.core.runtime.parallel import Array, ComplexArray, on_root
+from stillwake.reduction.frequency import fine_grid, frequency_response, gains
 from stillwake.reduction.statespace import StateSpace
+
+# A peak lies within one spacing of `fine_grid`, and is placed to a thirtieth of that.
+_GRID_RATIO, _RESOLUTION = 1.06, 2e-3
+# A loop has a peak on either side of the shedding's frequency, and seldom more that matter.
+_MOST_PEAKS = 3
+# A mode with a larger damping ratio makes no narrow peak that a model could miss.
+_LIGHT_DAMPING = 0.1
+# Margins are printed with three digits; a model that is this close has found the peak.
+_AGREEMENT = 1e-2
 
 
 @dataclass(frozen=True)
@@ -51,10 +62,55 @@ def disk_margins(frequencies: Array, S: ComplexArray) -> Margins:
 
 
 def loop_margins(loop: StateSpace) -> Margins:
+    """Of a small model, given by its sensitivity."""
+    return _peaks(loop, 1)[0]
+
+
+def verified_margins(
+    plant: Plant, controller: StateSpace, loop: StateSpace, eigenvalues: ComplexArray
+) -> Margins:
+    """The margins of the full plant, with its exact delay. Each frequency takes a complex LU.
+
+    The model's sensitivity `loop` tells where to look: at its highest peaks, and at those lightly
+    damped `eigenvalues` of the full loop that it lacks. Wherever the plant then differs from the
+    model, its own peak is searched for.
+    """
+    system = plant.measured
+
+    def on_plant(omega: float) -> Margins:
+        at = np.array([omega])
+        gain = controller.response(at) @ frequency_response(system, at)
+        gain *= np.exp(-1j * omega * plant.delay)
+        return system.comm.bcast(disk_margins(at, np.linalg.inv(np.eye(system.inputs) - gain)))
+
+    def suspects() -> list[Margins]:
+        sharp = eigenvalues[np.abs(eigenvalues.real) < _LIGHT_DAMPING * eigenvalues.imag]
+        misses = np.abs(sharp[:, None] - loop.poles).min(axis=1)
+        lacking = sharp.imag[misses > _LIGHT_DAMPING * np.abs(sharp.real), None]
+        return _peaks(loop, _MOST_PEAKS) + [disk_margins(at, loop.response(at)) for at in lacking]
+
+    found = []
+    for expected in on_root(system.comm, suspects):
+        found.append(on_plant(expected.frequency))
+        if not math.isclose(found[-1].disk, expected.disk, rel_tol=_AGREEMENT):
+            search = scipy.optimize.minimize_scalar(
+                lambda omega: on_plant(omega).disk,
+                bounds=(expected.frequency / _GRID_RATIO, expected.frequency * _GRID_RATIO),
+                options={"xatol": _RESOLUTION * expected.frequency},
+            )
+            found.append(Margins(float(search.fun), float(search.x)))
+    return min(found, key=lambda margins: margins.disk)
+
+
+def _peaks(loop: StateSpace, count: int) -> list[Margins]:
+    """The highest local maxima of ‖S − I/2‖, as far as they reach half the height of the first."""
     grid = fine_grid(loop)
-    coarse = disk_margins(grid, loop.response(grid))
-    grid = coarse.frequency * np.geomspace(1 / 1.06, 1.06, 61)
-    return disk_margins(grid, loop.response(grid))
+    sizes = gains(loop.response(grid) - loop.D / 2)
+    beside = np.pad(sizes, 1)
+    tops = np.flatnonzero((sizes > beside[:-2]) & (sizes >= beside[2:]) & (2 * sizes > sizes.max()))
+    highest = grid[tops[np.argsort(-sizes[tops])[:count]]]
+    finer = highest[:, None] * np.geomspace(1 / _GRID_RATIO, _GRID_RATIO, 61)
+    return [disk_margins(near, loop.response(near)) for near in finer]
 
 
 def survives_sampling(plant: StateSpace, controller: Controller, period: float) -> bool:

@@ -104,6 +104,7 @@ class ControlSettings(Settings):
     max_order: Size = 30
     sensor_weight: Weights = 1.0  # type: ignore[assignment]
     sample_time: Annotated[Positive | None, Auto] = None
+    delay: Annotated[NonNegative, Added] = 0.0
     noise: NonNegative = 0.0
     seed: Count = 0
     capture: Annotated[Literal["auto", "always", "off"], Keyword, Added] = "auto"
@@ -117,7 +118,7 @@ class ControlSettings(Settings):
             raise ValueError('no limit is chosen for you. Give a number, or "none".')
         return None if value in (math.inf, "inf") else value
 
-    @field_validator("ramp", mode="before")
+    @field_validator("ramp", "delay", mode="before")
     @classmethod
     def _none_is_at_once(cls, value: object) -> object:
         return 0.0 if spelling(value) == "none" else value
@@ -265,6 +266,11 @@ class Case(Settings):
             )
         if self.reduction.loop == "closed" and self.control.feedback == "none":
             raise BadKeyError("reduction.loop", "a closed loop needs control.feedback.")
+        if self.reduction.loop == "closed" and self.control.delay:
+            raise BadKeyError(
+                "reduction.loop",
+                'a loop with control.delay has no finite order. Reduce the "open" one.',
+            )
         return self
 
     @property

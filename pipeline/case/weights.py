@@ -1,11 +1,11 @@
 """The case's weights as the solvers take them, on signals in the case's own units."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from stillwake.case.settings import Case
+from stillwake.control.synthesis.lqg import DesignOptions
 from stillwake.core.runtime.parallel import Array
 from stillwake.flow.devices.actuators import Actuator
 from stillwake.flow.devices.sensors import Sensor
@@ -13,24 +13,20 @@ from stillwake.flow.devices.sensors import Sensor
 _SYMBOLS = {(1, 0): "U", (2, 0): "U²", (2, -1): "U²/D", (1, 2): "UD²"}
 
 
-def regulator_weights(case: Case) -> dict[str, Any]:
-    """The diagonals of R and Q."""
+def design_options(case: Case) -> DesignOptions:
+    """Scaled weights apply to each signal over its size, which follows from U and D."""
     control = case.control
-    if control.weights == "raw":
-        return control.chosen("input_weight", "output_weight")
-    return {
-        "input_weight": np.divide(control.input_weight, _units(case, case.actuators) ** 2),
-        "output_weight": np.divide(control.output_weight, _units(case, case.weighed) ** 2),
-    }
-
-
-def estimator_weights(case: Case) -> dict[str, Any]:
-    """The sensors' noise variance, beside unit noise at the inputs."""
-    control = case.control
-    if control.weights == "raw":
-        return control.chosen("sensor_weight")
-    ratios = _units(case, case.sensors) / _units(case, case.actuators)[0]
-    return {"sensor_weight": np.multiply(control.sensor_weight, ratios**2)}
+    weights = control.chosen("input_weight", "output_weight", "sensor_weight")
+    if control.weights == "scaled":
+        inputs = _units(case, case.actuators)
+        noises = _units(case, case.sensors) / inputs[0]
+        weights = {
+            "input_weight": np.divide(control.input_weight, inputs**2),
+            "output_weight": np.divide(control.output_weight, _units(case, case.weighed) ** 2),
+            "sensor_weight": np.multiply(control.sensor_weight, noises**2),
+        }
+    rest = control.chosen("method", "tolerance", "max_dimension", "order", "max_order")
+    return DesignOptions(**weights, **rest)
 
 
 def mixed_units(case: Case) -> list[str]:

@@ -1,24 +1,19 @@
-"""The controller stage: designs a controller that reads the sensors, or checks the user's."""
+"""The controller stage: designs the LQG controller, or checks the user's."""
 
 import math
 import uuid
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
 
-import numpy as np
-
-from stillwake.case.settings import Case
-from stillwake.case.weights import estimator_weights
+from stillwake.case.weights import design_options
 from stillwake.control.controller import Controller
 from stillwake.control.riccati.hidden_modes import GrowingModes
-from stillwake.control.riccati.solver import RiccatiSolution, solve_riccati
-from stillwake.control.synthesis.lqg import check_controller, output_feedback
-from stillwake.core.runtime.parallel import Array, on_root_only
+from stillwake.control.synthesis.lqg import design_lqg
+from stillwake.control.synthesis.stability import check_controller
+from stillwake.core.runtime.parallel import on_root_only
 from stillwake.core.runtime.progress import Progress
-from stillwake.flow.linearization import Linearization
+from stillwake.simulation.plants import plant_of
 from stillwake.stages.flow_run import FlowRun
-from stillwake.stages.gain import GAIN, fresh_solutions, riccati_options
+from stillwake.stages.gain import GAIN
 from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.runner import Stage
 from stillwake.stages.spectrum import SPECTRUM
@@ -26,7 +21,7 @@ from stillwake.store.fingerprints import fingerprint, values_of
 from stillwake.store.folder import Record
 from stillwake.store.results import pairs
 
-_DECIDING = ("order", "max_order", "sensor_weight")
+_DECIDING = ("order", "max_order", "sensor_weight", "delay")
 
 
 class ControllerStage(Stage[FlowRun, Controller]):
@@ -44,11 +39,12 @@ class ControllerStage(Stage[FlowRun, Controller]):
         return [SPECTRUM, GAIN] if run.given is None else [SPECTRUM]
 
     def fingerprint(self, run: FlowRun) -> str:
+        control = run.case.control
         if run.given is None:
-            return fingerprint(run.fingerprint(GAIN), values_of(run.case.control, *_DECIDING))
+            return fingerprint(run.fingerprint(GAIN), values_of(control, *_DECIDING))
         if isinstance(run.given, Controller):
             matrices = {name: matrix.tolist() for name, matrix in run.given.matrices().items()}
-            return fingerprint(run.fingerprint(LINEARIZE), matrices)
+            return fingerprint(run.fingerprint(LINEARIZE), matrices, *values_of(control, "delay"))
         # Nothing tells whether a function still does what it did.
         return run.comm.bcast(uuid.uuid4().hex)
 
@@ -56,28 +52,18 @@ class ControllerStage(Stage[FlowRun, Controller]):
         return super().kept_records(run) if run.samples_sensors else {}
 
     def compute(self, run: FlowRun, progress: Progress) -> Record:
-        linear = run.product(LINEARIZE)
-        system = linear.system
+        plant = plant_of(run.product(LINEARIZE), run.case.control.delay)
         figures: dict[str, object] = {}
         arrays, warnings = {}, []
         if isinstance(controller := run.given, Controller):
-            closed_loop = check_controller(system, controller, progress)
+            closed_loop = check_controller(plant, controller, progress)
             if not closed_loop.stable:
                 warnings.append("Your controller does not stabilise the full linear system.")
         else:
-            waiting = run.shared(fresh_solutions)
-            if run.case.objectives:
-                GrowingModes(system, system, run.product(SPECTRUM)).refuse_hidden()
-                K, options = run.product(GAIN), riccati_options(run)
-                waiting.append(seeing_sensors(run.case, linear, K, options, progress))
-            elif not waiting:
-                waiting.append(
-                    solve_riccati(linear.regulated, progress=progress, **riccati_options(run))
-                )
-            options = estimator_options(run)
-            design = output_feedback(
-                system, linear.fluid, waiting.pop(), progress=progress, **options
-            )
+            if plant.has_objectives:
+                GrowingModes(plant.measured, plant.measured, run.product(SPECTRUM)).refuse_hidden()
+            options = design_options(run.case)
+            design = design_lqg(plant, run.product(GAIN), run.take_unsaved(GAIN), options, progress)
             controller, closed_loop, margins = design.controller, design.closed_loop, design.margins
             figures = {
                 "disk_margin": margins.disk,
@@ -96,25 +82,3 @@ class ControllerStage(Stage[FlowRun, Controller]):
 
 
 CONTROLLER = ControllerStage()
-
-
-def seeing_sensors(
-    case: Case, linear: Linearization, K: Array, options: dict[str, Any], progress: Progress
-) -> RiccatiSolution:
-    """The gain K for the objectives, with a factor Z that also holds what the sensors see.
-
-    Balancing on the objectives alone would drop states that only the filter needs.
-    """
-    regulated, fluid = linear.regulated, linear.fluid
-    sensed = np.pad(fluid.C, ((0, 0), (0, len(regulated.B) - len(fluid.B))))
-    both = replace(regulated, C=np.vstack([regulated.C, sensed]))
-    on_objectives = np.broadcast_to(options["output_weight"], regulated.outputs)
-    noise = np.broadcast_to(np.array(estimator_weights(case)["sensor_weight"]), fluid.outputs)
-    options = {**options, "output_weight": np.append(on_objectives, 1 / noise)}
-    return replace(solve_riccati(both, progress=progress, **options), K=K)
-
-
-def estimator_options(run: FlowRun) -> dict[str, Any]:
-    """The keywords of `design_controller`."""
-    options = run.case.control.chosen("order", "max_order", "tolerance", "max_dimension")
-    return options | estimator_weights(run.case)

@@ -1,34 +1,37 @@
 """The gain stage: the Riccati equation, between checks of the open and the closed loop."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from stillwake.case.weights import regulator_weights
+from stillwake.case.weights import design_options
+from stillwake.control.plant import Plant
 from stillwake.control.riccati.cost import unit_cost
 from stillwake.control.riccati.lqr import Regulator, regulate
-from stillwake.control.riccati.solver import RiccatiSolution
-from stillwake.core.eigen.spectrum import rightmost
+from stillwake.control.synthesis.stability import check_gain, delayed_regulator
 from stillwake.core.files.formats.mat_writer import write_mat
-from stillwake.core.runtime.parallel import Array, on_root_only
+from stillwake.core.runtime.parallel import Array, on_root, on_root_only
 from stillwake.core.runtime.progress import Progress
 from stillwake.core.system import System
-from stillwake.stages.borrowed_gain import borrowed_gain, borrowed_key
+from stillwake.simulation.plants import CarriedGain, plant_of
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.runner import Stage
 from stillwake.stages.spectrum import SPECTRUM
 from stillwake.store.corrections import force_corrections
-from stillwake.store.fingerprints import described, fingerprint, values_of
+from stillwake.store.fingerprints import described, file_fingerprint, fingerprint, values_of
 from stillwake.store.folder import Record
+from stillwake.store.gains import gain_files, read_carried_gain
 from stillwake.store.results import pairs
 
 _DECIDING = ("method", "tolerance", "input_weight", "output_weight", "weights")
 
 
 class GainStage(Stage[FlowRun, Array]):
+    """Its record's `unsaved` part is the Riccati factor Z, if the controller stage can use it."""
+
     name = "gain"
     files = ("gain.mat", "objectives.mat", "fields/gain.vtu")
 
@@ -37,7 +40,7 @@ class GainStage(Stage[FlowRun, Array]):
 
     def prepare(self, run: FlowRun) -> None:
         if run.has_gain and run.case.control.gain_file:
-            run.shared(borrowed_gain)
+            run.shared(_carried_gain)
 
     def require_possible(self, run: FlowRun) -> None:
         run.require_devices(self)
@@ -46,15 +49,16 @@ class GainStage(Stage[FlowRun, Array]):
         return [SPECTRUM]
 
     def fingerprint(self, run: FlowRun) -> str:
+        delay = [_gain_delay(run)] if _gain_delay(run) else []
         if borrowed := run.shared(borrowed_key):
-            return fingerprint(run.fingerprint(LINEARIZE), borrowed)
+            return fingerprint(run.fingerprint(LINEARIZE), borrowed, *delay)
         settings = values_of(run.case.control, *_DECIDING)
         if (weighed := run.instruments.objectives) is not None:
             fields = [weighed.velocity, weighed.shear, weighed.force]
             rows = run.flow.domain.space.unknowns
             settings.append(described(run.case.objectives, lambda: (rows, fields)))
             settings += force_corrections(run.flow.domain, run.case.objectives, weighed)
-        return fingerprint(run.fingerprint(LINEARIZE), settings)
+        return fingerprint(run.fingerprint(LINEARIZE), settings, *delay)
 
     def compute(self, run: FlowRun, progress: Progress) -> Record:
         linear, borrows = run.product(LINEARIZE), bool(run.shared(borrowed_key))
@@ -66,7 +70,7 @@ class GainStage(Stage[FlowRun, Array]):
             for number, density in enumerate(densities.T, 1)
         }
         run.write_fields("gain", fields)
-        return Record(record.figures, record.arrays | fields)
+        return replace(record, arrays=record.arrays | fields)
 
     def load(self, run: FlowRun) -> Array:
         """This rank's columns of K."""
@@ -77,53 +81,83 @@ class GainStage(Stage[FlowRun, Array]):
 GAIN = GainStage()
 
 
+def borrowed_key(run: FlowRun) -> str:
+    """A fingerprint of the files of `control.gain_file`, or nothing if the run borrows no gain."""
+    if (path := run.case.control.gain_file) is None or not run.has_gain:
+        return ""
+    return on_root(
+        run.comm, lambda: file_fingerprint(filter(None, gain_files(path, run.folder.path)))
+    )
+
+
+def gain_plant(run: FlowRun) -> Plant:
+    """What the gain acts on. Inside an LQG controller it meets no delay: that predicts past it."""
+    return plant_of(run.product(LINEARIZE), _gain_delay(run))
+
+
+def _gain_delay(run: FlowRun) -> float:
+    return 0.0 if run.samples_sensors else run.case.control.delay
+
+
 def _designed(run: FlowRun, progress: Progress) -> tuple[Array, Record]:
-    system, case, options = run.product(LINEARIZE).regulated, run.case, riccati_options(run)
-    cost = unit_cost(system, options.pop("input_weight"), options.pop("output_weight"))
-    output = "objective" if case.objectives else "sensor"
-    regulator = regulate(system, cost, run.product(SPECTRUM), progress, output=output, **options)
+    case, plant, options = run.case, gain_plant(run), design_options(run.case)
+    system = plant.regulated
+    cost = unit_cost(system, options.input_weight, options.output_weight)
+    regulator = regulate(
+        system,
+        cost,
+        run.product(SPECTRUM),
+        progress,
+        options.method,
+        options.tolerance,
+        options.max_dimension,
+        "objective" if case.objectives else "sensor",
+    )
+    if plant.delay:
+        regulator = delayed_regulator(plant, regulator, progress)
     record = gain_record(system, regulator, run.folder.path)
     if case.objectives:
-        C, path = system.velocity.gather(system.C.T).T, run.folder.path / "objectives.mat"
-        on_root_only(run.comm, lambda: write_mat(path, {"C": C}))
+        C = system.velocity.gather(system.C.T).T
+        on_root_only(run.comm, lambda: write_mat(run.folder.path / "objectives.mat", {"C": C}))
         record.arrays["objective_points"] = run.points_of(
             run.instruments.objectives, case.objectives
         )
     elif run.samples_sensors and run.given is None:
-        run.shared(fresh_solutions).append(regulator.riccati)
+        record = replace(record, unsaved=regulator.riccati.Z)
     return regulator.riccati.K, record
+
+
+def _carried_gain(run: FlowRun) -> CarriedGain:
+    lags = int(np.count_nonzero(run.instruments.lags))
+    sizes = len(run.case.actuators), run.flow.domain.velocity.size, lags
+
+    def read() -> CarriedGain:
+        path, mesh = run.case.control.gain_file, run.flow.mesh
+        assert path is not None and mesh is not None
+        return read_carried_gain(path, run.folder.path, mesh, *sizes)
+
+    return on_root_only(run.comm, read) or CarriedGain()
 
 
 def _borrowed(run: FlowRun, progress: Progress) -> tuple[Array, Record]:
     """Another run's gain is tried in the nonlinear flow even if it fails the linear check."""
-    system, gain = run.product(LINEARIZE).system, run.shared(borrowed_gain)
+    plant, gain = gain_plant(run), run.shared(_carried_gain)
     K = gain.on(run.product(LINEARIZE))
     for note in gain.notes:
         run.monitor.say(f"note: {note}")
-    closed = rightmost(system.closed_loop(K), progress=progress)
+    closed = check_gain(plant, K, progress=progress)
     failure = "The gain of control.gain_file does not stabilise this flow's linear system."
     figures = {
         "spectrum": {"closed_loop": pairs(closed.eigenvalues)},
         "warnings": [] if closed.stable else [failure],
     }
-    return K, Record(figures, {"K": _written(system, K, run.folder.path)})
+    return K, Record(figures, {"K": _written(plant.measured, K, run.folder.path)})
 
 
 def _written(system: System, K: Array, folder: Path) -> Array:
     whole = system.velocity.gather(K.T).T
     on_root_only(system.comm, lambda: write_mat(folder / "gain.mat", {"K": whole}))
     return whole
-
-
-def fresh_solutions(run: FlowRun) -> list[RiccatiSolution]:
-    """Where the gain's Z waits for the controller stage. It is too large to store."""
-    return []
-
-
-def riccati_options(run: FlowRun) -> dict[str, Any]:
-    """The keywords of `solve_riccati`."""
-    options = run.case.control.chosen("method", "tolerance", "max_dimension")
-    return options | regulator_weights(run.case)
 
 
 def gain_record(system: System, regulator: Regulator, folder: Path) -> Record:

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from stillwake.case.changes import plain
 from stillwake.case.file import case_text
 from stillwake.case.placement import PlacementSettings
 from stillwake.case.settings import Case
@@ -24,6 +23,7 @@ from stillwake.stages.spectrum import SPECTRUM
 from stillwake.store.fields import device_points
 from stillwake.store.fingerprints import fingerprint
 from stillwake.store.folder import Record
+from stillwake.store.released import spelled_out
 from stillwake.store.results import LoopFigures
 
 # The small model's margins are off by less than this factor.
@@ -58,7 +58,7 @@ class PlaceStage(Stage[FlowRun, None]):
 
     def fingerprint(self, run: FlowRun) -> str:
         # All of the case goes into placed.toml.
-        return fingerprint(run.fingerprint(GAIN), plain(run.case))
+        return fingerprint(run.fingerprint(GAIN), spelled_out(run.case))
 
     def compute(self, run: FlowRun, progress: Progress) -> Record:
         started, case, warnings = time.perf_counter(), run.case, []

@@ -91,6 +91,7 @@ class Run(ABC):
         self.met: dict[str, bool] = {}
         """The stages that were asked for so far, each with whether it is announced."""
         self._shared: dict[Callable, Any] = {}
+        self._unsaved: dict[Stage, Any] = {}
 
     @property
     @abstractmethod
@@ -149,8 +150,14 @@ class Run(ABC):
                 self.record(earlier)
             self.folder.discard(stage.name)
             with self.monitor.stage(stage.name) if announced else nullcontext(silent) as progress:
-                record = self.folder.save(stage.name, key, stage.compute(self, progress))
+                computed = stage.compute(self, progress)
+                record = self.folder.save(stage.name, key, computed)
+            self._unsaved[stage] = computed.unsaved
         return record
+
+    def take_unsaved(self, stage: Stage) -> Any:
+        """The `unsaved` part of a record that this process computed, once; else None."""
+        return self._unsaved.pop(stage, None)
 
     def fingerprint(self, stage: Stage) -> str:
         return self.shared(stage.fingerprint)
@@ -206,3 +213,4 @@ class Run(ABC):
             if hasattr(product, "close"):
                 product.close()
         self._shared.clear()
+        self._unsaved.clear()

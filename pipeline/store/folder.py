@@ -9,7 +9,6 @@ import re
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -23,6 +22,7 @@ from stillwake.core.files.storage import (
     write_arrays,
     write_text,
 )
+from stillwake.core.record import Record as Record
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.interrupts import stop_if_asked
 from stillwake.core.runtime.parallel import Comm, on_root, on_root_only
@@ -35,14 +35,6 @@ _REVISION = 1
 _OVERVIEWS = ("summary.json", "report.html", "wake.gif", "sweep.csv", "sweep.png")
 # The kernel frees the lock of a killed run, but its ranks may take a moment to die.
 _SECONDS_FOR_LOCK = 3.0
-
-
-@dataclass(frozen=True)
-class Record:
-    """A stage's blocks of summary.json, and its whole arrays, which only rank 0 holds."""
-
-    figures: dict[str, Any] = field(default_factory=dict)
-    arrays: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 def file_name(text: str) -> str:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from stillwake.case.meshed_flow import MeshedFlow
+from stillwake.control.synthesis.stability import check_gain
 from stillwake.core.eigen.spectrum import leading_index, rightmost
 from stillwake.core.runtime.error_agreement import all_or_none
 from stillwake.core.runtime.errors import (
@@ -17,12 +18,13 @@ from stillwake.core.runtime.errors import (
     StoppedError,
     explain,
 )
-from stillwake.core.runtime.parallel import Array, Comm, on_root
+from stillwake.core.runtime.parallel import Comm, on_root
 from stillwake.core.runtime.petsc import PETSc
 from stillwake.flow.linearization import linearize
 from stillwake.reporting.display import Display
+from stillwake.simulation.plants import CarriedGain
 from stillwake.stages.flow_run import FlowRun
-from stillwake.stages.gain import GAIN
+from stillwake.stages.gain import GAIN, gain_plant
 from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.order import FLOW_STAGES, run_folder
 from stillwake.stages.steady import STEADY
@@ -32,8 +34,8 @@ from stillwake.study import run_through
 from stillwake.sweeps.onset import critical_reynolds
 from stillwake.sweeps.points import Point
 
-type Gain = tuple[str, Array | None]
-"""A gain's key, and the whole of K on at least the group's rank 0."""
+type Gain = tuple[str, CarriedGain]
+"""With its fingerprint."""
 
 
 class Worker:
@@ -85,7 +87,7 @@ class Worker:
             if (record := run.folder.load(GAIN.name, key)) is None:
                 with run.open():
                     record = run.record(GAIN)
-            return key, record.arrays.get("K")
+            return key, CarriedGain(record.arrays.get("K"))
 
     def onset(self, point: Point, rows: Sequence[SweepPoint]) -> float:
         with self._run_of(point) as run, self._display.stage("critical") as progress:
@@ -123,15 +125,13 @@ class Worker:
                         run.product(STEADY)
                         return
 
-    def _margin_under(self, run: FlowRun, gain_key: str, K: Array | None) -> float:
-        """The lifting does not depend on the Reynolds number, so K applies as it stands."""
+    def _margin_under(self, run: FlowRun, gain_key: str, gain: CarriedGain) -> float:
         with run.open():
             key = run.fingerprint(LINEARIZE) + gain_key
             record = run.folder.load("robustness", key)
             if record is None:
-                system = run.product(LINEARIZE).system
-                closed = system.closed_loop(system.velocity.scatter(None if K is None else K.T).T)
-                margin = -float(rightmost(closed, 1).eigenvalues[0].real)
+                closed = check_gain(gain_plant(run), gain.on(run.product(LINEARIZE)), 1)
+                margin = -float(closed.eigenvalues[0].real)
                 record = run.folder.save("robustness", key, Record({"robust": {"margin": margin}}))
             return record.figures["robust"]["margin"]
 

@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 import stillwake as sw
 from stillwake.control.controller import read_controller
 from stillwake.control.laws import Actuation, SampledController, Sampling, StateFeedback
-from stillwake.control.synthesis.lqg import check_controller
+from stillwake.control.plant import Plant
 from stillwake.control.synthesis.margins import survives_sampling
+from stillwake.control.synthesis.stability import check_controller
 
 FREQUENCIES = np.geomspace(1e-2, 1e2, 9)
 
@@ -59,9 +60,9 @@ def test_a_controller_with_feedthrough_is_checked_on_the_full_system(plant):
     own = random_matrices(1, n=3, inputs=3, outputs=2)
     controller = sw.Controller(*(own[name] for name in "ABCD"))
     poles = control.feedback(control.ss(d.A, d.B, d.C, d.D), controller.to_control(), 1).poles()
-    assert check_controller(system, controller).eigenvalues[0].real == pytest.approx(
-        poles.real.max()
-    )
+    assert check_controller(Plant(system, system, system), controller).eigenvalues[
+        0
+    ].real == pytest.approx(poles.real.max())
 
 
 def test_a_controller_that_does_not_stabilise_is_not_returned(plant):

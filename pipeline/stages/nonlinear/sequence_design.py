@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stillwake.case.weights import design_options
 from stillwake.control.laws import Sampling
-from stillwake.control.riccati.solver import solve_riccati
 from stillwake.control.sequence import (
     LawSequence,
     OutputLaw,
@@ -23,16 +23,15 @@ from stillwake.control.sequence import (
     SwitchedController,
     SwitchedStateFeedback,
 )
-from stillwake.control.synthesis.lqg import balanced_design
+from stillwake.control.synthesis.lqg import balanced_design, solve_lqr
 from stillwake.core.runtime.errors import ComputationError
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.progress import Progress
 from stillwake.flow.linearization import linearize
 from stillwake.flow.stepper import Simulation
 from stillwake.simulation.averaging import MeanFlow, average
-from stillwake.stages.controller import estimator_options, seeing_sensors
+from stillwake.simulation.plants import plant_of
 from stillwake.stages.flow_run import FlowRun
-from stillwake.stages.gain import riccati_options
 from stillwake.stages.nonlinear.feedback import actuation_of, steady_law
 from stillwake.stages.time_scales import TimeScales
 
@@ -193,29 +192,21 @@ class Designer:
         def progress(_: float, detail: str) -> None:
             self._progress(fraction, f"{name}: {detail}")
 
-        options = riccati_options(self._run)
-        options["tolerance"] = _TOLERANCE
-        options["input_weight"] = input_factor * np.array(options["input_weight"])
+        options = design_options(self._run.case)
+        order = options.order or options.max_order
+        options = replace(
+            options,
+            tolerance=_TOLERANCE,
+            order=order,
+            filter_factor=sensor_factor,
+            input_weight=input_factor * np.array(options.input_weight),
+        )
         about = replace(linear.steady, velocity=linear.steady.velocity + mean.w)
         with closing(linearize(linear.domain, linear.instruments, about)) as there:
-            riccati = solve_riccati(there.regulated, progress=progress, **options)
+            riccati = solve_lqr(there.regulated, options, progress)
             if not self._reads_sensors:
                 return StateLaw(np.asfortranarray(riccati.K.T), mean.v)
-            if self._run.case.objectives:
-                riccati = seeing_sensors(self._run.case, there, riccati.K, options, progress)
-            chosen = estimator_options(self._run)
-            weight = sensor_factor * np.array(chosen["sensor_weight"])
-            order = chosen["order"] or chosen["max_order"]
-            lqg = balanced_design(
-                there.system,
-                there.fluid,
-                riccati,
-                weight,
-                _TOLERANCE,
-                chosen["max_dimension"],
-                order,
-                progress,
-            )
+            lqg = balanced_design(plant_of(there), riccati.K, riccati.Z, options, progress)
             controller = linear.domain.comm.bcast(lqg.highest_stable(order))
             return OutputLaw(controller, mean.y - there.fluid.D @ mean.u)
 

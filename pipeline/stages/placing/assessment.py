@@ -1,19 +1,19 @@
 """What the best controller does with a case's devices, on the full system."""
 
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
 
 from stillwake.case.settings import Case
-from stillwake.case.weights import estimator_weights, regulator_weights
-from stillwake.control.riccati.solver import solve_riccati
-from stillwake.control.synthesis.lqg import balanced_design, proven
+from stillwake.case.weights import design_options
+from stillwake.control.synthesis.lqg import balanced_design, solve_lqr, verified
 from stillwake.core.blocks import inner
 from stillwake.core.runtime.parallel import on_root
 from stillwake.core.runtime.progress import Progress
 from stillwake.flow.linearization import linearize
-from stillwake.stages.controller import seeing_sensors
+from stillwake.simulation.plants import plant_of
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.steady import STEADY
 from stillwake.store.results import LoopFigures
@@ -21,25 +21,24 @@ from stillwake.store.results import LoopFigures
 
 def assess(run: FlowRun, case: Case, progress: Progress) -> LoopFigures:
     """The controller is not truncated, so that the figures are those of the places alone."""
-    control, comm = case.control, run.comm
-    options = control.chosen("method", "tolerance", "max_dimension") | regulator_weights(case)
-    noise = np.array(estimator_weights(case)["sensor_weight"]) * np.ones(len(case.sensors))
+    comm, options = run.comm, replace(design_options(case), order=None)
+    noise = np.array(options.sensor_weight) * np.ones(len(case.sensors))
     instruments = run.flow.instruments(case)
     with closing(linearize(run.flow.domain, instruments, run.product(STEADY))) as linear:
-        system, fluid = linear.system, linear.fluid
-        regulator = solve_riccati(linear.regulated, progress=progress, **options)
+        whole, fluid = (
+            replace(plant_of(linear), has_objectives=case.weighed != case.sensors),
+            linear.fluid,
+        )
+        regulator = solve_lqr(linear.regulated, options, progress)
         cost = np.sum(inner(comm, regulator.Z[: len(fluid.B)], fluid.B) ** 2)
-        if case.weighed != case.sensors:
-            regulator = seeing_sensors(case, linear, regulator.K, options, progress)
-        limits = control.tolerance, control.max_dimension
-        design = balanced_design(system, fluid, regulator, noise, *limits, 0, progress)
+        design = balanced_design(whole, regulator.K, regulator.Z, options, progress)
         plant = design.plant
-        loop = proven(system, design, design.truncated(plant.order), progress)
+        loop = verified(whole, design, design.truncated(plant.order), progress)
     # The estimate is driven by the innovation, which is white and has the sensors' variance.
     drift, push = plant.A - plant.B @ design.K, design.L * np.sqrt(noise)
     spread = scipy.linalg.solve_continuous_lyapunov(drift, -push @ push.T)
     figures = LoopFigures(
-        h2_cost=cost + np.sum(np.array(options["input_weight"]) * design.input_error),
+        h2_cost=cost + np.sum(np.array(options.input_weight) * design.input_error),
         disk_margin=loop.margins.disk,
         decay_rate=-loop.closed_loop.eigenvalues[0].real,
         input_effort=np.trace(design.K @ spread @ design.K.T),

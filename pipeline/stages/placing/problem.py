@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from stillwake.case.settings import Case
-from stillwake.case.weights import estimator_weights, regulator_weights
+from stillwake.case.weights import design_options
 from stillwake.control.placement.scores import Layout, Sites
 from stillwake.control.riccati.hidden_modes import GrowingModes
 from stillwake.core.blocks import inner
@@ -59,16 +59,16 @@ class Problem:
             catalogue.parts.start("actuators", reach), catalogue.probes.start("sensors", sight)
         )
         first = self.case_at(self.start)
-        weights: dict[str, Any] = regulator_weights(first) | estimator_weights(first)
+        weights = design_options(first)
         self.sites = Sites(
             replace(fluid, B=inputs.B, C=C, D=D),
             E,
-            np.sqrt(np.reshape(weights["output_weight"], (-1, 1))) * Cz,
+            np.sqrt(np.reshape(np.asarray(weights.output_weight), (-1, 1))) * Cz,
             inner(run.comm, Phi, domain.flux_weights),
             tuple(catalogue.inputs),
             run.flow.instruments(first).lags,
-            weights["input_weight"] * np.ones(len(first.actuators)),
-            weights["sensor_weight"] * np.ones(len(first.sensors)),
+            np.asarray(weights.input_weight) * np.ones(len(first.actuators)),
+            np.asarray(weights.sensor_weight) * np.ones(len(first.sensors)),
             np.abs(spectrum.eigenvalues[spectrum.foremost]),
         )
 

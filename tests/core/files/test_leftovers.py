@@ -14,7 +14,8 @@ from scipy import linalg, sparse
 from scipy.io import mmwrite, savemat
 
 import stillwake as sw
-from stillwake.control.controller import joined_system, read_controller
+from stillwake.control.controller import read_controller
+from stillwake.control.synthesis.stability import joined_system
 from stillwake.core.files.arrays import read_arrays
 from stillwake.core.files.gains import read_gain, read_weights
 from stillwake.core.files.matrices import read_matrices, recognise

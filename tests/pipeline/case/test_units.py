@@ -7,7 +7,7 @@ from small_flows import disc, linearized
 
 import stillwake as sw
 from stillwake.case.file import case_text
-from stillwake.case.weights import regulator_weights
+from stillwake.case.weights import design_options
 
 D, U = 0.002, 0.03
 WIRE = """
@@ -88,7 +88,7 @@ def in_units(folder, length, speed, actuator, **control):
 def test_scaled_weights_make_the_response_the_dimensionless_one(tmp_path):
     right = sw.frequency_response(linearized(in_units(tmp_path, 1, 1, "push")).system, 0.5)[0]
     case = in_units(tmp_path, D, U, "push", weights="scaled")
-    R, Q = regulator_weights(case).values()
+    R, Q = design_options(case).input_weight, design_options(case).output_weight
     found = sw.frequency_response(linearized(case).system, 0.5 * U / D)[0]
     assert np.sqrt(Q[:, None] / R) * found == pytest.approx(right, rel=1e-6)
 

@@ -1,0 +1,44 @@
+"""What serves the folders that earlier releases wrote."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from stillwake.case.changes import plain
+from stillwake.core.settings import Added, Settings
+
+# The `Added` keys that 162e6da had, by the class that declares them.
+_ADDED_IN_SECOND_RELEASE = {
+    "Case": {"objectives", "placement", "solver"},
+    "FlowSettings": {"viscosity", "force_area"},
+    "MeshSettings": {"scale"},
+    "ControlSettings": {"weights", "capture", "gain_file"},
+    "SimulationSettings": {"snapshots"},
+    "Inflow": {"direction"},
+    "MovingWall": {"axis"},
+    "Actuator": {"lag"},
+    "Rotation": {"axis"},
+    "Opening": {"span"},
+    "WallShear": {"direction"},
+}
+
+
+def spelled_out(value: Any) -> Any:
+    """Settings as they enter the fingerprint of the place stage.
+
+    162e6da hashed the whole case there, with its defaults. So only a key that came later is left
+    out while it has its default.
+    """
+    if isinstance(value, Mapping):
+        return {key: spelled_out(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [spelled_out(item) for item in value]
+    tree = plain(value)
+    if isinstance(value, Settings):
+        families = (base.__name__ for base in type(value).__mro__)
+        released = {key for name in families for key in _ADDED_IN_SECOND_RELEASE.get(name, ())}
+        for key, item in value:
+            declared = type(value).model_fields[key]
+            tree[key] = spelled_out(item)
+            if Added in declared.metadata and item == declared.default and key not in released:
+                del tree[key]
+    return tree

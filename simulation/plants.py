@@ -1,0 +1,42 @@
+"""A linearised flow as a generalised plant, and a gain that is carried to it from another flow."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stillwake.control.plant import Plant
+from stillwake.core.extension import own_share
+from stillwake.core.runtime.parallel import Array
+from stillwake.core.sparse import multiply
+from stillwake.flow.linearization import Linearization
+
+
+def plant_of(linear: Linearization, delay: float = 0.0) -> Plant:
+    """The disturbances enter the fluid where the actuators do, after any lag."""
+    has_objectives = linear.instruments.objectives is not None
+    return Plant(linear.system, linear.regulated, linear.fluid, has_objectives, delay)
+
+
+@dataclass(frozen=True, eq=False)
+class CarriedGain:
+    """A gain in a form that does not depend on the base flow. Rank 0 holds it.
+
+    On its own mesh that is K as it stands, since the lifting does not depend on the Reynolds
+    number. For another mesh it is the `fields` k of u = −∫ k·v, as (node, component, input), and
+    K's columns `on_lags`.
+    """
+
+    K: Array | None = None
+    fields: Array | None = None
+    on_lags: Array | None = None
+    notes: tuple[str, ...] = ()
+
+    def on(self, linear: Linearization) -> Array:
+        """This rank's columns of K. A field is projected, so that it ignores gradients."""
+        domain, system = linear.domain, linear.system
+        if domain.comm.bcast(self.K is not None):
+            return system.velocity.scatter(None if self.K is None else self.K.T).T
+        k = domain.space.nodes.scatter(self.fields).reshape(-1, system.inputs)
+        Kt = multiply(domain.M, domain.mass.solve(domain.P.T @ multiply(domain.equations.M, k)))
+        on_lags = domain.comm.bcast(self.on_lags).T
+        return np.vstack([Kt, on_lags[own_share(domain.comm, len(on_lags))]]).T

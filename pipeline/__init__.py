@@ -7,6 +7,8 @@ can start MPI itself.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from stillwake.core.runtime.launch import forget_parents_launcher
+
 if TYPE_CHECKING:
     from stillwake.case.file import load_case
     from stillwake.case.settings import Case
@@ -69,6 +71,9 @@ __all__ = [
     "frequency_response", "load_case", "load_result", "load_system", "place", "reduce_system",
     "rightmost", "run", "solve_riccati", "stabilize", "step_response", "sweep",
 ]  # fmt: skip
+
+# To unpickle a `Case` imports its module, and so starts MPI without passing `__getattr__`.
+forget_parents_launcher()
 
 
 def __getattr__(name: str) -> Any:

@@ -82,6 +82,18 @@ def forget_launcher(variables: tuple[str, ...] = _STEP_VARIABLES) -> None:
         del os.environ[name]
 
 
+def forget_parents_launcher() -> None:
+    """In a worker process of a rank, such as one of a vector environment.
+
+    It inherits the launcher's variables but is no rank, and MPI_Init would abort or wait for one.
+    """
+    workers = sys.modules.get("multiprocessing.process")
+    # A spawned worker and a fork server import the main script before they know their parent.
+    code = sys.orig_argv[sys.orig_argv.index("-c") + 1] if "-c" in sys.orig_argv[:-1] else ""
+    if (workers and workers.parent_process()) or code.startswith("from multiprocessing."):
+        forget_launcher()
+
+
 def own_mpiexec() -> str | None:
     """The launcher that came with this Python environment, or else the one on PATH."""
     beside = shutil.which("mpiexec", path=Path(sys.executable).parent)
@@ -101,6 +113,7 @@ def start_mpi(*, copies_allowed: bool = False) -> None:
     from mpi4py import MPI
 
     if not MPI.Is_initialized():
+        forget_parents_launcher()
         launch, library = this_launch(), MPI.Get_library_version()
         intended = copies_allowed and launch.launcher is Launcher.SRUN
         fits = intended or can_join(launch.launcher, library)

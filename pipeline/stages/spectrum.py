@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from stillwake.core.blocks import inner
 from stillwake.core.eigen.basics import copies
 from stillwake.core.eigen.spectrum import Spectrum, aligned, rightmost, with_adjoint
 from stillwake.core.extension import own_share
@@ -53,15 +54,28 @@ class SpectrumStage(Stage[FlowRun, Spectrum]):
         record, rows = run.record(self), run.flow.domain.velocity
         values = np.array(record.figures["spectrum"]["open_loop"]) @ np.array([1, 1j])
         modes = rows.scatter(record.arrays.get("modes"))
-        # Actuators that lag stay at rest in the fluid's modes, but not in the adjoint ones.
-        if lagging := int(np.count_nonzero(run.instruments.lags)):
-            return Spectrum(values, np.pad(modes, ((0, own_share(run.comm, lagging).stop), (0, 0))))
-        if not run.comm.bcast("adjoint" in record.arrays):
-            return Spectrum(values, modes)
-        return Spectrum(values, modes, rows.scatter(record.arrays.get("adjoint")))
+        spectrum = Spectrum(values, modes)
+        if run.comm.bcast("adjoint" in record.arrays):
+            spectrum = Spectrum(values, modes, rows.scatter(record.arrays.get("adjoint")))
+        if run.instruments.lags.any():
+            return _with_lags(run.product(LINEARIZE), spectrum)
+        return spectrum
 
 
 SPECTRUM = SpectrumStage()
+
+
+def _with_lags(linear: Linearization, fluid: Spectrum) -> Spectrum:
+    """Actuators that lag rest in the fluid's modes. In WᵀA = ΛWᵀM they have Bᵀw / (λ M − A)."""
+    system, first = linear.system, len(fluid.modes)
+    modes = np.pad(fluid.modes, ((0, len(system.B) - first), (0, 0)))
+    if fluid.adjoint is None:
+        return Spectrum(fluid.eigenvalues, modes)
+    own = own_share(system.comm, system.velocity.size - linear.fluid.velocity.size)
+    driven = inner(system.comm, linear.fluid.B[:, linear.instruments.lags > 0], fluid.adjoint)[own]
+    M, A = (matrix.getDiagonal().array[first:, None] for matrix in (system.M, system.A))
+    on_lags = driven / (fluid.eigenvalues[fluid.foremost] * M - A)
+    return Spectrum(fluid.eigenvalues, modes, np.vstack([fluid.adjoint, on_lags]))
 
 
 def _sideways(linear: Linearization) -> Array:

@@ -33,7 +33,8 @@ class Problem:
         linear, case, stored = self._linear, run.case, run.product(SPECTRUM)
         domain, fluid = linear.domain, linear.fluid
         modes = stored.modes[: len(fluid.B)]
-        spectrum = with_adjoint(fluid, Spectrum(stored.eigenvalues, modes, stored.adjoint))
+        adjoint = None if stored.adjoint is None else stored.adjoint[: len(fluid.B)]
+        spectrum = with_adjoint(fluid, Spectrum(stored.eigenvalues, modes, adjoint))
         if spectrum.adjoint is None:
             raise ComputationError("The adjoint modes did not converge. Try a finer mesh.")
         spots = Spots(run, linear, spectrum)

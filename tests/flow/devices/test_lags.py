@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from commands import ROOT
+from commands import ROOT, python
 from dense_reference import relative
 from small_flows import duct, linearized
 
@@ -51,6 +51,11 @@ def test_state_feedback_through_a_lag_is_implicit_and_restarts_exactly(tmp_path)
     snapshot, readings = flow.state(), [flow.step(law) for _ in range(3)]
     flow.restore(**snapshot)
     assert np.array_equal([flow.step(law) for _ in range(3)], readings)
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_the_adjoint_modes_include_the_lags(tmp_path, ranks):
+    python(ROOT / "tests" / "support" / "adjoint_on_ranks.py", tmp_path, ranks=ranks, timeout=90)
 
 
 def test_wall_taps_and_lift_alone_still_the_shedding(tmp_path, capsys):

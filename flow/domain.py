@@ -19,7 +19,7 @@ from stillwake.flow.boundaries.stream import stream_direction, wind_axes
 from stillwake.flow.forms import NavierStokes
 from stillwake.flow.remarks import Remark, note, written
 from stillwake.flow.space import TaylorHood
-from stillwake.mesh.boundaries.sides import Side, joined
+from stillwake.mesh.boundaries.sides import Foot, Side, joined
 
 # How far outside the fluid a point may be typed. A finer mesh must not refuse a rounded number.
 _REACH_IN_EDGES, _REACH_IN_BODIES = 0.4, 0.01
@@ -112,6 +112,12 @@ class Domain:
             f"is just outside the fluid, and was moved onto the wall at {written(nearest, edge)}"
         )
         return nearest, (note(f"the point {point.tolist()} {moved}."),)
+
+    def probe_wall(self, wall: Side, foot: Foot) -> tuple[Array, Array]:
+        """`TaylorHood.probe` at a point of a wall, in the cells on that face of it."""
+        vertices = wall.facets[foot.facet, : self.space.dimension]
+        beside = np.setdiff1d(vertices, self.outline.nodes[self.outline.folds])
+        return self.space.probe(foot.point, beside)
 
     def require_balance(self, field: Array, subject: str, mend: str) -> None:
         """An enclosed flow cannot take in any fluid."""

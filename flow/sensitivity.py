@@ -47,4 +47,6 @@ def slot_reach(linear: Linearization, traction: ComplexArray, wall: str) -> Arra
     r[there] = traction.reshape(-1, *r.shape[1:])[here]
     normals = curve.normals[chosen]
     fluxes = np.sum(curve.flux_weights[chosen] * normals, axis=1)
-    return np.linalg.norm(np.einsum("nxk,nx->nk", total(space.comm, r), normals), axis=1) / fluxes
+    drive = np.linalg.norm(np.einsum("nxk,nx->nk", total(space.comm, r), normals), axis=1)
+    # The rim of a plate has no normal, and takes no slot.
+    return np.divide(drive, fluxes, out=np.zeros_like(drive), where=fluxes != 0)

@@ -17,8 +17,8 @@ from stillwake.core.blocks import Numbering
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, Comm, Indices, total
 from stillwake.mesh.boundaries.sides import Side
-from stillwake.mesh.distributed import CELL_NAMES
-from stillwake.mesh.simplices import barycentric
+from stillwake.mesh.distributed import CELL_NAMES, TO_BASIX
+from stillwake.mesh.simplices import barycentric, pulled_back
 from stillwake.mesh.triangulation import facet_numbers
 
 QUADRATURE_DEGREE = 5
@@ -151,13 +151,17 @@ class TaylorHood:
         depth = barycentric(self._candidates(point[None])[2]).min(axis=1)
         return self.comm.allreduce(depth.max(initial=-np.inf), MPI.MAX) >= -_REACH
 
-    def probe(self, point: Array) -> tuple[Array, Array]:
+    def probe(self, point: Array, beside: Indices | None = None) -> tuple[Array, Array]:
         """Weights by cell that evaluate a field at a point of the fluid.
 
         They are (1 + dimension, node, cell) for a velocity component and its derivatives, and
         (vertex, cell) for the pressure. On an edge, the cells that share it are averaged.
+        Vertices `beside` the point narrow those down to one side of a wall without thickness.
         """
         _, near, places = self._candidates(point[None])
+        if beside is not None:
+            on_this_side = np.isin(self._cell_vertices[near], beside).any(axis=1)
+            near, places = near[on_this_side], places[on_this_side]
         weights = barycentric(places)
         depth = np.minimum(weights.min(axis=1), 0.0)
         best = self.comm.allreduce(depth.max(initial=-np.inf), MPI.MAX)
@@ -205,20 +209,8 @@ class TaylorHood:
         near = np.flatnonzero(((low <= points.max(0)) & (high >= points.min(0))).all(axis=1))
         within = (low[near] <= points[:, None]) & (points[:, None] <= high[near])
         which, cells = np.nonzero(within.all(axis=2))
-        return which, near[cells], self._pull_back(near[cells], points[which])
-
-    def _pull_back(self, cells: Indices, points: Array) -> Array:
-        """Each point's reference coordinates in its curved cell, by Newton's method."""
-        places, nodes = np.full(points.shape, 1 / (self.dimension + 1)), self.cell_points[cells]
-        moving = np.arange(len(points))
-        for _ in range(12):
-            mapped = np.einsum("rka,kax->kxr", self.shapes_at(places[moving]), nodes[moving])
-            misses = points[moving] - mapped[..., 0]
-            steps = np.einsum("krx,kx->kr", np.linalg.pinv(mapped[..., 1:]), misses)
-            places[moving] = np.clip(places[moving] + steps, -2, 2)
-            moving = moving[np.linalg.norm(steps, axis=1) >= 1e-8]
-        places[moving] = -2.0
-        return places
+        nodes = self.cell_points[near[cells]][:, np.argsort(TO_BASIX[self.dimension])]
+        return which, near[cells], pulled_back(nodes, points[which])
 
     def _numbering(self, space: dolfinx.fem.FunctionSpace, cell_nodes: Indices) -> Numbering:
         layout = space.dofmap.index_map

@@ -11,13 +11,13 @@ from stillwake.mesh.triangulation import Triangulation
 
 CELL_NAMES = {2: "triangle", 3: "tetrahedron"}
 # Basix numbers the edges from the last vertices to the first.
-_TO_BASIX = {2: [0, 1, 2, 4, 5, 3], 3: [0, 1, 2, 3, 9, 8, 5, 7, 6, 4]}
+TO_BASIX = {2: [0, 1, 2, 4, 5, 3], 3: [0, 1, 2, 3, 9, 8, 5, 7, 6, 4]}
 
 
 def distribute_mesh(comm: MPI.Intracomm, mesh: Triangulation | None) -> dolfinx.mesh.Mesh:
     """Rank 0 passes the triangulation; the others pass None."""
     dimension = comm.bcast(mesh and mesh.dimension)
-    order = _TO_BASIX[dimension]
+    order = TO_BASIX[dimension]
     cells = np.empty((0, len(order)), np.int64) if mesh is None else mesh.cells[:, order]
     points = np.empty((0, dimension)) if mesh is None else mesh.points
     element = basix.ufl.element("Lagrange", CELL_NAMES[dimension], 2, shape=(dimension,))

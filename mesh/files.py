@@ -65,8 +65,10 @@ def read_mesh(path: Path, *, tags: Path | None = None) -> Triangulation:
     """
     with _blaming(path):
         raw = _format_of(path).read(path)
-        mesh = clean(raw if tags is None else replace(raw, groups=()))
         companions = _companions(path) if tags is None else []
+        own_groups = raw.groups if tags is None else ()
+        tags_follow = bool(tags or companions) and not own_groups
+        mesh = clean(replace(raw, groups=own_groups), tags_follow)
         names = " and ".join(companion.name for companion in companions)
         if len(companions) > 1 and not mesh.groups:
             raise InputError(f"{names} could each hold its tags. Name the right one as `tags`.")

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from stillwake.core.runtime.errors import InputError
 from stillwake.mesh.planar import Indices, Points, cross
-from stillwake.mesh.triangulation import FacetGroup
+from stillwake.mesh.triangulation import FacetGroup, no_facets
 
 THREE_DIMENSIONAL = "the mesh is 3D, which is read from .geo, gmsh's .msh and XDMF. Convert it."
 NOT_TETRAHEDRA = (
@@ -23,6 +23,7 @@ ONLY_VERTICES_LABELLED = (
     "the file labels vertices but no edges, so it has no groups. Save it with its boundary "
     "edges, or choose the boundaries by box."
 )
+ALL_FLUID = ", and all are taken as fluid."
 _LISTED = 8
 
 
@@ -40,6 +41,7 @@ class RawMesh:
     groups: tuple[FacetGroup, ...] = ()
     notes: tuple[str, ...] = ()
     volumes: list[Indices] = field(default_factory=list)
+    slits: Indices = field(default_factory=no_facets)
 
 
 def corners_of(cells: Indices) -> Indices:
@@ -79,7 +81,7 @@ def region_notes(regions: Iterable[object]) -> tuple[str, ...]:
     """Tags on cells may mark a solid, which would be computed as fluid."""
     if len(names := list(regions)) < 2:
         return ()
-    return (f"the cells lie in the regions {listing(names)}, and all are taken as fluid.",)
+    return (f"the cells lie in the regions {listing(names)}{ALL_FLUID}",)
 
 
 def unused_notes(parts: Iterable[object]) -> tuple[str, ...]:

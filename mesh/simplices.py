@@ -4,6 +4,8 @@ import numpy as np
 
 from stillwake.core.runtime.parallel import Array
 
+ROUND_OFF = 8 * np.finfo(float).eps
+"""Of a coordinate: the error that a few operations leave in it."""
 EDGES = {
     1: np.array([[0, 1]]),
     2: np.array([[0, 1], [1, 2], [2, 0]]),
@@ -17,6 +19,8 @@ FACETS = {
 """By dimension: the nodes of a cell's sides, turned so that their normals point into it."""
 MIRRORED = {2: [0, 2, 1, 5, 4, 3], 3: [0, 2, 1, 3, 6, 5, 4, 7, 9, 8]}
 """By dimension: the order of the nodes that turns a cell inside out."""
+# Newton's method needs about 5, and in a thin curved cell as many more to undo its first steps.
+_NEWTON_STEPS = 16
 
 
 def barycentric(places: Array) -> Array:
@@ -56,13 +60,24 @@ def pulled_back(nodes: Array, points: Array) -> Array:
     For a side, they are those of its nearest point. Where there are none, they lie far outside.
     """
     dimension = {3: 1, 6: 2, 10: 3}[nodes.shape[1]]
-    places, moving = np.full((len(points), dimension), 1 / (dimension + 1)), np.arange(len(points))
-    for _ in range(12):
+    places = np.full((len(points), dimension), 1 / (dimension + 1))
+    moving = np.arange(len(points))
+    # From a vertex of its own, so that a thin cell far from the origin keeps its digits.
+    points = points - nodes[:, 0]
+    nodes = nodes - nodes[:, :1]
+    noise = ROUND_OFF * np.maximum(np.abs(nodes).max(axis=(1, 2)), np.abs(points).max(axis=1))
+    for _ in range(_NEWTON_STEPS):
         here, own = places[moving], nodes[moving]
         misses = points[moving] - np.einsum("ka,kax->kx", shapes(here), own)
-        inverses = np.linalg.pinv(np.einsum("kar,kax->kxr", slopes(here), own))
-        steps = np.einsum("krx,kx->kr", inverses, misses)
-        places[moving] = np.clip(here + steps, -2, 2)
-        moving = moving[np.linalg.norm(steps, axis=1) >= 1e-8]
+        jacobians = np.einsum("kar,kax->kxr", slopes(here), own)
+        left, stretches, right = np.linalg.svd(jacobians, full_matrices=False)
+        along = np.einsum("kxr,kx->kr", left, misses)
+        # Each principal direction is limited by itself: until the place along a thin curved cell
+        # is right, the step across it is thousands of cells long.
+        steps = along / np.maximum(stretches, np.abs(along) + noise[moving, None])
+        places[moving] = np.clip(here + np.einsum("kr,krs->ks", steps, right), -2, 2)
+        moving = moving[(np.abs(along) > 1e-8 * stretches + 4 * noise[moving, None]).any(axis=1)]
+        if not len(moving):
+            break
     places[moving] = -2.0
     return places

@@ -1,12 +1,19 @@
 """A whole mesh as plain arrays, before it is spread over the ranks."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import combinations
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from stillwake.core.runtime.parallel import Array, Indices
 from stillwake.mesh.planar import edge_keys
 from stillwake.mesh.simplices import EDGES, FACETS, MIRRORED
+
+
+def no_facets() -> Indices:
+    return np.zeros((0, 2), np.int64)
 
 
 @dataclass(frozen=True)
@@ -31,6 +38,8 @@ class Triangulation:
     groups: tuple[FacetGroup, ...]
     notes: tuple[str, ...] = ()
     """What the reader changed or passed over, for the user."""
+    slits: Indices = field(default_factory=no_facets)
+    """The vertices of inner facets that the file itself has as walls, with fluid on both sides."""
 
     @property
     def dimension(self) -> int:
@@ -40,9 +49,13 @@ class Triangulation:
     def corners(self) -> Indices:
         return self.cells[:, : self.dimension + 1]
 
+    def cell_facets(self) -> Indices:
+        """The nodes of each cell's edges or faces in turn, whose normals point into that cell."""
+        return self.cells[:, FACETS[self.dimension]].reshape(-1, FACETS[self.dimension].shape[1])
+
     def boundary_facets(self) -> Indices:
         """The nodes of the outer edges or faces, whose normals point into the fluid."""
-        facets = self.cells[:, FACETS[self.dimension]].reshape(-1, FACETS[self.dimension].shape[1])
+        facets = self.cell_facets()
         numbers = facets[:, 2] if self.dimension == 2 else facet_numbers(facets[:, :3])
         return facets[np.bincount(numbers)[numbers] == 1]
 
@@ -53,6 +66,30 @@ def facet_numbers(corners: Indices) -> Indices:
     for column in (ordered - ordered.min(initial=0)).T:
         numbers = np.unique(numbers * (column.max(initial=0) + 1) + column, return_inverse=True)[1]
     return numbers
+
+
+def oriented_numbers(corners: Indices) -> Indices:
+    """Like `facet_numbers`, but the two ways in which a facet can face get different numbers."""
+    swaps = sum(corners[:, i] > corners[:, j] for i, j in combinations(range(corners.shape[1]), 2))
+    return 2 * facet_numbers(corners) + swaps % 2
+
+
+def among(facets: Indices, others: Indices) -> np.ndarray:
+    """Which rows of vertices are among the others, in any order."""
+    numbers = facet_numbers(np.vstack([facets, others]))
+    return np.isin(numbers[: len(facets)], numbers[len(facets) :])
+
+
+def components(count: int, links: Indices) -> Indices:
+    """0, 1, 2… for `count` things: the same for those that rows of two of them connect."""
+    graph = coo_array((np.ones(len(links)), tuple(links.T)), shape=(count, count))
+    return connected_components(graph, directed=False)[1].astype(np.int64)
+
+
+def connected_pieces(middles: Indices) -> Indices:
+    """A number for each cell or face, from its mid-edge nodes: the same if edges join them."""
+    links = np.column_stack([np.repeat(middles[:, 0], middles.shape[1]), middles.ravel()])
+    return components(int(middles.max(initial=0)) + 1, links)[middles[:, 0]]
 
 
 def with_mid_edge_nodes(points: Array, blocks: list[Indices]) -> tuple[Array, Indices]:

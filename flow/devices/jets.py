@@ -7,6 +7,7 @@ import numpy as np
 
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array
+from stillwake.flow.devices.faces import face_facts, foot_on
 from stillwake.flow.remarks import Remark, fact, warning, written
 from stillwake.mesh.boundaries.sides import Side
 from stillwake.mesh.boundaries.surface import Surface
@@ -26,14 +27,14 @@ class Jet(NamedTuple):
 
 def point_on(wall: Side, name: str, point: Array, size: float) -> tuple[Array, Array, list[Remark]]:
     """The nearest point of the wall and its normal, for a jet of this size."""
-    nearest, normal, width = wall.nearest(point)
+    _, nearest, normal, width = foot = foot_on(wall, point)
     found, distance = written(nearest, width), np.linalg.norm(nearest - point)
     if distance > max(width, size / 2):
         raise InputError(
             f"the point {point.tolist()} is not on '{name}'. The nearest that is: {found}."
         )
     moved = f"the point {point.tolist()} is not on '{name}', so {found} is taken."
-    return nearest, normal, [warning(moved)] if distance > 0.1 * size else []
+    return nearest, normal, face_facts(wall, foot) + [warning(moved)] * bool(distance > 0.1 * size)
 
 
 def surface_jet(
@@ -59,6 +60,7 @@ def surface_jet(
         middles = np.searchsorted(wall.nodes, wall.facets[:, 3:])
         shares = np.bincount(middles.ravel(), np.repeat(loads, 3), len(wall.nodes))
         shares[wall.rim[:, 2]] *= 1e-9
+        shares[wall.folds] = 0.0
         carried = np.sum(wall.flux_weights * wall.normals, axis=1)
         velocity = (
             np.divide(shares, carried, where=shares > 0, out=0 * shares)[:, None] * wall.normals

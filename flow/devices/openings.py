@@ -9,10 +9,11 @@ from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.settings import Added, Number, Point, Settings, only_in_3d
 from stillwake.flow.boundaries.profiles import parabola
+from stillwake.flow.devices.faces import face_facts, foot_on
 from stillwake.flow.devices.jets import Jet, point_on, surface_jet
 from stillwake.flow.remarks import Remark, fact, warning, written
-from stillwake.mesh.boundaries.outline import Curve, shape_functions
-from stillwake.mesh.boundaries.sides import Side
+from stillwake.mesh.boundaries.outline import Curve, shape_functions, turned_left
+from stillwake.mesh.boundaries.sides import Foot, Side
 from stillwake.mesh.boundaries.surface import Surface
 
 # The mesh resolves a slot of this many edges whose interpolated profile has nearly its flux.
@@ -53,6 +54,8 @@ class Opening(Settings):
         return only_in_3d(self, dimension, "span")
 
     def jet(self, wall: Side) -> Jet:
+        if self.angles is not None and (wall.twins >= 0).any():
+            return self._beside_plates(wall)
         if isinstance(wall, Surface):
             return self._along_span(wall)
         assert isinstance(wall, Curve)
@@ -86,6 +89,16 @@ class Opening(Settings):
         found = f"slot on {self.boundary}, {edges:.3g} edges, flux {wall.flux(velocity):.4g}"
         return Jet(velocity, (fact(found), *remarks), resolved)
 
+    def _beside_plates(self, wall: Side) -> Jet:
+        """Angles are those of the body, without its splitter plate."""
+        body = wall[wall.twins < 0]
+        if not len(body):
+            raise InputError(f"'{self.boundary}' has no thickness, and so no angles. Use between.")
+        jet = self.jet(body)
+        velocity = np.zeros_like(wall.points)
+        velocity[np.searchsorted(wall.nodes, body.nodes)] = jet.velocity
+        return jet._replace(velocity=velocity)
+
     def _along_span(self, wall: Surface) -> Jet:
         low, high = sorted(self.span or (-np.inf, np.inf))
         if self.angles is not None:
@@ -99,10 +112,14 @@ class Opening(Settings):
             size = float(np.linalg.norm(given[1] - given[0]))
             if not size:
                 raise InputError(f"both ends are the same point of '{self.boundary}'. Move one.")
+            if (wall.twins >= 0).any():
+                # An end on the rim of a plate lies on both faces, so the other end tells which.
+                given = given + 1e-6 * (given.mean(axis=0) - given)
             ends, normals, found = zip(
                 *(point_on(wall, self.boundary, x, size) for x in given), strict=True
             )
             start, chord, remarks = ends[0][:2], (ends[1] - ends[0])[:2], [*found[0], *found[1]]
+            remarks = list(dict.fromkeys(remarks))
 
             def across(points: Array, facing: Array) -> Array:  # type: ignore[misc]
                 offsets = points[..., :2] - start
@@ -115,7 +132,8 @@ class Opening(Settings):
 
         def profile(points: Array, facing: Array) -> Array:
             z = points[..., 2]
-            return across(points, facing) * (low - 1e-9 <= z) * (z <= high + 1e-9)
+            slack = 1e-9 * wall.size
+            return across(points, facing) * (low - slack <= z) * (z <= high + slack)
 
         jet = surface_jet(wall, self.boundary, "slot", profile)
         return jet._replace(remarks=(*jet.remarks, *remarks))
@@ -147,10 +165,12 @@ class Opening(Settings):
 
     def _between(self, wall: Curve) -> _Stretch:
         ends = np.array(self.between)
-        piece = min(wall.pieces(), key=lambda c: np.linalg.norm(c.nearest(ends[0])[0] - ends[0]))
-        marks, remarks = [], []
+        first, _ = (foot_on(wall, end) for end in ends)
+        piece = next(each for each in wall.pieces() if wall.edges[first.facet, 2] in each.nodes)
+        middle = wall.foot(ends.mean(axis=0))
+        marks, remarks = [], face_facts(wall, middle)
         for end in ends:
-            point, _, edge = piece.nearest(end)
+            _, point, _, edge = foot = piece.foot(end)
             if np.linalg.norm(point - end) > edge:
                 raise InputError(
                     f"the point {end.tolist()} is not on '{self.boundary}', or not on the same "
@@ -163,15 +183,19 @@ class Opening(Settings):
                         f"at {written(point, edge)}. Write that, if it is meant."
                     )
                 )
-            node = np.argmin(np.linalg.norm(piece.points - point, axis=1))
-            marks.append(piece.arc[node] - (point - piece.points[node]) @ piece.tangents[node])
+            marks.append(_arc_at(piece, foot))
         along, span = piece.arc - min(marks), abs(marks[1] - marks[0])
         if span <= 1e-9 * piece.length:
             raise InputError(f"both ends are the same point of '{self.boundary}'. Move one.")
         # An open piece is given a period that it never reaches.
         period = piece.arc.max() if piece.is_closed else 4 * piece.arc.max()
         if piece.is_closed:
-            if span > period / 2:
+            other_way = span > period / 2
+            if piece.folds.any() and np.isclose(span, period / 2):
+                # From tip to tip both ways are equally long, and the points' side decides.
+                centre = _arc_at(piece, foot_on(piece, ends.mean(axis=0)))
+                other_way = (centre - min(marks)) % period > span
+            if other_way:
                 along, span = along - span, period - span
             along %= period
         of_nodes = np.zeros(len(wall.nodes))
@@ -181,6 +205,13 @@ class Opening(Settings):
         steps = np.linalg.norm(np.diff(wall.at(_SAMPLES), axis=1), axis=2)
         fractions = np.pad(steps, ((0, 0), (1, 0))).cumsum(axis=1) / steps.sum(1)[:, None]
         return _Stretch(of_nodes / span, (start + fractions * (end - start)) / span, remarks)
+
+
+def _arc_at(piece: Curve, foot: Foot) -> float:
+    own = np.searchsorted(piece.nodes, piece.edges[foot.facet])
+    node = own[np.linalg.norm(piece.points[own] - foot.point, axis=1).argmin()]
+    tangent = turned_left(foot.normal) if piece.folds[node] else piece.tangents[node]
+    return float(piece.arc[node] - (foot.point - piece.points[node]) @ tangent)
 
 
 def _unwrapped(places: Array, span: float, period: float) -> Array:
@@ -208,9 +239,13 @@ def _integrals(wall: Curve, places: Array) -> tuple[Array, float, float]:
 def _spread(wall: Curve, loads: Array) -> Array:
     """Each node carries its load as flux, which keeps the slot's flux and its centre."""
     kept = loads.copy()
-    # A node at the wall's end would also blow through the neighbouring boundary.
-    for end in np.setxor1d(wall.edges[:, 0], wall.edges[:, 1]):
-        middle = wall.edges[(wall.edges == end).any(axis=1), 2][0]
-        source, target = np.searchsorted(wall.nodes, [end, middle])
-        kept[source], kept[target] = 0.0, kept[target] + kept[source]
-    return (kept / np.sum(wall.flux_weights * wall.normals, axis=1))[:, None] * wall.normals
+    # A node at the wall's end would also blow through the neighbouring boundary, and one at the
+    # tip of a plate carries no flux.
+    for end in (*np.setxor1d(wall.edges[:, 0], wall.edges[:, 1]), *wall.nodes[wall.folds]):
+        source = np.searchsorted(wall.nodes, end)
+        middles = np.searchsorted(wall.nodes, wall.edges[(wall.edges == end).any(axis=1), 2])
+        kept[middles[np.abs(loads[middles]).argmax()]] += kept[source]
+        kept[source] = 0.0
+    carried = np.sum(wall.flux_weights * wall.normals, axis=1)
+    speeds = np.divide(kept, carried, out=np.zeros_like(kept), where=kept != 0)
+    return speeds[:, None] * wall.normals

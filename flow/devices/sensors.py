@@ -11,6 +11,7 @@ from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, total
 from stillwake.core.settings import Added, Direction, Kind, Point, Positive, only_in_3d
 from stillwake.flow.boundaries.traction import force_weights
+from stillwake.flow.devices.faces import face_facts, foot_on
 from stillwake.flow.devices.patches import (
     checked_integral,
     grid_in,
@@ -210,19 +211,21 @@ class WallShear(Sensor):
         return unit(wanted - normal * (wanted @ normal))
 
     def reading(self, domain: Domain) -> Reading:
-        point, normal, edge = domain.wall(self.boundary).nearest(np.array(self.at))
+        wall = domain.wall(self.boundary)
+        _, point, normal, edge = foot = foot_on(wall, np.array(self.at))
         distance = np.linalg.norm(point - self.at)
         if distance > edge:
             raise InputError(
                 f"the point {list(self.at)} is not on '{self.boundary}'. "
                 f"The nearest point that is: {written(point, edge)}."
             )
-        slope = np.tensordot(normal, domain.space.probe(point)[0][1:], axes=1)
+        slope = np.tensordot(normal, domain.probe_wall(wall, foot)[0][1:], axes=1)
         weights = domain.space.assemble(np.multiply.outer(self._tangent(normal), slope))
         moved = note(
             f"the point {list(self.at)} was moved onto the wall at {written(point, edge)}."
         )
-        return Reading(shear=weights, remarks=(moved,) if distance > 0.02 * edge else ())
+        remarks = face_facts(wall, foot) + ([moved] if distance > 0.02 * edge else [])
+        return Reading(shear=weights, remarks=tuple(remarks))
 
 
 class Pressure(Sensor):
@@ -235,6 +238,10 @@ class Pressure(Sensor):
     def reading(self, domain: Domain) -> Reading:
         space = domain.space
         point, remarks = domain.locate(np.array(self.at))
+        if (domain.outline.twins >= 0).any():
+            foot = foot_on(domain.outline, point)
+            if np.linalg.norm(foot.point - point) < foot.width:
+                remarks = (*remarks, *face_facts(domain.outline, foot))
         weights = space.assemble_pressure(space.probe(point)[1])
         if domain.enclosed:
             areas = space.assemble_pressure(

@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import Array, Indices
 from stillwake.mesh.boundaries.outline import Curve
 from stillwake.mesh.boundaries.sides import Side
 from stillwake.mesh.boundaries.surface import Surface
-from stillwake.mesh.triangulation import FacetGroup, Triangulation, facet_numbers
+from stillwake.mesh.raw import group_label
+from stillwake.mesh.triangulation import FacetGroup, Triangulation, among
 
 type Box = tuple[tuple[float, ...], tuple[float, ...]]
 
@@ -32,15 +34,15 @@ class Selections:
     """
 
     def __init__(self, mesh: Triangulation, wanted: Mapping[str, Box | None]) -> None:
-        self._mesh, self._boxes, edges = mesh, wanted, mesh.boundary_facets()
-        outline = (Curve if mesh.dimension == 2 else Surface)(edges, mesh.points[edges])
-        self.outline: Side = outline
+        self._mesh = mesh
+        self._boxes = wanted
+        self.outline = outline = side_of(mesh, mesh.boundary_facets())
         self.asked = {
-            name: _in_box(outline, box) if box else _in_group(outline, _find_group(mesh, name))
+            name: in_box(outline, box) if box else _in_group(outline, _find_group(mesh, name))
             for name, box in wanted.items()
         }
         self.owned: dict[str, np.ndarray] = {}
-        taken = np.zeros(len(edges), dtype=bool)
+        taken = np.zeros(len(outline), dtype=bool)
         for name in sorted(wanted, key=lambda name: (self.asked[name].sum(), name)):
             own = self.asked[name] & ~taken
             self.owned[name] = own if own.any() else self._cut_out(name)
@@ -48,10 +50,10 @@ class Selections:
         if not taken.all():
             left = outline[~taken]
             groups = [_label(group) for group in mesh.groups if _in_group(left, group).any()]
-            mend = f"Add {', '.join(groups)}" if groups else "Add an entry with a box around them"
+            fix = f"Add {', '.join(groups)}" if groups else "Add an entry with a box around them"
             raise InputError(
                 f"{len(left)} boundary {left.facet_word}s within {extent(left)} are unassigned. "
-                f"{mend} under [boundaries].{_notes(mesh)}"
+                f"{fix} under [boundaries].{_notes(mesh)}"
             )
 
     @property
@@ -72,11 +74,11 @@ class Selections:
         if self._boxes[name]:
             return 0
         facets = _find_group(self._mesh, name).facets
-        return int(np.sum(~_among(facets, self.outline.facets[:, : facets.shape[1]])))
+        return int(np.sum(~among(facets, self.outline.facets[:, : facets.shape[1]])))
 
     def beyond_namesake(self, name: str) -> int:
         """How many edges a box owns outside the mesh's group of the same name."""
-        groups = _groups_called(self._mesh, name)
+        groups = groups_called(self._mesh, name)
         if not (self._boxes[name] and len(groups) == 1):
             return 0
         return int(np.sum(self.owned[name] & ~_in_group(self.outline, groups[0])))
@@ -88,7 +90,7 @@ class Selections:
         outline = self.outline
         smooth = np.intersect1d(outline[self.owned[name]].nodes, outline.nodes[~outline.corners])
         cut = outline[~self.asked[name] & np.isin(outline.facets, smooth).any(axis=1)]
-        return float(cut.shares(lambda x: _inside(x, box, _slack(outline))) @ cut.measures)
+        return float(cut.shares(lambda x: inside_box(x, box, box_slack(outline))) @ cut.measures)
 
     def without_nested(self, name: str) -> np.ndarray:
         """The selection, less the smaller ones that lie wholly in it."""
@@ -118,11 +120,11 @@ class Selections:
             )
         if (box := self._boxes[name]) is None:
             return (
-                "its group does not lie on the boundary of the fluid. A wall inside the fluid "
-                "needs a thickness. Give it one, or remove the entry."
+                "its group lies inside the fluid, where only a wall can stand. An inflow or an "
+                "outflow there needs a thickness. Give it one, or remove the entry."
             )
         point, _, edge = self.outline.nearest(np.mean(box, axis=0))
-        if _inside(point, box, _slack(self.outline)):
+        if inside_box(point, box, box_slack(self.outline)):
             return (
                 f"its box holds no whole {self.outline.facet_word}, and those there are "
                 f"{edge:.3g} long. Widen the box, or refine the mesh."
@@ -130,7 +132,7 @@ class Selections:
         return f"its box misses the boundary. Move it: the mesh spans {extent(self.outline)}."
 
 
-def _groups_called(mesh: Triangulation, key: str) -> list[FacetGroup]:
+def groups_called(mesh: Triangulation, key: str) -> list[FacetGroup]:
     exact = [group for group in mesh.groups if key == group.name]
     return exact or [
         group
@@ -140,14 +142,14 @@ def _groups_called(mesh: Triangulation, key: str) -> list[FacetGroup]:
 
 
 def _find_group(mesh: Triangulation, key: str) -> FacetGroup:
-    groups = _groups_called(mesh, key)
+    groups = groups_called(mesh, key)
     if len(groups) == 1:
         return groups[0]
     found = ", ".join(_label(group) for group in mesh.groups) or "none"
-    mend = "Use one of these" if mesh.groups else "Tag the boundaries in the mesh"
+    fix = "Use one of these" if mesh.groups else "Tag the boundaries in the mesh"
     raise InputError(
         f"boundaries.{key}: the mesh has {'more than one' if groups else 'no'} boundary of that "
-        f"name or number. Found: {found}. {mend}, or give the entry a box." + _notes(mesh)
+        f"name or number. Found: {found}. {fix}, or give the entry a box." + _notes(mesh)
     )
 
 
@@ -157,36 +159,43 @@ def _notes(mesh: Triangulation) -> str:
 
 
 def _label(group: FacetGroup) -> str:
-    if group.name and group.number is not None:
-        return f"{group.name} ({group.number})"
-    return group.name or str(group.number)
-
-
-def _among(facets: np.ndarray, others: np.ndarray) -> np.ndarray:
-    numbers = facet_numbers(np.vstack([facets, others]))
-    return np.isin(numbers[: len(facets)], numbers[len(facets) :])
+    return group_label(group.name, group.number)
 
 
 def _in_group(curve: Side, group: FacetGroup) -> np.ndarray:
-    return _among(curve.facets[:, : curve.dimension], group.facets)
+    return among(curve.facets[:, : curve.dimension], group.facets)
 
 
-def _slack(outline: Side) -> float:
+def side_of(mesh: Triangulation, facets: Indices) -> Side:
+    return (Curve if mesh.dimension == 2 else Surface)(facets, mesh.points[facets])
+
+
+def box_slack(outline: Side) -> float:
     """Lets a box of zero width take a straight side, even from a single-precision file."""
     return 1e-6 * np.abs(outline.points).max()
 
 
-def _inside(points: np.ndarray, box: Box, slack: float) -> np.ndarray:
+def inside_box(points: Array, box: Box, slack: float | Array) -> np.ndarray:
     low, high = np.min(box, axis=0) - slack, np.max(box, axis=0) + slack
     return ((points >= low) & (points <= high)).all(axis=-1)
 
 
-def _in_box(outline: Side, box: Box) -> np.ndarray:
-    return _inside(outline.coordinates[:, : outline.dimension], box, _slack(outline)).all(axis=1)
+def in_box(outline: Side, box: Box) -> np.ndarray:
+    """Which facets have all their vertices in the box."""
+    vertices, slack = outline.coordinates[:, : outline.dimension], box_slack(outline)
+    # Along a facet the slack must stay well below its width, or a box on a wall would also take
+    # the thin facets in which the wall's boundary layer meets the next side.
+    along = np.minimum(slack, np.ptp(vertices, axis=1) / 4)
+    slacks = np.where(np.abs(outline.chord_normals) > 0.5, slack, along)
+    return inside_box(vertices, box, slacks[:, None]).all(axis=1)
 
 
 def extent(curve: Side) -> str:
-    """The box around a curve, as a case file has it."""
-    corners = np.array([curve.points.min(axis=0), curve.points.max(axis=0)])
+    return box_text(curve.points)
+
+
+def box_text(points: Array) -> str:
+    """The box around them, as a case file has it."""
+    corners = np.array([points.min(axis=0), points.max(axis=0)])
     corners[np.abs(corners) < 1e-9 * np.abs(corners).max()] = 0.0
     return "[" + ", ".join(f"[{', '.join(f'{x:g}' for x in corner)}]" for corner in corners) + "]"

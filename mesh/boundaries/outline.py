@@ -6,7 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from stillwake.core.runtime.parallel import Array, Indices
-from stillwake.mesh.boundaries.sides import CORNER, Side, unit
+from stillwake.mesh.boundaries.sides import CORNER, Foot, Side, unit
+
+# Of an edge's length: it outlasts the rounding of a typed point, and moves no device noticeably.
+_LIFT = 0.01
 
 
 def shape_functions(s: Array) -> tuple[Array, Array]:
@@ -45,7 +48,7 @@ class Curve(Side):
     @cached_property
     def tangents(self) -> Array:
         """Unit vectors that carry no flux; they run anticlockwise around a body."""
-        return turned_left(unit(self.flux_weights))
+        return turned_left(self._unit_unless_folded(self.flux_weights))
 
     @cached_property
     def corners(self) -> np.ndarray:
@@ -68,7 +71,9 @@ class Curve(Side):
 
     @cached_property
     def slip_directions(self) -> Array:
-        return (self.tangents * ~self.corners[:, None])[:, None]
+        directions = self.tangents * ~self.corners[:, None]
+        directions[self.folds] = turned_left(self._fold_normals)
+        return directions[:, None]
 
     @cached_property
     def measures(self) -> Array:
@@ -90,6 +95,15 @@ class Curve(Side):
     def shares(self, holds: Callable[[Array], np.ndarray]) -> Array:
         return holds(self.at((np.arange(32) + 0.5) / 32)).mean(axis=1)
 
+    def point_beside(self, arc: float) -> Array:
+        """At this `arc`. It is lifted off a wall without thickness, to tell on which face it is."""
+        along = np.append(0.0, self.arc[self._places[:, [2, 1]]])
+        place = float(np.interp(arc, along, np.arange(len(along)) / 2))
+        edge = min(int(place), len(self) - 1)
+        values, slopes = shape_functions(np.array(place - edge))
+        lift = _LIFT * (self.twins[edge] >= 0) * turned_left(slopes @ self.coordinates[edge])
+        return values @ self.coordinates[edge] + lift
+
     def pieces(self) -> list["Curve"]:
         """The connected parts, each with its edges in order."""
         leaving = {int(start): index for index, start in enumerate(self.edges[:, 0])}
@@ -103,7 +117,7 @@ class Curve(Side):
             pieces.append(self[np.array(chain)])
         return pieces
 
-    def nearest(self, point: Array) -> tuple[Array, Array, float]:
+    def _closest(self, point: Array) -> Foot:
         s = np.full(len(self.edges), 0.5)
         for _ in range(8):
             place, slope = (
@@ -112,12 +126,13 @@ class Curve(Side):
             s = np.clip(
                 s + np.sum((point - place) * slope, axis=1) / np.sum(slope**2, axis=1), 0, 1
             )
-        best = np.argmin(np.linalg.norm(place - point, axis=1))
-        return place[best], unit(turned_left(slope[best])), float(np.linalg.norm(slope[best]))
+        best = int(np.linalg.norm(place - point, axis=1).argmin())
+        normal = unit(turned_left(slope[best]))
+        return Foot(best, place[best], normal, float(np.linalg.norm(slope[best])))
 
     def profile(self, values: Array) -> tuple[Array, np.ndarray]:
         pieces, axis, rows = self.pieces(), "arc", []
-        if len(pieces) == 1 and self.encloses_body:
+        if len(pieces) == 1 and self.encloses_body and (self.twins < 0).all():
             axis = "angle"
         elif all(p.turn < 1 and np.ptp(p.points, axis=0).argmax() == 0 for p in pieces):
             axis = "x"

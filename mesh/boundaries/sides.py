@@ -4,18 +4,30 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from stillwake.core.runtime.parallel import Array, Indices
+from stillwake.mesh.simplices import ROUND_OFF
 
 CORNER = 40.0
 """Facets that meet at more degrees than this form a corner or a ridge."""
+# Of a facet's width: ten times the depth within which a probe averages the cells on both sides.
+_ON_THE_WALL = 1e-8
 
 
 def unit(vectors: Array) -> Array:
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+class Foot(NamedTuple):
+    """The point of a side that is closest to another, with the normal and its facet's width."""
+
+    facet: int
+    point: Array
+    normal: Array
+    width: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +78,23 @@ class Side(ABC):
 
     @cached_property
     def normals(self) -> Array:
-        """Unit vectors into the fluid."""
-        return unit(self._summed(self._facet_normals))
+        """Unit vectors into the fluid; zero at the `folds`."""
+        return self._unit_unless_folded(self._summed(self._facet_normals))
+
+    @cached_property
+    def twins(self) -> Indices:
+        """For each facet, the other face if it is of a wall without thickness, or else −1."""
+        # The two faces are copies, so their coordinates agree to the last digit.
+        places = np.sort(self.coordinates, axis=1).reshape(len(self), self.coordinates[:1].size)
+        _, place, counts = np.unique(places, axis=0, return_inverse=True, return_counts=True)
+        own = np.arange(len(self))
+        return np.where(counts[place] == 2, np.bincount(place, own)[place] - own, -1).astype(int)
+
+    @cached_property
+    def folds(self) -> np.ndarray:
+        """Whether the node lies on the free rim of a wall without thickness, on both its faces."""
+        faces, backs = self.facets[self.twins >= 0], self.facets[self.twins[self.twins >= 0]]
+        return np.isin(self.nodes, faces[(faces[:, :, None] == backs[:, None]).any(axis=2)])
 
     @property
     def measure(self) -> float:
@@ -80,8 +107,10 @@ class Side(ABC):
 
     @property
     def encloses_body(self) -> bool:
-        """Whether a closed piece has the fluid outside it."""
-        return self.is_closed and self.flux(self.points - self.points.mean(axis=0)) > 0
+        """Whether a closed piece has the fluid outside it. A plate encloses no volume."""
+        if not self.is_closed:
+            return False
+        return bool((self.twins >= 0).all()) or self.flux(self.points - self.points.mean(0)) > 0
 
     @property
     def turn(self) -> float:
@@ -98,6 +127,27 @@ class Side(ABC):
     def within(self, sides: Sequence["Side"]) -> np.ndarray:
         """Which of its facets are among those of the sides."""
         return np.isin(self._keys, np.concatenate([self._keys[:0], *(s._keys for s in sides)]))
+
+    def foot(self, point: Array) -> Foot:
+        """On a wall without thickness, it lies on the face that is turned towards the point."""
+        foot = self._closest(point)
+        if self.twins[foot.facet] >= 0 and (point - foot.point) @ foot.normal < 0:
+            return foot._replace(facet=int(self.twins[foot.facet]), normal=-foot.normal)
+        return foot
+
+    def nearest(self, point: Array) -> tuple[Array, Array, float]:
+        """The closest point on it, the normal there, and the width of its facet."""
+        return self.foot(point)[1:]
+
+    def is_between_faces(self, point: Array) -> bool:
+        """Whether it lies in a wall without thickness, short of its rim, and so on neither side."""
+        if not (self.twins >= 0).any():
+            return False
+        foot = self.foot(point)
+        margin = _ON_THE_WALL * foot.width + ROUND_OFF * np.abs(point).max()
+        at_fold = np.linalg.norm(self.points[self.folds] - point, axis=1) <= margin
+        in_wall = np.linalg.norm(point - foot.point) <= margin
+        return bool(self.twins[foot.facet] >= 0 and in_wall and not at_fold.any())
 
     def sum_at_nodes(self, values: Array) -> Array:
         """For each node, the sum of the values of the facets around it."""
@@ -170,8 +220,7 @@ class Side(ABC):
         """The connected parts."""
 
     @abstractmethod
-    def nearest(self, point: Array) -> tuple[Array, Array, float]:
-        """The closest point on it, the normal there, and the width of its facet."""
+    def _closest(self, point: Array) -> Foot: ...
 
     @abstractmethod
     def profile(self, values: Array) -> tuple[Array, np.ndarray]:
@@ -191,6 +240,17 @@ class Side(ABC):
         """No two facets share both their first and their last middle node."""
         middles = self.facets[:, self.dimension :]
         return (middles.min(axis=1) << 32) + middles.max(axis=1)
+
+    def _unit_unless_folded(self, vectors: Array) -> Array:
+        units = np.zeros_like(vectors)
+        units[~self.folds] = unit(vectors[~self.folds])
+        return units
+
+    @property
+    def _fold_normals(self) -> Array:
+        """At each of the `folds`, the normal of one of the two faces."""
+        first = np.unique(self._places, return_index=True)[1][self.folds]
+        return self._facet_normals.reshape(-1, self.dimension)[first]
 
     def _summed(self, by_facet: Array) -> Array:
         by_node = np.zeros((len(self.nodes), *by_facet.shape[2:]))

@@ -6,13 +6,14 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from stillwake.core.runtime.parallel import Array, Indices
-from stillwake.mesh.boundaries.sides import CORNER, Side, unit
+from stillwake.mesh.boundaries.sides import CORNER, Foot, Side, unit
 from stillwake.mesh.simplices import barycentric, lattice, node_places, pulled_back, shapes, slopes
+from stillwake.mesh.triangulation import connected_pieces
 
-_NEAREST_FACES, _PROFILE_STEPS = 24, 60
+# As many bands as a chart can show.
+_PROFILE_STEPS = 60
 
 
 def triangle_rule(count: int) -> tuple[Array, Array]:
@@ -60,8 +61,10 @@ class Surface(Side):
         sizes, axes = np.linalg.eigh(spread / np.trace(spread, axis1=1, axis2=2)[:, None, None])
         bends = np.sum(sizes[:, :2] > np.sin(np.radians(CORNER / 2)) ** 2, axis=1)
         # Slip along the flux weights' plane lets nothing through. Vertices have next to none.
-        normal, middle = unit(self._summed(weights * normals)), np.isin(self.nodes, self.middles)
-        normal[middle] = unit(self.flux_weights[middle])
+        middle = np.isin(self.nodes, self.middles)[:, None]
+        normal = np.where(middle, self.flux_weights, self._summed(weights * normals))
+        normal[self.folds] = self._fold_normals
+        normal = unit(normal)
         # Rounded, so that the unknowns of a stored run are the same on any machine.
         across = np.eye(3)[np.abs(normal).round(6).argmin(axis=1)]
         first, ridge = unit(np.cross(normal, across)), axes[..., 0]
@@ -95,22 +98,23 @@ class Surface(Side):
         return np.sum(holds(points) * weights, axis=1) / weights.sum(axis=1)
 
     def pieces(self) -> list["Surface"]:
-        middles, count = self._places[:, 3:], len(self.nodes)
-        links = np.repeat(middles[:, 0], 2), middles[:, 1:].ravel()
-        graph = sp.coo_array((np.ones(len(links[0])), links), shape=(count, count))
-        labels = connected_components(graph, directed=False)[1][middles[:, 0]]
+        labels = connected_pieces(self._places[:, 3:])
         return [self[labels == label] for label in np.unique(labels)]
 
-    def nearest(self, point: Array) -> tuple[Array, Array, float]:
-        gaps = np.linalg.norm(self.coordinates - point, axis=2).min(axis=1) - np.sqrt(self.measures)
-        near = np.argsort(gaps)[:_NEAREST_FACES]
+    def _closest(self, point: Array) -> Foot:
+        # Every point of a face lies within half its longest edge of one of its nodes.
+        distances = np.linalg.norm(self.coordinates - point, axis=2).min(axis=1)
+        near = np.flatnonzero(distances - self._longest_edges / 2 <= distances.min())
         nodes = self.coordinates[near]
         weights = barycentric(pulled_back(nodes, np.tile(point, (len(near), 1)))).clip(min=0)
         places = (weights / weights.sum(axis=1, keepdims=True))[:, 1:]
         found = np.einsum("ka,kax->kx", shapes(places), nodes)
         best = np.linalg.norm(found - point, axis=1).argmin()
         normal = np.cross(*(slopes(places)[best].T @ nodes[best]))
-        return found[best], unit(normal), float(np.sqrt(2.3 * self.measures[near[best]]))
+        face = int(near[best])
+        # The side of an equilateral triangle of that area, unless the face is stretched.
+        width = max(np.sqrt(4 / np.sqrt(3) * self.measures[face]), self._longest_edges[face] / 2)
+        return Foot(face, found[best], unit(normal), float(width))
 
     def profile(self, values: Array) -> tuple[Array, np.ndarray]:
         """The mean in each of some bands across x."""
@@ -134,6 +138,11 @@ class Surface(Side):
     @cached_property
     def _facet_normals(self) -> Array:
         return unit(self._areas(node_places(2)))
+
+    @cached_property
+    def _longest_edges(self) -> Array:
+        corners = self.coordinates[:, :3]
+        return np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
 
     @property
     def _openings(self) -> Array:

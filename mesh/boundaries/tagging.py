@@ -9,8 +9,9 @@ from scipy.spatial import KDTree
 from stillwake.core.runtime.errors import InputError
 from stillwake.mesh.planar import Indices, place
 from stillwake.mesh.raw import RawMesh, check_listed, group_label, listing
-from stillwake.mesh.simplices import FACETS
 from stillwake.mesh.triangulation import FacetGroup, Triangulation, facet_numbers
+
+_INSIDE = "lie inside the fluid"
 
 
 def with_groups(mesh: Triangulation, groups: Sequence[FacetGroup]) -> Triangulation:
@@ -33,8 +34,8 @@ def with_groups(mesh: Triangulation, groups: Sequence[FacetGroup]) -> Triangulat
     notes = list(mesh.notes)
     if inside:
         notes.append(
-            f"tagged {facets} lie inside the fluid, which flows through them: {listing(inside)}. "
-            "To make a wall there, cut a body of some thickness out of the fluid."
+            f"tagged {facets} {_INSIDE}: {listing(inside)}. The flow passes through them, unless "
+            "they are a wall under [boundaries]."
         )
     if apart:
         notes.append(
@@ -44,12 +45,16 @@ def with_groups(mesh: Triangulation, groups: Sequence[FacetGroup]) -> Triangulat
     return replace(mesh, groups=tuple(kept), notes=tuple(notes))
 
 
+def without_inner_note(notes: Sequence[str]) -> list[str]:
+    """For a mesh whose inner facets have changed, before `with_groups` lists them anew."""
+    return [note for note in notes if not (note.startswith("tagged") and _INSIDE in note)]
+
+
 def _cells_beside(
     mesh: Triangulation, groups: Sequence[FacetGroup]
 ) -> list[tuple[Indices, Indices]]:
     """For each group: a number for each of its facets, and how many cells have that facet."""
-    dimension = mesh.dimension
-    own = mesh.cells[:, FACETS[dimension][:, :dimension]].reshape(-1, dimension)
+    own = mesh.cell_facets()[:, : mesh.dimension]
     blocks = [own, *(group.facets for group in groups)]
     numbers = facet_numbers(np.vstack(blocks))
     known, *tagged = np.split(numbers, np.cumsum([len(block) for block in blocks])[:-1])

@@ -1,33 +1,35 @@
 """From a file's raw arrays to a valid Triangulation, or to the reason why there is none."""
 
 from dataclasses import replace
-from itertools import combinations
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from stillwake.core.runtime.errors import InputError
 from stillwake.mesh.boundaries.tagging import with_groups
+from stillwake.mesh.cleaning.cracks import check_cracks, with_slits_closed
 from stillwake.mesh.cleaning.curving import untangled
-from stillwake.mesh.cleaning.solids import checked_solid, with_free_corners
+from stillwake.mesh.cleaning.solids import check_inversion, with_free_corners
 from stillwake.mesh.cleaning.splitting import split_quadrilaterals
-from stillwake.mesh.planar import Indices, Points, cross, place
+from stillwake.mesh.planar import Indices, Points, place
 from stillwake.mesh.raw import RawMesh, check_listed, corners_of
-from stillwake.mesh.simplices import EDGES, FACETS, MIRRORED
-from stillwake.mesh.triangulation import Triangulation, facet_numbers, with_mid_edge_nodes
-
-# Relative to the local edge length.
-_COINCIDENT = 1e-5
-_MEND_CRACK = (
-    "Make neighbouring surfaces share their curves and nodes (in gmsh, Coherence or "
-    "BooleanFragments), and give a plate some thickness."
+from stillwake.mesh.simplices import MIRRORED, ROUND_OFF
+from stillwake.mesh.triangulation import (
+    Triangulation,
+    connected_pieces,
+    oriented_numbers,
+    with_mid_edge_nodes,
 )
 
+# Of the volume that the edges at a corner would span at right angles. Slivers that a mesher leaves
+# on a straight side lie below it, and the sheared cells of a boundary layer above.
+_DEGENERATE = 1e-11
 
-def clean(raw: RawMesh) -> Triangulation:
-    """Keep the used points in the file's order; new mid-edge nodes follow them."""
+
+def clean(raw: RawMesh, tags_follow: bool = False) -> Triangulation:
+    """Keep the used points in the file's order; new mid-edge nodes follow them.
+
+    If `tags_follow` from another file, a slit need not be tagged yet.
+    """
     blocks, notes = _unique_cells(raw), list(raw.notes)
     used = np.unique(np.concatenate([block.ravel() for block in blocks]))
     renumbered = np.full(len(raw.points), -1)
@@ -42,15 +44,17 @@ def clean(raw: RawMesh) -> Triangulation:
     elif points.shape[1] != 3:
         raise ValueError("its tetrahedra have points of two coordinates")
     points, cells = with_mid_edge_nodes(points, blocks)
-    mesh = Triangulation(points, _oriented(points, cells), (), tuple(notes))
+    groups = tuple(replace(group, facets=renumbered[group.facets]) for group in raw.groups)
+    cells = _oriented(points, cells)
+    mesh = Triangulation(points, cells, groups, tuple(notes), renumbered[raw.slits])
+    mesh = with_slits_closed(mesh, untagged_too=tags_follow)
     _check_overlaps(mesh)
     if raw.volumes:
-        mesh = with_free_corners(checked_solid(mesh, _MEND_CRACK))
-    else:
-        _check_cracks(mesh := untangled(mesh))
+        check_inversion(mesh)
+    mesh = with_free_corners(mesh) if raw.volumes else untangled(mesh)
+    check_cracks(mesh)
     _check_connected(mesh)
-    groups = [replace(group, facets=renumbered[group.facets]) for group in raw.groups]
-    return with_groups(mesh, groups)
+    return with_groups(mesh, mesh.groups)
 
 
 def _unique_cells(raw: RawMesh) -> list[Indices]:
@@ -87,8 +91,12 @@ def _oriented(points: Points, cells: Indices) -> Indices:
     dimension = points.shape[1]
     corners = points[cells[:, : dimension + 1]]
     volumes = np.linalg.det(corners[:, 1:] - corners[:, :1])
-    squares = np.sum(np.diff(corners[:, EDGES[dimension]], axis=2) ** 2, axis=(1, 2, 3))
-    flat = np.abs(volumes) <= 1e-10 * squares ** (dimension / 2)
+    # However thin a sound cell is, the edges at one of its corners point in different directions.
+    lengths = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3)
+    lengths = np.sort(lengths, axis=2)[..., 1:]
+    flat = np.abs(volumes) <= _DEGENERATE * lengths.prod(axis=2).min(axis=1)
+    # Nor is it thinner than the rounding of its coordinates.
+    flat |= lengths.min(axis=(1, 2)) <= ROUND_OFF * np.abs(corners).max(axis=(1, 2))
     if flat.any():
         raise InputError(
             f"the cell at {place(corners[flat][0])} is degenerate: it has no "
@@ -100,11 +108,8 @@ def _oriented(points: Points, cells: Indices) -> Indices:
 
 def _check_overlaps(mesh: Triangulation) -> None:
     """Neighbouring cells that are oriented alike turn their common facet in opposite ways."""
-    dimension = mesh.dimension
-    facets = mesh.cells[:, FACETS[dimension][:, :dimension]].reshape(-1, dimension)
-    swaps = sum(facets[:, i] > facets[:, j] for i, j in combinations(range(dimension), 2))
-    keys = 2 * facet_numbers(facets) + swaps % 2
-    _, first, uses = np.unique(keys, return_index=True, return_counts=True)
+    facets = mesh.cell_facets()[:, : mesh.dimension]
+    _, first, uses = np.unique(oriented_numbers(facets), return_index=True, return_counts=True)
     if uses.max() > 1:
         raise InputError(
             f"cells overlap at {place(mesh.points[facets[first[uses.argmax()]]])}: a cell is "
@@ -112,45 +117,8 @@ def _check_overlaps(mesh: Triangulation) -> None:
         )
 
 
-def _check_cracks(mesh: Triangulation) -> None:
-    """A crack shows as outer edges that touch a node which is not their own."""
-    edges = mesh.boundary_facets()
-    start, end, middle = mesh.points[edges.T]
-    lengths = np.linalg.norm(end - start, axis=1)
-    nodes = np.unique(edges)
-    nearby = KDTree(mesh.points[nodes]).query_ball_point(middle, lengths)
-    edge = np.repeat(np.arange(len(edges)), [len(found) for found in nearby])
-    node = nodes[np.concatenate(list(nearby)).astype(np.int64)]
-    foreign = (edges[edge] != node[:, None]).all(axis=1)
-    edge, position = edge[foreign], mesh.points[node[foreign]]
-    # Where a boundary layer meets another boundary, distinct nodes are very close.
-    shortest = np.full(len(mesh.points), np.inf)
-    np.minimum.at(shortest, edges, lengths[:, None])
-    tolerance = np.minimum(_COINCIDENT * lengths[edge], 0.1 * shortest[node[foreign]])
-
-    gaps = np.linalg.norm(mesh.points[edges[edge]] - position[:, None], axis=2)
-    duplicate = gaps.min(axis=1) <= tolerance
-    if duplicate.any():
-        raise InputError(
-            f"unmerged duplicate nodes crack the mesh at {place(position[duplicate][0])}. "
-            + _MEND_CRACK
-        )
-    chord, offset = (end - start)[edge], position - start[edge]
-    fraction = np.clip((offset * chord).sum(axis=1) / lengths[edge] ** 2, 0, 1)
-    straight = np.abs(cross(end - start, middle - start)) <= _COINCIDENT * lengths**2
-    on_chord = np.linalg.norm(offset - fraction[:, None] * chord, axis=1) <= tolerance
-    hanging = on_chord & straight[edge]
-    if hanging.any():
-        raise InputError(
-            f"a hanging node cracks the mesh at {place(position[hanging][0])}. " + _MEND_CRACK
-        )
-
-
 def _check_connected(mesh: Triangulation) -> None:
-    middles, count = mesh.cells[:, mesh.dimension + 1 :], len(mesh.points)
-    links = (np.repeat(middles[:, 0], middles.shape[1] - 1), middles[:, 1:].ravel())
-    graph = coo_array((np.ones(len(links[0])), links), shape=(count, count))
-    piece = connected_components(graph, directed=False)[1][middles[:, 0]]
+    piece = connected_pieces(mesh.cells[:, mesh.dimension + 1 :])
     pieces, first, sizes = np.unique(piece, return_index=True, return_counts=True)
     if len(pieces) > 1:
         smallest = mesh.points[mesh.corners[first[sizes.argmin()]]]

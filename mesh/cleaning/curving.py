@@ -6,11 +6,12 @@ import numpy as np
 
 from stillwake.core.runtime.errors import InputError
 from stillwake.mesh.planar import Indices, Points, cross, place
-from stillwake.mesh.triangulation import Triangulation
+from stillwake.mesh.triangulation import Triangulation, among
 
 _LATTICE = [(6 - i - j, i, j) for i in range(7) for j in range(7 - i)]
-# Of the straight triangle's Jacobian.
+# Of the straight triangle's Jacobian. A cell that keeps less is so distorted that it is bent too.
 _ROOMY = 0.3
+# Ends the loop. Cells that grow by 2% a layer are 1e8 times thicker by then.
 _MOST_LAYERS = 1000
 
 
@@ -19,7 +20,7 @@ def untangled(mesh: Triangulation) -> Triangulation:
 
     Meshers curve only the edges on a wall, which then cut through the thin cells of a boundary
     layer. The bend is handed on from cell to cell, until one is thick enough to take it.
-    Vertices and outer edges stay, so the domain does.
+    Vertices, outer edges and tagged ones stay, so the domain does.
     """
     room = _least_jacobians(mesh.points, mesh.cells)
     if (room > 0).all():
@@ -27,6 +28,9 @@ def untangled(mesh: Triangulation) -> Triangulation:
     points, worst = mesh.points.copy(), mesh.cells[room.argmin(), :3]
     settled = np.zeros(len(points), dtype=bool)
     settled[mesh.boundary_facets()[:, 2]] = True
+    edges = mesh.cell_facets()
+    for group in mesh.groups:  # a tagged curve inside may be a wall too
+        settled[edges[among(edges[:, :2], group.facets), 2]] = True
     for _ in range(_MOST_LAYERS):
         if not len(bent := _hand_on_bends(points, mesh.cells[room < _ROOMY], settled)):
             break

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array
@@ -11,35 +10,24 @@ from stillwake.mesh.planar import place
 from stillwake.mesh.simplices import FACETS, lattice, node_places, shapes, slopes
 from stillwake.mesh.triangulation import Triangulation, facet_numbers
 
-# Relative to the local edge length.
-_COINCIDENT = 1e-5
-
 
 def least_jacobians(mesh: Triangulation) -> Array:
     """Of each cell's quadratic map on a lattice, over that of the straight tetrahedron."""
-    nodes, least = mesh.points[mesh.cells], np.full(len(mesh.cells), np.inf)
+    # From a vertex of its own, so that a thin cell far from the origin keeps its digits.
+    nodes = mesh.points[mesh.cells] - mesh.points[mesh.cells[:, :1]]
+    least = np.full(len(mesh.cells), np.inf)
     for derivatives in slopes(lattice(3, 4)):
         a, b, c = np.einsum("ar,kax->rkx", derivatives, nodes, optimize=True)
         least = np.minimum(least, np.sum(np.cross(a, b) * c, axis=1))
-    return least / np.linalg.det(nodes[:, 1:4] - nodes[:, :1])
+    return least / np.linalg.det(nodes[:, 1:4])
 
 
-def checked_solid(mesh: Triangulation, mend_crack: str) -> Triangulation:
-    """The mesh, unless a curved cell is inverted, or the mesh has a crack."""
+def check_inversion(mesh: Triangulation) -> None:
     if (room := least_jacobians(mesh)).min() <= 0:
         raise InputError(
             f"the curved cell at {place(mesh.points[mesh.corners[room.argmin()]])} is inverted. "
             "Refine the surface there, or set Mesh.HighOrderOptimize = 2 in gmsh."
         )
-    faces = mesh.boundary_facets()
-    corners = mesh.points[faces[:, :3]]
-    shortest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).min(axis=1)
-    nodes, first = np.unique(faces, return_index=True)
-    gaps = KDTree(mesh.points[nodes]).query(mesh.points[nodes], 2)[0][:, 1]
-    if (twins := gaps <= _COINCIDENT * shortest[first // faces.shape[1]]).any():
-        where = place(mesh.points[nodes[twins][0]])
-        raise InputError(f"unmerged duplicate nodes crack the mesh at {where}. {mend_crack}")
-    return mesh
 
 
 def with_free_corners(mesh: Triangulation) -> Triangulation:
@@ -47,7 +35,7 @@ def with_free_corners(mesh: Triangulation) -> Triangulation:
 
     So it is split in four around its centre, which keeps its faces.
     """
-    numbers = facet_numbers(mesh.cells[:, FACETS[3][:, :3]].reshape(-1, 3))
+    numbers = facet_numbers(mesh.cell_facets()[:, :3])
     stuck = (np.bincount(numbers)[numbers] == 1).reshape(-1, 4).sum(axis=1) >= 3
     if not stuck.any():
         return mesh

@@ -6,7 +6,7 @@ curved cells. So it does not read a user's file here.
 
 import re
 from collections import defaultdict
-from itertools import chain
+from itertools import chain, compress
 
 import numpy as np
 
@@ -23,6 +23,9 @@ _LINES = (3, 21, 35, 68)
 _CELLS = {5: (3, 1, 3), 9: (4, 1, 4), 22: (3, 2, 6), 23: (4, 2, 8), 28: (4, 2, 9)}
 _CORNERS_AT_ANY_ORDER = {5: 3, 69: 3, 9: 4, 70: 4}
 _VOLUMES = (*range(10, 15), *range(24, 28), 29, *range(71, 75))
+# SU2's own type of a curved element is VTK's + 100 (order − 1), plus 10,000 (1 + the order of a
+# solution on it) if that is given. Its nodes run row by row, as in CPhysicalGeometry's FEM reader.
+_PER_ORDER, _PER_SOLUTION_ORDER = 100, 10_000
 _KEYWORD = re.compile(r"^[ \t]*([A-Za-z]\w*)[ \t]*=(.*)", re.M)
 _ONE_ZONE = "the file holds several zones. Save the fluid's zone as a mesh of its own."
 
@@ -88,11 +91,22 @@ def _columns(rows: Rows, start: int, count: int) -> Points:
     return numbers([word for row in rows for word in row[start : start + count]]).reshape(-1, count)
 
 
+def _own_type(kind: int) -> tuple[int, int]:
+    """VTK's type, and the order."""
+    further_orders, straight = divmod(kind % _PER_SOLUTION_ORDER, _PER_ORDER)
+    return straight, further_orders + 1
+
+
 def _edges(rows: Rows) -> Indices:
-    table = whole(_columns(rows, 0, 3))
-    if not np.isin(table[:, 0], _LINES).all():
-        raise ValueError("a marker has an element that is not a line")
-    return table[:, 1:]
+    kinds = whole(_columns(rows, 0, 3))[:, 0]
+    ends = np.zeros((len(rows), 2), np.int64)
+    for kind in np.unique(kinds).tolist():
+        straight, order = _own_type(kind)
+        if straight not in _LINES:
+            raise ValueError("a marker has an element that is not a line")
+        own = list(compress(rows, kinds == kind))
+        ends[kinds == kind] = whole(_columns(own, 1, order + 1))[:, [0, order]]
+    return ends
 
 
 def _group(name: str, edges: Indices) -> FacetGroup:
@@ -105,14 +119,34 @@ def _cell_blocks(rows: Rows, edge_order: int) -> list[CellBlock]:
         by_kind[int(row[0])].append(row)
     blocks = []
     for kind, own in by_kind.items():
-        corners, order, count = _shape(kind, len(own[0]) - 1, edge_order)
-        blocks.append(CellBlock(corners, order, whole(_columns(own, 1, count))))
+        straight, order = _own_type(kind)
+        if kind != straight and straight in (5, 9):
+            corners = _CELLS[straight][0]
+            nodes = whole(_columns(own, 1, node_counts(corners, order)[0]))
+            blocks.append(CellBlock(corners, order, nodes[:, _corners_first(corners, order)]))
+        else:
+            corners, order, count = _shape(kind, len(own[0]) - 1, edge_order)
+            blocks.append(CellBlock(corners, order, whole(_columns(own, 1, count))))
     return blocks
+
+
+def _corners_first(corners: int, order: int) -> list[int]:
+    """From nodes row by row to the order of a `CellBlock`."""
+    span = range(order + 1)
+    lattice = [(i, j) for j in span for i in span if corners == 4 or i + j <= order]
+    ring = np.array([(0, 0), (1, 0), (1, 1), (0, 1)] if corners == 4 else [(0, 0), (1, 0), (0, 1)])
+    on_edges = [
+        order * start + step * (end - start)
+        for start, end in zip(ring, np.roll(ring, -1, axis=0), strict=True)
+        for step in range(1, order)
+    ]
+    outer = [lattice.index(tuple(node)) for node in (*order * ring, *on_edges)]
+    return outer + [node for node in range(len(lattice)) if node not in outer]
 
 
 def _shape(kind: int, width: int, edge_order: int) -> tuple[int, int, int]:
     """Above order 2 only the rows tell the order, and gmsh gives quadrilaterals the type 9."""
-    if kind in _VOLUMES:
+    if _own_type(kind)[0] in _VOLUMES:
         raise InputError(THREE_DIMENSIONAL)
     if kind in _CELLS and width <= _CELLS[kind][2] + 2:
         return _CELLS[kind]

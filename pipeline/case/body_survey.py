@@ -164,7 +164,7 @@ def _bodies(domain: Domain) -> list[_Body]:
         if planes := _closing_planes(domain, piece):
             bodies.append(_Body(piece, planes))
     for piece in _other_pieces(domain.bodies, bodies):
-        bulges = piece.flux(piece.points - piece.coordinates[0, 0]) > 0
+        bulges = piece.flux(piece.points - piece.coordinates[0, 0]) > _no_volume(piece)
         if bulges and piece.turn > _BUMP_TURN:
             bodies.append(_Body(piece, _planes_at(domain, piece)))
     return sorted(bodies, key=lambda body: tuple(body.centre))
@@ -176,8 +176,13 @@ def _other_pieces(sides: list[Side], known: list[_Body]) -> list[Side]:
 
 
 def _planes_at(domain: Domain, wall: Side) -> list[Plane]:
-    slips = [name for name in domain.curves if isinstance(domain.conditions[name], Slip)]
-    return [plane for name in slips for plane in planes_beside(wall, name, domain.curves[name])]
+    return [
+        plane
+        for name, side in domain.curves.items()
+        if isinstance(domain.conditions[name], Slip)
+        # A plate that slips has fluid behind it, and no mirror image.
+        for plane in planes_beside(wall, name, side[side.twins < 0])
+    ]
 
 
 def _closing_planes(domain: Domain, wall: Side) -> list[Plane]:
@@ -192,7 +197,12 @@ def _closing_planes(domain: Domain, wall: Side) -> list[Plane]:
     centre = wall.points.mean(axis=0)
     heights = normals @ centre - [plane.offset for plane in planes]
     centre = centre - np.linalg.lstsq(normals, heights, rcond=1e-3)[0]
-    return planes if wall.flux(wall.points - centre) > -_FLAT * wall.measure * wall.size else []
+    return planes if wall.flux(wall.points - centre) > _no_volume(wall) else []
+
+
+def _no_volume(wall: Side) -> float:
+    """Just below zero, so that a wall without thickness counts as one that bulges."""
+    return -_FLAT * wall.measure * wall.size
 
 
 def _main_inlets(domain: Domain) -> list[str]:

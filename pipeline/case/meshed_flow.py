@@ -13,6 +13,7 @@ from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Comm, on_root, on_root_only, total
 from stillwake.core.runtime.progress import Progress, silent
 from stillwake.core.settings import misfit
+from stillwake.flow.boundaries.conditions import Boundary, FarField, MovingWall, Outflow, Slip, Wall
 from stillwake.flow.devices.instruments import Instruments
 from stillwake.flow.domain import Domain
 from stillwake.flow.remarks import Remark, note
@@ -20,6 +21,7 @@ from stillwake.flow.space import TaylorHood
 from stillwake.flow.steady import SteadyState, solve_steady
 from stillwake.mesh.boundaries.naming import Selections
 from stillwake.mesh.boundaries.sides import Side
+from stillwake.mesh.cleaning.inner_walls import Role, with_inner_walls
 from stillwake.mesh.distributed import distribute_mesh
 from stillwake.mesh.triangulation import Triangulation
 
@@ -45,6 +47,16 @@ def make_mesh(case: Case, comm: Comm) -> Triangulation | None:
     return on_root_only(comm, lambda: scaled(make()))
 
 
+def _role(entry: Boundary) -> Role:
+    """A user's own kind counts as an inflow, since it prescribes a velocity."""
+    return Role(
+        entry.box,
+        is_wall=isinstance(entry, Wall | MovingWall | Slip),
+        drives=not isinstance(entry, Wall | Slip | Outflow),
+        is_exit=isinstance(entry, Outflow | FarField),
+    )
+
+
 def _select(case: Case, mesh: Triangulation) -> tuple[dict[str, Side], list[Remark]]:
     try:
         selections = Selections(mesh, {name: entry.box for name, entry in case.boundaries.items()})
@@ -60,10 +72,14 @@ class MeshedFlow:
     """A mesh with its boundary conditions, and the last steady state that was found on it."""
 
     def __init__(self, case: Case, comm: Comm, mesh: Triangulation | None, mesh_key: str) -> None:
-        self.mesh, self._settings = mesh, _deciding(case, mesh_key)
+        self._settings = _deciding(case, mesh_key)
         nodes, dimension = comm.bcast(mesh and mesh.points.shape)
         _require_fit(case, dimension)
         check_size(case, comm, dimension * nodes, dimension)
+        roles = {name: _role(entry) for name, entry in case.boundaries.items()}
+        self.mesh_as_read = as_read = mesh
+        self.mesh = mesh = on_root_only(comm, lambda: as_read and with_inner_walls(as_read, roles))
+        self.has_inner_walls: bool = comm.bcast(mesh is not as_read)
         curves, remarks = on_root(comm, lambda: _select(case, mesh))  # type: ignore[arg-type]
         if comm.bcast(mesh and len(mesh.cells)) < 20 * comm.size:
             raise InputError(

@@ -22,8 +22,8 @@ def selection_remarks(selections: Selections, entries: Mapping[str, Boundary]) -
         doubts, facets = [], f"{curve.facet_word}s"
         if inner := selections.inner_facets(name):
             doubts.append(
-                f"{inner} {facets} of its group lie inside the fluid, where it imposes nothing. A "
-                "wall there needs a thickness."
+                f"{inner} {facets} of its group lie inside the fluid, where it imposes nothing: "
+                "only a wall can stand there."
             )
         if beyond := selections.beyond_namesake(name):
             doubts.append(

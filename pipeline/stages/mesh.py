@@ -1,5 +1,7 @@
 """The mesh stage: meshes or reads the domain, and places the boundaries and the devices on it."""
 
+import numpy as np
+
 from stillwake.case.meshed_flow import MeshedFlow, make_mesh
 from stillwake.core.runtime.parallel import on_root
 from stillwake.core.runtime.progress import Progress
@@ -27,11 +29,11 @@ class MeshStage(Stage[FlowRun, None]):
                     mesh = stored_mesh(stored.arrays)
                 run.neighbour = MeshedFlow(case, comm, mesh, key)
             run.flow = run.neighbour
-            # Said before the devices are placed, since it helps to mend their errors.
+            # Said before the devices are placed, since it helps to correct their errors.
             run.tell(run.flow.remarks(case))
             run.instruments = run.flow.instruments(case)
             run.tell([*run.instruments.remarks, *run.remarks_on_settings()])
-            run.folder.outdated = outdated_records(case, run.flow.domain, run.instruments)
+            run.folder.outdated = outdated_records(case, run.flow, run.instruments)
 
     def fingerprint(self, run: FlowRun) -> str:
         mesh = run.case.mesh
@@ -42,8 +44,16 @@ class MeshStage(Stage[FlowRun, None]):
         key = on_root(run.comm, lambda: file_fingerprint(mesh_sources(file, tags=mesh.tags)))
         return fingerprint(key, *scale) if (scale := values_of(mesh, "scale")) else key
 
+    def kept_records(self, run: FlowRun) -> dict[str, str]:
+        """The stored mesh may have been cut along the inner walls of another case."""
+        key, mesh = run.fingerprint(self), run.flow.mesh
+        stored = run.folder.load(self.name, key)
+        fits = stored and mesh and np.array_equal(stored.arrays["cells"], mesh.cells)
+        return {self.name: key} if run.comm.bcast(fits) else {}
+
     def compute(self, run: FlowRun, progress: Progress) -> Record:
-        return Record(arrays=mesh_arrays(mesh) if (mesh := run.flow.mesh) else {})
+        flow = run.flow
+        return Record(arrays=mesh_arrays(flow.mesh, flow.mesh_as_read) if flow.mesh else {})
 
 
 MESH = MeshStage()

@@ -29,7 +29,7 @@ class SteadyStage(Stage[FlowRun, SteadyState]):
         )
         flow = [case.reynolds, case.flow.length, case.flow.speed, case.force_length]
         flow += values_of(case.flow, "force_area")
-        corrections = flow_corrections(run.flow.domain)
+        corrections = flow_corrections(run.flow)
         return fingerprint(run.fingerprint(MESH), names, walls, flow, *corrections)
 
     def compute(self, run: FlowRun, progress: Progress) -> Record:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from stillwake.case.meshed_flow import MeshedFlow
 from stillwake.case.settings import Case
 from stillwake.core.runtime.parallel import total
 from stillwake.flow.boundaries.conditions import Inflow
@@ -15,6 +16,7 @@ from stillwake.flow.devices.actuators import ForceActuator
 from stillwake.flow.devices.instruments import Instruments, Readings
 from stillwake.flow.devices.sensors import ForceSensor, Sensor
 from stillwake.flow.domain import Domain
+from stillwake.mesh.boundaries.naming import box_slack, in_box, inside_box
 from stillwake.mesh.boundaries.sides import Side, joined
 
 _ROUND_OFF = 1e-9
@@ -24,8 +26,9 @@ _HOLDING_FORCES = (
 _WRONG_FORCES = "took forces along x and y, or with the traction of a neighbouring boundary"
 
 
-def flow_corrections(domain: Domain) -> list[str]:
+def flow_corrections(flow: MeshedFlow) -> list[str]:
     """Words for the fingerprint of the base flow."""
+    domain = flow.domain
     found = {
         "free stream": any(
             isinstance(condition, Inflow) and condition.stream(domain.curves[name]) is not None
@@ -33,6 +36,8 @@ def flow_corrections(domain: Domain) -> list[str]:
         ),
         "shared nodes": domain.held.averaged,
         "pressure level": _felt_pressure_level(domain, domain.bodies),
+        "inner walls": flow.has_inner_walls,
+        "thin facets": _box_took_thin_facets(domain),
     }
     return [name for name, applies in found.items() if applies]
 
@@ -65,8 +70,9 @@ def force_corrections(
     return ["forces"] if misread else []
 
 
-def outdated_records(case: Case, domain: Domain, instruments: Instruments) -> dict[str, str]:
+def outdated_records(case: Case, flow: MeshedFlow, instruments: Instruments) -> dict[str, str]:
     """The records that are wrong if an earlier release wrote them, each with what it did."""
+    domain = flow.domain
     records: list[str] = []
     if domain.bodies and any(
         _force_differs(domain, domain.bodies, axis, instruments.drag_and_lift, axis)
@@ -77,7 +83,23 @@ def outdated_records(case: Case, domain: Domain, instruments: Instruments) -> di
         records.append("linearize")
     if force_corrections(domain, case.objectives, instruments.objectives):
         records.append("gain")
-    return dict.fromkeys(records, _WRONG_FORCES)
+    outdated = dict.fromkeys(records, _WRONG_FORCES)
+    if flow.has_inner_walls:
+        outdated["steady"] = "let the flow pass through walls that have cells on both sides"
+    elif _box_took_thin_facets(domain):
+        outdated["steady"] = "let a box take thin facets that lie outside it"
+    return outdated
+
+
+def _box_took_thin_facets(domain: Domain) -> bool:
+    """When its slack was the same for all facets."""
+    outline = domain.outline
+    vertices = outline.coordinates[:, : outline.dimension]
+    return any(
+        (inside_box(vertices, box, box_slack(outline)).all(axis=1) != in_box(outline, box)).any()
+        for condition in domain.conditions.values()
+        if (box := condition.box)
+    )
 
 
 def _force_differs(

@@ -12,9 +12,10 @@ from stillwake.core.runtime.parallel import Array
 from stillwake.core.settings import Kind
 from stillwake.flow.space import TaylorHood
 from stillwake.mesh.simplices import EDGES
-from stillwake.mesh.triangulation import FacetGroup, Triangulation
+from stillwake.mesh.triangulation import FacetGroup, Triangulation, no_facets
 
 _CELL_TYPES = {2: "triangle6", 3: "tetra10"}
+_AS_READ = "as_read_"
 
 
 def nodal(space: TaylorHood, name: str, field: Array) -> dict[str, Array]:
@@ -97,17 +98,24 @@ def read_fields(path: Path) -> tuple[Triangulation, dict[str, Array]]:
     return mesh, fields
 
 
-def mesh_arrays(mesh: Triangulation) -> dict[str, np.ndarray]:
+def mesh_arrays(mesh: Triangulation, as_read: Triangulation | None = None) -> dict[str, np.ndarray]:
+    """If a case's inner walls have changed the mesh, it is also kept `as_read`, for other cases."""
+    if as_read is not None and as_read is not mesh:
+        return mesh_arrays(mesh) | {_AS_READ + key: x for key, x in mesh_arrays(as_read).items()}
     return {
         "points": mesh.points,
         "cells": mesh.cells,
         "names": np.array([group.name or "" for group in mesh.groups], dtype=str),
         "numbers": np.array([np.nan if g.number is None else g.number for g in mesh.groups], float),
         "notes": np.array(mesh.notes, dtype=str),
+        "slits": mesh.slits,
     } | {f"edges{index}": group.facets for index, group in enumerate(mesh.groups)}
 
 
 def stored_mesh(arrays: Mapping[str, np.ndarray]) -> Triangulation:
+    """The mesh as it was read."""
+    if f"{_AS_READ}points" in arrays:
+        arrays = {k.removeprefix(_AS_READ): x for k, x in arrays.items() if k.startswith(_AS_READ)}
     groups = tuple(
         FacetGroup(
             str(name) or None, None if np.isnan(number) else int(number), arrays[f"edges{i}"]
@@ -115,4 +123,5 @@ def stored_mesh(arrays: Mapping[str, np.ndarray]) -> Triangulation:
         for i, (name, number) in enumerate(zip(arrays["names"], arrays["numbers"], strict=True))
     )
     notes = tuple(map(str, arrays.get("notes", ())))
-    return Triangulation(arrays["points"], arrays["cells"], groups, notes)
+    slits = arrays.get("slits", no_facets())
+    return Triangulation(arrays["points"], arrays["cells"], groups, notes, slits)

@@ -1,6 +1,7 @@
 """Write straight cells as FreeFEM, Medit, SU2 and Fluent do, through meshio where it can."""
 
 import gzip
+from collections import Counter
 from dataclasses import dataclass
 from functools import partial
 
@@ -71,14 +72,44 @@ def write_su2(mesh, path):
     return path
 
 
+def write_curved_su2(path, order, triangles=False, bulge=0.0, solution_order=None):
+    """A duct of 4 by 1 in SU2's own curved cells. Its top is y = 1 + bulge · x (4 − x)."""
+    columns, rows = 6 * order + 1, 4 * order + 1
+    index = np.arange(columns * rows).reshape(rows, columns)
+    x, y = np.meshgrid(np.linspace(0, 4, columns), np.linspace(0, 1, rows))
+    extra = 100 * (order - 1) + (10_000 * (solution_order + 1) if solution_order else 0)
+    lower_left = np.add.outer(range(order + 1), range(order + 1)) <= order
+    cells = []
+    for row, column in np.ndindex(4, 6):
+        block = index[row * order :, column * order :][: order + 1, : order + 1]
+        if triangles:
+            cells += [[extra + 5, *half[lower_left]] for half in (block, block[::-1, ::-1])]
+        else:
+            cells.append([extra + 9, *block.ravel()])
+    points = np.column_stack([x.ravel(), (y * (1 + bulge * x * (4 - x))).ravel()])
+    text = f"NDIME= 2\nNELEM= {len(cells)}\n" + _lines([*cell, i] for i, cell in enumerate(cells))
+    text += f"NPOIN= {len(points)}\n" + _lines(points.tolist()) + "NMARK= 3\n"
+    sides = {"Inlet": [index[:, 0]], "Outlet": [index[:, -1]], "Sides": [index[0], index[-1]]}
+    for name, own in sides.items():
+        lines = [side[i : i + order + 1] for side in own for i in range(0, len(side) - 1, order)]
+        text += f"MARKER_TAG= {name}\nMARKER_ELEMS= {len(lines)}\n"
+        text += _lines([100 * (order - 1) + 3, *line] for line in lines)
+    path.write_text(text)
+    return path
+
+
 def write_fluent(mesh, path, real=None, mixed=False, types=None, solid=0, extra=""):
-    """Binary if `real` is a type such as "<f8". The last `solid` cells are a zone of their own."""
+    """Binary if `real` is a type such as "<f8". The last `solid` cells are a zone of their own.
+
+    Two labels on one edge are a wall and its shadow, and each has one of the cells.
+    """
     beside = {}
     for number, cell in enumerate(mesh.cells, 1):
         for edge in zip(cell, [*cell[1:], cell[0]], strict=True):
             beside.setdefault(frozenset(edge), []).append(number)
     zones = {label: list(map(frozenset, own)) for label, own in mesh.edges.items()}
     tagged = set().union(*zones.values())
+    uses = Counter(edge for own in zones.values() for edge in own)
     zones[200] = [edge for edge in beside if edge not in tagged]
     types = dict.fromkeys(mesh.edges, "wall") | {200: "interior"} | (types or {})
 
@@ -99,7 +130,11 @@ def write_fluent(mesh, path, real=None, mixed=False, types=None, solid=0, extra=
     data += section(10, [300, 1, len(mesh.points), 1, 2], mesh.points.tolist())
     first = 1
     for number, own in zones.items():
-        rows = [[2] * mixed + [n + 1 for n in edge] + [*beside[edge], 0][:2] for edge in own]
+        cells = [[beside[edge].pop(0)] if uses[edge] == 2 else beside[edge] for edge in own]
+        rows = [
+            [2] * mixed + [n + 1 for n in edge] + [*pair, 0][:2]
+            for edge, pair in zip(own, cells, strict=True)
+        ]
         header = [number, first, first + len(own) - 1, 3, 0 if mixed else 2]
         data += section(13, header, rows) if own else b""
         data += f"(45 ({number} {types[number]} zone-{number})())\n".encode()

@@ -94,7 +94,7 @@ def write_dolfinx_xdmf(mesh, path, order=2, tags_path=None):
     domain = dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells=cells, x=points, e=element)
     domain.topology.create_connectivity(1, 2)
     number_of = dict(zip(map(frozenset, edges[:, :2].tolist()), numbers, strict=True))
-    facets = dolfinx.mesh.exterior_facet_indices(domain.topology)
+    facets = np.arange(domain.topology.index_map(1).size_local, dtype=np.int32)
     nodes = dolfinx.mesh.entities_to_geometry(domain, 1, facets)[:, :2]
     ends = np.asarray(domain.geometry.input_global_indices)[nodes].tolist()
     values = np.array([number_of.get(frozenset(pair), 0) for pair in ends], dtype=np.int32)

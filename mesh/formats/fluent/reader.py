@@ -15,15 +15,16 @@ from stillwake.mesh.formats.fluent.zones import (
     node_positions,
     read_contents,
 )
-from stillwake.mesh.planar import Indices, Points, edge_keys, keys_used_once, place, sides
+from stillwake.mesh.planar import Indices, Points, cross, edge_keys, keys_used_once, place, sides
 from stillwake.mesh.raw import (
     RawMesh,
     check_listed,
     listing,
     region_notes,
 )
-from stillwake.mesh.triangulation import FacetGroup
+from stillwake.mesh.triangulation import FacetGroup, no_facets
 
+# A quadrilateral whose four neighbours were each refined four times has as many.
 _MOST_CORNERS = 64
 
 
@@ -40,11 +41,11 @@ def parse_fluent(data: bytes) -> RawMesh:
     table = np.vstack([rows for _, rows in faces])
     check_listed(table[:, :2], len(points))
     rings = _rings(table)
-    groups = _groups(faces, rings, points)
+    groups, slits = _groups(faces, rings, points)
     points, cells, split = _without_polygons(points, rings)
     if split:
         notes.append(f"{split} cells with more than four edges were split into triangles.")
-    return RawMesh(points, cells, groups, (*dict.fromkeys(contents.notes), *notes))
+    return RawMesh(points, cells, groups, (*dict.fromkeys(contents.notes), *notes), slits=slits)
 
 
 def _cells_left_out(contents: Contents) -> tuple[list[Zone], list[str]]:
@@ -106,29 +107,44 @@ def _rings(faces: Indices) -> list[Indices]:
 
 def _groups(
     faces: list[tuple[Zone, Indices]], rings: list[Indices], points: Points
-) -> tuple[FacetGroup, ...]:
+) -> tuple[tuple[FacetGroup, ...], Indices]:
+    """And the edges of the walls that have fluid on both sides."""
     keys = [edge_keys(sides(block), len(points)).ravel() for block in rings]
     outer = keys_used_once(np.concatenate(keys))
+    table = np.vstack([rows for _, rows in faces])
     groups: dict[int, FacetGroup] = {}
+    slits = [no_facets()]
     for zone, rows in faces:
         is_outer = np.isin(edge_keys(rows[:, :2], len(points)), outer)
+        edges = rows[is_outer, :2]
         if zone.kind == "axis":
             raise InputError(
                 f"the zone {zone} is an axis, and only plane flows can be computed. For the plane "
                 "flow on this mesh, change the zone's type to symmetry."
             )
-        if not is_outer.all() and zone.kind not in ("interior", "interface"):
+        if not is_outer.all() and zone.kind == "wall":
+            slits.append(_facing_own_cell(rows[~is_outer], table, points))
+            edges = np.vstack([edges, slits[-1]])
+        elif not is_outer.all() and zone.kind not in ("interior", "interface"):
             raise InputError(
                 f"the zone {zone} has fluid on both sides, at "
-                f"{place(points[rows[~is_outer][0, :2]])}, and the flow would pass through it. "
-                "Give a wall some thickness and leave its inside out, or change the zone's type "
-                "to interior."
+                f"{place(points[rows[~is_outer][0, :2]])}, where only a wall can stand. Change "
+                "its type to wall or to interior."
             )
-        if is_outer.any():
+        if len(edges):
             earlier = [groups[zone.number].facets] if zone.number in groups else []
-            edges = np.vstack([*earlier, rows[is_outer, :2]])
-            groups[zone.number] = FacetGroup(zone.name, zone.number, edges)
-    return tuple(groups[number] for number in sorted(groups))
+            groups[zone.number] = FacetGroup(zone.name, zone.number, np.vstack([*earlier, edges]))
+    return tuple(groups[number] for number in sorted(groups)), np.vstack(slits)
+
+
+def _facing_own_cell(rows: Indices, table: Indices, points: Points) -> Indices:
+    """The edges with their cell on the left, which tells a wall from its shadow."""
+    cells, owners = rows[:, 2:].max(axis=1), table[:, 2:].ravel()
+    middles = np.repeat(points[table[:, :2], :2].mean(axis=1), 2, axis=0)
+    sums = np.column_stack([np.bincount(owners, each)[cells] for each in middles.T])
+    centres = sums / np.bincount(owners)[cells, None]
+    start, end = points[rows[:, :2].T, :2]
+    return np.where(cross(end - start, centres - start)[:, None] > 0, rows[:, :2], rows[:, 1::-1])
 
 
 def _without_polygons(points: Points, rings: list[Indices]) -> tuple[Points, list[Indices], int]:

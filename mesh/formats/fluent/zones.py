@@ -15,14 +15,15 @@ from stillwake.mesh.raw import (
 
 _NODES, _CELLS, _FACES = 10, 12, 13
 _ZONE_NAMES, CELL_TREE, FACE_TREE = (39, 45), 58, 59
-_SECTION_NOTES = {
-    18: PERIODIC,
-    37: "only the mesh and the zones' names are taken from Fluent's case, and none of its "
-    "boundary conditions, materials or models.",
-}
+_FACE_PAIRS, _SETTINGS = 18, 37
+_SETTINGS_UNUSED = (
+    "only the mesh and the zones' names are taken from Fluent's case, and none of its "
+    "boundary conditions, materials or models."
+)
 # A zone's type by the number in its header, where no section names it.
 _FACE_ZONE_TYPES = {
     2: "interior",
+    3: "wall",
     8: "shadow",
     12: "periodic",
     24: "interface",
@@ -62,7 +63,9 @@ class Contents:
 
 
 def read_contents(data: bytes) -> Contents:
-    contents, named = Contents(), {}
+    contents = Contents()
+    named = {}
+    paired = set()
     for section in sections(data):
         index = section.index
         if index in (_NODES, _CELLS, _FACES):
@@ -74,12 +77,17 @@ def read_contents(data: bytes) -> Contents:
         elif index in (CELL_TREE, FACE_TREE):
             first, last = section.hexadecimal_header(2)
             contents.refined.setdefault(index, []).append(Zone(0, "parent", first, last))
-        elif index in _SECTION_NOTES:
-            contents.notes.append(_SECTION_NOTES[index])
+        elif index == _FACE_PAIRS:
+            paired.update(section.hexadecimal_header(4)[2:])
+        elif index == _SETTINGS:
+            contents.notes.append(_SETTINGS_UNUSED)
     for zone in (*contents.cell_zones, *(zone for zone, _ in contents.faces)):
         if zone.number in named:
             kind, zone.name = named[zone.number]
             zone.kind = zone.kind if zone.kind in ("parent", "inactive") else kind
+    # A wall may be paired with its shadow as a periodic zone is.
+    if paired - {zone.number for zone, _ in contents.faces if zone.kind == "wall"}:
+        contents.notes.append(PERIODIC)
     for index, what, found in (
         (_NODES, "nodes", sum(map(len, contents.nodes.values()))),
         (_FACES, "faces", sum(len(rows) for _, rows in contents.faces)),

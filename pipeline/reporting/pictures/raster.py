@@ -3,13 +3,18 @@
 import numpy as np
 from scipy import sparse
 
+from stillwake.mesh.boundaries.outline import turned_left
+from stillwake.mesh.simplices import shapes
 from stillwake.mesh.triangulation import Triangulation
 from stillwake.reporting.pictures.window import Window
 
 # A six-node cell is cut in four, so that its pieces follow a curved edge.
 _PIECES = np.array([[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]])
 _BARYCENTRIC = np.array([[2, 0, 0], [0, 2, 0], [0, 0, 2], [1, 1, 0], [0, 1, 1], [1, 0, 1]]) / 2
+# Bounds the memory of a batch to some 50 MB.
 _PIXELS_AT_ONCE = 500_000
+# Two to a pixel, on an edge that is many times longer than the picture.
+_MOST_SAMPLES = 20_000
 
 
 class Raster:
@@ -27,17 +32,36 @@ class Raster:
         inside = pieces >= 0
         cells, quarters = np.divmod(pieces[inside], len(_PIECES))
         a, b, c = np.einsum("pi,pij->jp", within[inside], _BARYCENTRIC[_PIECES][quarters])
-        shapes = [*(z * (2 * z - 1) for z in (a, b, c)), 4 * a * b, 4 * b * c, 4 * c * a]
+        values = [*(z * (2 * z - 1) for z in (a, b, c)), 4 * a * b, 4 * b * c, 4 * c * a]
         starts = np.concatenate([[0], 6 * np.cumsum(inside)])
         self._matrix = sparse.csr_array(
-            (np.stack(shapes, axis=1, dtype=np.float32).ravel(), mesh.cells[cells].ravel(), starts),
+            (np.stack(values, axis=1, dtype=np.float32).ravel(), mesh.cells[cells].ravel(), starts),
             shape=(len(inside), len(places)),
         )
         self.fluid = inside.reshape(self.height, self.width)
+        _draw_thin_walls(self.fluid, places[mesh.boundary_facets()])
 
     def __call__(self, field: np.ndarray) -> np.ndarray:
         """Rows of pixels from the top, zero where there is no fluid."""
         return (self._matrix @ np.nan_to_num(field.astype(np.float32))).reshape(self.fluid.shape)
+
+
+def _draw_thin_walls(fluid: np.ndarray, edges: np.ndarray) -> None:
+    """A wall that is thinner than a pixel has fluid right behind it, and is made solid in place."""
+    counts = np.array(fluid.shape[::-1])
+    edges = edges[((edges.max(axis=1) >= 0) & (edges.min(axis=1) < counts)).all(axis=1)]
+    chords = edges[:, 1] - edges[:, 0]
+    lengths = np.linalg.norm(chords, axis=1)
+    samples = np.minimum(np.ceil(2 * lengths), _MOST_SAMPLES).astype(int)
+    edge = np.repeat(np.arange(len(edges)), samples)
+    along = (np.arange(len(edge)) - (np.cumsum(samples) - samples)[edge] + 0.5) / samples[edge]
+    points = np.einsum("ka,kax->kx", shapes(along[:, None]), edges[edge])
+    normals = turned_left(chords[edge] / lengths[edge, None])
+    pixels = np.rint([points + step * normals for step in (-1.5, 1.5, -0.5, 0.5)]).astype(int)
+    seen = ((pixels >= 0) & (pixels < counts)).all(axis=(0, 2))
+    columns, rows = pixels[:, seen].transpose(2, 0, 1)
+    thin = fluid[rows[:2], columns[:2]].all(axis=0)
+    fluid[rows[2:, thin], columns[2:, thin]] = False
 
 
 def _locate(triangles: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -14,6 +14,7 @@ from mesh_plain_writers import (
     PlainMesh,
     as_meshio,
     grid,
+    write_curved_su2,
     write_fluent,
     write_through_meshio,
 )
@@ -198,7 +199,12 @@ def test_each_programs_layout_as_editors_save_it(tmp_path, name, encoding, line_
         ("fluent.msh", "air)())", "air)(", "ends within a section"),
         ("fluent.msh", "4 1 2 0", "4 2 2 0", "do not close"),
         ("fluent.msh", "(3 1 1 2 2)(\n1 3", "(3 1 1 2 3)(\n1 3 4", "is 3D"),
-        ("fluent.msh", "interior default-interior", "wall plate", r"plate \(3\) has fluid on both"),
+        (
+            "fluent.msh",
+            "interior default-interior",
+            "fan blower",
+            r"blower \(3\) has fluid on both",
+        ),
         ("fluent.msh", "velocity-inlet", "axis", "is an axis"),
     ],
     ids=lambda value: value[:20],
@@ -270,3 +276,13 @@ def test_fluents_refined_cells(tmp_path):
     mesh = read_mesh(saved(tmp_path / "a.cas", text))
     assert (area(mesh), len(mesh.cells)) == (pytest.approx(2), 9)
     assert lengths(mesh) == pytest.approx({5: 6})
+
+
+@pytest.mark.parametrize("triangles", [False, True])
+@pytest.mark.parametrize(("order", "solution_order"), [(2, None), (3, None), (4, 5), (1, 3)])
+def test_su2_s_own_curved_cells(tmp_path, order, solution_order, triangles):
+    bulge = 0.05 * (order > 1)
+    mesh = read_mesh(write_curved_su2(tmp_path / "a.su2", order, triangles, bulge, solution_order))
+    assert area(mesh) == pytest.approx(4 + bulge * 32 / 3, rel=1e-12) and len(mesh.cells) == 48
+    assert [len(group.facets) for group in mesh.groups] == [4, 4, 12]
+    assert not noted(mesh, "bent")

@@ -101,19 +101,35 @@ def test_the_released_manual_still_runs(program, tmp_path):
 def test_fingerprints_are_the_released_ones(entry, tmp_path):
     with contextlib.chdir(DATA / "release-162e6da"):
         today = fingerprints(sw.load_case(entry["case"], entry["changes"]), tmp_path)
-    assert {name: today.get(name) for name in entry["records"]} == entry["records"]
+    same = {name for name, key in entry["records"].items() if today.get(name) == key}
+    # This sensor read the inlet's pressure too.
+    misread = entry["case"] == "box.toml" and {"type": "drag"} in entry["changes"].get(
+        "sensors", []
+    )
+    assert same == ({"mesh", "steady", "spectrum"} if misread else set(entry["records"]))
+
+
+def with_forces_taken_as_right(folder):
+    """Walls at an inlet had a wrong drag (see test_corrections.py). Here the formats are tested."""
+    for path in folder.glob("**/stages/*.npz"):
+        arrays = dict(np.load(path))
+        about = json.loads(str(arrays["about"])) | {"revision": 1}
+        np.savez(path, **arrays | {"about": json.dumps(about)})
+    return folder
 
 
 @pytest.fixture
 def copy(tmp_path):
     shutil.copytree(DATA / "format-1", tmp_path / "output")
     shutil.copytree(DATA / "release-0.1", tmp_path, dirs_exist_ok=True)
-    return tmp_path
+    return with_forces_taken_as_right(tmp_path)
 
 
 @pytest.fixture
 def second_copy(tmp_path):
-    return shutil.copytree(DATA / "release-162e6da", tmp_path / "copy")
+    folder = shutil.copytree(DATA / "release-162e6da", tmp_path / "copy")
+    with_forces_taken_as_right(folder / "solid")
+    return folder
 
 
 def assert_reused_whole(folder, *commands):

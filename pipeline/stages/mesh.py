@@ -48,8 +48,8 @@ class MeshStage(Stage[FlowRun, None]):
         """The stored mesh may have been cut along the inner walls of another case."""
         key, mesh = run.fingerprint(self), run.flow.mesh
         stored = run.folder.load(self.name, key)
-        fits = stored and mesh and np.array_equal(stored.arrays["cells"], mesh.cells)
-        return {self.name: key} if run.comm.bcast(fits) else {}
+        differs = stored and mesh and not np.array_equal(stored.arrays["cells"], mesh.cells)
+        return {} if run.comm.bcast(differs) else {self.name: key}
 
     def compute(self, run: FlowRun, progress: Progress) -> Record:
         flow = run.flow

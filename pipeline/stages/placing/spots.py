@@ -156,6 +156,8 @@ class Spots:
         return np.abs(matrix @ field) * (clear & (depths > -1e-9))[:, None]
 
     def _along(self, piece: Curve, arc: float) -> tuple[float, ...]:
+        if (piece.twins >= 0).any():
+            return self._tidy(piece.point_beside(arc % piece.arc.max() if piece.is_closed else arc))
         order = np.argsort(piece.arc)
         period = piece.arc.max() if piece.is_closed else None
         near = [np.interp(arc, piece.arc[order], x, period=period) for x in piece.points[order].T]

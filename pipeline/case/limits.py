@@ -1,14 +1,11 @@
 """Refuses, before any heavy work, a run that is past the limits or too large for the memory."""
 
 import math
-from contextlib import suppress
-from pathlib import Path
-
-import psutil
 
 from stillwake.case.settings import Case
 from stillwake.core.runtime.errors import InputError
-from stillwake.core.runtime.parallel import Comm, ranks_on_this_machine
+from stillwake.core.runtime.hosts import hosts_with_memory
+from stillwake.core.runtime.parallel import Comm
 from stillwake.mesh.built_in.catalogue import DIMENSIONS, expected_unknowns
 
 # Fitted to the peaks in docs/performance.md.
@@ -51,16 +48,17 @@ def check_response(case: Case, comm: Comm, unknowns: int, dimension: int, stage:
 
 
 def _require_memory(case: Case, comm: Comm, size: float, subject: str, mend: str) -> None:
-    needed = (comm.size * _BYTES_PER_RANK + size) / 1e9
-    available = (
-        case.limits.memory_gb or comm.allreduce(_memory() / ranks_on_this_machine(comm)) / 1e9
-    )
-    if needed > available:
-        raise InputError(
-            f"{subject} an estimated {needed:.1f} GB, and {available:.1f} GB are there. {mend} a "
-            f"coarser mesh or more machines, or try anyway with "
-            f"--set limits.memory_gb={needed + 1:.0f}."
-        )
+    hosts = hosts_with_memory(comm, case.limits.memory_gb)
+    for host in hosts:
+        needed = len(host.ranks) * (_BYTES_PER_RANK + size / comm.size)
+        if needed > host.memory:
+            where = f" on the host {host.name}" if len(hosts) > 1 else ""
+            enough = needed / 1e9 * comm.size / len(host.ranks) + 1
+            raise InputError(
+                f"{subject} an estimated {needed / 1e9:.1f} GB{where}, and {host.memory / 1e9:.1f} "
+                f"GB are there. {mend} a coarser mesh or more machines, or try anyway with "
+                f"--set limits.memory_gb={enough:.0f}."
+            )
 
 
 def check_steps(case: Case, duration: float | None, dt: float | None) -> None:
@@ -73,17 +71,3 @@ def _peak_bytes(case: Case, unknowns: int, dimension: int, pencil: int) -> float
     """The `pencil` takes so many factorisations' room, and the mass one unless it is iterated."""
     linear, fill, power = _BYTES[dimension]
     return linear * unknowns + (pencil + (case.solver.mass == "direct")) * fill * unknowns**power
-
-
-def _memory() -> int:
-    """The machine's bytes, or fewer if a container or a job's control group says so."""
-    limits = [psutil.virtual_memory().total]
-    root = Path("/sys/fs/cgroup")
-    files = [root / "memory" / "memory.limit_in_bytes"]
-    with suppress(OSError, IndexError):
-        own = root / Path("/proc/self/cgroup").read_text().split("0::/")[1].strip()
-        files += [group / "memory.max" for group in (own, *own.parents)]
-    for file in files:
-        with suppress(OSError, ValueError):
-            limits.append(int(file.read_text()))
-    return min(limits)

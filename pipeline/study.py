@@ -17,6 +17,7 @@ from stillwake.control.laws import UserLaw
 from stillwake.core.eigen.spectrum import Spectrum
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, Comm, on_root, on_root_only
+from stillwake.core.solvers.choice import Direct
 from stillwake.core.system import System
 from stillwake.flow.stepper import Simulation
 from stillwake.reduction.statespace import StateSpace
@@ -266,11 +267,15 @@ def _request(run: FlowRun, last: str, skip: Collection[str]) -> str | None:
 
 
 def run_matrices(
-    path: Path, asked: Mapping[str, dict[str, Any]], output: Path | None, overwrite: bool
+    path: Path,
+    asked: Mapping[str, dict[str, Any]],
+    output: Path | None,
+    overwrite: bool,
+    direct: Direct = "auto",
 ) -> Result:
     """The stages that are `asked` for, with their options, on the system in a file."""
     display = Display(MPI.COMM_WORLD, verbose=True)
     output = output or Path("runs", file_name(f"{path.resolve().stem}-matrices"))
     folder = run_folder(MPI.COMM_WORLD, output, display)
-    run = MatrixRun(path, asked, MATRIX_STAGES, folder, display, overwrite)
+    run = MatrixRun(path, asked, MATRIX_STAGES, folder, display, overwrite, direct)
     return run.through(REPORT, lambda: report(folder, display))

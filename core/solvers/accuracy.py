@@ -36,7 +36,8 @@ class Accuracy(NamedTuple):
 def measure_accuracy(
     layout: Layout, terms: Sequence[Term], solve: Callable[[Array, int], Array]
 ) -> Accuracy:
-    comm, rows = layout.comm, len(layout.own)
+    comm = layout.comm
+    rows = len(layout.own)
     b = Numbering(comm, layout.own).random(1)[:, 0]
     with np.errstate(all="ignore"):
         x = np.zeros(layout.size)
@@ -46,7 +47,8 @@ def measure_accuracy(
         bound = np.abs(b)
         for term in terms:
             if term.weight:
-                own, part = layout.rows_of(term), x[layout.columns_of(term)]
+                own = layout.rows_of(term)
+                part = x[layout.columns_of(term)]
                 sizes = np.abs(term.rows.data), term.rows.indices, term.rows.indptr
                 residual[own] -= term.weight * (term.rows @ part)
                 bound[own] += abs(term.weight) * (sp.csr_array(sizes, term.rows.shape) @ abs(part))

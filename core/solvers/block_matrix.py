@@ -16,8 +16,10 @@ class BlockMatrix:
         self.comm = comm
         self._sizes = np.array(comm.allgather(list(local_sizes)), dtype=np.int64)
         self._starts = (np.cumsum(self._sizes) - self._sizes.ravel()).reshape(self._sizes.shape)
-        self._local, self._size = sum(local_sizes), int(self._sizes.sum())
-        self.matrix, self._ksp = PETSc.Mat(), PETSc.KSP()
+        self._local = sum(local_sizes)
+        self._size = int(self._sizes.sum())
+        self.matrix = PETSc.Mat()
+        self._ksp = PETSc.KSP()
         self._rhs, self._solution = PETSc.Vec(), PETSc.Vec()
 
     def close(self) -> None:
@@ -31,7 +33,8 @@ class BlockMatrix:
         self.matrix.setValuesCOO(np.concatenate([t.weight * t.rows.data for t in terms]))
 
     def _solve_one(self, rhs: Array, rows: int) -> Array:
-        self._rhs.array[: len(rhs)], self._rhs.array[len(rhs) :] = rhs, 0.0
+        self._rhs.array[: len(rhs)] = rhs
+        self._rhs.array[len(rhs) :] = 0.0
         self._ksp.solve(self._rhs, self._solution)
         return self._solution.array_r[:rows].copy()
 

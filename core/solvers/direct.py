@@ -1,13 +1,14 @@
-"""Checked sparse factorisations: by fronts in a fixed order where that holds, or else by MUMPS."""
+"""Checked sparse factorisations: by MUMPS, or in a single process by the multifrontal LU."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from stillwake.core.runtime.parallel import Array, Comm, Indices
-from stillwake.core.runtime.petsc import PETSc
+from stillwake.core.solvers.accuracy import Accuracy
 from stillwake.core.solvers.block_matrix import BlockMatrix
-from stillwake.core.solvers.multifrontal import FrontalSolver
+from stillwake.core.solvers.choice import SolverChoice
+from stillwake.core.solvers.multifrontal.solver import MultifrontalSolver, UnsuitableError
 from stillwake.core.solvers.mumps import MumpsSolver
 from stillwake.core.sparse import Term, multiply
 
@@ -22,14 +23,17 @@ class DirectSolver:
     error, each solve takes a step of iterative refinement.
     """
 
-    def __init__(self, comm: Comm, local_sizes: Sequence[int]) -> None:
+    def __init__(
+        self, comm: Comm, local_sizes: Sequence[int], choice: SolverChoice | None = None
+    ) -> None:
         self.comm = comm
-        self._frontal = FrontalSolver(comm, local_sizes)
-        self._mumps = MumpsSolver(comm, local_sizes)
+        self._choice = choice or SolverChoice()
+        self._multifrontal = MultifrontalSolver(local_sizes)
+        self._mumps = MumpsSolver(comm, local_sizes, self._choice.memory_gb)
         # It is assembled only for refinement.
         self._product = BlockMatrix(comm, local_sizes)
         self._rows = sum(local_sizes)
-        self.engine: FrontalSolver | MumpsSolver = self._mumps
+        self.engine: MultifrontalSolver | MumpsSolver = self._mumps
         self._pattern: list[tuple[Indices, Indices]] = []
 
     def factor(self, terms: Sequence[Term]) -> None:
@@ -37,13 +41,8 @@ class DirectSolver:
         if not self._has_pattern(terms):
             self.close()
             self._pattern = [(term.rows.indptr, term.rows.indices) for term in terms]
-        if not _chosen_by_user() and (accuracy := self._frontal.factor(terms)):
-            self.engine = self._frontal
-            self._mumps.close()
-        else:
-            self.engine = self._mumps
-            self._frontal.close()
-            accuracy = self._mumps.factor(terms)
+        accuracy = self._decompose(terms)
+        self._choice.use.factorisations[self.engine.name] += 1
         if accuracy.backward > _REFINED_ABOVE:
             self._product.assemble(terms)
         else:
@@ -59,10 +58,30 @@ class DirectSolver:
         return solution[:rows] + self.engine.solve(residual, rows)
 
     def close(self) -> None:
-        self._frontal.close()
+        self._multifrontal.close()
         self._mumps.close()
         self._product.close()
         self._pattern = []
+
+    def _decompose(self, terms: Sequence[Term]) -> Accuracy:
+        use = self._choice.use
+        causes = []
+        if self._choice.is_multifrontal(self.comm):
+            try:
+                accuracy = self._multifrontal.factor(terms)
+            except UnsuitableError as error:
+                causes = [str(error)]
+            else:
+                self.engine = self._multifrontal
+                self._mumps.close()
+                use.threads = max(use.threads, self._multifrontal.threads)
+                return accuracy
+        self.engine = self._mumps
+        self._multifrontal.close()
+        accuracy = self._mumps.factor(terms)
+        # Only now: a matrix that MUMPS finds singular too was no fault of the multifrontal LU.
+        use.fallbacks.update(causes)
+        return accuracy
 
     def _has_pattern(self, terms: Sequence[Term]) -> bool:
         same = len(terms) == len(self._pattern) and all(
@@ -70,7 +89,3 @@ class DirectSolver:
             for term, (starts, columns) in zip(terms, self._pattern, strict=True)
         )
         return all(self.comm.allgather(same))
-
-
-def _chosen_by_user() -> bool:
-    return any(name.startswith(("pc_", "ksp_", "mat_mumps")) for name in PETSc.Options().getAll())

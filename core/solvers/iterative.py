@@ -62,7 +62,8 @@ class IterativeSolver(BlockMatrix):
         self._ksp.setUp()
 
     def solve(self, rhs: Array, rows: int) -> Array:
-        solution, miss = np.empty((rows, rhs.shape[1]), order="F"), self._rhs.duplicate()
+        solution = np.empty((rows, rhs.shape[1]), order="F")
+        miss = self._rhs.duplicate()
         for column, load in enumerate(rhs.T):
             solution[:, column] = self._solve_one(load, rows)
             self.iterations = self._ksp.getIterationNumber()

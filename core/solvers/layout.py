@@ -14,7 +14,8 @@ class Layout:
 
     def __init__(self, comm: Comm, local_sizes: Sequence[int]) -> None:
         sizes = np.array(comm.allgather(list(local_sizes)), dtype=np.int64)
-        self.comm, self.size = comm, int(sizes.sum())
+        self.comm = comm
+        self.size = int(sizes.sum())
         self.field_start = np.append(0, np.cumsum(sizes.sum(axis=0)))
         self.local_start = np.append(0, np.cumsum(local_sizes))
         starts = self.field_start[:-1] + sizes[: comm.rank].sum(axis=0)

@@ -11,9 +11,11 @@ from stillwake.core.runtime.petsc import PETSc
 from stillwake.core.solvers.accuracy import Accuracy, measure_accuracy
 from stillwake.core.solvers.block_matrix import BlockMatrix
 from stillwake.core.solvers.layout import Layout
+from stillwake.core.solvers.mumps_analysis import analyse, require_memory
 from stillwake.core.sparse import Term, as_petsc
 
-_AMF, _METIS = 2, 5
+_AMF = 2
+_METIS = 5
 # From here on, nested dissection saves more in fill than its analysis costs.
 _ROWS_FOR_METIS = 150_000
 # Values of INFOG(1), from "Error and warning diagnostics" in MUMPS's user guide.
@@ -22,20 +24,34 @@ _WORKSPACE_ERRORS = {-8, -9, -14, -15, -17, -20}
 _WORKSPACE_PERCENT = (30, 120, 500, 2000)
 _ALLOCATION_ERRORS = {-5, -7, -13}
 _OVER_USERS_LIMIT = -19
-_STRUCTURALLY_SINGULAR, _SINGULAR = -6, -10
+_STRUCTURALLY_SINGULAR = -6
+_SINGULAR = -10
 # What PETSc's own LU and Cholesky raise, if a user chooses them.
 _PETSC_ZERO_PIVOTS = (71, 81)
-# MUMPS gathers the right-hand sides on one rank, so wide blocks go in slices.
+# Wider slices of a block gain no speed, and MUMPS holds several copies of each.
 _COLUMNS_PER_SOLVE = 32
 
 
 class MumpsSolver(BlockMatrix):
     """A `DirectSolver` for any matrix and any number of ranks. PETSc's options apply to it."""
 
-    def __init__(self, comm: Comm, local_sizes: Sequence[int]) -> None:
+    def __init__(
+        self, comm: Comm, local_sizes: Sequence[int], memory_gb: float | None = None
+    ) -> None:
         super().__init__(comm, local_sizes)
+        self._memory_gb = memory_gb
         self._layout = Layout(comm, local_sizes)
         self._attempt = 0
+
+    @property
+    def name(self) -> str:
+        """Another than "mumps" only if the user's PETSc options chose it."""
+        pc = self._ksp.getPC()
+        return pc.getFactorSolverType() or pc.getType()
+
+    @property
+    def factors(self) -> PETSc.Mat:
+        return self._ksp.getPC().getFactorMatrix()
 
     def factor(self, terms: Sequence[Term]) -> Accuracy:
         """Factor the sum of the terms, and verify the factors on one right-hand side."""
@@ -80,9 +96,10 @@ class MumpsSolver(BlockMatrix):
             if self._uses_mumps():
                 pc.setFactorSetUpSolverType()
                 factors = pc.getFactorMatrix()
-                # Matching and scaling in the analysis would suit the first matrix alone.
+                # Matching in the analysis would suit the first matrix alone.
                 factors.setMumpsIcntl(6, 0)
-                factors.setMumpsIcntl(8, 7)
+                # The matrices come equilibrated.
+                factors.setMumpsIcntl(8, 0)
                 factors.setMumpsIcntl(7, _AMF if self._size < _ROWS_FOR_METIS else _METIS)
                 factors.setMumpsIcntl(14, _WORKSPACE_PERCENT[self._attempt])
         except PETSc.Error as error:
@@ -94,9 +111,15 @@ class MumpsSolver(BlockMatrix):
 
     def _decompose(self) -> int:
         """MUMPS's status. PETSc does not always raise when a factorisation fails."""
-        if not self._ksp:
+        is_new = not self._ksp
+        if is_new:
             self._create_solver()
         try:
+            if is_new and self._uses_mumps():
+                analyse(self.factors, self.matrix)
+                if status := self._mumps_status():
+                    return status
+                require_memory(self.comm, self.factors, self._memory_gb)
             self._ksp.setUp()
         except PETSc.Error as error:
             require_everywhere(self.comm, error)
@@ -114,7 +137,7 @@ class MumpsSolver(BlockMatrix):
         """Positive values are warnings."""
         if not self._uses_mumps():
             return 0
-        return min(self._ksp.getPC().getFactorMatrix().getMumpsInfog(1), 0)
+        return min(self.factors.getMumpsInfog(1), 0)
 
     def _verify(self, terms: Sequence[Term]) -> int:
         """A status for the factors' accuracy. Solving takes memory too, and can fail for it."""

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from stillwake.core.blocks import concatenated
 from stillwake.core.runtime.parallel import Array, Comm
 from stillwake.core.runtime.petsc import PETSc
+from stillwake.core.solvers.choice import choice_for, share_choice
 from stillwake.core.solvers.direct import DirectSolver
 from stillwake.core.solvers.equilibration import Combination, equilibrating, scaled, uniform
 from stillwake.core.solvers.iterative import IterativeSolver
@@ -30,8 +31,10 @@ class SaddleSolver:
         self._G, self._Gt = own_rows(G), own_rows(Gt)
         Gt.destroy()
         self._complex = complex_valued
-        kind = IterativeSolver if iterative else DirectSolver
-        self.solver = kind(comm, G.local_size * (2 if complex_valued else 1))
+        sizes = G.local_size * (2 if complex_valued else 1)
+        self.solver = (
+            IterativeSolver(comm, sizes) if iterative else DirectSolver(comm, sizes, choice_for(G))
+        )
         self._scaling = uniform if iterative else equilibrating
         # Turning iωM − A by 45° gives it the real part ωM − A, which has good pivots at any ω.
         self._turn = 1 - 1j if complex_valued else 1
@@ -114,6 +117,7 @@ class MassSolver:
         return self.saddle.solve_with_pressure(f, g)
 
     def for_matrices(self, M: PETSc.Mat, G: PETSc.Mat, A: PETSc.Mat) -> "MassSolver":
+        share_choice(self._G, G)
         return MassSolver(self._comm, M, G, A, self.iterative)
 
     def close(self) -> None:

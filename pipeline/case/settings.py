@@ -168,6 +168,7 @@ class SimulationSettings(Settings):
 
 
 class SolverSettings(Settings):
+    direct: Annotated[Literal["auto", "mumps", "multifrontal"], Keyword, Added] = "auto"
     mass: Annotated[Literal["direct", "iterative"], Keyword] = "direct"
     step: Annotated[Literal["direct", "iterative"], Keyword] = "direct"
 
@@ -201,7 +202,7 @@ class Case(Settings):
         reduction: How the reduced model is made.
         simulation: The times and the disturbance of the nonlinear test.
         placement: What `place` may choose, and where.
-        solver: Whether the mass projection and the time step are factored, or iterated.
+        solver: Which LU is used, and whether the mass projection and the time step are iterated.
         limits: The sizes past which a run is refused.
     """
 

@@ -80,7 +80,7 @@ def _compile_the_solver() -> None:
 
     with tempfile.TemporaryDirectory() as cache:
         os.environ["XDG_CACHE_HOME"] = cache
-        for source in Path(solvers.__file__).parent.glob("*.c"):
+        for source in Path(solvers.__file__).parent.rglob("*.c"):
             try:
                 compile_library(MPI.COMM_SELF, source)
             except ComputationError as error:

@@ -37,7 +37,7 @@ def start_ranks(ranks: int | None) -> None:
     start_mpi()
     from mpi4py import MPI
 
-    from stillwake.core.runtime.parallel import share_cores
+    from stillwake.core.runtime.threads import share_cores
 
     share_cores(MPI.COMM_WORLD)
 

@@ -22,6 +22,9 @@ Names = Annotated[
     list[str] | None,
     Option("--name", metavar="ROLE=NAME", help="Give a variable a role: M=Mass, A=-K, G=none."),
 ]
+Solver = Annotated[
+    str, Option(help="The LU: mumps, multifrontal, or auto, which is MUMPS on several ranks.")
+]
 
 
 def lqr(
@@ -40,6 +43,7 @@ def lqr(
     ] = None,
     max_dimension: Annotated[int, Option(help="Of the Krylov space.")] = 3000,
     names: Names = None,
+    solver: Solver = "auto",
     ranks: Ranks = None,
     output: Output = None,
     overwrite: Overwrite = False,
@@ -47,6 +51,7 @@ def lqr(
 ) -> None:
     """Compute the stabilising gain for your own matrices."""
     start(ranks, petsc)
+    from stillwake.core.solvers.choice import named_direct
     from stillwake.study import run_matrices
 
     options = {
@@ -59,7 +64,7 @@ def lqr(
         "names": _roles(names),
         "max_dimension": max_dimension,
     }
-    conclude(run_matrices(system, {"gain": options}, output, overwrite))
+    conclude(run_matrices(system, {"gain": options}, output, overwrite, named_direct(solver)))
 
 
 def reduce(
@@ -74,6 +79,7 @@ def reduce(
     form: Annotated[str, Option(help="galerkin (M_m, A_m) or arnoldi (T_m).")] = "galerkin",
     gain: Annotated[Path | None, Option(help="Reduce the closed loop of this K.")] = None,
     names: Names = None,
+    solver: Solver = "auto",
     ranks: Ranks = None,
     output: Output = None,
     overwrite: Overwrite = False,
@@ -81,6 +87,7 @@ def reduce(
 ) -> None:
     """Make a reduced model of your own matrices, and measure its error."""
     start(ranks, petsc)
+    from stillwake.core.solvers.choice import named_direct
     from stillwake.study import run_matrices
 
     options: dict[str, Any] = {
@@ -93,7 +100,7 @@ def reduce(
         "gain": gain,
         "names": _roles(names),
     }
-    conclude(run_matrices(system, {"reduce": options}, output, overwrite))
+    conclude(run_matrices(system, {"reduce": options}, output, overwrite, named_direct(solver)))
 
 
 def _matrix(option: str, text: str | None) -> list[float] | list[list[float]] | None:

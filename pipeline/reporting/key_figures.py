@@ -9,6 +9,7 @@ from stillwake.store.results import (
     RiccatiFigures,
     SimulationFigures,
     SteadyFigures,
+    solver_name,
 )
 
 type Row = tuple[str, str]
@@ -33,6 +34,9 @@ def key_figures(result: Result) -> list[Row]:
     if sizes := result.sizes:
         unknowns = f"{sizes.velocity} velocity and {sizes.pressure} pressure unknowns"
         rows.append(("size", f"{unknowns}; inputs: {sizes.inputs}, outputs: {sizes.outputs}"))
+    if solver := result.solver:
+        fallbacks = f"; fallbacks to MUMPS: {solver.fallbacks}" if solver.fallbacks else ""
+        rows.append(("direct solver", solver_name(solver.direct) + fallbacks))
     if result.steady:
         rows.append(("base flow", _base_flow_text(result.steady)))
     rows += _eigenvalue_rows(result)

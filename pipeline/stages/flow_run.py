@@ -14,6 +14,7 @@ from stillwake.control.controller import Controller, read_controller
 from stillwake.control.laws import UserLaw
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, on_root, on_root_only
+from stillwake.core.solvers.choice import SolverChoice, choice_for
 from stillwake.flow.devices.instruments import Instruments, Readings
 from stillwake.flow.devices.sensors import Sensor
 from stillwake.flow.remarks import Remark, warning
@@ -47,6 +48,7 @@ class FlowRun(Run):
     ) -> None:
         super().__init__(stages, folder, monitor, overwrite)
         self.case, self.neighbour = case, neighbour
+        SolverChoice(case.solver.direct).require_possible(self.comm)
         check_level(case, self.comm)
         check_steps(case, case.simulation.end, case.simulation.dt)
         self.given, self._was_passed_one = self._checked(given), given is not None
@@ -55,6 +57,10 @@ class FlowRun(Run):
     @property
     def subject(self) -> str:
         return subject_of(self.case)
+
+    @property
+    def solver_choice(self) -> SolverChoice:
+        return choice_for(self.flow.domain.G)
 
     @property
     def has_gain(self) -> bool:
@@ -70,6 +76,11 @@ class FlowRun(Run):
     def samples_sensors(self) -> bool:
         """Whether the feedback reads the sensors, and not the state."""
         return self.given is not None or self.case.control.feedback == "output"
+
+    def prepare(self) -> None:
+        super().prepare()
+        self.solver_choice.direct = self.case.solver.direct
+        self.solver_choice.memory_gb = self.case.limits.memory_gb
 
     def require_devices(self, stage: Stage, reads_sensors: bool = False) -> None:
         if not (self.case.is_instrumented if reads_sensors else self.case.can_close_loop):

@@ -3,12 +3,15 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
 from typing import Any, ClassVar, Protocol, Self
 
 from stillwake.core.runtime.error_agreement import all_or_none
 from stillwake.core.runtime.errors import InputError, StillwakeError
 from stillwake.core.runtime.interrupts import deferred_signals
 from stillwake.core.runtime.progress import Progress, silent
+from stillwake.core.solvers.choice import SolverChoice
+from stillwake.stages.solver_notes import SolverNotes
 from stillwake.store.folder import Record, RunFolder
 from stillwake.store.results import Result
 
@@ -92,11 +95,17 @@ class Run(ABC):
         """The stages that were asked for so far, each with whether it is announced."""
         self._shared: dict[Callable, Any] = {}
         self._unsaved: dict[Stage, Any] = {}
+        self._solver_notes = SolverNotes(self.comm, monitor.say)
 
     @property
     @abstractmethod
     def subject(self) -> str:
         """What the folder's results are about. Another subject may not take them over."""
+
+    @property
+    @abstractmethod
+    def solver_choice(self) -> SolverChoice:
+        """That of the run's saddle-point matrices."""
 
     @abstractmethod
     def heading(self) -> dict[str, Any]:
@@ -151,6 +160,9 @@ class Run(ABC):
             self.folder.discard(stage.name)
             with self.monitor.stage(stage.name) if announced else nullcontext(silent) as progress:
                 computed = stage.compute(self, progress)
+                unknowns = self.heading()["sizes"]["velocity"]
+                solver = self._solver_notes.after_stage(self.solver_choice, unknowns)
+                computed = replace(computed, figures=computed.figures | solver)
                 record = self.folder.save(stage.name, key, computed)
             self._unsaved[stage] = computed.unsaved
         return record

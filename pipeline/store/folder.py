@@ -24,6 +24,7 @@ from stillwake.core.files.storage import (
 )
 from stillwake.core.record import Record as Record
 from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.hosts import hosts_of
 from stillwake.core.runtime.interrupts import stop_if_asked
 from stillwake.core.runtime.parallel import Comm, on_root, on_root_only
 from stillwake.store.locks import FileLock
@@ -149,13 +150,15 @@ class RunFolder:
 
     def summarise(self, **about: Any) -> Result:
         """Write summary.json from the blocks of all finished stages."""
-        merged = (
-            {"warnings": []} | about | {"version": version("stillwake"), "ranks": self.comm.size}
-        )
+        merged: dict[str, Any] = {"warnings": []} | about | {"version": version("stillwake")}
+        merged |= {"ranks": self.comm.size, "hosts": len(hosts_of(self.comm))}
         for stage in self._files:
             for name, block in self._figures.get(stage, {}).items():
                 if name == "warnings":
                     merged[name] = merged[name] + block
+                elif name == "solver" and name in merged:
+                    fallbacks = merged[name]["fallbacks"] + block["fallbacks"]
+                    merged[name] = block | {"fallbacks": fallbacks}
                 else:
                     merged[name] = merged.get(name, {}) | block
         result = Result(folder=self.path, **merged)

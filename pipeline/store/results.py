@@ -45,6 +45,17 @@ class Sizes(Figures):
     outputs: int
 
 
+class SolverFigures(Figures):
+    """`direct` is the LU of the last stage that took one. `fallbacks` counts over all stages."""
+
+    direct: str
+    fallbacks: int
+
+
+def solver_name(direct: str) -> str:
+    return {"mumps": "MUMPS", "multifrontal": "multifrontal LU"}.get(direct, direct)
+
+
 class SteadyFigures(Figures):
     drag: float | None = None
     lift: float | None = None
@@ -158,7 +169,9 @@ class Result(Figures):
         symmetry_planes: The slip boundaries that stand for a mirror image of the flow. Modes
             that are antisymmetric about them were not examined.
         ranks: How many ran last.
+        hosts: On how many hosts they ran.
         sizes: The numbers of unknowns, inputs and outputs.
+        solver: The LU that was used, and how many factorisations MUMPS took over from it.
         steady: The base flow's forces and residual.
         spectrum: The rightmost eigenvalues of the open loop, and of the loop under the gain.
         placement: The loop with the given places, and with those of placed.toml.
@@ -178,7 +191,9 @@ class Result(Figures):
     time_unit: float | None = None
     symmetry_planes: list[str] | None = None
     ranks: int
+    hosts: int | None = None
     sizes: Sizes | None = None
+    solver: SolverFigures | None = None
     steady: SteadyFigures | None = None
     spectrum: SpectrumFigures | None = None
     placement: PlacementFigures | None = None
@@ -270,6 +285,7 @@ class SweepResult(Figures):
         version: Of Stillwake.
         name: Of the case.
         ranks: How many ran last.
+        hosts: On how many hosts they ran.
         points: The main figures of each point, or its error.
         critical_reynolds: The onset of instability, if it was asked for.
         design_reynolds: The point whose gain was tried at the others.
@@ -282,6 +298,7 @@ class SweepResult(Figures):
     version: str
     name: str
     ranks: int
+    hosts: int | None = None
     points: list[SweepPoint]
     critical_reynolds: float | None = None
     design_reynolds: float | None = None

@@ -5,6 +5,7 @@ import json
 from importlib.metadata import version
 
 from stillwake.case.settings import Case
+from stillwake.core.runtime.hosts import hosts_of
 from stillwake.reporting.display import Display
 from stillwake.reporting.final_step import report
 from stillwake.store.folder import RunFolder
@@ -25,6 +26,7 @@ def sweep_result(
         version=version("stillwake"),
         name=case.name,
         ranks=folder.comm.size,
+        hosts=len(hosts_of(folder.comm)),
         points=rows,
         critical_reynolds=onset,
         design_reynolds=design_reynolds,

@@ -8,6 +8,7 @@ from stillwake.core.files.matrices import SYSTEM_ROLES, read_matrices
 from stillwake.core.files.names import checked_names
 from stillwake.core.files.systems import scatter_system
 from stillwake.core.runtime.parallel import on_root, on_root_only
+from stillwake.core.solvers.choice import Direct, SolverChoice, choice_for
 from stillwake.stages.runner import Monitor, Run, Stage
 from stillwake.store.fingerprints import file_fingerprint, fingerprint
 from stillwake.store.folder import RunFolder
@@ -27,8 +28,10 @@ class MatrixRun(Run):
         folder: RunFolder,
         monitor: Monitor,
         overwrite: bool,
+        direct: Direct = "auto",
     ) -> None:
         super().__init__(stages, folder, monitor, overwrite)
+        SolverChoice(direct).require_possible(self.comm)
         self.path, self.asked = path, asked
         own_roles = [
             r for s in stages if isinstance(s, MatrixStage) and s.applies(self) for r in s.roles
@@ -40,6 +43,7 @@ class MatrixRun(Run):
         names = self.names_of(SYSTEM_ROLES)
         matrices = on_root_only(self.comm, lambda: read_matrices(path, names))
         self.system = scatter_system(self.comm, matrices)
+        self.solver_choice.direct = direct
         self.is_velocity, self.stored_weights = self.comm.bcast(
             matrices and (matrices.is_velocity, matrices.weights)
         )
@@ -49,6 +53,10 @@ class MatrixRun(Run):
     @property
     def subject(self) -> str:
         return f"the system {self.path.resolve()}"
+
+    @property
+    def solver_choice(self) -> SolverChoice:
+        return choice_for(self.system.G)
 
     def heading(self) -> dict[str, Any]:
         system = self.system

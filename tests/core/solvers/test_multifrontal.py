@@ -1,32 +1,60 @@
+from unittest.mock import patch
+
 from mpi4py import MPI
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from commands import ROOT, execute, python
-from frontal_on_ranks import saddle_blocks, solved
+from commands import ROOT, execute
+from direct_on_ranks import saddle_blocks, solved
 from hypothesis import given
 from hypothesis import strategies as st
 
 import stillwake as sw
-from stillwake.core.runtime.petsc import PETSc
-from stillwake.core.solvers import multifrontal, multifrontal_plan
+from stillwake.core.solvers.multifrontal import solver, subtrees
+from stillwake.core.solvers.saddle import SaddleSolver
 from stillwake.core.solvers.shifted import ShiftedSolver
+from stillwake.core.sparse import own_rows
 
-SCRIPT = ROOT / "tests" / "support" / "frontal_on_ranks.py"
-
-
-@given(st.integers(0, 999), st.integers(1, 3), st.integers(1, 17), st.integers(32, 70))
-def test_solutions_match_superlu(seed, parts, width, side):
-    engine, error = solved(MPI.COMM_SELF, *saddle_blocks(seed, parts, side), width)
-    assert engine == "FrontalSolver" and error < 1e-12
+SOURCES = sorted(path for folder in ("core", "flow") for path in (ROOT / folder).rglob("*.c"))
 
 
-@pytest.mark.parametrize("more", [0, 1])
-def test_solutions_match_superlu_on_more_ranks(many, more):
-    lines = [line.split() for line in python(SCRIPT, ranks=many + more).splitlines()]
-    assert [engine for engine, _ in lines] == 3 * ["FrontalSolver"]
-    assert max(float(error) for _, error in lines) < 1e-12
+def on_threads(count):
+    """However small the matrix."""
+    return (
+        patch.object(solver, "thread_count", lambda: count),
+        patch.object(subtrees, "_ENTRIES_FOR_A_THREAD", 1),
+    )
+
+
+@given(
+    st.integers(0, 999),
+    st.integers(1, 3),
+    st.integers(1, 17),
+    st.integers(2, 70),
+    st.integers(1, 7),
+)
+def test_solutions_match_superlu_on_any_number_of_threads(seed, parts, width, side, threads):
+    counted, unlimited = on_threads(threads)
+    with counted, unlimited:
+        use, error = solved(MPI.COMM_SELF, *saddle_blocks(seed, parts, side), width)
+    assert (use.factorisations, use.threads) == ({"multifrontal": 2}, threads)
+    assert error < 1e-12
+
+
+@pytest.mark.parametrize("shift", [2.0, 3j])
+def test_threads_repeat_their_own_bits_and_one_thread_s_digits(channel, shift):
+    system = channel.system
+    pencil = [(shift, own_rows(system.M)), (-1.0, own_rows(system.A))]
+    found = []
+    for count in (1, 3, 3):
+        counted, unlimited = on_threads(count)
+        with counted, unlimited:
+            saddle = SaddleSolver(system.comm, system.G, isinstance(shift, complex)).factor(pencil)
+        assert saddle.solver.engine.threads == count
+        found.append(saddle.solve(system.B))
+    assert np.array_equal(found[1], found[2])
+    assert np.abs(found[1] - found[0]).max() < 1e-12 * np.abs(found[0]).max()
 
 
 @pytest.mark.parametrize("diagonal", [0.0, 1e-9])
@@ -34,8 +62,10 @@ def test_a_matrix_that_needs_pivots_from_other_fronts_goes_to_mumps(diagonal):
     F, G = saddle_blocks(0)
     F = sp.csr_array(F + F.T)
     F.setdiag(diagonal)
-    engine, error = solved(MPI.COMM_SELF, F, G, 2)
-    assert engine == "MumpsSolver" and error < 1e-7
+    use, error = solved(MPI.COMM_SELF, F, G, 2)
+    assert use.factorisations == {"mumps": 2}
+    assert use.fallbacks == {"the matrix needs pivots from outside their fronts": 2}
+    assert error < 1e-7
 
 
 def test_a_singular_matrix_is_refused():
@@ -45,38 +75,19 @@ def test_a_singular_matrix_is_refused():
         solved(MPI.COMM_SELF, F, G, 1)
 
 
-def test_without_a_compiler_mumps_serves(monkeypatch, tmp_path):
-    monkeypatch.setattr(multifrontal, "_loaded", [])
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.setenv("CC", str(tmp_path / "no-compiler"))
-    engine, error = solved(MPI.COMM_SELF, *saddle_blocks(0), 2)
-    assert engine == "MumpsSolver" and error < 1e-12
-
-
-@pytest.mark.parametrize("source", sorted(ROOT.glob("[!.]*/*.c")), ids=lambda path: path.name)
+@pytest.mark.parametrize("source", SOURCES, ids=lambda path: path.name)
 def test_the_c_code_has_nothing_that_newer_compilers_refuse(source):
     # C23, the default since GCC 15, takes empty parentheses for no arguments.
     strict = ["-Wall", "-Wextra", "-Wstrict-prototypes", "-Werror", "-fsyntax-only"]
     assert execute(["cc", *strict, "-DD=3", source]) == ""
 
 
-def test_a_petsc_option_chooses_the_solver():
-    PETSc.Options()["pc_factor_mat_solver_type"] = "mumps"
-    try:
-        assert solved(MPI.COMM_SELF, *saddle_blocks(0), 1)[0] == "MumpsSolver"
-    finally:
-        del PETSc.Options()["pc_factor_mat_solver_type"]
-
-
 def test_the_mass_matrix_and_both_pencils_of_a_flow_share_one_analysis(channel, monkeypatch):
-    system, analyses, analyse = channel.system, [], multifrontal_plan.find_fronts
-    monkeypatch.setattr(multifrontal_plan, "_plans", {})
-    monkeypatch.setattr(
-        multifrontal_plan, "find_fronts", lambda *a: analyses.append(1) or analyse(*a)
-    )
-    system.mass.close()
-    assert np.isfinite(system.mass.solve(system.B)).all()
-    for pencil in (system, system.dual):
-        engine = ShiftedSolver(pencil).factor(2.0)._saddle.solver.engine
-        assert isinstance(engine, multifrontal.FrontalSolver)
-    assert len(analyses) == 1
+    system = channel.system
+    monkeypatch.setattr(solver, "_trees", {})
+    with patch.object(solver, "build_tree", wraps=solver.build_tree) as build:
+        system.mass.close()
+        assert np.isfinite(system.mass.solve(system.B)).all()
+        for pencil in (system, system.dual):
+            assert ShiftedSolver(pencil).factor(2.0)._saddle.solver.engine.name == "multifrontal"
+    assert build.call_count == 1

@@ -13,6 +13,7 @@ from stillwake.core.files.formats.mat_writer import write_system
 from stillwake.core.files.matrices import read_matrices
 from stillwake.core.runtime.petsc import PETSc
 from stillwake.core.solvers import mumps
+from stillwake.core.solvers.choice import choice_for
 from stillwake.core.solvers.shifted import ShiftedSolver
 from stillwake.core.sparse import Term
 
@@ -39,7 +40,9 @@ def test_a_singular_matrix_is_refused_and_the_solver_recovers():
 
 @pytest.fixture
 def system():
-    return sw.load_system(random_matrices(0))
+    system = sw.load_system(random_matrices(0))
+    choice_for(system.G).direct = "mumps"
+    return system
 
 
 def test_a_matrix_that_fails_under_an_earlier_analysis_is_analysed_again():
@@ -81,7 +84,7 @@ def test_too_little_workspace_is_retried_with_more(system, monkeypatch):
 
     monkeypatch.setattr(mumps.MumpsSolver, "_decompose", short_at_first)
     solver = ShiftedSolver(system).factor(1.0)
-    factors = solver._saddle.solver.engine._ksp.getPC().getFactorMatrix()
+    factors = solver._saddle.solver.engine.factors
     assert statuses == [-9, 0]
     assert factors.getMumpsIcntl(14) > mumps._WORKSPACE_PERCENT[0]
 
@@ -93,7 +96,7 @@ def test_petsc_options_reach_mumps(system):
         solver = ShiftedSolver(system).factor(1.0)
     finally:
         del options["mat_mumps_icntl_7"]
-    assert solver._saddle.solver.engine._ksp.getPC().getFactorMatrix().getMumpsInfog(7) == 0
+    assert solver._saddle.solver.engine.factors.getMumpsInfog(7) == 0
 
 
 @pytest.mark.parametrize("constraints", [0, 5])

@@ -56,7 +56,7 @@ def test_failures_on_several_ranks_are_told_once_and_keep_their_stages(tmp_path,
             1,
             [*run, *(f"--set=simulation.{b}" for b in blow_up), "-oriccati"],
         ),
-        "method found steady states": (
+        "method found base flows": (
             1,
             [*run, "--re=1e9", "--set=boundaries.Inlet.profile=uniform", "-osizes"],
         ),
@@ -110,12 +110,11 @@ def test_the_doctor_quotes_the_cause_of_a_fault(complaint):
 def test_the_doctor_finds_a_compiler_that_builds_forms_but_not_the_solver(tmp_path):
     picky = tmp_path / "cc"
     picky.write_text(
-        '#!/bin/sh\ncase "$*" in *multifrontal.c*) echo error: too new >&2; exit 1;; esac\n'
-        'exec cc "$@"'
+        '#!/bin/sh\ncase "$*" in *factors.c*) echo error: too new >&2; exit 1;; esac\nexec cc "$@"'
     )
     picky.chmod(0o755)
     output = stillwake("doctor", env={"CC": str(picky)}, status=1)
-    assert output.count("FAULT") == 1 and "without multifrontal.c" in output and "too new" in output
+    assert output.count("FAULT") == 1 and "without factors.c" in output and "too new" in output
 
 
 def test_the_doctor_keeps_open_mpi_settings_but_not_those_of_a_job(monkeypatch):

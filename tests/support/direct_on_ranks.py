@@ -1,4 +1,4 @@
-"""Seeded sparse matrices, solved by fronts and by SuperLU. As a script, it checks some of them."""
+"""Seeded sparse matrices, solved by our solvers and by SuperLU. As a script, it checks some."""
 
 from mpi4py import MPI
 
@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from stillwake.core.blocks import even_share
+from stillwake.core.solvers.choice import SolverChoice
 from stillwake.core.solvers.direct import DirectSolver
 from stillwake.core.sparse import Term
 
@@ -25,11 +26,14 @@ def saddle_blocks(seed, parts=1, side=36):
     return sp.csr_array(F + 5 * sp.eye_array(n)), G
 
 
-def solved(comm, F, G, width):
-    """The engine's name, and the largest error of two factorisations in a row."""
+def solved(comm, F, G, width, direct="auto"):
+    """The solvers' use, and the largest error of two factorisations in a row."""
     v, p = (even_share(comm, size) for size in G.shape)
-    solver, Gt = DirectSolver(comm, [v.stop - v.start, p.stop - p.start]), sp.csr_array(G.T)
-    f, errors = np.random.default_rng(0).standard_normal((len(F.indptr) - 1, width)), []
+    choice = SolverChoice(direct)
+    solver = DirectSolver(comm, [v.stop - v.start, p.stop - p.start], choice)
+    Gt = sp.csr_array(G.T)
+    f = np.random.default_rng(0).standard_normal((F.shape[0], width))
+    errors = []
     for weight in (1.0, 3.0):
         solver.factor([Term(0, 0, weight, F[v]), Term(0, 1, -1.0, G[v]), Term(1, 0, 1.0, Gt[p])])
         whole = sp.block_array([[weight * F, -G], [Gt, None]], format="csc")
@@ -37,13 +41,12 @@ def solved(comm, F, G, width):
         found = solver.solve(f[v], len(f[v]) + Gt[p].shape[0])
         own = np.vstack([right[v], right[len(f) :][p]])
         errors.append(np.abs(found - own).max() / np.abs(right).max())
-    name = type(solver.engine).__name__
     solver.close()
-    return name, max(comm.allgather(max(errors)))
+    return choice.use, max(comm.allgather(max(errors)))
 
 
 if __name__ == "__main__":
-    for parts, width in ((1, 1), (2, 3), (3, 11)):
-        engine, error = solved(MPI.COMM_WORLD, *saddle_blocks(parts, parts), width)
+    for parts, width in ((1, 1), (2, 3), (3, 35)):
+        use, error = solved(MPI.COMM_WORLD, *saddle_blocks(parts, parts), width)
         if MPI.COMM_WORLD.rank == 0:
-            print(engine, error)
+            print(*use.factorisations, error)

@@ -1,4 +1,4 @@
-/* Groups the unknowns of a sparse matrix into dense fronts. See fronts.py. */
+/* Groups the unknowns of a sparse matrix into dense fronts. See tree.py. */
 #include <stdint.h>
 
 /* The pattern is symmetric, and given by rows in the order of elimination. `leader` gets the last

@@ -1,7 +1,6 @@
-"""The order in which a sparse matrix is eliminated: its fronts, and each rank's share of them."""
+"""The assembly tree: the order in which a sparse matrix is eliminated, in dense fronts."""
 
 import ctypes
-import heapq
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -12,15 +11,14 @@ from stillwake.core.runtime.parallel import Indices
 from stillwake.core.runtime.petsc import MPI
 from stillwake.core.sparse import from_rows
 
-SHARED = -1
-"""In the place of a front's rank: every rank eliminates it."""
 # Narrow blocks of pivots stay well conditioned, and their inverses cheap.
 _MOST_PIVOTS = 64
+# About what the bookkeeping of one more front costs in a solve, in entries of the factors.
 _FREE_ZEROS = 200
 
 
 @dataclass(frozen=True, eq=False)
-class Fronts:
+class AssemblyTree:
     """Front f eliminates the unknowns first[f]…first[f + 1], which changes those of its border.
 
     `rows` has the matrix's row for each unknown. A border is sorted, and comes after its front.
@@ -44,72 +42,56 @@ class Fronts:
     def front_of(self) -> np.ndarray:
         return np.repeat(np.arange(len(self.widths), dtype=np.int32), self.widths)
 
-    def only(self, chosen: Indices) -> "Fronts":
-        """These fronts in this order, numbered anew. They must include all that they change."""
-        unknowns, borders = (_spans(starts, chosen) for starts in (self.first, self.border_start))
+    @property
+    def parents(self) -> Indices:
+        """The first front that each one changes. A root has the number of fronts."""
+        parents = np.full(len(self.widths), len(self.widths))
+        has_border = np.diff(self.border_start) > 0
+        parents[has_border] = self.front_of[self.border[self.border_start[:-1][has_border]]]
+        return parents
+
+    def reordered(self, order: Indices) -> "AssemblyTree":
+        """With the fronts in another order, in which each still comes before its parent."""
+        unknowns = _spans(self.first, order)
         renumbered = np.empty(len(self.rows), np.int32)
         renumbered[unknowns] = np.arange(len(unknowns))
-        first, border_start = (
-            _starts(np.diff(starts)[chosen]) for starts in (self.first, self.border_start)
+        return AssemblyTree(
+            self.rows[unknowns],
+            _starts(self.widths[order]),
+            _starts(np.diff(self.border_start)[order]),
+            renumbered[self.border[_spans(self.border_start, order)]],
         )
-        return Fronts(self.rows[unknowns], first, border_start, renumbered[self.border[borders]])
 
 
-def find_fronts(pattern: sp.csr_array, library: ctypes.CDLL) -> Fronts:
+def build_tree(pattern: sp.csr_array, library: ctypes.CDLL) -> AssemblyTree:
     """By nested dissection. No pivot is sought outside its own front."""
-    size, lacks_diagonal = pattern.shape[0], ~pattern.diagonal()
+    size = pattern.shape[0]
+    lacks_diagonal = ~pattern.diagonal()
     graph = sp.csr_array(pattern + pattern.T + sp.eye_array(size, dtype=bool))
     order = _with_late_constraints(graph, _dissected(graph), lacks_diagonal)
     ordered = _permuted(graph, order)
-    leaders, work = np.empty(size, np.int64), np.empty(5 * size, np.int64)
-    starts, columns = ordered.indptr.astype(np.int32), ordered.indices.astype(np.int32)
+    leaders = np.empty(size, np.int64)
+    work = np.empty(5 * size, np.int64)
     library.find_leaders(
         ctypes.c_int64(size),
-        starts.ctypes,
-        columns.ctypes,
+        ordered.indptr.astype(np.int32).ctypes,
+        ordered.indices.astype(np.int32).ctypes,
         ctypes.c_int64(_FREE_ZEROS),
         leaders.ctypes,
         work.ctypes,
     )
     order = order[np.argsort(leaders, kind="stable")]
-    widths = np.unique(leaders, return_counts=True)[1]
-    parts = -(-widths // _MOST_PIVOTS)
-    part, whole = _spans(_starts(parts), np.arange(len(parts))), np.repeat(widths, parts)
-    part -= np.repeat(_starts(parts)[:-1], parts)
-    first = np.repeat(_starts(widths)[:-1], parts) + whole * part // np.repeat(parts, parts)
-    first = np.append(first, size)
+    first = _narrow_fronts(np.unique(leaders, return_counts=True)[1])
     borders = _borders(_permuted(graph, order), first)
-    return Fronts(order, first, _starts(list(map(len, borders))), np.concatenate(borders))
+    return AssemblyTree(order, first, _starts(list(map(len, borders))), np.concatenate(borders))
 
 
-def share_out(fronts: Fronts, ranks: int) -> tuple[Indices, float]:
-    """Each front's rank or `SHARED`, and how many times faster than one rank that is.
-
-    Whole subtrees go to the ranks. The heaviest is split for as long as that may help.
-    """
-    count, entries = len(fronts.widths), fronts.entries
-    parents = np.full(count, count)
-    has_border = np.diff(fronts.border_start) > 0
-    parents[has_border] = fronts.front_of[fronts.border[fronts.border_start[:-1][has_border]]]
-    weights = [*entries.tolist(), 0]
-    children: list[list[int]] = [[] for _ in weights]
-    for front, parent in enumerate(parents.tolist()):
-        weights[parent] += weights[front]
-        children[parent].append(front)
-    roots, shared, best, least = children[count], 0, {}, np.inf
-    while roots and shared + (weights[count] - shared) / ranks < 0.99 * least:
-        roots = sorted(roots, key=lambda front: -weights[front])
-        loads, given = [(0, rank) for rank in range(ranks)], {}
-        for root in roots:
-            load, given[root] = loads[0]
-            heapq.heapreplace(loads, (load + weights[root], given[root]))
-        if (longest := shared + max(loads)[0]) < least:
-            best, least = given, longest
-        shared, roots = shared + int(entries[roots[0]]), roots[1:] + children[roots[0]]
-    owners = np.full(count + 1, SHARED)
-    for front in reversed(range(count)):
-        owners[front] = best.get(front, owners[parents[front]])
-    return owners[:count], weights[count] / least
+def _narrow_fronts(widths: Indices) -> Indices:
+    """Where the fronts start, once those that are too wide are cut into equal parts."""
+    parts = -(-widths // _MOST_PIVOTS)
+    whole = np.repeat(np.arange(len(widths)), parts)
+    part = np.arange(len(whole)) - _starts(parts)[whole]
+    return np.append(_starts(widths)[whole] + widths[whole] * part // parts[whole], widths.sum())
 
 
 def _dissected(graph: sp.csr_array) -> Indices:
@@ -131,7 +113,8 @@ def _with_late_constraints(graph: sp.csr_array, order: Indices, constraints: np.
 
 def _permuted(graph: sp.csr_array, order: Indices) -> sp.csr_array:
     """Its rows are not sorted."""
-    rows, turn = graph[order], np.argsort(order).astype(np.int32)
+    rows = graph[order]
+    turn = np.argsort(order).astype(np.int32)
     return sp.csr_array((rows.data, turn[rows.indices], rows.indptr), graph.shape)
 
 

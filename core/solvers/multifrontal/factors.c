@@ -1,9 +1,12 @@
-/* Block LU by dense fronts, and solves with it. See frontal.py.
+/* Block LU by dense fronts, and solves with it. See factors.py.
 
    A front has k pivots and a border of m later unknowns. Its storage is two column-major panels:
    L, which starts as F21 and ends as −F21 F11⁻¹, and U, which starts as [F11 F12]ᵀ and ends as
    F11⁻¹ [I −F12]. So each half of a solve is one product for each front. All L come first, and
-   then all U from the last front to the first: a solve reads the factors in one sweep. */
+   then all U from the last front to the first: a solve reads the factors in one sweep.
+
+   Threads work on subtrees, whose unknowns come before `top`. Each has its own `Factors`, which
+   differ only in their work space and their number. */
 #include <stdint.h>
 #include <string.h>
 
@@ -19,6 +22,7 @@ typedef struct {
                  const double *, int *, double *, double *, int *);
     void (*getrf)(int *, int *, double *, int *, int32_t *, int *);
     void (*getri)(int *, double *, int *, int32_t *, double *, int *, int *);
+    int64_t size, top, thread, threads;
 } Factors;
 
 typedef struct {
@@ -52,12 +56,10 @@ static inline void product(const Factors *all, const char *how, int rows, int co
         all->gemm(how, how + 1, &rows, &columns, &depth, &alpha, A, &lda, B, &ldb, &zero, C, &ldc);
 }
 
-/* Where each entry of some rows of the matrix goes among the values. `place` has each column's
-   unknown, or −1 if that is another rank's. Those entries, and the ones between unknowns from
-   `skipped` on, go to `nowhere`. */
+/* Where each entry of some rows of the matrix goes among the values. `unknowns` has the unknown of
+   each of these rows, and `place` that of each column. */
 void locate_rows(const Factors *all, int64_t count, const int32_t *unknowns, const int32_t *starts,
-                 const int32_t *columns, const int32_t *place, int64_t skipped, int64_t nowhere,
-                 uint32_t *targets)
+                 const int32_t *columns, const int32_t *place, uint32_t *targets)
 {
     for (int64_t row = 0; row < count; row++) {
         int i = unknowns[row];
@@ -65,9 +67,7 @@ void locate_rows(const Factors *all, int64_t count, const int32_t *unknowns, con
         int64_t U = own.U - all->values + (int64_t)(i - own.first) * (own.k + own.m);
         for (int64_t at = starts[row]; at < starts[row + 1]; at++) {
             int j = place[columns[at]];
-            if (j < 0 || (i >= skipped && j >= skipped))
-                targets[at] = nowhere;
-            else if (j >= own.first + own.k)
+            if (j >= own.first + own.k)
                 targets[at] = U + own.k + find(own.border, own.m, j);
             else if (j >= own.first)
                 targets[at] = U + j - own.first;
@@ -129,7 +129,26 @@ static void pack(double *to, const double *from, int rows, int columns, int down
                 *to++ = from[r * down + c * across];
 }
 
-/* Returns 1 at a singular block of pivots. */
+static inline int changes_top(const Factors *all, Front F)
+{
+    return F.m && F.border[F.m - 1] >= all->top;
+}
+
+/* Brings a front into its final form, once all its updates are made. */
+static void finish(const Factors *all, Front F)
+{
+    int k = F.k, m = F.m, tall = k + m;
+    double *W = all->work;
+    memcpy(W, F.L, sizeof(double) * m * k);
+    pack(F.L, W, m, k, 1, m);
+    product(all, "NN", m, k, k, -1, F.U + k, tall, F.U, tall, W + k, tall);
+    for (int c = 0; c < k; c++)
+        memcpy(W + c * tall, F.U + c * tall, sizeof(double) * k);
+    pack(F.U, W, k, tall, tall, 1);
+}
+
+/* Leaves out the updates of the top, on which threads would collide. Returns 1 at a singular
+   block of pivots. */
 int eliminate(const Factors *all, int64_t start, int64_t stop)
 {
     for (int64_t f = start; f < stop; f++) {
@@ -142,16 +161,34 @@ int eliminate(const Factors *all, int64_t start, int64_t stop)
         all->getri(&k, F.U, &tall, all->places, W, &room, &info);
         memcpy(W, F.L, sizeof(double) * m * k);
         product(all, "NT", m, k, k, -1, W, m, F.U, tall, F.L, m);
-        for (int a = 0; a < m;)
+        for (int a = 0; a < m && F.border[a] < all->top;)
             a = update(all, F, a);
-        memcpy(W, F.L, sizeof(double) * m * k);
-        pack(F.L, W, m, k, 1, m);
-        product(all, "NN", m, k, k, -1, F.U + k, tall, F.U, tall, W + k, tall);
-        for (int c = 0; c < k; c++)
-            memcpy(W + c * tall, F.U + c * tall, sizeof(double) * k);
-        pack(F.U, W, k, tall, tall, 1);
+        if (!changes_top(all, F))
+            finish(all, F);
     }
     return 0;
+}
+
+/* The updates that `eliminate` left out. The threads take the fronts of the top in turn, so each
+   entry is summed by one of them, in a fixed order. */
+void update_top(const Factors *all, int64_t start, int64_t stop)
+{
+    for (int64_t f = start; f < stop; f++) {
+        Front F = front(all, f);
+        for (int a = 0; changes_top(all, F) && a < F.m;) {
+            int i = F.border[a];
+            int mine = i >= all->top && all->front_of[i] % all->threads == all->thread;
+            a = mine ? update(all, F, a) : a + 1;
+        }
+    }
+}
+
+/* The fronts that waited for `update_top`. */
+void finish_rest(const Factors *all, int64_t count)
+{
+    for (int64_t f = all->thread; f < count; f += all->threads)
+        if (changes_top(all, front(all, f)))
+            finish(all, front(all, f));
 }
 
 #define INLINED static inline __attribute__((always_inline))
@@ -179,15 +216,20 @@ INLINED void times(const double *packed, int rows, int depth, const double *x, i
         sums[j % width] += sums[j];
 }
 
-INLINED void forward(Front F, int width, double *restrict X)
+/* Each thread adds to a copy of the top's rows of its own. The copies follow X. */
+INLINED void forward(const Factors *all, Front F, int width, double *restrict X)
 {
     Lanes sums[WIDEST];
+    const int64_t shared = all->top, to_copy = all->thread * (all->size - all->top);
     for (int top = 0; top < F.m; top += LANES) {
         int rows = F.m - top < LANES ? F.m - top : LANES;
         times(F.L + (int64_t)top * F.k, rows, F.k, X + (int64_t)F.first * width, width, sums);
-        for (int r = 0; r < LANES; r++)
-            for (int j = 0; j < width && r < rows; j++)
-                X[(int64_t)F.border[top + r] * width + j] += sums[j][r];
+        for (int r = 0; r < LANES && r < rows; r++) {
+            int64_t i = F.border[top + r];
+            i += i >= shared ? to_copy : 0;
+            for (int j = 0; j < width; j++)
+                X[i * width + j] += sums[j][r];
+        }
     }
 }
 
@@ -211,7 +253,7 @@ INLINED void backward(const Factors *all, Front F, int width, double *restrict X
     case w:                                                                                      \
         for (int64_t f = start; f < stop; f++)                                                   \
             back ? backward(all, front(all, start + stop - 1 - f), w, X)                         \
-                 : forward(front(all, f), w, X);                                                 \
+                 : forward(all, front(all, f), w, X);                                            \
         break;
 
 /* Half of a solve. X has a row of `width` ≤ WIDEST right-hand sides for each unknown. Nodes that
@@ -227,16 +269,19 @@ void sweep(const Factors *all, int64_t start, int64_t stop, int back, int width,
     }
 }
 
-/* From a column-major block to these places among the rows of X, or back. */
-void copy_rows(int64_t rows, int width, int back, double *restrict block, double *restrict X,
-               const int32_t *places)
+/* Rows start…stop of a column-major block go to their places in X. Those that it lacks are 0. */
+void load_rows(int64_t start, int64_t stop, int64_t rows, int width, const double *restrict block,
+               double *restrict X, const int32_t *places)
 {
-    for (int64_t i = 0; i < rows; i++) {
-        double *row = X + (int64_t)places[i] * width;
+    for (int64_t i = start; i < stop; i++)
         for (int j = 0; j < width; j++)
-            if (back)
-                block[j * rows + i] = row[j];
-            else
-                row[j] = block[j * rows + i];
-    }
+            X[(int64_t)places[i] * width + j] = i < rows ? block[j * rows + i] : 0;
+}
+
+void store_rows(int64_t start, int64_t stop, int64_t rows, int width, double *restrict block,
+                const double *restrict X, const int32_t *places)
+{
+    for (int64_t i = start; i < stop; i++)
+        for (int j = 0; j < width; j++)
+            block[j * rows + i] = X[(int64_t)places[i] * width + j];
 }

@@ -1,0 +1,86 @@
+"""How many threads this process may keep busy, and the pool that runs them."""
+
+import os
+from collections import Counter
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager
+from functools import cache
+
+from mpi4py import MPI
+
+from threadpoolctl import ThreadpoolController, threadpool_limits
+
+from stillwake.core.runtime.control_groups import cpu_quota
+from stillwake.core.runtime.hosts import hosts_of
+
+_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+def thread_count() -> int:
+    """The user's choice, or that of `share_cores`. Else a lone process takes all its cores."""
+    if chosen := _chosen():
+        return chosen
+    return _within_quota(len(_own_cores()), 1) if MPI.COMM_WORLD.size == 1 else 1
+
+
+def share_cores(comm: MPI.Intracomm) -> None:
+    """Keep ranks × threads within the cores, unless the user chose a thread count."""
+    own = _own_cores()
+    everyone = comm.allgather(own)
+    neighbours = next(host.ranks for host in hosts_of(comm) if comm.rank in host.ranks)
+    if _chosen():
+        return
+    # A launcher may have bound each rank to cores of its own.
+    users = Counter(core for rank in neighbours for core in everyone[rank])
+    share = round(sum(1 / users[core] for core in own), 6)
+    threads = _within_quota(share, len(neighbours))
+    # The variable reaches the BLAS libraries that are loaded later.
+    os.environ["OPENBLAS_NUM_THREADS"] = str(threads)
+    threadpool_limits(threads)
+
+
+def in_threads[T](work: Callable[[int], T], count: int) -> list[T]:
+    """work(0) … work(count − 1), side by side. That gains only outside the interpreter."""
+    others = [_pool().submit(work, thread) for thread in range(1, count)]
+    try:
+        first = work(0)
+    finally:
+        # No thread may outlive the arrays that it works on.
+        wait(others)
+    return [first, *(other.result() for other in others)]
+
+
+def serial_blas() -> AbstractContextManager:
+    """For threads of our own that call BLAS."""
+    return _blas_libraries().limit(limits=1)
+
+
+def _chosen() -> int | None:
+    # OpenMP allows a list, with a number for each level of nesting.
+    texts = (os.environ.get(name, "").partition(",")[0].strip() for name in _VARIABLES)
+    return min((int(text) for text in texts if text.isdecimal() and int(text)), default=None)
+
+
+def _own_cores() -> set[int]:
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))
+
+
+def _within_quota(cores: float, ranks: int) -> int:
+    return max(1, int(min(cores, cpu_quota() / ranks)))
+
+
+@cache
+def _blas_libraries() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(os.cpu_count(), "stillwake")
+
+
+# A forked child has the pool, but not its threads.
+os.register_at_fork(after_in_child=_pool.cache_clear)

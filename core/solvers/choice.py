@@ -1,0 +1,80 @@
+"""Which LU the saddle-point solves of a system take, and the record of which one they took."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Literal, get_args
+
+from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import Comm
+from stillwake.core.runtime.petsc import PETSc
+from stillwake.core.settings import spelling, suggestion
+
+type Direct = Literal["auto", "mumps", "multifrontal"]
+
+_ATTRIBUTE = "stillwake.solver_choice"
+
+
+@dataclass
+class SolverUse:
+    """`factorisations` are counted by solver, and `fallbacks` to MUMPS by cause."""
+
+    factorisations: Counter[str] = field(default_factory=Counter)
+    fallbacks: Counter[str] = field(default_factory=Counter)
+    threads: int = 1
+
+
+@dataclass
+class SolverChoice:
+    """`memory_gb` stands for the memory of all hosts together, if the user states it."""
+
+    direct: Direct = "auto"
+    memory_gb: float | None = None
+    use: SolverUse = field(default_factory=SolverUse)
+
+    def is_multifrontal(self, comm: Comm) -> bool:
+        self.require_possible(comm)
+        return self.direct != "mumps" and comm.size == 1 and not petsc_solver_options()
+
+    def require_possible(self, comm: Comm) -> None:
+        options = petsc_solver_options()
+        if self.direct == "multifrontal" and comm.size > 1:
+            raise InputError(
+                f"The multifrontal LU runs in a single process, and here {comm.size} ranks share "
+                'the solves. Choose "mumps" or "auto" for solver.direct (--solver), or start one '
+                "rank: its threads then use the cores."
+            )
+        if self.direct == "multifrontal" and options:
+            raise InputError(
+                f"The PETSc option -{options[0]} does not reach the multifrontal LU. Drop it, or "
+                'choose "mumps" or "auto" for solver.direct (--solver).'
+            )
+
+    def take_use(self) -> SolverUse:
+        """What was factored since the last call."""
+        use = self.use
+        self.use = SolverUse()
+        return use
+
+
+def choice_for(G: PETSc.Mat) -> SolverChoice:
+    """The choice travels with G, which all saddle-point matrices of a system have in common."""
+    if G.getAttr(_ATTRIBUTE) is None:
+        G.setAttr(_ATTRIBUTE, SolverChoice())
+    return G.getAttr(_ATTRIBUTE)
+
+
+def share_choice(G: PETSc.Mat, other_G: PETSc.Mat) -> None:
+    other_G.setAttr(_ATTRIBUTE, choice_for(G))
+
+
+def named_direct(text: str) -> Direct:
+    known = get_args(Direct.__value__)
+    if (name := spelling(text)) not in known:
+        raise InputError(f"There is no direct solver '{text}'. {suggestion(text, known)}")
+    return name
+
+
+def petsc_solver_options() -> list[str]:
+    """Those that the user gave for a direct solver."""
+    names = PETSc.Options().getAll()
+    return sorted(name for name in names if name.startswith(("pc_", "ksp_", "mat_mumps")))

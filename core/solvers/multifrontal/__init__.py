@@ -1,0 +1,1 @@
+"""The multifrontal LU of a single process, with threads over its subtrees."""

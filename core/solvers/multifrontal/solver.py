@@ -1,0 +1,107 @@
+"""A sparse LU that is laid out for its solves, of which a run makes thousands.
+
+The order is fixed beforehand, so the factors lie in memory just as a solve reads them. Pivots are
+sought only within a front; a residual shows whether that was enough.
+"""
+
+import ctypes
+import hashlib
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+
+from stillwake.core.runtime.compiled_code import CompileError, compile_library
+from stillwake.core.runtime.parallel import Array
+from stillwake.core.runtime.petsc import PETSc
+from stillwake.core.runtime.threads import thread_count
+from stillwake.core.solvers.accuracy import Accuracy, measure_accuracy
+from stillwake.core.solvers.layout import Layout
+from stillwake.core.solvers.multifrontal.factors import BLAS_ROUTINES, WIDEST, Factors
+from stillwake.core.solvers.multifrontal.subtrees import share_tree
+from stillwake.core.solvers.multifrontal.tree import AssemblyTree, build_tree
+from stillwake.core.sparse import Term
+
+# The places of the matrix's entries, and those of the factors' 32 GB, are held in 32 bits.
+_MOST_ENTRIES = 10**9
+_MOST_VALUES = 4 * 10**9
+# A step of iterative refinement squares the backward error, so it makes up for this much.
+_LARGEST_BACKWARD_ERROR = 1e-6
+# The real and the complex pencil, and a controller's or an actuator's states beside the first.
+_TREES_KEPT = 3
+_trees: dict[bytes, AssemblyTree] = {}
+
+
+class UnsuitableError(Exception):
+    """The multifrontal LU cannot serve. The message ends a sentence that starts with "since"."""
+
+
+class MultifrontalSolver:
+    """A `DirectSolver` in a single process, for matrices that need little pivoting."""
+
+    name = "multifrontal"
+
+    def __init__(self, sizes: Sequence[int]) -> None:
+        self.threads = 1
+        self._layout = Layout(MPI.COMM_SELF, sizes)
+        self._factors: Factors | None = None
+
+    def factor(self, terms: Sequence[Term]) -> Accuracy:
+        self._factors = self._factors or self._allocate(terms)
+        self.threads = self._factors.threads
+        if self._factors.compute(terms):
+            accuracy = measure_accuracy(self._layout, terms, self.solve)
+            if not accuracy.is_singular and accuracy.backward <= _LARGEST_BACKWARD_ERROR:
+                return accuracy
+        raise UnsuitableError("the matrix needs pivots from outside their fronts")
+
+    def solve(self, rhs: Array, rows: int) -> Array:
+        assert self._factors is not None
+        rhs = np.asfortranarray(rhs, float)
+        solution = np.empty((rows, rhs.shape[1]), order="F")
+        for start in range(0, rhs.shape[1], WIDEST):
+            columns = slice(start, start + WIDEST)
+            self._factors.solve(rhs[:, columns], solution[:, columns])
+        return solution
+
+    def close(self) -> None:
+        self._factors = None
+
+    def _allocate(self, terms: Sequence[Term]) -> Factors:
+        if not PETSc.Sys.hasExternalPackage("metis"):
+            raise UnsuitableError("this PETSc was built without METIS")
+        if not all(BLAS_ROUTINES):
+            raise UnsuitableError("SciPy's BLAS takes 64-bit integers")
+        if isinstance(libraries := _libraries(), CompileError):
+            raise UnsuitableError(f"its C code did not compile ({libraries.gist})")
+        if sum(term.rows.nnz for term in terms) > _MOST_ENTRIES:
+            raise UnsuitableError("the matrix is too large for its 32-bit indices")
+        tree = _tree_for(self._layout.pattern(terms), libraries[0])
+        if tree.entries.sum() > _MOST_VALUES:
+            raise UnsuitableError("the factors are too large for its 32-bit indices")
+        return Factors(self._layout, share_tree(tree, thread_count()), libraries[1])
+
+
+def _tree_for(pattern: sp.csr_array, library: ctypes.CDLL) -> AssemblyTree:
+    digest = hashlib.sha1(usedforsecurity=False)
+    digest.update(pattern.indptr.astype(np.int32))
+    digest.update(pattern.indices.astype(np.int32))
+    key = digest.digest()
+    _trees[key] = _trees.pop(key) if key in _trees else build_tree(pattern, library)
+    for stale in list(_trees)[:-_TREES_KEPT]:
+        del _trees[stale]
+    return _trees[key]
+
+
+@cache
+def _libraries() -> list[ctypes.CDLL] | CompileError:
+    """A failure is remembered too: matrices need no compiler."""
+    sources = [Path(__file__).with_name(name) for name in ("tree.c", "factors.c")]
+    try:
+        return [compile_library(MPI.COMM_SELF, source) for source in sources]
+    except CompileError as error:
+        return error.with_traceback(None)

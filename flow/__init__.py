@@ -1,1 +1,1 @@
-"""Taylor-Hood flow: steady state, actuators, sensors, linearisation and time stepping."""
+"""Taylor-Hood flow: base flow, actuators, sensors, linearisation and time stepping."""

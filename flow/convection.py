@@ -21,13 +21,15 @@ def top_speed(space: TaylorHood, field: Array) -> float:
 
 
 def stable_time_step(space: TaylorHood, speed: float, viscosity: float) -> float:
-    """A step at which the extrapolated term stays stable for a deviation w of this top speed.
+    """A step at which the extrapolated term stays stable for a perturbation w of this top speed.
 
     A step multiplies a wave of number k by about 1 + ¾(k w dt)⁴ − ν k² dt, and the shortest wave
     is a fraction of the smallest cell. Below ν/w², diffusion wins on any mesh. The built-in wakes
     blow up at 1.3 to 2.5 times this step.
     """
-    sizes, w, d = space.quadrature[1].sum(axis=0), max(speed, 1e-30), space.dimension
+    sizes = space.quadrature[1].sum(axis=0)
+    w = max(speed, 1e-30)
+    d = space.dimension
     h = (math.factorial(d) * min(space.comm.allgather(sizes.min(initial=math.inf)))) ** (1 / d)
     return max(0.55 * (viscosity * h**2 / w**4) ** (1 / 3), 0.5 * viscosity / w**2)
 
@@ -36,12 +38,14 @@ class Convection:
     """Gives the term and M w in one pass over the cells, whose curved geometry is tabulated."""
 
     def __init__(self, space: TaylorHood) -> None:
-        (shapes, weights), d = space.quadrature, space.dimension
+        shapes, weights = space.quadrature
+        d = space.dimension
         padded = partial(_padded, length=8 * (d - 1))
         inverse = np.linalg.inv(space.jacobians(shapes)).reshape(*weights.shape, d * d)
         # For each cell: the weights times ∂ξ/∂x, ∂ξ/∂y, …, ∂η/∂x, … and 1.
         geometry = np.dstack([inverse, np.ones_like(weights)]) * weights[..., None]
-        self._size, self._cells = space.size, weights.shape[1]
+        self._size = space.size
+        self._cells = weights.shape[1]
         self._vectors = [dolfinx.la.vector(space.V.dofmap.index_map, d) for _ in range(3)]
         self._arrays: list[np.ndarray] = [
             np.ascontiguousarray(space.V.dofmap.list, np.intc),
@@ -58,7 +62,9 @@ class Convection:
     def __call__(self, w: Array) -> tuple[Array, Array]:
         """N(w) and M w."""
         field, N, Mw = self._arrays[-3:]
-        field[: self._size], N[:], Mw[:] = w, 0.0, 0.0
+        field[: self._size] = w
+        N[:] = 0.0
+        Mw[:] = 0.0
         self._vectors[0].scatter_forward()
         self._kernel(self._cells, *self._addresses)
         for vector in self._vectors[1:]:

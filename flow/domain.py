@@ -1,4 +1,4 @@
-"""A mesh with its boundary conditions: which unknowns are free, and what the others hold."""
+"""A mesh with its boundary conditions: which unknowns are free, and the values of the others."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -14,15 +14,17 @@ from stillwake.core.settings import suggestion
 from stillwake.core.solvers.saddle import MassSolver, SaddleSolver
 from stillwake.core.sparse import from_rows, transposed
 from stillwake.flow.boundaries.conditions import Boundary, FarField, MovingWall, Slip, Wall
-from stillwake.flow.boundaries.held_velocity import HeldVelocity
+from stillwake.flow.boundaries.dirichlet import DirichletData
 from stillwake.flow.boundaries.stream import stream_direction, wind_axes
 from stillwake.flow.forms import NavierStokes
 from stillwake.flow.remarks import Remark, note, written
 from stillwake.flow.space import TaylorHood
 from stillwake.mesh.boundaries.sides import Foot, Side, joined
 
-# How far outside the fluid a point may be typed. A finer mesh must not refuse a rounded number.
-_REACH_IN_EDGES, _REACH_IN_BODIES = 0.4, 0.01
+# How far outside the fluid a point may be typed, in edges: a polygon cuts into a round wall.
+_REACH_IN_EDGES = 0.4
+# The same in sizes of the body, since a finer mesh must not refuse a rounded number.
+_REACH_IN_BODIES = 0.01
 
 
 class Domain:
@@ -43,16 +45,18 @@ class Domain:
         iterative: frozenset[str] = frozenset(),
     ) -> None:
         self.iterative = iterative
-        self.space, self.comm = space, space.comm
-        self.curves, self.conditions = curves, conditions
-        self.held = HeldVelocity(curves, conditions, speed)
-        self.outline = self.held.outline
+        self.space = space
+        self.comm = space.comm
+        self.curves = curves
+        self.conditions = conditions
+        self.dirichlet = DirichletData(curves, conditions, speed)
+        self.outline = self.dirichlet.outline
         self.flux_weights = np.sum([space.on_curve(c, c.flux_weights) for c in curves.values()], 0)
-        self.boundary_values = space.on_curve(self.outline, self.held.values)
+        self.boundary_values = space.on_curve(self.outline, self.dirichlet.values)
         fixed = np.zeros(len(space.nodes.ids), dtype=bool)
-        for part in self.held.parts.values():
+        for part in self.dirichlet.parts.values():
             fixed |= np.isin(space.nodes.ids, part.nodes)
-        self.walls = {n for n in self.held.parts if not isinstance(conditions[n], FarField)}
+        self.walls = {n for n in self.dirichlet.parts if not isinstance(conditions[n], FarField)}
         self.enclosed = not self.exits
         self.P, keys = self._free_directions(fixed)
         self.velocity = Numbering.by_rank_of(self.comm, keys)
@@ -81,8 +85,8 @@ class Domain:
         """The edges through which fluid passes freely, by boundary."""
         exits = {}
         for name, curve in self.curves.items():
-            if name in self.held.parts:
-                curve = curve[~curve.within([self.held.parts[name]])]
+            if name in self.dirichlet.parts:
+                curve = curve[~curve.within([self.dirichlet.parts[name]])]
             if len(curve) and not isinstance(self.conditions[name], Slip):
                 exits[name] = curve
         return exits
@@ -90,7 +94,7 @@ class Domain:
     @cached_property
     def wind_axes(self) -> Array:
         """Rows: the directions of drag, of lift, and in 3D of the side force."""
-        return wind_axes(stream_direction(self.held, self.conditions))
+        return wind_axes(stream_direction(self.dirichlet, self.conditions))
 
     def sides_of(self, kind: type[Boundary]) -> list[Side]:
         """The boundaries with this kind of condition."""
@@ -119,14 +123,14 @@ class Domain:
         beside = np.setdiff1d(vertices, self.outline.nodes[self.outline.folds])
         return self.space.probe(foot.point, beside)
 
-    def require_balance(self, field: Array, subject: str, mend: str) -> None:
+    def require_balance(self, field: Array, subject: str, fix: str) -> None:
         """An enclosed flow cannot take in any fluid."""
         net, gross = total(
             self.comm, [self.flux_weights @ field, np.abs(self.flux_weights * field).sum()]
         )
         scale = max(gross, 1e-6 * total(self.comm, np.abs(self.flux_weights).sum()))
         if self.enclosed and abs(net) > 1e-6 * scale:
-            raise InputError(f"{subject}: a net flux of {net:.3g} enters an enclosed flow. {mend}")
+            raise InputError(f"{subject}: a net flux of {net:.3g} enters an enclosed flow. {fix}")
 
     def wall(self, name: str) -> Side:
         """The curve of a boundary whose velocity is prescribed."""
@@ -212,7 +216,8 @@ class Domain:
 
     def _free_directions(self, fixed: np.ndarray) -> tuple[sp.csr_array, Indices]:
         """P, and for each of its columns a key that does not depend on the partition."""
-        space, d = self.space, self.space.dimension
+        space = self.space
+        d = self.space.dimension
         ways = np.tile(np.eye(d), (len(fixed), 1, 1))
         stored = ways != 0
         if slips := self.sides_of(Slip):

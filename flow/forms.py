@@ -21,7 +21,9 @@ class NavierStokes:
         self._space = space
         w = self._w = dolfinx.fem.Function(space.V)
         nu = self._viscosity = dolfinx.fem.Constant(space.mesh, 1.0)
-        u, v, p = ufl.TrialFunction(space.V), ufl.TestFunction(space.V), ufl.TrialFunction(space.Q)
+        u = ufl.TrialFunction(space.V)
+        v = ufl.TestFunction(space.V)
+        p = ufl.TrialFunction(space.Q)
         dx = ufl.dx(degree=QUADRATURE_DEGREE)
 
         F = -(nu * inner(grad(w), grad(v)) + inner(grad(w) * w, v)) * dx
@@ -50,7 +52,8 @@ class NavierStokes:
         """The matrix without DOLFINx's blocks, which boundary conditions break up."""
         blocked = dolfinx.fem.petsc.assemble_matrix(form)
         blocked.assemble()
-        rows, columns = own_rows(blocked), blocked.local_size[1]
+        rows = own_rows(blocked)
+        columns = blocked.local_size[1]
         blocked.destroy()
         if drop_zeros:
             rows.eliminate_zeros()

@@ -1,9 +1,9 @@
-"""The linear system about a steady state, with exact Dirichlet boundary control.
+"""The linear system about a base flow, with exact Dirichlet boundary control.
 
 Prescribing v = Φu on the walls would bring in u' and a constraint that is not zero. The lifting Z
 equals Φ on the walls, is divergence-free, and is M-orthogonal to the divergence-free fields that
-vanish there. With the deviation written as P v + Z u, the u' term is a gradient and falls into
-the pressure, which leaves the paper's form with B = PᵀA Z.
+vanish there. With the perturbation written as P v + Z u, the u' term is a gradient and falls
+into the pressure, which leaves the paper's form with B = PᵀA Z.
 
 Pressure and forces do feel u'. So an actuator can have a lag τ: its action a, with τ a' = u − a,
 then takes the place of u above and is a state, whose rate the outputs can use.
@@ -47,7 +47,7 @@ class Linearization:
         return self.domain.P @ X[: self.domain.P.shape[1]]
 
     def close(self) -> None:
-        """Free the matrices that belong to this steady state."""
+        """Free the matrices that belong to this base flow."""
         for system in (self.fluid, self.system, self.regulated):
             if "dual" in vars(system):
                 system.dual.A.destroy()
@@ -95,7 +95,9 @@ def output_terms(
     domain: Domain, A: PETSc.Mat, viscosity: float, readings: Readings, inputs: InputTerms
 ) -> tuple[Array, Array, Array]:
     """C, D and E of y = C v + D a + E a', where a are the actuators' actions."""
-    comm, Z, weights = domain.comm, inputs.lifting, _without_pressure(domain, readings)
+    comm = domain.comm
+    Z = inputs.lifting
+    weights = _without_pressure(domain, readings)
     At = transposed(A)
     c = readings.velocity + viscosity * readings.shear + multiply(At, weights)
     At.destroy()
@@ -106,7 +108,8 @@ def output_terms(
 def _with_lags(fluid: System, E: Array, lags: Array) -> System:
     """E has the outputs' terms in the rate of each actuator's action."""
     lagging = np.flatnonzero(lags)
-    rates, own = 1 / lags[lagging], own_share(fluid.comm, len(lagging))
+    rates = 1 / lags[lagging]
+    own = own_share(fluid.comm, len(lagging))
     # With the mass of a velocity, the new states weigh like the others in every norm.
     mass = float(total(fluid.comm, fluid.M.getDiagonal().array.sum())) / fluid.velocity.size
     system = with_states(fluid, -np.diag(rates), fluid.B[:, lagging], mass)

@@ -1,4 +1,4 @@
-"""Where a mode is made, and where a wall can move it: what its adjoint tells."""
+"""A mode's structural sensitivity, and its controllability from a wall, from its adjoint."""
 
 import numpy as np
 
@@ -24,7 +24,8 @@ def wall_traction(linear: Linearization, value: complex, adjoint: ComplexArray) 
 
     They are the residuals of the adjoint equation, so they spare the lifting of each Φ.
     """
-    domain, w = linear.domain, linear.fields(adjoint)
+    domain = linear.domain
+    w = linear.fields(adjoint)
     At = transposed(linear.jacobian)
     r = multiply(At, w) - value * multiply(domain.equations.M, w)
     At.destroy()
@@ -34,13 +35,14 @@ def wall_traction(linear: Linearization, value: complex, adjoint: ComplexArray) 
     return r + real + 1j * imaginary
 
 
-def slot_reach(linear: Linearization, traction: ComplexArray, wall: str) -> Array:
+def slot_controllability(linear: Linearization, traction: ComplexArray, wall: str) -> Array:
     """How fast a unit flux through a narrow slot drives the modes, at the middle of each edge.
 
     The function of such a node is a parabolic slot. The values are whole on every rank, in the
     order of the wall's `middles`.
     """
-    space, curve = linear.domain.space, linear.domain.curves[wall]
+    space = linear.domain.space
+    curve = linear.domain.curves[wall]
     chosen = np.searchsorted(curve.nodes, curve.middles)
     r = np.zeros((len(curve.middles), space.dimension, traction.shape[1]), complex)
     _, there, here = np.intersect1d(curve.middles, space.nodes.ids, return_indices=True)

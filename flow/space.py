@@ -21,6 +21,7 @@ from stillwake.mesh.distributed import CELL_NAMES, TO_BASIX
 from stillwake.mesh.simplices import barycentric, pulled_back
 from stillwake.mesh.triangulation import facet_numbers
 
+# Exact for the convective term on straight cells: 2 + 1 + 2.
 QUADRATURE_DEGREE = 5
 # In cell widths: lets a point on a curved wall count as inside the mesh that approximates it.
 _REACH = 0.02
@@ -41,9 +42,11 @@ class TaylorHood:
     """P2 velocities and P1 pressures, numbered by the mesh's nodes."""
 
     def __init__(self, comm: Comm, mesh: dolfinx.mesh.Mesh) -> None:
-        self.comm, self.mesh = comm, mesh
+        self.comm = comm
+        self.mesh = mesh
         self.dimension: int = mesh.topology.dim
-        self._cell_type, d = basix.CellType[CELL_NAMES[self.dimension]], self.dimension
+        self._cell_type = basix.CellType[CELL_NAMES[self.dimension]]
+        d = self.dimension
         self.V = dolfinx.fem.functionspace(mesh, ("Lagrange", 2, (d,)))
         self.Q = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
         # The geometry is quadratic too, so its nodes are those of the velocity.
@@ -112,7 +115,8 @@ class TaylorHood:
         own = self._cell_vertices[near][:, corners].reshape(-1, d)
         wanted, held = np.split(facet_numbers(np.vstack([side.facets[:, :d], own])), [len(side)])
         _, facets, found = np.intersect1d(wanted, held, return_indices=True)
-        cells, opposite = near[found // (d + 1)], found % (d + 1)
+        cells = near[found // (d + 1)]
+        opposite = found % (d + 1)
 
         facet_type = basix.CellType.interval if d == 2 else basix.CellType.triangle
         points, weights = basix.make_quadrature(facet_type, QUADRATURE_DEGREE)
@@ -139,7 +143,9 @@ class TaylorHood:
         """Σ values·φ(points) for every velocity function φ, over the points in the fluid."""
         which, cells, places = self._candidates(points)
         inside = barycentric(places).min(axis=1) >= -1e-9
-        which, cells, places = which[inside], cells[inside], places[inside]
+        which = which[inside]
+        cells = cells[inside]
+        places = places[inside]
         holders = total(self.comm, np.bincount(which, minlength=len(points)))
         by_cell = np.zeros(self._cell_unknowns.shape[::-1])
         shares = values[which] / holders[which, None]
@@ -161,7 +167,8 @@ class TaylorHood:
         _, near, places = self._candidates(point[None])
         if beside is not None:
             on_this_side = np.isin(self._cell_vertices[near], beside).any(axis=1)
-            near, places = near[on_this_side], places[on_this_side]
+            near = near[on_this_side]
+            places = places[on_this_side]
         weights = barycentric(places)
         depth = np.minimum(weights.min(axis=1), 0.0)
         best = self.comm.allreduce(depth.max(initial=-np.inf), MPI.MAX)
@@ -169,10 +176,13 @@ class TaylorHood:
             raise InputError(f"the point {point.tolist()} is outside the fluid. Move it inside.")
         holders = np.flatnonzero(depth >= best - 1e-9)
         share = 1 / float(total(self.comm, len(holders)))
-        (cells, nodes, _), vertices = self.cell_points.shape, self.dimension + 1
-        velocity, pressure = np.zeros((vertices, nodes, cells)), np.zeros((vertices, cells))
+        cells, nodes, _ = self.cell_points.shape
+        vertices = self.dimension + 1
+        velocity = np.zeros((vertices, nodes, cells))
+        pressure = np.zeros((vertices, cells))
         for index in holders:
-            cell, shapes = near[index], self.shapes_at(places[[index]])[:, 0]
+            cell = near[index]
+            shapes = self.shapes_at(places[[index]])[:, 0]
             gradients = np.linalg.solve(shapes[1:] @ self.cell_points[cell], shapes[1:])
             velocity[:, :, cell] = share * np.vstack([shapes[0], gradients])
             pressure[:, cell] = share * weights[index]
@@ -180,7 +190,8 @@ class TaylorHood:
 
     def gradient(self, field: Array) -> Array:
         """∂vᵢ/∂xⱼ at this rank's nodes as (node, i, j), averaged over the cells around each."""
-        (shapes, inverses, counts), values = self._at_nodes, self.by_cell(field)
+        shapes, inverses, counts = self._at_nodes
+        values = self.by_cell(field)
         slopes = np.einsum("rqa,iac->riqc", shapes, values, optimize=True)
         columns = [self.assemble(np.einsum("rqc,riqc->iqc", along, slopes)) for along in inverses]
         return self.by_node(np.column_stack(columns) / counts[:, None])

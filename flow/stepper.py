@@ -66,8 +66,12 @@ class Simulation:
 
     def __init__(self, linear: Linearization, dt: float, disturbance: Array) -> None:
         domain = linear.domain
-        self.linear, self.dt, self.comm = linear, dt, domain.comm
-        self._M, self._P, self._Pt = domain.equations.M, domain.P, domain.P.T.tocsr()
+        self.linear = linear
+        self.dt = dt
+        self.comm = domain.comm
+        self._M = domain.equations.M
+        self._P = domain.P
+        self._Pt = domain.P.T.tocsr()
         self._convection = Convection(domain.space)
         self._solver = SaddleSolver(self.comm, domain.G, iterative="step" in domain.iterative)
         self._factor()
@@ -97,7 +101,8 @@ class Simulation:
     @property
     def rate(self) -> float:
         """‖w'‖ / ‖w‖ over the last step: the angular frequency, if one mode is all that moves."""
-        now, before = self._now, self._before
+        now = self._now
+        before = self._before
         change = float(total(self.comm, (now.w - before.w) @ (now.Mw - before.Mw)))
         return math.sqrt(abs(change) / (2 * self.energy)) / self.dt if self.energy else 0.0
 
@@ -122,7 +127,8 @@ class Simulation:
         now = self._level(w)
         v, p = self._back_substitute(1.5 / self.dt * now.Mw - now.N)
         self._before, self._now = self._level(w - 1.5 * (self._P @ v - w)), now
-        self.steps, self.u = 0, np.zeros(self.linear.system.inputs)
+        self.steps = 0
+        self.u = np.zeros(self.linear.system.inputs)
         self._lags.restore(self.u, np.zeros(0))
         self._read(p, (now.Mw - self._before.Mw) / self.dt)
 
@@ -137,16 +143,20 @@ class Simulation:
         """
         if not hasattr(u, "input"):
             u = checked_input(u, len(self.u))
-        now, before = self._now, self._before
+        now = self._now
+        before = self._before
         history = (2 / self.dt) * now.Mw - (0.5 / self.dt) * before.Mw
         v, p = self._back_substitute(history - 2 * now.N + before.N)
         if not isinstance(u, np.ndarray):
             u = u.input(self.t + self.dt, self.y, *self._lags.outlook(v))  # type: ignore[union-attr]
-        w, actions = self._P @ v, self._lags.advance(u)
+        w = self._P @ v
+        actions = self._lags.advance(u)
         if actions.any():
             w += self._field_response @ actions
             p += self._pressure_response @ actions
-        self._before, self._now, self.u = now, self._level(w), u
+        self._before = now
+        self._now = self._level(w)
+        self.u = u
         self.steps += 1
         self._read(p, (1.5 / self.dt) * self._now.Mw - history)
         if not self.energy < self._most_energy:
@@ -163,11 +173,14 @@ class Simulation:
         Args:
             dt: The new step. `t` must be a whole number of them.
         """
-        steps, ratio = round(self.t / dt) if dt > 0 else -1, dt / self.dt
+        steps = round(self.t / dt) if dt > 0 else -1
+        ratio = dt / self.dt
         if steps < 0 or not math.isclose(steps * dt, self.t, rel_tol=1e-9):
             raise InputError(f"t = {self.t:g} is not a whole number of steps of {dt:g}.")
-        memory, now = self._lags.rescaled_memory(ratio), self._now.w
-        self.dt, self.steps = dt, steps
+        memory = self._lags.rescaled_memory(ratio)
+        now = self._now.w
+        self.dt = dt
+        self.steps = steps
         self._factor()
         self._lags.restore(self.u, memory)
         self._before = self._level(now - ratio * (now - self._before.w))
@@ -192,7 +205,9 @@ class Simulation:
         """
         local = self.linear.domain.space.unknowns.scatter(fields)
         self._before, self._now = (self._level(w.copy()) for w in local.T)
-        self.steps, self.energy, system = int(readings[0]), float(readings[1]), self.linear.system
+        self.steps = int(readings[0])
+        self.energy = float(readings[1])
+        system = self.linear.system
         ends = np.cumsum([len(self._steady_forces), system.inputs, system.outputs])
         forces, self.u, self.y, memory = np.split(readings[2:], ends)
         self._take_forces(forces)
@@ -203,8 +218,10 @@ class Simulation:
         self._solver.close()
 
     def _factor(self) -> None:
-        linear, dt = self.linear, self.dt
-        instruments, system = linear.instruments, linear.fluid
+        linear = self.linear
+        dt = self.dt
+        instruments = linear.instruments
+        system = linear.fluid
         saddle = self._solver
         saddle.factor([(1.5 / dt, own_rows(system.M)), (-1.0, own_rows(system.A))])
         Phi = instruments.wall
@@ -224,16 +241,20 @@ class Simulation:
 
     def _prepare_readings(self) -> None:
         """Drag, lift and the sensors as sparse weights on w, p, u, and on M w' + N(w)."""
-        linear, domain, sensors = self.linear, self.linear.domain, self.linear.instruments
+        linear = self.linear
+        domain = self.linear.domain
+        sensors = self.linear.instruments
         both = sensors.drag_and_lift, sensors
         chi = np.hstack([each.force for each in both])
         At = transposed(linear.jacobian)
-        on_field, on_pressure = multiply(At, chi), multiply(domain.divergence, chi)
+        on_field = multiply(At, chi)
+        on_pressure = multiply(domain.divergence, chi)
         At.destroy()
         viscosity = linear.steady.viscosity
         on_field += np.hstack([each.velocity + viscosity * each.shear for each in both])
         on_pressure += domain.R.T @ np.hstack([each.pressure for each in both])
-        self._on_field, self._on_pressure = sp.csr_array(on_field.T), sp.csr_array(on_pressure.T)
+        self._on_field = sp.csr_array(on_field.T)
+        self._on_pressure = sp.csr_array(on_pressure.T)
         self._on_input = chi.T @ sensors.body_force
         self._body = np.flatnonzero(chi.any(axis=1))
         self._on_inertia = -chi[self._body].T
@@ -242,14 +263,17 @@ class Simulation:
         self._most_energy = _BLOW_UP * total(self.comm, steady @ multiply(self._M, steady)) / 2
 
     def _read(self, p: Array, acceleration: Array) -> None:
-        now, body, self.pressure = self._now, self._body, p
+        now = self._now
+        body = self._body
+        self.pressure = p
         local = self._on_field @ now.w + self._on_pressure @ p
         local += self._on_input @ self._lags.actions
         local += self._on_inertia @ (acceleration[body] + now.N[body])
         readings = total(self.comm, np.append(local, now.w @ now.Mw / 2))
         first = len(self._steady_forces)
         self._take_forces(readings[:first] + self._steady_forces)
-        self.y, self.energy = readings[first:-1], float(readings[-1])
+        self.y = readings[first:-1]
+        self.energy = float(readings[-1])
 
     def _take_forces(self, forces: Array) -> None:
         self.drag, self.lift, self.side_force = [*forces.tolist(), math.nan][:3]

@@ -21,7 +21,8 @@ def crossings(values: Array) -> tuple[Indices, Indices, Array]:
 
     Each has its cell, the edges (3, 2) on which its corners lie, and their weights (3, vertex).
     """
-    cells, edges = [], []
+    cells = []
+    edges = []
     for count in (1, 2, 3):
         for above in combinations(range(4), count):
             cut = [(i, j) for i in above for j in range(4) if j not in above]
@@ -29,7 +30,8 @@ def crossings(values: Array) -> tuple[Indices, Indices, Array]:
             for triangle in (cut[:3], cut[1:]) if count == 2 else (cut,):
                 cells.append(found)
                 edges.append(np.broadcast_to(triangle, (len(found), 3, 2)))
-    owners, ends = np.concatenate(cells), np.concatenate(edges)
+    owners = np.concatenate(cells)
+    ends = np.concatenate(edges)
     high, low = values[owners[:, None, None], ends].transpose(2, 0, 1)
     share = (high / (high - low))[..., None]
     return owners, ends, (1 - share) * np.eye(4)[ends[..., 0]] + share * np.eye(4)[ends[..., 1]]
@@ -47,7 +49,8 @@ def section(mesh: Triangulation, axis: int, place: float) -> tuple[Triangulation
     middles = facet_numbers(vertices[:, EDGES[2]].reshape(-1, 2)).reshape(-1, 3)
     cells = np.hstack([vertices, vertices.max() + 1 + middles])
     first = np.unique(cells, return_index=True)[1]
-    values, nodes = shapes(weights.reshape(-1, 4)[first, 1:]), mesh.cells[owners[first // 6]]
+    values = shapes(weights.reshape(-1, 4)[first, 1:])
+    nodes = mesh.cells[owners[first // 6]]
     entries = values.ravel(), nodes.ravel(), np.arange(len(first) + 1) * nodes.shape[1]
     matrix = sp.csr_array(entries, (len(first), len(mesh.points)))
     return Triangulation(np.delete(matrix @ mesh.points, axis, axis=1), cells, ()), matrix

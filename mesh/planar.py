@@ -1,13 +1,11 @@
 """Small measures of points and edges in the plane."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-type Points = NDArray[np.float64]
-type Indices = NDArray[np.int64]
+from stillwake.core.runtime.parallel import Array, Indices
 
 
-def cross(first: Points, second: Points) -> Points:
+def cross(first: Array, second: Array) -> Array:
     return first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]
 
 
@@ -27,6 +25,6 @@ def keys_used_once(keys: Indices) -> Indices:
     return distinct[uses == 1]
 
 
-def place(points: Points) -> str:
+def place(points: Array) -> str:
     """Their centre, for a message."""
     return f"({', '.join(f'{x:.6g}' for x in np.atleast_2d(points).mean(axis=0))})"

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stillwake.core.runtime.errors import InputError
-from stillwake.mesh.planar import Indices, Points, cross
+from stillwake.core.runtime.parallel import Array, Indices
+from stillwake.mesh.planar import cross
 from stillwake.mesh.triangulation import FacetGroup, no_facets
 
 THREE_DIMENSIONAL = "the mesh is 3D, which is read from .geo, gmsh's .msh and XDMF. Convert it."
@@ -24,6 +25,7 @@ ONLY_VERTICES_LABELLED = (
     "edges, or choose the boundaries by box."
 )
 ALL_FLUID = ", and all are taken as fluid."
+# So many names fit on a line of a message.
 _LISTED = 8
 
 
@@ -36,7 +38,7 @@ class RawMesh:
     has `volumes` instead: blocks of tetrahedra of 4 or 10 nodes, in the order of `simplices`.
     """
 
-    points: Points  # (n, 2) or (n, 3)
+    points: Array  # (n, 2) or (n, 3)
     cells: list[Indices] = field(default_factory=list)
     groups: tuple[FacetGroup, ...] = ()
     notes: tuple[str, ...] = ()
@@ -48,7 +50,7 @@ def corners_of(cells: Indices) -> Indices:
     return cells[:, : 3 if cells.shape[1] in (3, 6) else 4]
 
 
-def corners_in_turn(points: Points, cells: Indices) -> Indices:
+def corners_in_turn(points: Array, cells: Indices) -> Indices:
     """Legacy FEniCS lists a quadrilateral's corners row by row, and other programs in turn."""
     if cells.shape[1] != 4:
         return cells
@@ -112,7 +114,8 @@ def groups_from_markers(
     if len(edges) != len(markers):
         raise ValueError(f"{len(markers)} tags for {len(edges)} edges")
     marked = (markers >= 0) & (markers < 2**31 - 1)
-    groups, notes = groups_from_labels(edges[marked], markers[marked]), []
+    groups = groups_from_labels(edges[marked], markers[marked])
+    notes = []
     if len(negative := np.unique(markers[markers < -1])):
         notes.append(
             f"edges with the negative tags {listing(map(int, negative))} count as untagged. "

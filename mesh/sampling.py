@@ -27,7 +27,8 @@ def sampling_matrix(mesh: Triangulation, points: Array) -> tuple[sp.csr_array, A
     corners = mesh.points[mesh.corners]
     inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])
     tree = KDTree(corners.mean(axis=1))
-    cells, depths = np.zeros(len(points), int), np.full(len(points), -np.inf)
+    cells = np.zeros(len(points), int)
+    depths = np.full(len(points), -np.inf)
     for count in (8, 200):
         open_ = np.flatnonzero(depths < -_INSIDE)
         for part in np.array_split(open_, len(open_) * count // (8 * _POINTS_AT_ONCE) + 1):
@@ -35,8 +36,10 @@ def sampling_matrix(mesh: Triangulation, points: Array) -> tuple[sp.csr_array, A
             offsets = points[part, None] - corners[near, 0]
             inside = barycentric(np.einsum("pkx,pkxr->pkr", offsets, inverses[near])).min(axis=2)
             best = np.arange(len(part)), inside.argmax(axis=1)
-            cells[part], depths[part] = near[best], inside[best]
-    nodes, close = mesh.cells[cells], depths > -_BULGE
+            cells[part] = near[best]
+            depths[part] = inside[best]
+    nodes = mesh.cells[cells]
+    close = depths > -_BULGE
     places = np.einsum("px,pxr->pr", points - corners[cells, 0], inverses[cells])
     curved = pulled_back(mesh.points[nodes[close]], points[close])
     places[close] = np.where((curved > -2).all(axis=1, keepdims=True), curved, places[close])
@@ -45,7 +48,8 @@ def sampling_matrix(mesh: Triangulation, points: Array) -> tuple[sp.csr_array, A
     nodes[missed[found]] = mesh.cells[holders]
     places[missed[found]] = within
     weights = barycentric(places)
-    depths, weights = weights.min(axis=1), weights.clip(min=-_BULGE)
+    depths = weights.min(axis=1)
+    weights = weights.clip(min=-_BULGE)
     values = shapes((weights / weights.sum(axis=1, keepdims=True))[:, 1:])
     starts = np.arange(len(points) + 1) * nodes.shape[1]
     matrix = sp.csr_array((values.ravel(), nodes.ravel(), starts), (len(points), len(mesh.points)))
@@ -64,7 +68,8 @@ def _in_curved_cells(mesh: Triangulation, points: Array) -> tuple[Indices, Indic
     cells = np.repeat(np.arange(len(nodes)), [len(found) for found in nearby])
     which = np.fromiter(chain.from_iterable(nearby), np.int64)
     in_box = (np.abs(points[which] - (low + high)[cells] / 2) <= reach[cells]).all(axis=1)
-    cells, which = cells[in_box], which[in_box]
+    cells = cells[in_box]
+    which = which[in_box]
     places = pulled_back(nodes[cells], points[which])
     depths = barycentric(places).min(axis=1)
     order = np.argsort(-depths, kind="stable")[: np.count_nonzero(depths > -_BULGE)]
@@ -77,8 +82,10 @@ def stray_boundary_point(mesh: Triangulation, other: Triangulation) -> Array | N
     if mesh.dimension != other.dimension:
         return mesh.points[0]
     for own, foreign in ((mesh, other), (other, mesh)):
-        points, sides = own.points[own.boundary_facets()], foreign.points[foreign.boundary_facets()]
-        points, sizes = points.reshape(-1, mesh.dimension), np.ptp(sides, axis=1).max(axis=1)
+        points = own.points[own.boundary_facets()]
+        sides = foreign.points[foreign.boundary_facets()]
+        points = points.reshape(-1, mesh.dimension)
+        sizes = np.ptp(sides, axis=1).max(axis=1)
         distances, nearest = KDTree(sides.reshape(-1, mesh.dimension)).query(points, 8)
         excess = (distances / sizes[nearest // sides.shape[1]]).min(axis=1)
         if excess.max() > 0.5:

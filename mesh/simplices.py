@@ -19,8 +19,12 @@ FACETS = {
 """By dimension: the nodes of a cell's sides, turned so that their normals point into it."""
 MIRRORED = {2: [0, 2, 1, 5, 4, 3], 3: [0, 2, 1, 3, 6, 5, 4, 7, 9, 8]}
 """By dimension: the order of the nodes that turns a cell inside out."""
+QUARTERS = np.array([[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]])
+"""The four triangles into which its mid-edge nodes cut a triangle. They are turned like it."""
 # Newton's method needs about 5, and in a thin curved cell as many more to undo its first steps.
 _NEWTON_STEPS = 16
+# By dimension: of a lattice of about 30 points, between which a cell's Jacobian hardly dips.
+_JACOBIAN_STEPS = {2: 6, 3: 4}
 
 
 def barycentric(places: Array) -> Array:
@@ -41,17 +45,30 @@ def lattice(dimension: int, steps: int) -> Array:
 
 def shapes(places: Array) -> Array:
     """The nodes' functions at reference points (k, d), as (k, node)."""
-    weights, (a, b) = barycentric(places), EDGES[places.shape[1]].T
+    weights = barycentric(places)
+    a, b = EDGES[places.shape[1]].T
     return np.hstack([weights * (2 * weights - 1), 4 * weights[:, a] * weights[:, b]])
 
 
 def slopes(places: Array) -> Array:
     """Their derivatives, as (k, node, d)."""
     dimension = places.shape[1]
-    weights, (a, b) = barycentric(places)[..., None], EDGES[dimension].T
+    weights = barycentric(places)[..., None]
+    a, b = EDGES[dimension].T
     rates = np.vstack([-np.ones(dimension), np.eye(dimension)])
     on_edges = 4 * (weights[:, a] * rates[b] + weights[:, b] * rates[a])
     return np.concatenate([(4 * weights - 1) * rates, on_edges], axis=1)
+
+
+def least_jacobians(nodes: Array) -> Array:
+    """Of the quadratic map of each cell (k, node, x), over that of the straight cell."""
+    dimension = nodes.shape[2]
+    # From a vertex of its own, so that a thin cell far from the origin keeps its digits.
+    nodes = nodes - nodes[:, :1]
+    least = np.full(len(nodes), np.inf)
+    for derivatives in slopes(lattice(dimension, _JACOBIAN_STEPS[dimension])):
+        least = np.minimum(least, np.linalg.det(derivatives.T @ nodes))
+    return least / np.linalg.det(nodes[:, 1 : dimension + 1])
 
 
 def pulled_back(nodes: Array, points: Array) -> Array:
@@ -67,7 +84,8 @@ def pulled_back(nodes: Array, points: Array) -> Array:
     nodes = nodes - nodes[:, :1]
     noise = ROUND_OFF * np.maximum(np.abs(nodes).max(axis=(1, 2)), np.abs(points).max(axis=1))
     for _ in range(_NEWTON_STEPS):
-        here, own = places[moving], nodes[moving]
+        here = places[moving]
+        own = nodes[moving]
         misses = points[moving] - np.einsum("ka,kax->kx", shapes(here), own)
         jacobians = np.einsum("kar,kax->kxr", slopes(here), own)
         left, stretches, right = np.linalg.svd(jacobians, full_matrices=False)

@@ -62,7 +62,8 @@ class Triangulation:
 
 def facet_numbers(corners: Indices) -> Indices:
     """0, 1, 2… for rows of vertices: the same for those that have the same ones, in any order."""
-    ordered, numbers = np.sort(corners, axis=1), np.zeros(len(corners), np.int64)
+    ordered = np.sort(corners, axis=1)
+    numbers = np.zeros(len(corners), np.int64)
     for column in (ordered - ordered.min(initial=0)).T:
         numbers = np.unique(numbers * (column.max(initial=0) + 1) + column, return_inverse=True)[1]
     return numbers
@@ -94,7 +95,8 @@ def connected_pieces(middles: Indices) -> Indices:
 
 def with_mid_edge_nodes(points: Array, blocks: list[Indices]) -> tuple[Array, Indices]:
     """Quadratic cells from any. One without such nodes shares a neighbour's where that has one."""
-    vertices, edges = points.shape[1] + 1, EDGES[points.shape[1]]
+    vertices = points.shape[1] + 1
+    edges = EDGES[points.shape[1]]
     lacking = [vertices + len(edges) - block.shape[1] for block in blocks]
     cells = np.vstack(
         [
@@ -119,7 +121,7 @@ def with_mid_edge_nodes(points: Array, blocks: list[Indices]) -> tuple[Array, In
 def with_mirror_image(half: Triangulation, normal: Array, offset: float = 0.0) -> Triangulation:
     """Joined along the plane x·normal = offset, which must bound it on the side of less.
 
-    An asymmetric mesh would give the steady flow a lift, mix its even and odd modes, and split
+    An asymmetric mesh would give the base flow a lift, mix its even and odd modes, and split
     its multiple eigenvalues.
     """
     heights = half.points @ normal - offset

@@ -12,8 +12,10 @@ from stillwake.flow.boundaries.turning import turning
 from stillwake.mesh.boundaries.outline import turned_left
 from stillwake.mesh.boundaries.sides import Side, unit
 
-# An inlet that turns by more than this, and faces along an axis, stands for a free stream.
-_STREAM_TURN, _AXIS_TOLERANCE = 60.0, 6.0
+# In degrees. An inlet that turns by more wraps around the flow, and stands for a free stream.
+_STREAM_TURN = 60.0
+# In degrees: a far field that is cut unevenly at its two ends still faces along its axis.
+_AXIS_TOLERANCE = 6.0
 
 
 class Boundary(Kind):

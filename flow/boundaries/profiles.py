@@ -41,7 +41,8 @@ def _on_rectangle(inlet: Surface, on_walls: Array) -> Array | None:
     start, end = inlet.points[inlet.rim[0, :2]]
     axes = unit(np.array([end - start, np.cross(inlet.normals[0], end - start)]))
     places = inlet.points @ axes.T
-    low, spans = places.min(axis=0), np.ptp(places, axis=0)
+    low = places.min(axis=0)
+    spans = np.ptp(places, axis=0)
     if inlet.turn > 1 or not np.isclose(spans.prod(), inlet.measure, rtol=1e-4):
         return None
     profile = np.ones(len(places))
@@ -54,7 +55,8 @@ def _on_rectangle(inlet: Surface, on_walls: Array) -> Array | None:
 def _developed(inlet: Surface, held: np.ndarray) -> Array:
     """The flow in a long pipe of this cross-section: a paraboloid, if that is round."""
     stiffness, load = inlet.laplacian()
-    profile, free = np.zeros(len(load)), np.setdiff1d(np.arange(len(load)), held)
+    profile = np.zeros(len(load))
+    free = np.setdiff1d(np.arange(len(load)), held)
     if not len(free):
         return profile
     profile[free] = spsolve(stiffness[free][:, free].tocsc(), load[free])

@@ -6,7 +6,7 @@ import numpy as np
 
 from stillwake.core.runtime.parallel import Array
 from stillwake.flow.boundaries.conditions import Boundary, MovingWall, Wall
-from stillwake.flow.boundaries.held_velocity import HeldVelocity
+from stillwake.flow.boundaries.dirichlet import DirichletData
 from stillwake.mesh.boundaries.outline import turned_left
 from stillwake.mesh.boundaries.sides import unit
 
@@ -14,25 +14,28 @@ from stillwake.mesh.boundaries.sides import unit
 _LIKE_THE_LARGEST = 0.9
 # Below this share of the mean speed, the mean velocity tells no direction, as for a radial inflow.
 _DIRECTED = 0.1
-# Components of the direction that are noise: the rounding of a file in single precision, and for
-# an inflow that fans out, the asymmetry of its mesh.
-_ROUNDING, _MESH_ASYMMETRY = 1e-6, 1e-2
+# Smaller components of the direction are the rounding of a file in single precision.
+_ROUNDING = 1e-6
+# The same for an inflow that fans out, whose mean direction feels the asymmetry of its mesh.
+_MESH_ASYMMETRY = 1e-2
 
 
-def stream_direction(held: HeldVelocity, conditions: Mapping[str, Boundary]) -> Array:
+def stream_direction(dirichlet: DirichletData, conditions: Mapping[str, Boundary]) -> Array:
     """The unit vector of the mean velocity on the largest inlet; x if there is none."""
-    along_x = np.eye(held.outline.dimension)[0]
+    along_x = np.eye(dirichlet.outline.dimension)[0]
     fluxes = {
-        name: part.flux(held.asked[name])
-        for name, part in held.parts.items()
+        name: part.flux(dirichlet.asked[name])
+        for name, part in dirichlet.parts.items()
         if not isinstance(conditions[name], Wall | MovingWall)
     }
     largest = max(fluxes.values(), default=0.0)
     if largest <= 0:
         return along_x
     inlets = [name for name, flux in fluxes.items() if flux >= _LIKE_THE_LARGEST * largest]
-    velocities = np.vstack([held.asked[name] for name in inlets])
-    areas = np.linalg.norm(np.vstack([held.parts[name].flux_weights for name in inlets]), axis=1)
+    velocities = np.vstack([dirichlet.asked[name] for name in inlets])
+    areas = np.linalg.norm(
+        np.vstack([dirichlet.parts[name].flux_weights for name in inlets]), axis=1
+    )
     mean = areas @ velocities
     directedness = np.linalg.norm(mean) / (areas @ np.linalg.norm(velocities, axis=1))
     if directedness < _DIRECTED:

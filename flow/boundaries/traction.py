@@ -29,7 +29,8 @@ class ForceWeights(NamedTuple):
 
 def force_weights(domain: Domain, body: Side, direction: Array) -> ForceWeights:
     """Of the force on a body along a unit vector."""
-    space, outline = domain.space, domain.outline
+    space = domain.space
+    outline = domain.outline
     chi = _test_function(domain, body)
     by_facet = chi[np.searchsorted(outline.nodes, outline.facets)]
     on_body = outline.within([body])

@@ -10,7 +10,8 @@ SPAN = (0.0, 0.0, 1.0)
 
 def turning(wall: Side, axis: tuple[float, ...] | None) -> Array:
     """At its nodes, for a unit angular velocity. The axis is put where the wall stays in place."""
-    direction, normals = unit(np.array(axis or SPAN)), wall.normals
+    direction = unit(np.array(axis or SPAN))
+    normals = wall.normals
     weights = np.linalg.norm(wall.flux_weights, axis=1)
     offsets = wall.points - weights @ wall.points / weights.sum()
     # n · (a × (x − c)) = 0 is linear in c. What it leaves open stays at the wall's centre.

@@ -91,7 +91,8 @@ class WallActuator(Actuator):
         """
         wall = domain.wall(self.boundary)
         velocity = np.broadcast_to(self.velocity(wall), wall.points.shape)
-        values, remarks = domain.space.on_curve(wall, velocity), []
+        values = domain.space.on_curve(wall, velocity)
+        remarks = []
         if 0 < np.count_nonzero(velocity.any(axis=1)) < 3:
             advice = "so its flux depends on the mesh. Widen it, or refine the mesh there."
             remarks.append(warning(f"it moves fewer than three nodes, {advice}"))
@@ -204,7 +205,8 @@ class SlotPair(Actuator):
     suction: Opening
 
     def action(self, domain: Domain) -> Action:
-        out, back = _blowing(self.blowing, domain), _blowing(self.suction, domain)
+        out = _blowing(self.blowing, domain)
+        back = _blowing(self.suction, domain)
         fluxes = total(domain.comm, [domain.flux_weights @ slot.wall for slot in (out, back)])
         wall = out.wall - fluxes[0] / fluxes[1] * back.wall
         left, blown = total(domain.comm, [np.abs(wall).sum(), np.abs(out.wall).sum()])
@@ -227,7 +229,8 @@ class Rotation(WallActuator):
     def velocity(self, wall: Side) -> Array:
         if not isinstance(wall, Curve):
             velocity = turning(wall, self.axis)
-            speeds, through = np.linalg.norm(velocity, axis=1), np.sum(velocity * wall.normals, 1)
+            speeds = np.linalg.norm(velocity, axis=1)
+            through = np.sum(velocity * wall.normals, 1)
             if np.abs(through).sum() > 0.05 * speeds.sum():
                 raise InputError(
                     f"'{self.boundary}' is no body of revolution about "
@@ -258,7 +261,8 @@ class BodyForce(ForceActuator):
         )
 
     def action(self, domain: Domain) -> Action:
-        space, centre = domain.space, np.array(self.at)
+        space = domain.space
+        centre = np.array(self.at)
         # The force keeps its centre, since it reaches into the fluid from there.
         domain.locate(centre)
         if not is_narrow(space, centre - self.radius, centre + self.radius):

@@ -63,7 +63,8 @@ class Instruments(Readings):
         short_lag: float,
         objectives: Sequence[Sensor] = (),
     ) -> None:
-        self._domain, size = domain, domain.space.size
+        self._domain = domain
+        size = domain.space.size
         self.remarks: list[Remark] = []
         self.unresolved: list[str] = []
         actions = []

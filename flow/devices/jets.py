@@ -12,8 +12,11 @@ from stillwake.flow.remarks import Remark, fact, warning, written
 from stillwake.mesh.boundaries.sides import Side
 from stillwake.mesh.boundaries.surface import Surface
 
-# The mesh resolves a jet over this many faces whose interpolated profile has nearly its flux.
-_FEWEST_FACES, _FLUX_TOLERANCE = 4.0, 0.15
+# A resolved jet is two faces wide each way, as a slot in 2D is two edges.
+_FEWEST_FACES = 4.0
+# Wider than in 2D, since the rim of a jet cuts through faces on almost any mesh.
+_FLUX_TOLERANCE = 0.15
+# Each way on a face: enough for the flux of a profile whose rim is a kink inside that face.
 _GAUSS_POINTS = 14
 
 
@@ -28,7 +31,8 @@ class Jet(NamedTuple):
 def point_on(wall: Side, name: str, point: Array, size: float) -> tuple[Array, Array, list[Remark]]:
     """The nearest point of the wall and its normal, for a jet of this size."""
     _, nearest, normal, width = foot = foot_on(wall, point)
-    found, distance = written(nearest, width), np.linalg.norm(nearest - point)
+    found = written(nearest, width)
+    distance = np.linalg.norm(nearest - point)
     if distance > max(width, size / 2):
         raise InputError(
             f"the point {point.tolist()} is not on '{name}'. The nearest that is: {found}."

@@ -10,7 +10,8 @@ class Lags:
     """`response` is what a unit action at the end of a step adds to the fluid's state."""
 
     def __init__(self, comm: Comm, lags: Array, dt: float, response: Array) -> None:
-        self._any, self._fluid_response = bool(lags.any()), response
+        self._any = bool(lags.any())
+        self._fluid_response = response
         self._own = np.flatnonzero(lags)[own_share(comm, int(np.count_nonzero(lags)))]
         self._share = dt / (dt + 1.5 * lags)
         self._response = self.state(response * self._share, np.diag(self._share))

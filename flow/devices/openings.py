@@ -16,8 +16,11 @@ from stillwake.mesh.boundaries.outline import Curve, shape_functions, turned_lef
 from stillwake.mesh.boundaries.sides import Foot, Side
 from stillwake.mesh.boundaries.surface import Surface
 
-# The mesh resolves a slot of this many edges whose interpolated profile has nearly its flux.
-_FEWEST_EDGES, _FLUX_TOLERANCE = 1.99, 0.03
+# A resolved slot spans two edges, less rounding: one edge has a single node that blows.
+_FEWEST_EDGES = 1.99
+# Of the interpolated profile's flux. It is exact only if both ends of the slot are vertices.
+_FLUX_TOLERANCE = 0.03
+# Places along an edge, between which the angle or the arc length is taken as linear.
 _SAMPLES = np.linspace(0, 1, 9)
 
 
@@ -61,7 +64,8 @@ class Opening(Settings):
         assert isinstance(wall, Curve)
         stretch = self._between(wall) if self.angles is None else self._within(wall, *self.angles)
         loads, edges, covered = _integrals(wall, stretch.of_samples)
-        flux, remarks = loads.sum(), stretch.remarks
+        flux = loads.sum()
+        remarks = stretch.remarks
         if not flux > 0:
             raise InputError(
                 f"no part of the slot lies on '{self.boundary}'. Correct its place or its boundary."
@@ -118,7 +122,9 @@ class Opening(Settings):
             ends, normals, found = zip(
                 *(point_on(wall, self.boundary, x, size) for x in given), strict=True
             )
-            start, chord, remarks = ends[0][:2], (ends[1] - ends[0])[:2], [*found[0], *found[1]]
+            start = ends[0][:2]
+            chord = (ends[1] - ends[0])[:2]
+            remarks = [*found[0], *found[1]]
             remarks = list(dict.fromkeys(remarks))
 
             def across(points: Array, facing: Array) -> Array:  # type: ignore[misc]
@@ -153,7 +159,8 @@ class Opening(Settings):
         if wall.turn < 1:
             raise InputError(f"'{self.boundary}' is straight, so it has no angles. Use between.")
         first, last = sorted(angles)
-        span, remarks = last - first, []
+        span = last - first
+        remarks = []
         if angles[0] - angles[1] > 180:
             remarks.append(
                 warning(
@@ -168,7 +175,8 @@ class Opening(Settings):
         first, _ = (foot_on(wall, end) for end in ends)
         piece = next(each for each in wall.pieces() if wall.edges[first.facet, 2] in each.nodes)
         middle = wall.foot(ends.mean(axis=0))
-        marks, remarks = [], face_facts(wall, middle)
+        marks = []
+        remarks = face_facts(wall, middle)
         for end in ends:
             _, point, _, edge = foot = piece.foot(end)
             if np.linalg.norm(point - end) > edge:
@@ -184,7 +192,8 @@ class Opening(Settings):
                     )
                 )
             marks.append(_arc_at(piece, foot))
-        along, span = piece.arc - min(marks), abs(marks[1] - marks[0])
+        along = piece.arc - min(marks)
+        span = abs(marks[1] - marks[0])
         if span <= 1e-9 * piece.length:
             raise InputError(f"both ends are the same point of '{self.boundary}'. Move one.")
         # An open piece is given a period that it never reaches.
@@ -196,7 +205,8 @@ class Opening(Settings):
                 centre = _arc_at(piece, foot_on(piece, ends.mean(axis=0)))
                 other_way = (centre - min(marks)) % period > span
             if other_way:
-                along, span = along - span, period - span
+                along = along - span
+                span = period - span
             along %= period
         of_nodes = np.zeros(len(wall.nodes))
         of_nodes[np.searchsorted(wall.nodes, piece.nodes)] = along
@@ -222,7 +232,8 @@ def _unwrapped(places: Array, span: float, period: float) -> Array:
 
 def _integrals(wall: Curve, places: Array) -> tuple[Array, float, float]:
     """∫ profile φ ds for each node, the edges in the slot, and the share of it on the wall."""
-    start, rise = places[:, :-1], np.diff(places, axis=1)
+    start = places[:, :-1]
+    rise = np.diff(places, axis=1)
     low, high = start.clip(0, 1), places[:, 1:].clip(0, 1)
     step = np.divide(_SAMPLES[1], rise, out=np.zeros_like(rise), where=rise != 0)
     widths = np.abs((high - low) * step)

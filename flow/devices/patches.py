@@ -9,8 +9,14 @@ from stillwake.flow.domain import Domain
 from stillwake.flow.remarks import Remark, warning
 from stillwake.flow.space import TaylorHood
 
-_GRID_POINTS, _FEWEST_ACROSS = 4096, 4
-_CHECKING_DEGREE, _MOST_CHANGE = 8, 0.2
+# Of a narrow box's own midpoint rule: 64 along each side in 2D, and 16 in 3D.
+_GRID_POINTS = 4096
+# A slender box, or a line, keeps about so many points across it.
+_FEWEST_ACROSS = 4
+# Three degrees above the rule of the forms, so that its points lie elsewhere.
+_CHECKING_DEGREE = 8
+# Between the two rules' loads. It is generous, since a wide field may have a sharp rim.
+_MOST_CHANGE = 0.2
 
 
 def is_narrow(space: TaylorHood, low: Array, high: Array) -> bool:
@@ -51,7 +57,8 @@ def checked_integral(
     space: TaylorHood, density: Callable[[Array], Array]
 ) -> tuple[Array, tuple[Remark, ...]]:
     """The load of a user's own field. Its width is not known, so a finer rule checks the forms'."""
-    load, finer = space.integrate(density), space.integrate(density, _CHECKING_DEGREE)
+    load = space.integrate(density)
+    finer = space.integrate(density, _CHECKING_DEGREE)
     change, size = total(space.comm, [np.abs(load - finer).sum(), np.abs(finer).sum()])
     if not change > _MOST_CHANGE * size:
         return load, ()

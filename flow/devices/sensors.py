@@ -1,4 +1,4 @@
-"""The kinds of sensor. Each reads a linear functional of the deviation from the steady state."""
+"""The kinds of sensor. Each reads a linear functional of the perturbation from the base flow."""
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
@@ -137,7 +137,7 @@ class _Velocity(_Component):
         weights = domain.space.assemble(np.multiply.outer(np.eye(len(point))[self.axis], values))
         if total(domain.comm, np.abs(domain.P.T @ weights).sum()) < 1e-6:
             blind = warning(
-                "the boundary prescribes the velocity at its point, so it sees nothing of the "
+                "the boundary prescribes the velocity at its point, so it observes nothing of the "
                 'flow. Move it into the fluid, or use type = "wall-shear".'
             )
             remarks = (*remarks, blind)
@@ -151,12 +151,15 @@ class _Velocity(_Component):
         # The slack lets a box of zero width lie along a side.
         if (low - high > 1e-9 * domain.outline.size).any():
             raise InputError(_OUTSIDE)
-        space, grid = domain.space, grid_in(low, high)
+        space = domain.space
+        grid = grid_in(low, high)
         whole = float(self._covers(grid).sum())
         if narrow := is_narrow(space, low, high):
-            weights, remarks = space.sum_at(grid, density(grid)), [narrow_warning("patch")]
+            weights = space.sum_at(grid, density(grid))
+            remarks = [narrow_warning("patch")]
         else:
-            weights, remarks = space.integrate(density), []
+            weights = space.integrate(density)
+            remarks = []
             whole *= float(np.prod(high - low)) / len(grid)
         inside = total(space.comm, weights.sum())
         if not inside:

@@ -129,7 +129,10 @@ class Selections:
                 f"its box holds no whole {self.outline.facet_word}, and those there are "
                 f"{edge:.3g} long. Widen the box, or refine the mesh."
             )
-        return f"its box misses the boundary. Move it: the mesh spans {extent(self.outline)}."
+        return (
+            f"its box misses the boundary. Move it: the mesh spans {extent(self.outline)}. A wall "
+            "with cells on both sides must be tagged in the mesh."
+        )
 
 
 def groups_called(mesh: Triangulation, key: str) -> list[FacetGroup]:
@@ -182,7 +185,8 @@ def inside_box(points: Array, box: Box, slack: float | Array) -> np.ndarray:
 
 def in_box(outline: Side, box: Box) -> np.ndarray:
     """Which facets have all their vertices in the box."""
-    vertices, slack = outline.coordinates[:, : outline.dimension], box_slack(outline)
+    vertices = outline.coordinates[:, : outline.dimension]
+    slack = box_slack(outline)
     # Along a facet the slack must stay well below its width, or a box on a wall would also take
     # the thin facets in which the wall's boundary layer meets the next side.
     along = np.minimum(slack, np.ptp(vertices, axis=1) / 4)

@@ -28,7 +28,8 @@ class Curve(Side):
     `tangents` and `arc` have one row for each node too.
     """
 
-    facet_word, measure_word = "edge", "length"
+    facet_word = "edge"
+    measure_word = "length"
 
     @property
     def edges(self) -> Indices:
@@ -110,7 +111,8 @@ class Curve(Side):
         open_ends = np.setdiff1d(self.edges[:, 0], self.edges[:, 1]).tolist()
         pieces = []
         while leaving:
-            node, chain = open_ends.pop() if open_ends else min(leaving), []
+            node = open_ends.pop() if open_ends else min(leaving)
+            chain = []
             while node in leaving:
                 chain.append(leaving.pop(node))
                 node = int(self.edges[chain[-1], 1])
@@ -131,7 +133,9 @@ class Curve(Side):
         return Foot(best, place[best], normal, float(np.linalg.norm(slope[best])))
 
     def profile(self, values: Array) -> tuple[Array, np.ndarray]:
-        pieces, axis, rows = self.pieces(), "arc", []
+        pieces = self.pieces()
+        axis = "arc"
+        rows = []
         if len(pieces) == 1 and self.encloses_body and (self.twins < 0).all():
             axis = "angle"
         elif all(p.turn < 1 and np.ptp(p.points, axis=0).argmax() == 0 for p in pieces):

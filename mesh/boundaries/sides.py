@@ -93,7 +93,8 @@ class Side(ABC):
     @cached_property
     def folds(self) -> np.ndarray:
         """Whether the node lies on the free rim of a wall without thickness, on both its faces."""
-        faces, backs = self.facets[self.twins >= 0], self.facets[self.twins[self.twins >= 0]]
+        faces = self.facets[self.twins >= 0]
+        backs = self.facets[self.twins[self.twins >= 0]]
         return np.isin(self.nodes, faces[(faces[:, :, None] == backs[:, None]).any(axis=2)])
 
     @property

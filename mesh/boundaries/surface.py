@@ -9,7 +9,15 @@ import scipy.sparse as sp
 
 from stillwake.core.runtime.parallel import Array, Indices
 from stillwake.mesh.boundaries.sides import CORNER, Foot, Side, unit
-from stillwake.mesh.simplices import barycentric, lattice, node_places, pulled_back, shapes, slopes
+from stillwake.mesh.simplices import (
+    FACETS,
+    barycentric,
+    lattice,
+    node_places,
+    pulled_back,
+    shapes,
+    slopes,
+)
 from stillwake.mesh.triangulation import connected_pieces
 
 # As many bands as a chart can show.
@@ -30,7 +38,8 @@ class Surface(Side):
     slipping: Indices = field(default_factory=lambda: np.zeros(0, np.int64))
     """The mesh's nodes on slip boundaries, at which an inflow need not come to rest."""
 
-    facet_word, measure_word = "face", "area"
+    facet_word = "face"
+    measure_word = "area"
 
     @cached_property
     def flux_weights(self) -> Array:
@@ -56,7 +65,8 @@ class Surface(Side):
     @cached_property
     def slip_directions(self) -> Array:
         """On a ridge there is one, and at a corner none."""
-        normals, weights = self._facet_normals, self._openings[..., None]
+        normals = self._facet_normals
+        weights = self._openings[..., None]
         spread = self._summed(np.einsum("kai,kaj->kaij", weights * normals, normals))
         sizes, axes = np.linalg.eigh(spread / np.trace(spread, axis1=1, axis2=2)[:, None, None])
         bends = np.sum(sizes[:, :2] > np.sin(np.radians(CORNER / 2)) ** 2, axis=1)
@@ -67,7 +77,8 @@ class Surface(Side):
         normal = unit(normal)
         # Rounded, so that the unknowns of a stored run are the same on any machine.
         across = np.eye(3)[np.abs(normal).round(6).argmin(axis=1)]
-        first, ridge = unit(np.cross(normal, across)), axes[..., 0]
+        first = unit(np.cross(normal, across))
+        ridge = axes[..., 0]
         ridge = ridge * np.sign(ridge @ [1, np.e, np.pi**2])[:, None]
         directions = np.stack([first, np.cross(normal, first)], axis=1)
         directions[bends > 0] = 0.0
@@ -81,7 +92,7 @@ class Surface(Side):
     @cached_property
     def rim(self) -> Indices:
         """Rows (start, end, middle) of the edges at which it ends, as places among its nodes."""
-        edges = self._places[:, [[0, 1, 3], [1, 2, 4], [2, 0, 5]]].reshape(-1, 3)
+        edges = self._places[:, FACETS[2]].reshape(-1, 3)
         return edges[np.bincount(edges[:, 2])[edges[:, 2]] == 1]
 
     def rule(self, count: int) -> tuple[Array, Array]:
@@ -128,7 +139,8 @@ class Surface(Side):
 
     def laplacian(self) -> tuple[sp.csr_array, Array]:
         """∫ ∇φ·∇ψ over the surface, and ∫ φ, for its nodes' functions."""
-        places, weights = triangle_rule(3)[0], self.rule(3)[1]
+        places = triangle_rule(3)[0]
+        weights = self.rule(3)[1]
         inverse = np.linalg.pinv(np.einsum("qar,kax->kqxr", slopes(places), self.coordinates))
         gradients = np.einsum("qar,kqrx->kqax", slopes(places), inverse)
         blocks = np.einsum("kq,kqax,kqbx->kab", weights, gradients, gradients)

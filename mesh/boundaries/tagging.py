@@ -7,7 +7,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from stillwake.core.runtime.errors import InputError
-from stillwake.mesh.planar import Indices, place
+from stillwake.core.runtime.parallel import Indices
+from stillwake.mesh.planar import place
 from stillwake.mesh.raw import RawMesh, check_listed, group_label, listing
 from stillwake.mesh.triangulation import FacetGroup, Triangulation, facet_numbers
 
@@ -16,12 +17,15 @@ _INSIDE = "lie inside the fluid"
 
 def with_groups(mesh: Triangulation, groups: Sequence[FacetGroup]) -> Triangulation:
     """A vertex that the mesh lacks has a negative index."""
-    kept, inside, apart = [], [], []
+    kept = []
+    inside = []
+    apart = []
     facets, parts = ("edges", "curves") if mesh.dimension == 2 else ("faces", "surfaces")
     for group, (numbers, uses) in zip(groups, _cells_beside(mesh, groups), strict=True):
         keys, first = np.unique(numbers, return_index=True)
         cells_beside = uses[first]
-        label, inner = group_label(group.name, group.number), cells_beside == 2
+        label = group_label(group.name, group.number)
+        inner = cells_beside == 2
         # FEniCS users fill the interior with 0, and some leave their walls at it.
         usable = cells_beside == 1 if group.number == 0 else cells_beside > 0
         if usable.any():
@@ -64,8 +68,10 @@ def _cells_beside(
 
 def groups_by_position(mesh: Triangulation, tags: RawMesh) -> list[FacetGroup]:
     """The groups of another file, which may number the mesh's points its own way."""
-    vertices, groups = np.unique(mesh.corners), []
-    tree, word = KDTree(mesh.points[vertices]), "edge" if mesh.dimension == 2 else "face"
+    vertices = np.unique(mesh.corners)
+    groups = []
+    tree = KDTree(mesh.points[vertices])
+    word = "edge" if mesh.dimension == 2 else "face"
     for group in tags.groups:
         if group.facets.shape[1] != mesh.dimension:
             raise InputError(f"it tags no {word}s, so it is not of this {mesh.dimension}D mesh.")

@@ -4,7 +4,9 @@ from stillwake.core.runtime.errors import InputError
 from stillwake.mesh.triangulation import Triangulation
 
 DIMENSIONS = {"channel": 2, "cylinder": 2, "dfg": 2, "dfg3d": 3, "sphere": 3}
+# By dimension. Stored folders are known by their level, so these stay as they are.
 _UNKNOWNS_BY_LEVEL = {2: (2_000, 4_800, 12_300, 28_900), 3: (18_000, 44_000, 105_000)}
+# About the ratio between the listed levels.
 _GROWTH_PER_LEVEL = 2.4
 
 

@@ -125,12 +125,14 @@ def _triangulate(geometry: Geometry, scale: float, slot_edges: int) -> Triangula
 
 def _size_field(geometry: Geometry, scale: float, slot_size: float) -> Callable[..., float]:
     sizing = geometry.sizing
-    (centre_x, centre_y), (half_x, half_y) = geometry.centre, geometry.half_axes
+    centre_x, centre_y = geometry.centre
+    half_x, half_y = geometry.half_axes
     wake_start, wake_end, wake_half_width = sizing.wake_box
     slot_start, slot_end = map(math.radians, geometry.slot_angles)
 
     def size(_dim: int, _tag: int, x: float, y: float, _z: float, _size: float) -> float:
-        along, across = x - centre_x, abs(y - centre_y)
+        along = x - centre_x
+        across = abs(y - centre_y)
 
         def distance_to_body_at(angle: float) -> float:
             return math.hypot(along - half_x * math.cos(angle), across - half_y * math.sin(angle))
@@ -151,7 +153,8 @@ def _size_field(geometry: Geometry, scale: float, slot_size: float) -> Callable[
 def _draw(geometry: Geometry, slot_edges: int) -> dict[int, list[int]]:
     """Draw the domain, or its upper half if it is symmetric. Returns each group's curves."""
     geo = gmsh.model.geo
-    (left, right), (bottom, top) = geometry.x_range, geometry.y_range
+    left, right = geometry.x_range
+    bottom, top = geometry.y_range
     slot_start, slot_end = geometry.slot_angles
     # gmsh wants arcs of less than half a turn.
     angles = [0.0, slot_start, slot_end, 180.0]
@@ -182,7 +185,8 @@ def _draw(geometry: Geometry, slot_edges: int) -> dict[int, list[int]]:
     inlet = geo.addLine(upper_left, lower_left)
     outline = [outlet, sides[0], inlet]
     if geometry.symmetric:
-        ahead, behind = geo.addLine(lower_left, rim[-1]), geo.addLine(rim[0], lower_right)
+        ahead = geo.addLine(lower_left, rim[-1])
+        behind = geo.addLine(rim[0], lower_right)
         loops = [[*outline, ahead, *(-arc for arc in reversed(arcs)), behind]]
     else:
         sides.append(geo.addLine(lower_left, lower_right))

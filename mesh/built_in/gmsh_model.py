@@ -12,8 +12,12 @@ from stillwake.mesh.triangulation import FacetGroup, Triangulation
 
 INLET, OUTLET, SIDES, BODY = 1, 2, 3, 4
 _GROUP_NAMES = {INLET: "Inlet", OUTLET: "Outlet", SIDES: "Sides", BODY: "Body"}
-_GMSH_LINE3, _GMSH_TRIANGLE6 = 8, 9
-_UNKNOWNS_TOLERANCE, _SIZING_ATTEMPTS = 0.02, 6
+_GMSH_LINE3 = 8
+_GMSH_TRIANGLE6 = 9
+# The count of unknowns moves in steps with the cell size, so a closer aim is seldom met.
+_UNKNOWNS_TOLERANCE = 0.02
+# Each attempt meshes anew. If none is within the tolerance, the nearest is taken.
+_SIZING_ATTEMPTS = 6
 
 # Options are global in gmsh, so a caller's choices would otherwise shape our meshes.
 _OPTIONS = {

@@ -43,15 +43,18 @@ def _layered(
 
     `marks` (copy, point) says where a point's copy is `placed`. One that is zero has no copies.
     """
-    count, ascending = len(plane.points), np.sort(plane.corners, axis=1)
+    count = len(plane.points)
+    ascending = np.sort(plane.corners, axis=1)
     numbers = np.arange(count) + count * np.arange(len(marks))[:, None] * (marks != 0)
     prisms = np.vstack([np.hstack([numbers[copy, ascending] for copy in pair]) for pair in pairs])
     cells: Indices = prisms[:, _THIRDS].reshape(-1, 4)
     used, cells = np.unique(cells[(np.diff(np.sort(cells)) > 0).all(axis=1)], return_inverse=True)
-    shadows, marks = used % count, marks.ravel()[used]
+    shadows = used % count
+    marks = marks.ravel()[used]
     points, cells = with_mid_edge_nodes(placed(plane.points[shadows], marks), [cells])
     # A middle lies over that of its edge's shadow in the plane, half way between the copies.
-    ends, singles = cells[:, EDGES[3]].reshape(-1, 2), np.arange(count)
+    ends = cells[:, EDGES[3]].reshape(-1, 2)
+    singles = np.arange(count)
     own = np.vstack([plane.cells[:, EDGES[2]].reshape(-1, 2), np.column_stack([singles] * 2)])
     known, asked = np.split(facet_numbers(np.vstack([own, shadows[ends]])), [len(own)])
     middles = np.empty(known.max() + 1, np.int64)

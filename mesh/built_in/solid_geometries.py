@@ -25,12 +25,19 @@ from stillwake.mesh.built_in.gmsh_model import (
 from stillwake.mesh.built_in.layering import extruded, revolved
 from stillwake.mesh.triangulation import Triangulation, with_mirror_image
 
-# The sphere of diameter 1: where its domain starts and ends, and its radius.
-_AHEAD, _BEHIND, _BESIDE = -9.0, 18.0, 9.0
-# How much of a cell's height is taken away at the sphere, and over what distance that fades.
-_SQUEEZE, _LAYER = 0.5, 0.2
-# DFG 3D-1Z: the duct's length and height, the cylinder's centre and radius.
-_LENGTH, _HEIGHT, _CENTRE, _RADIUS = 2.5, 0.41, (0.5, 0.2), 0.05
+# The sphere has the diameter 1. Its domain runs from here to `_BEHIND`, with the radius `_BESIDE`.
+_AHEAD = -9.0
+_BEHIND = 18.0
+_BESIDE = 9.0
+# The share of a cell's height that is taken away at the sphere, for its boundary layer.
+_SQUEEZE = 0.5
+# The distance over which that fades: a few times the layer's thickness at Re 300.
+_LAYER = 0.2
+# The duct and the cylinder of the benchmark DFG 3D-1Z.
+_LENGTH = 2.5
+_HEIGHT = 0.41
+_CENTRE = (0.5, 0.2)
+_RADIUS = 0.05
 # The layers thin towards the ends of the span by this power.
 _GRADING = 1.7
 
@@ -101,7 +108,8 @@ def _upper_half(
         places = [(radius, 0), (right, 0), (right, top), (left, top), (left, 0), (-radius, 0)]
         points = [geo.addPoint(x, y, 0) for x, y in places]
         lines = [geo.addLine(*ends) for ends in pairwise(points)]
-        centre, crest = geo.addPoint(0, 0, 0), geo.addPoint(0, radius, 0)
+        centre = geo.addPoint(0, 0, 0)
+        crest = geo.addPoint(0, radius, 0)
         arcs = [geo.addCircleArc(a, centre, b) for a, b in pairwise([points[-1], crest, points[0]])]
         geo.addPlaneSurface([geo.addCurveLoop(lines + arcs)])
         geo.synchronize()

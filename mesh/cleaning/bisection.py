@@ -4,14 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from stillwake.mesh.planar import Indices, Points
+from stillwake.core.runtime.parallel import Array, Indices
 from stillwake.mesh.simplices import EDGES, shapes
 from stillwake.mesh.triangulation import Triangulation
 
 
 def bisected(mesh: Triangulation, middle: int) -> Triangulation:
     """This mid-edge node becomes a vertex. The halves of a cell keep its curved shape."""
-    edges, vertices = EDGES[mesh.dimension], mesh.dimension + 1
+    edges = EDGES[mesh.dimension]
+    vertices = mesh.dimension + 1
     around = (mesh.cells == middle).any(axis=1)
     middle_of = {
         frozenset(cell[edge].tolist()): node
@@ -19,7 +20,7 @@ def bisected(mesh: Triangulation, middle: int) -> Triangulation:
         for edge, node in zip(edges, cell[vertices:], strict=True)
     }
     ends = next(list(edge) for edge, node in middle_of.items() if node == middle)
-    added: list[Points] = []
+    added: list[Array] = []
     halves = []
     for cell in mesh.cells[around]:
         is_end = np.isin(cell[:vertices], ends)

@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import Array, Indices
 from stillwake.mesh.boundaries.tagging import with_groups
 from stillwake.mesh.cleaning.cracks import check_cracks, with_slits_closed
 from stillwake.mesh.cleaning.curving import untangled
-from stillwake.mesh.cleaning.solids import check_inversion, with_free_corners
-from stillwake.mesh.cleaning.splitting import split_quadrilaterals
-from stillwake.mesh.planar import Indices, Points, place
+from stillwake.mesh.cleaning.quadrilaterals import split_quadrilaterals
+from stillwake.mesh.cleaning.tetrahedra import check_inversion, with_free_corners
+from stillwake.mesh.planar import place
 from stillwake.mesh.raw import RawMesh, check_listed, corners_of
 from stillwake.mesh.simplices import MIRRORED, ROUND_OFF
 from stillwake.mesh.triangulation import (
@@ -30,11 +31,13 @@ def clean(raw: RawMesh, tags_follow: bool = False) -> Triangulation:
 
     If `tags_follow` from another file, a slit need not be tagged yet.
     """
-    blocks, notes = _unique_cells(raw), list(raw.notes)
+    blocks = _unique_cells(raw)
+    notes = list(raw.notes)
     used = np.unique(np.concatenate([block.ravel() for block in blocks]))
     renumbered = np.full(len(raw.points), -1)
     renumbered[used] = np.arange(len(used))
-    points, blocks = raw.points[used].astype(np.float64), [renumbered[block] for block in blocks]
+    points = raw.points[used].astype(np.float64)
+    blocks = [renumbered[block] for block in blocks]
     if not np.isfinite(points).all():
         raise ValueError("a coordinate is not a finite number")
     if not raw.volumes:
@@ -59,7 +62,8 @@ def clean(raw: RawMesh, tags_follow: bool = False) -> Triangulation:
 
 def _unique_cells(raw: RawMesh) -> list[Indices]:
     """One block for each number of nodes. gmsh repeats a cell for each of its groups."""
-    given, blocks = raw.volumes or raw.cells, []
+    given = raw.volumes or raw.cells
+    blocks = []
     for nodes in (*given, *(group.facets for group in raw.groups)):
         check_listed(nodes, len(raw.points))
     for width in sorted({block.shape[1] for block in given if len(block)}):
@@ -76,7 +80,7 @@ def _unique_cells(raw: RawMesh) -> list[Indices]:
     return blocks
 
 
-def _in_plane(points: Points) -> Points:
+def _in_plane(points: Array) -> Array:
     extent = np.ptp(points, axis=0)
     if points.shape[1] == 3 and extent[2] > 1e-7 * extent.max():
         raise InputError(
@@ -87,7 +91,7 @@ def _in_plane(points: Points) -> Points:
     return np.ascontiguousarray(points[:, :2])
 
 
-def _oriented(points: Points, cells: Indices) -> Indices:
+def _oriented(points: Array, cells: Indices) -> Indices:
     dimension = points.shape[1]
     corners = points[cells[:, : dimension + 1]]
     volumes = np.linalg.det(corners[:, 1:] - corners[:, :1])

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from stillwake.core.runtime.errors import InputError
-from stillwake.mesh.planar import Indices, Points, cross, place
+from stillwake.core.runtime.parallel import Array, Indices
+from stillwake.mesh.planar import cross, place
 from stillwake.mesh.triangulation import (
     FacetGroup,
     Triangulation,
@@ -29,7 +30,8 @@ def with_slits_closed(mesh: Triangulation, untagged_too: bool) -> Triangulation:
     So a wall that the file has cut open takes the same way as one that it has not.
     """
     outer = mesh.boundary_facets()
-    vertices, nodes = outer[:, : mesh.dimension], mesh.points[outer]
+    vertices = outer[:, : mesh.dimension]
+    nodes = mesh.points[outer]
     centres = nodes.mean(axis=1)
     nearest = KDTree(centres).query(centres, 2)[1]
     other = np.where(nearest[:, 0] == np.arange(len(outer)), nearest[:, 1], nearest[:, 0])
@@ -77,18 +79,19 @@ def check_cracks(mesh: Triangulation) -> None:
         _check_hanging_nodes(mesh.points, outer, shortest)
 
 
-def _shortest_edges(corners: Points) -> Points:
+def _shortest_edges(corners: Array) -> Array:
     return np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).min(axis=1)
 
 
-def _check_hanging_nodes(points: Points, edges: Indices, shortest: Points) -> None:
+def _check_hanging_nodes(points: Array, edges: Indices, shortest: Array) -> None:
     start, end, middle = points[edges.T]
     lengths = np.linalg.norm(end - start, axis=1)
     nodes = np.unique(edges)
     nearby = KDTree(points[nodes]).query_ball_point(middle, lengths)
     edge = np.repeat(np.arange(len(edges)), [len(found) for found in nearby])
     node = nodes[np.concatenate(list(nearby)).astype(np.int64)]
-    chord, offset = (end - start)[edge], points[node] - start[edge]
+    chord = (end - start)[edge]
+    offset = points[node] - start[edge]
     fraction = np.clip((offset * chord).sum(axis=1) / lengths[edge] ** 2, 0, 1)
     gaps = np.linalg.norm(offset - fraction[:, None] * chord, axis=1)
     on_chord = gaps <= np.minimum(_COINCIDENT * lengths[edge], 0.1 * shortest[node])

@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import Indices
 from stillwake.mesh.boundaries.naming import Box, box_text, groups_called, in_box, side_of
 from stillwake.mesh.boundaries.tagging import with_groups, without_inner_note
 from stillwake.mesh.cleaning.bisection import bisected
-from stillwake.mesh.cleaning.solids import with_free_corners
-from stillwake.mesh.planar import Indices, place
+from stillwake.mesh.cleaning.tetrahedra import with_free_corners
+from stillwake.mesh.planar import place
 from stillwake.mesh.raw import ALL_FLUID, listing
 from stillwake.mesh.simplices import EDGES, FACETS
 from stillwake.mesh.triangulation import (
@@ -59,7 +60,8 @@ class _CellFacets:
     """
 
     def __init__(self, mesh: Triangulation, roles: Mapping[str, Role]) -> None:
-        self.mesh, self.roles = mesh, roles
+        self.mesh = mesh
+        self.roles = roles
         self.nodes = mesh.cell_facets()
         self.vertices = self.nodes[:, : mesh.dimension]
         self.cell = np.arange(len(self.nodes)) // (mesh.dimension + 1)
@@ -196,7 +198,10 @@ def _cut_open(facets: _CellFacets) -> Triangulation:
     mesh = facets.mesh
     cells, originals = _separated_nodes(facets)
     names = facets.names(facets.walls)
-    note = f"{names}: a wall without thickness, with fluid and a pressure on each of its faces."
+    note = (
+        f"{names}: {facets.walls.sum() // 2} {'edges' if mesh.dimension == 2 else 'faces'} with "
+        "fluid on both sides are a wall without thickness, with a pressure on each side."
+    )
     notes = (*without_inner_note(mesh.notes), *([note] if names else []))
     opened = Triangulation(mesh.points[originals], cells, (), notes)
     vertices = opened.cell_facets()[:, : mesh.dimension]

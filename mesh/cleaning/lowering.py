@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stillwake.mesh.planar import Indices, Points
+from stillwake.core.runtime.parallel import Array, Indices
 from stillwake.mesh.raw import RawMesh, check_listed
 from stillwake.mesh.triangulation import FacetGroup
 
@@ -24,7 +24,7 @@ def node_counts(corners: int, order: int) -> tuple[int, int]:
 
 
 def lowered_mesh(
-    points: Points,
+    points: Array,
     blocks: Sequence[CellBlock],
     groups: Sequence[FacetGroup],
     notes: Sequence[str],
@@ -51,7 +51,7 @@ def lowered_mesh(
     return RawMesh(moved, cells, tuple(groups), (*notes, note))
 
 
-def _weights_at_middle(order: int) -> Points:
+def _weights_at_middle(order: int) -> Array:
     """The Lagrange polynomials of the nodes 0, 1, ..., order, at order / 2."""
     nodes = range(order + 1)
     return np.array([np.prod([(order / 2 - j) / (i - j) for j in nodes if j != i]) for i in nodes])

@@ -12,12 +12,14 @@ from numpy.typing import NDArray
 
 from stillwake.core.files.text import decode
 from stillwake.core.runtime.errors import InputError
-from stillwake.mesh.planar import Indices
+from stillwake.core.runtime.parallel import Indices
 
 # Some ten million triangles as text, whose flow would need a terabyte of memory.
 _MOST_BYTES = 2**30
-# Meshes pack by a factor of 3 to 20. Any file may unpack to the smaller size.
-_MOST_PACKING, _ALWAYS_UNPACKED = 100, 2**25
+# Meshes pack by a factor of 3 to 20.
+_MOST_PACKING = 100
+# Any file may unpack to this size, which does no harm.
+_ALWAYS_UNPACKED = 2**25
 _ENTITY_BOMB = expat.errors.codes[expat.errors.XML_ERROR_AMPLIFICATION_LIMIT_BREACH]
 
 
@@ -76,7 +78,9 @@ def whole(values: NDArray) -> Indices:
 
 def _unpacked(data: bytes) -> bytes:
     """Piece by piece, so that a file which swells without end is soon refused."""
-    pieces, size, packed = [], 0, io.BytesIO(data)
+    pieces = []
+    size = 0
+    packed = io.BytesIO(data)
     with gzip.open(packed) as file:
         while piece := file.read(2**20):
             pieces.append(piece)

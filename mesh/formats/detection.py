@@ -13,6 +13,7 @@ from stillwake.mesh.formats.medit import BINARY_MARKS, parse_medit
 from stillwake.mesh.formats.su2 import parse_su2
 from stillwake.mesh.raw import RawMesh
 
+# Room for a long comment before the first keyword.
 _OPENING_BYTES = 2**16
 # How each format starts, after blank lines and comments.
 _PARSERS = (

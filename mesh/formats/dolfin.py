@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import Indices
 from stillwake.mesh.formats.content import numbers, read_xml, whole
-from stillwake.mesh.planar import Indices, edge_keys, keys_used_once
+from stillwake.mesh.planar import edge_keys, keys_used_once
 from stillwake.mesh.raw import (
     THREE_DIMENSIONAL,
     RawMesh,

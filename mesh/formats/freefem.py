@@ -18,7 +18,9 @@ from stillwake.mesh.raw import (
 )
 
 # Numbers in a row of vertices, of cells and of borders.
-_PLANE, _SURFACE, _VOLUME = (3, 4, 3), (4, 4, 3), (4, 5, 4)
+_PLANE = (3, 4, 3)
+_SURFACE = (4, 4, 3)
+_VOLUME = (4, 5, 4)
 
 
 def parse_freefem(data: bytes) -> RawMesh:
@@ -40,7 +42,8 @@ def parse_freefem(data: bytes) -> RawMesh:
         raise InputError(THREE_DIMENSIONAL)
     parts = np.split(values, np.cumsum(sizes[widths])[:2])
     vertices = parts[0].reshape(-1, widths[0])
-    triangles, edges = whole(parts[1]).reshape(-1, 4), whole(parts[2]).reshape(-1, 3)
+    triangles = whole(parts[1]).reshape(-1, 4)
+    edges = whole(parts[2]).reshape(-1, 3)
     groups = groups_from_labels(edges[:, :2] - 1, edges[:, 2])
     notes = region_notes(np.unique(triangles[:, 3]))
     if not groups and vertices[:, -1].any():

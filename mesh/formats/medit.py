@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from stillwake.core.files.text import decode
 from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import Indices
 from stillwake.mesh.cleaning.lowering import CellBlock, lowered_mesh, node_counts
 from stillwake.mesh.formats.content import numbers, whole
-from stillwake.mesh.planar import Indices
 from stillwake.mesh.raw import (
     ONLY_VERTICES_LABELLED,
     PERIODIC,
@@ -53,7 +53,9 @@ _BINARY_OTHERS = {
     "PeriodicEdges": (82, 83),
     "NodeOrdering": (*range(127, 133), 142, 144, 146),
 }
-_DIMENSION, _VERTICES, _END = 3, 4, 54
+_DIMENSION = 3
+_VERTICES = 4
+_END = 54
 
 # A keyword, and its rows if it is a table of vertices, edges or cells.
 type _Section = tuple[str, NDArray | None]
@@ -62,7 +64,8 @@ type _Section = tuple[str, NDArray | None]
 def parse_medit(data: bytes) -> RawMesh:
     sections = _binary_sections(data) if data.startswith(BINARY_MARKS) else _text_sections(data)
     tables: dict[str, NDArray] = {}
-    notes, unused = [], []
+    notes = []
+    unused = []
     for keyword, rows in sections:
         name = keyword.lower()
         if name in tables:
@@ -125,7 +128,8 @@ def _text_sections(data: bytes) -> Iterator[_Section]:
     _, *parts = _KEYWORD.split(text)
     dimension = None
     for position, (keyword, body) in enumerate(zip(parts[::2], parts[1::2], strict=True)):
-        name, words = keyword.lower(), body.split()
+        name = keyword.lower()
+        words = body.split()
         if name == "end" and 2 * position + 2 < len(parts):
             raise ValueError(f"{parts[2 * position + 2]} follows its End")
         if name == "dimension":
@@ -135,7 +139,8 @@ def _text_sections(data: bytes) -> Iterator[_Section]:
         elif not words:
             raise ValueError(f"its {keyword} have no count")
         elif words != ["0"]:
-            count, values = int(words[0]), numbers(words[1:])
+            count = int(words[0])
+            values = numbers(words[1:])
             width = len(values) // max(count, 1)
             expected = (dimension or 0) + 1 if name == "vertices" else max(width, 3)
             if count < 1 or len(values) != count * expected:
@@ -157,8 +162,11 @@ def _binary_sections(data: bytes) -> Iterator[_Section]:
     if (version := read("i4", 4)[0]) not in (1, 2, 3, 4):
         raise ValueError(f"it claims to be of version {version}")
     real = "f4" if version == 1 else "f8"
-    address_bytes, integer_bytes = 8 if version >= 3 else 4, 8 if version == 4 else 4
-    integer, position, dimension = f"i{integer_bytes}", 8, 0
+    address_bytes = 8 if version >= 3 else 4
+    integer_bytes = 8 if version == 4 else 4
+    integer = f"i{integer_bytes}"
+    position = 8
+    dimension = 0
     while position != len(data) and (code := int(read("i4", position)[0])) != _END:
         following = int(read(f"i{address_bytes}", position + 4)[0]) or len(data)
         body = position + 4 + address_bytes

@@ -12,9 +12,9 @@ import numpy as np
 
 from stillwake.core.files.text import decode
 from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import Array, Indices
 from stillwake.mesh.cleaning.lowering import CellBlock, lowered_mesh, node_counts
 from stillwake.mesh.formats.content import numbers, whole
-from stillwake.mesh.planar import Indices, Points
 from stillwake.mesh.raw import PERIODIC, THREE_DIMENSIONAL, RawMesh, unused_notes
 from stillwake.mesh.triangulation import FacetGroup
 
@@ -25,7 +25,8 @@ _CORNERS_AT_ANY_ORDER = {5: 3, 69: 3, 9: 4, 70: 4}
 _VOLUMES = (*range(10, 15), *range(24, 28), 29, *range(71, 75))
 # SU2's own type of a curved element is VTK's + 100 (order − 1), plus 10,000 (1 + the order of a
 # solution on it) if that is given. Its nodes run row by row, as in CPhysicalGeometry's FEM reader.
-_PER_ORDER, _PER_SOLUTION_ORDER = 100, 10_000
+_PER_ORDER = 100
+_PER_SOLUTION_ORDER = 10_000
 _KEYWORD = re.compile(r"^[ \t]*([A-Za-z]\w*)[ \t]*=(.*)", re.M)
 _ONE_ZONE = "the file holds several zones. Save the fluid's zone as a mesh of its own."
 
@@ -36,7 +37,10 @@ def parse_su2(data: bytes) -> RawMesh:
     _, *parts = _KEYWORD.split(re.sub("%.*", "", decode(data)))
     single: dict[str, tuple[str, str]] = {}
     markers: dict[str, list[Rows]] = {}
-    marker, marker_count, notes, unused = None, 0, [], []
+    marker = None
+    marker_count = 0
+    notes = []
+    unused = []
     for written, value, body in zip(parts[::3], parts[1::3], parts[2::3], strict=True):
         keyword = written.upper()
         if keyword == "NDIME" and int(value) == 3:
@@ -46,7 +50,8 @@ def parse_su2(data: bytes) -> RawMesh:
         if keyword in ("NDIME", "NPOIN", "NELEM", "NMARK"):
             single[keyword] = value, body
         elif keyword == "MARKER_TAG":
-            marker, marker_count = value.strip().strip("\"'"), marker_count + 1
+            marker = value.strip().strip("\"'")
+            marker_count = marker_count + 1
             if marker == "SEND_RECEIVE":
                 raise InputError(
                     "the mesh has the halo cells of a partition or of a periodic pair "
@@ -84,7 +89,7 @@ def _rows(keyword: str, value: str, body: str) -> Rows:
     return rows
 
 
-def _columns(rows: Rows, start: int, count: int) -> Points:
+def _columns(rows: Rows, start: int, count: int) -> Array:
     if short := next((row for row in rows if len(row) < start + count), None):
         numbers(short)  # a comma is the likelier cause
         raise ValueError(f"the row {' '.join(short)!r} is incomplete")

@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import Array, Indices
 from stillwake.mesh.formats.xdmf_document import Cells, Document, name_of
-from stillwake.mesh.planar import Indices, Points
 from stillwake.mesh.raw import (
     RawMesh,
     check_listed,
@@ -79,7 +79,8 @@ def read_xdmf(path: Path, mesh: RawMesh | None = None) -> RawMesh:
                 "whole numbers as cell data, so they make no group."
             )
     notes += unused_notes(document.unused_parts()) + _shared_number_notes(groups)
-    found, remarks = _merged(groups), tuple(dict.fromkeys(notes))
+    found = _merged(groups)
+    remarks = tuple(dict.fromkeys(notes))
     if top == 3:
         return RawMesh(points, [], found, remarks, blocks)
     return RawMesh(points, [corners_in_turn(points, block) for block in blocks], found, remarks)
@@ -93,7 +94,7 @@ def _corners(block: Indices, dimension: int) -> Indices:
     return corners_of(block) if dimension == 2 else block[:, :4]
 
 
-def _renumbered(nodes: Indices, own: Points | None, common: Points, dimension: int) -> Indices:
+def _renumbered(nodes: Indices, own: Array | None, common: Array, dimension: int) -> Indices:
     if own is None or not nodes.size:
         return nodes
     check_listed(nodes, len(own))

@@ -48,7 +48,8 @@ def _format(item: Element) -> str:
 
 def _heavy_data(path: Path, item: Element) -> tuple[Path, str]:
     """The file that holds an item's numbers, and the data set within it."""
-    name, dataset = (item.text or "").strip(), ""
+    name = (item.text or "").strip()
+    dataset = ""
     if _format(item) == "hdf":
         name, _, dataset = name.rpartition(":")
     # meshio records the path as it was typed, which may hold folders.
@@ -66,7 +67,8 @@ def _check_kind(kind: str) -> None:
 
 
 def _split_mixed(values: list[int]) -> dict[str, Cells]:
-    rows, nodes = defaultdict(list), defaultdict(list)
+    rows = defaultdict(list)
+    nodes = defaultdict(list)
     position = row = 0
     while position < len(values):
         kind = _MIXED_CODES.get(values[position], str(values[position]))

@@ -15,8 +15,10 @@ from stillwake.flow.remarks import Remark, fact, warning, written
 from stillwake.mesh.boundaries.sides import Side, joined
 from stillwake.mesh.boundaries.symmetry import Plane, planes_beside, whole_extent
 
-# Ratios within which two lengths, or two speeds, count as the same: typed scales are rounded.
-_SAME_LENGTH, _SAME_SPEED = 1.25, 1.1
+# Two lengths count as the same within this ratio: a body's sizes differ with the direction.
+_SAME_LENGTH = 1.25
+# The same for two speeds, which are typed rounded.
+_SAME_SPEED = 1.1
 # No usual choice of a body's reference length is this many times off all its sizes.
 _FAR_OFF = 5.0
 # Without a body to go by, a length is doubted only outside these shares of the mesh's extent.
@@ -76,7 +78,8 @@ def body_remarks(case: Case, domain: Domain) -> list[Remark]:
     speed = _driving_speed(case, domain, inlets)
     stream, *across = domain.wind_axes
     bodies = _bodies(domain)
-    heights, remarks = [], []
+    heights = []
+    remarks = []
     for body in bodies:
         length = body.span(stream)
         height = min(body.span(way) for way in across)
@@ -99,8 +102,10 @@ def body_remarks(case: Case, domain: Domain) -> list[Remark]:
         remarks.append(
             warning(
                 f"A symmetry plane ({', '.join(planes)}) admits symmetric modes only. "
-                "Antisymmetric ones, such as vortex shedding, are not examined: for those, mesh "
-                "both sides." + " Forces are those on the part of the body in the mesh." * is_cut
+                "Antisymmetric ones, such as vortex shedding across it, are not examined: for "
+                "those, mesh both sides."
+                + " Forces are those on the part of the body in the mesh."
+                * is_cut
             )
         )
     if not _alike(speed, case.flow.speed, _SAME_SPEED):
@@ -121,7 +126,8 @@ def body_remarks(case: Case, domain: Domain) -> list[Remark]:
 def _on_length(
     case: Case, domain: Domain, bodies: list[_Body], heights: list[float], speed: float
 ) -> Iterator[str]:
-    length, spans = case.flow.length, np.ptp(domain.outline.points, axis=0)
+    length = case.flow.length
+    spans = np.ptp(domain.outline.points, axis=0)
     units = "or mesh.scale if the mesh is in other units"
     if not bodies:
         if not _PLAUSIBLE[0] * spans.min() <= length <= _PLAUSIBLE[1] * spans.max():
@@ -132,7 +138,7 @@ def _on_length(
             )
         return
     sizes = [*heights, *(body.diameter for body in bodies)]
-    widths = [spans.min(), *(part.size for part in domain.held.parts.values())]
+    widths = [spans.min(), *(part.size for part in domain.dirichlet.parts.values())]
 
     def among(value: float, known: list[float]) -> bool:
         return any(_alike(value, size, _SAME_LENGTH) for size in known)
@@ -209,7 +215,7 @@ def _main_inlets(domain: Domain) -> list[str]:
     """Those that bring a good part of the fluid, the largest first."""
     fluxes = {
         name: entering_flux(domain, name)
-        for name in domain.held.parts
+        for name in domain.dirichlet.parts
         if isinstance(domain.conditions[name], Inflow | FarField)
     }
     least = max([0.0, *fluxes.values()]) / 4
@@ -219,15 +225,15 @@ def _main_inlets(domain: Domain) -> list[str]:
 def _driving_speed(case: Case, domain: Domain, inlets: list[str]) -> float:
     """Of an inlet that has `flow.speed`, or else of the largest, or else of the fastest wall."""
     if not inlets:
-        return float(np.linalg.norm(domain.held.values, axis=1).max())
+        return float(np.linalg.norm(domain.dirichlet.values, axis=1).max())
     speeds = [_inlet_speed(case, domain, name) for name in inlets]
     return next((s for s in speeds if _alike(s, case.flow.speed, _SAME_SPEED)), speeds[0])
 
 
 def _inlet_speed(case: Case, domain: Domain, inlet: str) -> float:
     """Any speed between an inlet's mean and its peak may be the one that is meant."""
-    areas = np.linalg.norm(domain.held.parts[inlet].flux_weights, axis=1)
-    speeds = np.linalg.norm(domain.held.asked[inlet], axis=1)
+    areas = np.linalg.norm(domain.dirichlet.parts[inlet].flux_weights, axis=1)
+    speeds = np.linalg.norm(domain.dirichlet.asked[inlet], axis=1)
     speed = float(np.clip(case.flow.speed, areas @ speeds / areas.sum(), speeds.max()))
     # The nodes need not lie at a profile's peak.
     if np.ptp(speeds) > 0.1 * speed and _alike(speed, case.flow.speed, 1.03):

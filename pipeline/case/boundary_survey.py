@@ -30,22 +30,23 @@ def boundary_remarks(domain: Domain) -> list[Remark]:
 
 def entering_flux(domain: Domain, name: str) -> float:
     """Through the edges of a boundary that prescribe the velocity."""
-    part = domain.held.parts[name]
-    return part.flux(domain.held.on(part))
+    part = domain.dirichlet.parts[name]
+    return part.flux(domain.dirichlet.on(part))
 
 
 def _fluxes(domain: Domain) -> dict[str, float]:
     """Into the fluid. Several exits share theirs in a way that only the solution tells."""
-    fluxes = {name: entering_flux(domain, name) for name in domain.held.parts}
+    fluxes = {name: entering_flux(domain, name) for name in domain.dirichlet.parts}
     if len(domain.exits) == 1:
         fluxes.setdefault(next(iter(domain.exits)), -sum(fluxes.values()))
     fluxes |= {name: 0.0 for name in domain.curves if name not in (*fluxes, *domain.exits)}
-    noise = 1e-9 * np.abs(domain.held.values).max() * domain.outline.measure
+    noise = 1e-9 * np.abs(domain.dirichlet.values).max() * domain.outline.measure
     return {name: flux if abs(flux) > noise else 0.0 for name, flux in fluxes.items()}
 
 
 def _described(domain: Domain, name: str, flux: float | None) -> str:
-    condition, curve = domain.conditions[name], domain.curves[name]
+    condition = domain.conditions[name]
+    curve = domain.curves[name]
     words = [getattr(condition, "type", type(condition).__name__), curve.counted]
     if (parts := len(curve.pieces())) > 1:
         words[-1] += f" in {parts} parts"
@@ -53,17 +54,20 @@ def _described(domain: Domain, name: str, flux: float | None) -> str:
         f"{curve.measure_word} {curve.measure:.4g}",
         "flux free" if flux is None else f"flux {flux:.4g}",
     ]
-    if (asked := domain.held.asked.get(name)) is not None:
+    if (asked := domain.dirichlet.asked.get(name)) is not None:
         if isinstance(condition, FarField):
-            words[-1] += f" in through {len(domain.held.parts[name])} of the {curve.facet_word}s"
+            words[-1] += (
+                f" in through {len(domain.dirichlet.parts[name])} of the {curve.facet_word}s"
+            )
         if asked.any():
             words.append(f"peak velocity {written(asked[np.linalg.norm(asked, axis=1).argmax()])}")
     return ", ".join(words)
 
 
 def _on_velocity(domain: Domain, name: str) -> Iterator[str]:
-    condition, curve = domain.conditions[name], domain.curves[name]
-    if (asked := domain.held.asked.get(name)) is None:
+    condition = domain.conditions[name]
+    curve = domain.curves[name]
+    if (asked := domain.dirichlet.asked.get(name)) is None:
         if isinstance(condition, FarField):
             yield (
                 "its velocity enters nowhere, so it is an outflow. For a side that moves with the "
@@ -91,7 +95,8 @@ def _on_velocity(domain: Domain, name: str) -> Iterator[str]:
             f"the inlet's normal turns by {turn:.0f}°, and the inflow follows it. Give velocity = "
             '[x, y] for a parallel stream, or direction = "normal" if this is meant.'
         )
-    wanted, carried = curve.flux(asked), entering_flux(domain, name)
+    wanted = curve.flux(asked)
+    carried = entering_flux(domain, name)
     if abs(carried - wanted) > _FLUX_TOLERANCE * max(abs(wanted), 0.1 * _gross(curve, asked)):
         yield (
             f"it carries a flux of {carried:.3g} and not {wanted:.3g}, since its neighbours hold "
@@ -108,7 +113,8 @@ def _turn(curve: Side) -> float:
 
 
 def _on_place(domain: Domain, name: str, bodies: list[Side]) -> Iterator[str]:
-    condition, curve = domain.conditions[name], domain.curves[name]
+    condition = domain.conditions[name]
+    curve = domain.curves[name]
     is_open = isinstance(condition, Inflow | Outflow | FarField)
     on_bodies = curve.within(bodies)
     is_plain_wall = name in domain.walls and not (is_open or condition.forces)
@@ -135,8 +141,8 @@ def _on_whole(domain: Domain, bodies: list[Side]) -> Iterator[str]:
                 f"Drag and lift leave out {left.counted} of the body within {extent(body)}. "
                 f"Set forces = true on {' and '.join(sorted(names))} too."
             )
-    fluxes = {name: entering_flux(domain, name) for name in sorted(domain.held.parts)}
-    gross = sum(_gross(part, domain.held.on(part)) for part in domain.held.parts.values())
+    fluxes = {name: entering_flux(domain, name) for name in sorted(domain.dirichlet.parts)}
+    gross = sum(_gross(part, domain.dirichlet.on(part)) for part in domain.dirichlet.parts.values())
     if domain.exits and sum(fluxes.values()) < -1e-3 * gross:
         most = min(fluxes, key=lambda name: fluxes[name])
         yield (

@@ -27,6 +27,8 @@ from stillwake.mesh.triangulation import Triangulation
 
 # In units of D/U. At a Strouhal number of 0.3 it delays a jet by 5 degrees.
 _SHORT_LAG = 0.05
+# For each rank. With fewer, the partitioner may leave a rank without any cell.
+_FEWEST_CELLS = 4
 
 
 def make_mesh(case: Case, comm: Comm) -> Triangulation | None:
@@ -69,10 +71,10 @@ def _select(case: Case, mesh: Triangulation) -> tuple[dict[str, Side], list[Rema
 
 
 class MeshedFlow:
-    """A mesh with its boundary conditions, and the last steady state that was found on it."""
+    """A mesh with its boundary conditions, and the last base flow that was found on it."""
 
     def __init__(self, case: Case, comm: Comm, mesh: Triangulation | None, mesh_key: str) -> None:
-        self._settings = _deciding(case, mesh_key)
+        self._settings = _flow_settings(case, mesh_key)
         nodes, dimension = comm.bcast(mesh and mesh.points.shape)
         _require_fit(case, dimension)
         check_size(case, comm, dimension * nodes, dimension)
@@ -81,7 +83,7 @@ class MeshedFlow:
         self.mesh = mesh = on_root_only(comm, lambda: as_read and with_inner_walls(as_read, roles))
         self.has_inner_walls: bool = comm.bcast(mesh is not as_read)
         curves, remarks = on_root(comm, lambda: _select(case, mesh))  # type: ignore[arg-type]
-        if comm.bcast(mesh and len(mesh.cells)) < 20 * comm.size:
+        if comm.bcast(mesh and len(mesh.cells)) < _FEWEST_CELLS * comm.size:
             raise InputError(
                 f"The mesh is too small for {comm.size} ranks. Use fewer, or refine it."
             )
@@ -97,7 +99,7 @@ class MeshedFlow:
         """What the user has been told already, for an earlier case."""
 
     def serves(self, case: Case, mesh_key: str) -> bool:
-        return self._settings == _deciding(case, mesh_key)
+        return self._settings == _flow_settings(case, mesh_key)
 
     def remarks(self, case: Case) -> list[Remark]:
         """On the mesh, the boundaries and the bodies."""
@@ -120,7 +122,7 @@ class MeshedFlow:
         return self.last
 
     def _why_newton_failed(self, case: Case, last: SteadyState) -> str:
-        """The case's own doubts come first: a finer mesh does not mend a misread case."""
+        """The case's own doubts come first: a finer mesh does not fix a misread case."""
         finer = "a finer mesh (--level)" if case.mesh.geometry else "a finer mesh file"
         causes = [remark.text for remark in self.remarks(case) if remark.level == "warning"]
         space = self.domain.space
@@ -144,7 +146,7 @@ class MeshedFlow:
         )
 
 
-def _deciding(case: Case, mesh_key: str) -> tuple:
+def _flow_settings(case: Case, mesh_key: str) -> tuple:
     return mesh_key, case.boundaries, case.flow.length, case.flow.speed, case.solver
 
 

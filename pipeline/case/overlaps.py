@@ -19,7 +19,8 @@ def selection_remarks(selections: Selections, entries: Mapping[str, Boundary]) -
         for remark in _on_overlap(overlap, selections, entries)
     ]
     for name, curve in selections.curves.items():
-        doubts, facets = [], f"{curve.facet_word}s"
+        doubts = []
+        facets = f"{curve.facet_word}s"
         if inner := selections.inner_facets(name):
             doubts.append(
                 f"{inner} {facets} of its group lie inside the fluid, where it imposes nothing: "
@@ -43,7 +44,8 @@ def selection_remarks(selections: Selections, entries: Mapping[str, Boundary]) -
 def _on_overlap(
     overlap: Overlap, selections: Selections, entries: Mapping[str, Boundary]
 ) -> Iterator[Remark]:
-    keeper, loser = entries[overlap.keeper], entries[overlap.loser]
+    keeper = entries[overlap.keeper]
+    loser = entries[overlap.loser]
     if type(keeper) is type(loser) in (Wall, Slip, Outflow) and keeper.forces == loser.forces:
         return
     shared = (
@@ -68,7 +70,8 @@ def _on_overlap(
 
 def _catches_a_body(selections: Selections, name: str, entry: Boundary) -> bool:
     """Whether a box that seems meant for the outer boundary gets edges of a body."""
-    outline, owned = selections.outline, selections.owned[name]
+    outline = selections.outline
+    owned = selections.owned[name]
     on_body = outline.within([loop for loop in outline.pieces() if loop.encloses_body])
     # A wall's box may well be meant for the body, if the outer boundary keeps its own edges.
     reached = owned if isinstance(entry, Wall | MovingWall) else selections.without_nested(name)

@@ -23,7 +23,8 @@ def _symmetry_caveat(result: Result) -> str:
         return ""
     return (
         " This holds for symmetric modes only: those that are antisymmetric about "
-        f"{' or '.join(result.symmetry_planes)}, such as vortex shedding, were not examined."
+        f"{' or '.join(result.symmetry_planes)}, such as vortex shedding across that plane, were "
+        "not examined."
     )
 
 

@@ -1,4 +1,4 @@
-"""The linearize stage: M, A, G, B, C and D about the steady state."""
+"""The linearize stage: M, A, G, B, C and D about the base flow."""
 
 from collections.abc import Sequence
 
@@ -24,7 +24,9 @@ class LinearizeStage(Stage[FlowRun, Linearization]):
         return [STEADY]
 
     def fingerprint(self, run: FlowRun) -> str:
-        case, placed, rows = run.case, run.instruments, run.flow.domain.space.unknowns
+        case = run.case
+        placed = run.instruments
+        rows = run.flow.domain.space.unknowns
         return fingerprint(
             run.fingerprint(STEADY),
             described(case.actuators, lambda: (rows, [placed.wall, placed.body_force])),
@@ -37,7 +39,9 @@ class LinearizeStage(Stage[FlowRun, Linearization]):
 
     def compute(self, run: FlowRun, progress: Progress) -> Record:
         write_system(run.folder.path / "system.mat", run.product(self).system)
-        case, placed, where = run.case, run.instruments, (run.flow.domain.space, run.flow.mesh)
+        case = run.case
+        placed = run.instruments
+        where = (run.flow.domain.space, run.flow.mesh)
         acting = placed.wall + placed.body_force
         arrays = {
             "actuator_points": device_points(*where, acting, case.actuators),

@@ -19,7 +19,8 @@ class MeshStage(Stage[FlowRun, None]):
     announced = False
 
     def prepare(self, run: FlowRun) -> None:
-        case, comm = run.case, run.comm
+        case = run.case
+        comm = run.comm
         with run.monitor.stage(self.name):
             key = run.fingerprint(self)
             if run.neighbour is None or not run.neighbour.serves(case, key):
@@ -46,7 +47,8 @@ class MeshStage(Stage[FlowRun, None]):
 
     def kept_records(self, run: FlowRun) -> dict[str, str]:
         """The stored mesh may have been cut along the inner walls of another case."""
-        key, mesh = run.fingerprint(self), run.flow.mesh
+        key = run.fingerprint(self)
+        mesh = run.flow.mesh
         stored = run.folder.load(self.name, key)
         differs = stored and mesh and not np.array_equal(stored.arrays["cells"], mesh.cells)
         return {} if run.comm.bcast(differs) else {self.name: key}

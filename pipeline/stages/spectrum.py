@@ -12,7 +12,7 @@ from stillwake.core.runtime.parallel import Array, ComplexArray
 from stillwake.core.runtime.progress import Progress
 from stillwake.core.sparse import multiply
 from stillwake.flow.linearization import Linearization
-from stillwake.flow.sensitivity import slot_reach, wall_traction, wavemaker
+from stillwake.flow.sensitivity import slot_controllability, wall_traction, wavemaker
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.runner import Stage
@@ -118,7 +118,7 @@ def _sensitivities(run: FlowRun, spectrum: Spectrum, W: ComplexArray) -> dict[st
     }
     fields["slot_reach"] = np.zeros(domain.space.nodes.size)
     for number, name in enumerate(domain.solid_walls):
-        wall, reach = domain.curves[name], slot_reach(linear, traction, name)
+        wall, reach = domain.curves[name], slot_controllability(linear, traction, name)
         arrays[f"reach{number}"], arrays[f"reach_axis{number}"] = wall.profile(reach)
         fields["slot_reach"][wall.nodes] = wall.from_middles(reach)
     run.write_fields("wavemaker", fields)

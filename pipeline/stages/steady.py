@@ -1,4 +1,4 @@
-"""The steady stage: the steady state, with its drag and lift."""
+"""The steady stage: the base flow, with its drag and lift."""
 
 from collections.abc import Sequence
 
@@ -22,7 +22,8 @@ class SteadyStage(Stage[FlowRun, SteadyState]):
         return [MESH]
 
     def fingerprint(self, run: FlowRun) -> str:
-        case, names = run.case, sorted(run.case.boundaries)
+        case = run.case
+        names = sorted(run.case.boundaries)
         walls = described(
             [case.boundaries[name] for name in names],
             lambda: (run.flow.domain.space.unknowns, [run.flow.domain.boundary_values]),
@@ -33,7 +34,8 @@ class SteadyStage(Stage[FlowRun, SteadyState]):
         return fingerprint(run.fingerprint(MESH), names, walls, flow, *corrections)
 
     def compute(self, run: FlowRun, progress: Progress) -> Record:
-        flow, domain = run.flow, run.flow.domain
+        flow = run.flow
+        domain = run.flow.domain
         state = flow.steady_state(run.case, progress)
         if not flow.shared:
             domain.newton_solver.close()
@@ -47,7 +49,9 @@ class SteadyStage(Stage[FlowRun, SteadyState]):
         return Record({"steady": figures}, fields)
 
     def load(self, run: FlowRun) -> SteadyState:
-        record, space, case = run.record(self), run.flow.domain.space, run.case
+        record = run.record(self)
+        space = run.flow.domain.space
+        case = run.case
         velocity = space.nodes.scatter(record.arrays.get("velocity")).ravel()
         pressure = space.vertices.scatter(record.arrays.get("pressure"))
         residual = record.figures["steady"]["residual"]

@@ -34,7 +34,7 @@ def flow_corrections(flow: MeshedFlow) -> list[str]:
             isinstance(condition, Inflow) and condition.stream(domain.curves[name]) is not None
             for name, condition in domain.conditions.items()
         ),
-        "shared nodes": domain.held.averaged,
+        "shared nodes": domain.dirichlet.averaged,
         "pressure level": _felt_pressure_level(domain, domain.bodies),
         "inner walls": flow.has_inner_walls,
         "thin facets": _box_took_thin_facets(domain),

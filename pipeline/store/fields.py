@@ -37,7 +37,8 @@ def nodal_pressure(space: TaylorHood, mesh: Triangulation | None, pressure: Arra
     whole = np.zeros(len(mesh.points))
     for ids, values in parts:
         whole[ids] = values
-    middles, ends = mesh.cells[:, mesh.dimension + 1 :], mesh.cells[:, EDGES[mesh.dimension]]
+    middles = mesh.cells[:, mesh.dimension + 1 :]
+    ends = mesh.cells[:, EDGES[mesh.dimension]]
     whole[middles] = whole[ends].mean(axis=2)
     return whole
 
@@ -49,7 +50,8 @@ def device_points(
     sizes = space.nodes.gather(np.linalg.norm(space.by_node(weights), axis=1))
     rows = [np.zeros((0, 1 + space.dimension))]
     for number, (device, size) in enumerate(zip(devices, sizes.T, strict=True), 1):
-        at, spread = getattr(device, "at", None), getattr(device, "radius", None)
+        at = getattr(device, "at", None)
+        spread = getattr(device, "radius", None)
         if mesh is not None:
             points = np.array([at]) if at and not spread else mesh.points[size > 0.1 * size.max()]
             rows.append(np.column_stack([np.full(len(points), number), points]))

@@ -1,5 +1,9 @@
 """Forces in wind axes, on walls that meet other boundaries, and on bodies that a plane cuts."""
 
+from dataclasses import replace
+
+from mpi4py import MPI
+
 import numpy as np
 import plates
 import pytest
@@ -7,13 +11,18 @@ import solid_flows
 from commands import ROOT, python
 from hypothesis import given
 from hypothesis import strategies as st
+from mesh_writers import write_msh
 from plates import BODY, STREAM
 from small_flows import WALL, disc, duct, forces, linearized, meshed, said
 from solid_flows import SLIP, solid
 from walls_on_ranks import findings
 
 import stillwake as sw
+from stillwake.case.meshed_flow import MeshedFlow
 from stillwake.flow.boundaries.stream import wind_axes
+from stillwake.flow.forces import body_forces
+from stillwake.flow.linearization import linearize
+from stillwake.mesh.files import read_mesh
 from stillwake.reporting.verdict import headline
 
 # In the duct at Re 10, each wall bears the shear 0.4 and the pressure 0.8 (3 − x).
@@ -34,6 +43,13 @@ def test_a_wall_at_an_inlet_bears_poiseuille_s_stress_in_any_frame(folder, angle
 def test_the_same_in_3d_beside_slip_ends(folder, turn):
     case = solid_flows.duct(folder, BODY, geometry=solid_flows.brick(turn=turn))
     assert forces(case) == pytest.approx([3.2, 0, 0], abs=1e-8)
+
+
+def test_a_pipe_that_meets_its_inlet_bears_poiseuille_s_stress(folder):
+    sides = {"Inlet": solid_flows.PARABOLIC, "Outlet": solid_flows.OUTFLOW, "Pipe": BODY}
+    # The shear 0.4 acts on the area 2π.
+    found = forces(solid(folder, solid_flows.PIPE, sides))
+    assert found == pytest.approx([1.6 * np.pi, 0, 0], abs=1e-3)
 
 
 def test_the_forces_on_the_parts_of_a_wall_add_up(folder):
@@ -84,6 +100,51 @@ Background Field = 1; Mesh.MeshSizeExtendFromBoundary = 0;
     for case in (ellipse(angle, (1, 0)), ellipse(0, (np.cos(angle), np.sin(angle)))):
         assert forces(case) == pytest.approx([0.5695, 0.5059], rel=5e-3)
         assert f"{across:.3f} across" in said(case, "fact")
+
+
+def test_a_turned_flow_in_3d_has_the_same_forces_and_force_sensors(folder):
+    """The mesh and an oblique stream are turned about z together."""
+
+    def figures(turn, velocity):
+        geometry = plates.tunnel(plates.SHEET, fine=0.5)
+        mesh = meshed(solid(folder, geometry, STREAM | {"Body": BODY})).mesh_as_read
+        c, s = np.cos(turn), np.sin(turn)
+        rotation = np.array([[c, s, 0], [-s, c, 0], [0, 0, 1]])
+        far = {"type": "far-field", "velocity": tuple(velocity @ rotation)}
+        push = {"type": "body-force", "at": (0, 0, 0.7), "radius": 0.5, "direction": (0, 0, 1)}
+        sensors = [{"type": kind} for kind in ("drag", "lift", "side-force")]
+        sides = dict.fromkeys(STREAM, far) | {"Body": BODY}
+        case = solid(folder, geometry, sides, actuators=[push], sensors=sensors)
+        flow = MeshedFlow(case, MPI.COMM_WORLD, replace(mesh, points=mesh.points @ rotation), "")
+        linear = linearize(flow.domain, flow.instruments(case), flow.steady_state(case))
+        steady = body_forces(flow.domain, linear.steady, linear.instruments.drag_and_lift)
+        return steady, sw.frequency_response(linear.system, 0.5).ravel()
+
+    stream = np.array([0.8, 0, 0.6])
+    (drag, lift, side), response = figures(0.0, stream)
+    turned = figures(2.0, stream)
+    assert turned[0] == pytest.approx([drag, lift, side], abs=1e-8)
+    assert turned[1] == pytest.approx(response, abs=1e-8)
+    # A sheet at incidence is pushed across the stream, towards its own normal.
+    assert drag > side > 5 * abs(lift)
+
+
+def test_an_environment_reads_drag_and_lift_in_wind_axes(tmp_path):
+    post = ROOT / "tests" / "data" / "release-162e6da" / "post.toml"
+    mesh = read_mesh(post.with_suffix(".geo"))
+    infos = []
+    for turn in (0.0, 1.0):
+        c, s = np.cos(turn), np.sin(turn)
+        turned = replace(mesh, points=mesh.points @ [[c, s], [-s, c]])
+        file = write_msh(turned, tmp_path / f"post{turn}.msh")
+        case = sw.load_case(post, {"mesh.file": file}, sensors=[{"type": "lift"}])
+        env = sw.environment(case, tmp_path / str(turn), reward="drag", sample_time=0.16)
+        env.reset(options={"phase": 0})
+        steps = [env.step([0, 0]) for _ in range(round(env.unwrapped.period / 0.16))]
+        infos.append([[step[4]["drag"], step[4]["lift"], *step[0]] for step in steps])
+        env.close()
+    for measure in (np.mean, np.std):
+        assert measure(infos[1], axis=0) == pytest.approx(measure(infos[0], axis=0), abs=0.02)
 
 
 @given(st.lists(st.integers(-3, 3), min_size=3, max_size=3).filter(any))

@@ -8,7 +8,7 @@ import pytest
 
 import stillwake as sw
 from stillwake.core.sparse import from_rows, multiply, own_rows
-from stillwake.flow.sensitivity import slot_reach, wall_traction
+from stillwake.flow.sensitivity import slot_controllability, wall_traction
 from stillwake.stages.linearize import LINEARIZE
 
 
@@ -50,7 +50,7 @@ def test_the_traction_gives_the_reach_of_any_slot_without_its_lifting(channel):
     np.testing.assert_allclose(traction.T @ linear.instruments.wall, lifted, rtol=1e-7)
     wall, Phi = linear.domain.curves["Body"], linear.instruments.wall[:, 0]
     angles = wall.angles()[np.searchsorted(wall.nodes, wall.middles)]
-    within = slot_reach(linear, traction, "Body")[(angles > 50) & (angles < 80)]
+    within = slot_controllability(linear, traction, "Body")[(angles > 50) & (angles < 80)]
     per_flux = abs(lifted[0, 0]) / (linear.domain.flux_weights @ Phi)
     assert per_flux == pytest.approx(within.mean(), rel=0.1)
 

@@ -79,7 +79,7 @@ def test_a_square_inlet_gets_the_benchmark_s_product_of_parabolas(tmp_path):
     domain = meshed(duct(tmp_path, ends=WALL)).domain
     _, y, z = domain.curves["Inlet"].points.T
     right = np.outer(16 * y * (1 - y) * z * (1 - z), [1, 0, 0])
-    np.testing.assert_allclose(domain.held.asked["Inlet"], right, atol=1e-12)
+    np.testing.assert_allclose(domain.dirichlet.asked["Inlet"], right, atol=1e-12)
 
 
 @pytest.mark.parametrize("wall", [WALL, SLIP])

@@ -39,9 +39,9 @@ Line(5) = {{5, 6}}; Curve{{5}} In Surface{{1}}; Physical Curve("Plate", 4) = {{5
 """
 
 
-def splitter(size=0.15, far=0.8):
+def splitter(size=0.15, far=0.8, frame=(-2, -2, 4, 2)):
     """A cylinder of diameter 1, with a plate as long behind it in the same group."""
-    return f"""{_frame(-2, -2, 4, 2, far)}{_circle(0, 0, 0.5, size)}
+    return f"""{_frame(*frame, far)}{_circle(0, 0, 0.5, size)}
 Plane Surface(1) = {{1, 2}}; Physical Surface(9) = {{1}};
 Point(5) = {{1.5, 0, 0, {size}}}; Line(5) = {{11, 5}}; Curve{{5}} In Surface{{1}};
 Physical Curve("Body", 4) = {{11:14, 5}};
@@ -78,6 +78,24 @@ def half(folder, plate=SLIP, **keys):
     return solid(folder, HALF, STREAM | {"Axis": SLIP, "Body": BODY, "Plate": plate}, **keys)
 
 
+def fence(folder, start, end, floor=-2):
+    """A plate that may touch the sides of the channel of `plate`, whose floor slips too."""
+    geometry = f"""SetFactory("OpenCASCADE");
+Rectangle(1) = {{-3, {floor}, 0, 10, {2 - floor}}};
+Point(11) = {{{start[0]}, {start[1]}, 0}}; Point(12) = {{{end[0]}, {end[1]}, 0}};
+Line(11) = {{11, 12}}; BooleanFragments{{ Surface{{1}}; Delete; }}{{ Curve{{11}}; Delete; }}
+Physical Curve("Plate") = {{11}}; Physical Surface(9) = Surface{{:}};
+Mesh.MeshSizeMax = 0.7; MeshSize{{ PointsOf{{ Curve{{11}}; }} }} = 0.1;
+"""
+    sides = {
+        "Inlet": {"type": "inflow", "box": [(-3, floor), (-3, 2)]},
+        "Outlet": OUTFLOW | {"box": [(7, floor), (7, 2)]},
+        "Lid": SLIP | {"box": [(-3, 2), (7, 2)]},
+        "Floor": SLIP | {"box": [(-3, floor), (7, floor)]},
+    }
+    return solid(folder, geometry, sides | {"Plate": BODY})
+
+
 def tunnel(inside, low="-1.5, -1.5, -1.5", size="4.5, 3, 3", fine=0.25):
     """A box around what a script makes of the volume 1, and lists as `body`."""
     return f"""SetFactory("OpenCASCADE");
@@ -105,6 +123,12 @@ BooleanFragments{{ Volume{{1}}; Delete; }}{{ Volume{{2}}; Delete; }}
 QUARTER_BALL = """Sphere(2) = {0, 0, 0, 0.5};
 BooleanDifference(3) = { Volume{1}; Delete; }{ Volume{2}; Delete; };
 body() = Surface In BoundingBox{-0.7, -0.7, -0.7, 0.7, 0.7, 0.7};"""
+FINNED_ROD = """Cylinder(2) = {0, 0, -1, 0, 0, 2, 0.5};
+BooleanDifference(3) = { Volume{1}; Delete; }{ Volume{2}; Delete; };
+Rectangle(40) = {0.5, -0.2, 0, 1, 0.4}; Rotate {{1, 0, 0}, {0, 0, 0}, Pi / 2} { Surface{40}; }
+BooleanFragments{ Volume{3}; Delete; }{ Surface{40}; Delete; }
+body() = Surface In BoundingBox{-0.7, -0.7, -0.7, 1.7, 0.7, 0.7};"""
+"""The body of `splitter`, for a span of 0.4."""
 ROD = """Cylinder(2) = {0, 0, -1, 0, 0, 2, 0.5};
 BooleanDifference(3) = { Volume{1}; Delete; }{ Volume{2}; Delete; };
 body() = Surface In BoundingBox{-0.7, -0.7, -0.7, 0.7, 0.7, 0.7};"""

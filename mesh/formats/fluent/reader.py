@@ -7,6 +7,7 @@ those faces without cells or zones, so it does not read a user's file here.
 import numpy as np
 
 from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import Array, Indices
 from stillwake.mesh.formats.fluent.zones import (
     CELL_TREE,
     FACE_TREE,
@@ -15,7 +16,7 @@ from stillwake.mesh.formats.fluent.zones import (
     node_positions,
     read_contents,
 )
-from stillwake.mesh.planar import Indices, Points, cross, edge_keys, keys_used_once, place, sides
+from stillwake.mesh.planar import cross, edge_keys, keys_used_once, place, sides
 from stillwake.mesh.raw import (
     RawMesh,
     check_listed,
@@ -67,7 +68,8 @@ def _cells_left_out(contents: Contents) -> tuple[list[Zone], list[str]]:
 
 def _fluid_faces(zone: Zone, rows: Indices, left_out: list[Zone], contents: Contents) -> Indices:
     """Without the faces that were refined, and with 0 for each cell that is no fluid."""
-    rows, active = rows.copy(), np.full(len(rows), zone.kind != "parent")
+    rows = rows.copy()
+    active = np.full(len(rows), zone.kind != "parent")
     for parents in contents.refined.get(FACE_TREE, []):
         active &= ~parents.holds(zone.first + np.arange(len(rows)))
     cells = rows[:, 2:]
@@ -106,7 +108,7 @@ def _rings(faces: Indices) -> list[Indices]:
 
 
 def _groups(
-    faces: list[tuple[Zone, Indices]], rings: list[Indices], points: Points
+    faces: list[tuple[Zone, Indices]], rings: list[Indices], points: Array
 ) -> tuple[tuple[FacetGroup, ...], Indices]:
     """And the edges of the walls that have fluid on both sides."""
     keys = [edge_keys(sides(block), len(points)).ravel() for block in rings]
@@ -137,9 +139,10 @@ def _groups(
     return tuple(groups[number] for number in sorted(groups)), np.vstack(slits)
 
 
-def _facing_own_cell(rows: Indices, table: Indices, points: Points) -> Indices:
+def _facing_own_cell(rows: Indices, table: Indices, points: Array) -> Indices:
     """The edges with their cell on the left, which tells a wall from its shadow."""
-    cells, owners = rows[:, 2:].max(axis=1), table[:, 2:].ravel()
+    cells = rows[:, 2:].max(axis=1)
+    owners = table[:, 2:].ravel()
     middles = np.repeat(points[table[:, :2], :2].mean(axis=1), 2, axis=0)
     sums = np.column_stack([np.bincount(owners, each)[cells] for each in middles.T])
     centres = sums / np.bincount(owners)[cells, None]
@@ -147,7 +150,7 @@ def _facing_own_cell(rows: Indices, table: Indices, points: Points) -> Indices:
     return np.where(cross(end - start, centres - start)[:, None] > 0, rows[:, :2], rows[:, 1::-1])
 
 
-def _without_polygons(points: Points, rings: list[Indices]) -> tuple[Points, list[Indices], int]:
+def _without_polygons(points: Array, rings: list[Indices]) -> tuple[Array, list[Indices], int]:
     """A cell beside refined ones has further corners. It becomes a fan around its centre."""
     cells = [block for block in rings if block.shape[1] <= 4]
     polygons = [block for block in rings if block.shape[1] > 4]

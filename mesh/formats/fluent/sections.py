@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from stillwake.core.files.text import decode
+from stillwake.core.runtime.parallel import Array, Indices
 from stillwake.mesh.formats.content import numbers
-from stillwake.mesh.planar import Indices, Points
 
+# The section that gives the byte order.
 _MACHINE = 4
 _END_OF_BINARY = b"End of Binary Section"
 _START = re.compile(rb"\s*\(\s*(\d+)\s*")
@@ -32,7 +33,7 @@ class Section:
         """Its first numbers, with zeros for those that are left out."""
         return [*(int(word, 16) for word in self.header), *[0] * count][:count]
 
-    def reals(self) -> Points:
+    def reals(self) -> Array:
         if self.real is None:
             return numbers(self.body.split())
         return np.frombuffer(self.body, self.real).astype(np.float64)
@@ -46,7 +47,8 @@ class Section:
 def sections(data: bytes) -> Iterator[Section]:
     if not _BINARY_START.search(data):
         data = decode(data).encode()
-    position, byte_order = 0, "<"
+    position = 0
+    byte_order = "<"
     while start := _START.match(data, position):
         precision, index = divmod(int(start[1]), 1000)
         header = _HEADER.match(data, start.end())

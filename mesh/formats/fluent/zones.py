@@ -5,17 +5,23 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import Array, Indices
 from stillwake.mesh.formats.fluent.sections import Section, sections
-from stillwake.mesh.planar import Indices, Points
 from stillwake.mesh.raw import (
     PERIODIC,
     THREE_DIMENSIONAL,
     group_label,
 )
 
-_NODES, _CELLS, _FACES = 10, 12, 13
-_ZONE_NAMES, CELL_TREE, FACE_TREE = (39, 45), 58, 59
-_FACE_PAIRS, _SETTINGS = 18, 37
+# The numbers of Fluent's sections.
+_NODES = 10
+_CELLS = 12
+_FACES = 13
+_ZONE_NAMES = (39, 45)
+CELL_TREE = 58
+FACE_TREE = 59
+_FACE_PAIRS = 18
+_SETTINGS = 37
 _SETTINGS_UNUSED = (
     "only the mesh and the zones' names are taken from Fluent's case, and none of its "
     "boundary conditions, materials or models."
@@ -53,7 +59,7 @@ class Zone:
 class Contents:
     """Nodes, faces and cells are counted from 1."""
 
-    nodes: dict[int, Points] = field(default_factory=dict)  # by the first one's number
+    nodes: dict[int, Array] = field(default_factory=dict)  # by the first one's number
     faces: list[tuple[Zone, Indices]] = field(default_factory=list)  # two nodes, two cells
     cell_zones: list[Zone] = field(default_factory=list)
     listed_cells: list[Indices] = field(default_factory=list)
@@ -99,7 +105,8 @@ def read_contents(data: bytes) -> Contents:
 
 def _add_zone(contents: Contents, section: Section) -> None:
     number, first, last, kind, shape = section.hexadecimal_header(5)
-    count, has_body = last - first + 1, bool(section.body.strip())
+    count = last - first + 1
+    has_body = bool(section.body.strip())
     if number == 0 and not has_body:
         contents.totals[section.index] = count
     elif section.index == _CELLS:
@@ -135,7 +142,7 @@ def _listed_cells(section: Section, count: int, shape: int) -> list[Indices]:
     return [values.reshape(count, corners) - 1] if len(values) == corners * count else []
 
 
-def node_positions(contents: Contents) -> Points:
+def node_positions(contents: Contents) -> Array:
     if not contents.nodes:
         raise ValueError("it has no nodes")
     firsts = sorted(contents.nodes)

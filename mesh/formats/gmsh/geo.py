@@ -17,6 +17,7 @@ from stillwake.mesh.formats.gmsh import geo_worker
 from stillwake.mesh.formats.gmsh.msh import parse_msh
 from stillwake.mesh.raw import RawMesh
 
+# Of gmsh's messages: the first tell the cause, and the rest follow from it.
 _SHOWN_LINES = 3
 _INPUT_SUFFIXES = {".geo", ".brep", ".step", ".stp", ".iges", ".igs"}
 
@@ -38,7 +39,8 @@ def read_geo(path: Path) -> RawMesh:
     with TemporaryDirectory(prefix="stillwake-") as name:
         folder = Path(name)
         copies = _mended_copies(scripts, folder) if any(map(_needs_mending, scripts)) else {}
-        output, log_file = folder / "mesh.msh", folder / "log.txt"
+        output = folder / "mesh.msh"
+        log_file = folder / "log.txt"
         worker = [sys.executable, "-P", geo_worker.__file__]
         finished = run_child([*worker, copies.get(path, path), output, log_file], path.parent)
         if finished.returncode == geo_worker.TOO_FINE:
@@ -88,7 +90,8 @@ def _options_file(path: Path) -> Path:
 
 def _dependencies(path: Path) -> tuple[list[Path], list[Path]]:
     """The scripts that run, `path` first, and the other files that they load."""
-    scripts, data_files = [path], []
+    scripts = [path]
+    data_files = []
     for script in scripts:
         for token in _TOKEN.finditer(decode(script.read_bytes())):
             if not token["string"] or token["command"] == "Save":
@@ -129,7 +132,7 @@ def _mended_copies(scripts: list[Path], folder: Path) -> dict[Path, Path]:
 def _mended_text(script: Path, copies: dict[Path, Path]) -> str:
     """The script with the same line numbers, fit to run from another folder and not to exit."""
 
-    def mend(token: re.Match[str]) -> str:
+    def rewrite(token: re.Match[str]) -> str:
         if token["word"]:
             return "Abort;" if token["word"].startswith("Exit") else f'"{script.parent}/"'
         if not token["string"] or token["command"] == "Save":
@@ -145,4 +148,4 @@ def _mended_text(script: Path, copies: dict[Path, Path]) -> str:
         )
         return token[0].removesuffix(token["string"]) + f'"{target}"'
 
-    return _TOKEN.sub(mend, decode(script.read_bytes())) + "\n"
+    return _TOKEN.sub(rewrite, decode(script.read_bytes())) + "\n"

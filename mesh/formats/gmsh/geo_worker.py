@@ -12,6 +12,7 @@ import numpy as np
 
 # An exit status that gmsh itself does not use.
 TOO_FINE = 34
+# Their flow is far past any memory, and meshing them would take many minutes before that is said.
 MOST_CELLS = 20_000_000
 # A curve tells the size once it has this many edges more than gmsh would give it at any size.
 _TELLING_EDGES = 5
@@ -89,13 +90,16 @@ def curve_edges(size_factor: float) -> Edges:
 
 def fewest_cells(region: tuple[int, int], edges: Edges, least: Edges, coarsening: float) -> float:
     """Were the region filled at the size of its longest outer edge."""
-    doubled_area, longest, telling = 0.0, 0.0, False
+    doubled_area = 0.0
+    longest = 0.0
+    telling = False
     surfaces = [region] if region[0] == 2 else gmsh.model.getBoundary([region], oriented=False)
     for _, curve in gmsh.model.getBoundary(surfaces, combined=region[0] == 2):
         ends = edges[abs(curve)]
         doubled_area += np.sign(curve) * np.cross(ends[:, 0], ends[:, 1])[:, 2].sum()
         if (length := np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1).max(initial=0)) > longest:
-            longest, telling = length, len(ends) > len(least[abs(curve)]) + _TELLING_EDGES
+            longest = length
+            telling = len(ends) > len(least[abs(curve)]) + _TELLING_EDGES
     size = longest / coarsening if telling else longest
     # A volume has about five cells to a cube of that size, but need not fill the box around it.
     box = np.ptp(np.reshape(gmsh.model.getBoundingBox(*region), (2, 3)), axis=0).prod()
@@ -106,7 +110,8 @@ def main(script: str, output: str, log_file: str) -> None:
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     gmsh.option.setNumber("General.NumThreads", 1)
     gmsh.logger.start()
-    raised, notes = [], []
+    raised = []
+    notes = []
     try:
         if (order := mesh_script(script, output)) > 2:
             notes = [f"Note: the script's order {order} was lowered to order 2."]

@@ -45,7 +45,9 @@ class _Numbers:
 
     def __init__(self, body: bytes, byte_order: _ByteOrder, size_bytes: int) -> None:
         self.binary = byte_order is not None
-        self._body, self._byte_order, self._size_bytes = body, byte_order, size_bytes
+        self._body = body
+        self._byte_order = byte_order
+        self._size_bytes = size_bytes
         self._words = parse_numbers([] if self.binary else body.split())
         self._position = 0
 
@@ -142,7 +144,8 @@ def parse_msh(data: bytes) -> RawMesh:
             if parametric
             else _nodes_2(numbers("Nodes"))
         )
-        physicals, blocks = {}, list(_elements_2(numbers("Elements")))
+        physicals = {}
+        blocks = list(_elements_2(numbers("Elements")))
     names = _physical_names(sections.get("PhysicalNames", b""))
     mesh = raw_mesh(tags, points, blocks, names, physicals)
     notes = [*mesh.notes, *unused_notes(f"${n}" for n in sections if n not in _KNOWN_SECTIONS)]
@@ -155,7 +158,8 @@ def _sections(data: bytes) -> dict[str, bytes]:
     sections: dict[str, bytes] = {}
     position = 0
     while start := _SECTION.search(data, position):
-        name, closing = start[1].decode(), b"$End" + start[1]
+        name = start[1].decode()
+        closing = b"$End" + start[1]
         end = data.find(closing, start.end())
         if end < 0:
             raise ValueError(f"it ends within its ${name} section")
@@ -184,7 +188,8 @@ def _nodes_2(numbers: _Numbers) -> tuple[NDArray[np.int64], NDArray[np.float64]]
 
 def _parametric_nodes_2(numbers: _Numbers) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
     """After its position, a node has its entity's dimension and tag, and its place on that."""
-    tags, points = [], []
+    tags = []
+    points = []
     for _ in range(numbers.count_line()):
         tags.append(numbers.take(1, "i4")[0])
         points.append(numbers.take(3, "f8"))
@@ -195,14 +200,16 @@ def _parametric_nodes_2(numbers: _Numbers) -> tuple[NDArray[np.int64], NDArray[n
 
 
 def _elements_2(numbers: _Numbers) -> Iterator[Block]:
-    count, values = numbers.count_line(), numbers.remaining_integers()
+    count = numbers.count_line()
+    values = numbers.remaining_integers()
     elements = []
     position = 0
     while position < len(values):
         if numbers.binary:
             kind, repeats, tag_count = values[position : position + 3]
         else:
-            (_, kind, tag_count), repeats = values[position : position + 3], 1
+            _, kind, tag_count = values[position : position + 3]
+            repeats = 1
         position += 3
         number_width = 1 if numbers.binary else 0
         width = number_width + tag_count + node_count(kind)
@@ -227,7 +234,8 @@ def _entity_physicals(numbers: _Numbers, partitioned: bool) -> Physicals:
     physicals = {}
     for dimension, count in enumerate(numbers.sizes(4)):
         for _ in range(count):
-            tag, parent_dimension = int(numbers.integers(1)[0]), dimension
+            tag = int(numbers.integers(1)[0])
+            parent_dimension = dimension
             if partitioned:
                 parent_dimension = numbers.integers(2)[0]
                 numbers.integers(numbers.size())  # its partitions
@@ -242,10 +250,12 @@ def _entity_physicals(numbers: _Numbers, partitioned: bool) -> Physicals:
 
 
 def _nodes_4(numbers: _Numbers) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
-    tags, points = [np.empty(0, np.int64)], [np.empty((0, 3))]
+    tags = [np.empty(0, np.int64)]
+    points = [np.empty((0, 3))]
     for _ in range(numbers.block_count()):
         dimension, _entity, parametric = numbers.integers(3).tolist()
-        count, width = numbers.size(), 3 + (dimension if parametric else 0)
+        count = numbers.size()
+        width = 3 + (dimension if parametric else 0)
         tags.append(numbers.sizes(count))
         points.append(numbers.floats(count * width).reshape(count, width)[:, :3])
     numbers.check_finished()
@@ -255,7 +265,8 @@ def _nodes_4(numbers: _Numbers) -> tuple[NDArray[np.int64], NDArray[np.float64]]
 def _elements_4(numbers: _Numbers, physicals: Physicals) -> Iterator[Block]:
     for _ in range(numbers.block_count()):
         dimension, entity, kind = numbers.integers(3).tolist()
-        count, width = numbers.size(), 1 + node_count(kind)
+        count = numbers.size()
+        width = 1 + node_count(kind)
         nodes = numbers.sizes(count * width).reshape(count, width)[:, 1:]
         yield Block(kind, entity, physicals.get((dimension, entity), ()), nodes)
     numbers.check_finished()

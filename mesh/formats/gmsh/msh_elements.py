@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import Array, Indices
 from stillwake.mesh.cleaning.lowering import CellBlock, lowered_mesh, node_counts
-from stillwake.mesh.planar import Indices, Points
 from stillwake.mesh.raw import (
     NOT_TETRAHEDRA,
     RawMesh,
@@ -92,11 +92,12 @@ def check_all_partitions(parts: Physicals, blocks: list[Block]) -> None:
 
 
 def raw_mesh(
-    tags: Indices, points: Points, blocks: list[Block], names: Names, physicals: Physicals
+    tags: Indices, points: Array, blocks: list[Block], names: Names, physicals: Physicals
 ) -> RawMesh:
     """`tags` are the numbers by which `blocks` know the `points`."""
     order = np.argsort(tags)
-    tags, points = tags[order], points[order]
+    tags = tags[order]
+    points = points[order]
     if (np.diff(tags) == 0).any():
         raise ValueError("two nodes have the same number")
 
@@ -138,7 +139,8 @@ def _filled(blocks: list[Block], dimension: int) -> set[int]:
 
 def _region_notes(blocks: list[Block], names: Names, physicals: Physicals) -> tuple[str, ...]:
     top = _dimension(blocks)
-    regions, word = _filled(blocks, top), _ENTITIES[top]
+    regions = _filled(blocks, top)
+    word = _ENTITIES[top]
     notes = region_notes(_labels(top, regions, names))
     outside = {b.entity for b in blocks if b.kind in _KINDS[top] and not b.physicals}
     # Format 4.1 lists such a region even where it leaves out the elements.
@@ -153,7 +155,8 @@ def _region_notes(blocks: list[Block], names: Names, physicals: Physicals) -> tu
 
 def _group_notes(blocks: list[Block], names: Names, physicals: Physicals) -> tuple[str, ...]:
     side = _dimension(blocks) - 1
-    word, facets = _ENTITIES[side], "edges" if side == 1 else "faces"
+    word = _ENTITIES[side]
+    facets = "edges" if side == 1 else "faces"
     if not physicals and not any(block.physicals for block in blocks):
         named = [name for (dimension, _), name in names.items() if dimension == side]
         if not (named or any(block.kind in _KINDS[side] for block in blocks)):

@@ -10,15 +10,23 @@ from PIL import Image, ImageDraw, ImageFont
 
 from stillwake.reporting.pictures.colours import Scale
 
+# It still loads at once in a README or a mail.
 MOST_BYTES = 1_000_000
 # Levels of colour, then the steps between the frames and the pixels kept; the best comes first.
 _QUALITIES = [(levels, 1, 1) for levels in (81, 51, 35, 25, 21, 19, 17, 15)]
 _QUALITIES += [(21, 2, 1), (15, 2, 1), (15, 2, 2), (11, 2, 4), (7, 4, 8)]
+# Every tenth frame tells the size of a GIF, at a tenth of the cost.
 _SAMPLE_STEP = 10
-_BANNER, _TRACK, _NARROWEST = 30, 3, 300
+# In pixels: the banner's height, that of its progress bar, and the width that its two texts need.
+_BANNER = 30
+_TRACK = 3
+_NARROWEST = 300
 _OFF, _ON = (31, 41, 55), (17, 110, 72)
+# Of the banner's smoothed letters. Two sets and the finest colour scale fit a GIF's 256 colours.
 _SHADES = 8
-_FRAME_MS, _LAST_FRAME_MS = 100, 1500
+# Ten frames a second, and a pause before the loop starts again.
+_FRAME_MS = 100
+_LAST_FRAME_MS = 1500
 
 
 def wake_gif(
@@ -39,8 +47,8 @@ def wake_gif(
         for t, done in zip(times, np.linspace(0, 1, len(times)), strict=True)
     ]
     for levels, stride, grain in _QUALITIES:
-        scale, sparse = Scale(limit, levels=levels), stride * _SAMPLE_STEP
-        # A few frames tell the size, at a tenth of the cost.
+        scale = Scale(limit, levels=levels)
+        sparse = stride * _SAMPLE_STEP
         sample = _encode(banners[::sparse], frames[::sparse], fluid, scale, grain, _FRAME_MS)
         growth = len(frames[::stride]) / len(frames[::sparse])
         if len(sample) * growth > 1.05 * MOST_BYTES and (levels, stride, grain) != _QUALITIES[-1]:
@@ -60,14 +68,17 @@ def _encode(
     milliseconds: int,
 ) -> bytes:
     inks = [np.linspace(back, 255, _SHADES).round().astype(int) for back in (_OFF, _ON)]
-    palette, solid, images = scale.palette + np.ravel(inks).tolist(), scale.levels, []
+    palette = scale.palette + np.ravel(inks).tolist()
+    solid = scale.levels
+    images = []
     spare = banners[0].shape[1] - fluid.shape[1]
     for banner, pixels in zip(banners, frames, strict=True):
         flow = _coarsened(scale.indices(pixels, fluid), grain)
         flow = np.pad(flow, ((0, 0), (spare // 2, spare - spare // 2)), constant_values=solid)
         images.append(Image.fromarray(np.vstack([banner + np.uint8(solid + 1), flow])))
         images[-1].putpalette(palette)
-    stream, durations = io.BytesIO(), [milliseconds] * (len(images) - 1)
+    stream = io.BytesIO()
+    durations = [milliseconds] * (len(images) - 1)
     images[0].save(
         stream,
         "gif",
@@ -90,7 +101,8 @@ def _banner(
 ) -> np.ndarray:
     """Indices into the shades of `_OFF` and then those of `_ON`."""
     image = Image.new("L", (width, _BANNER))
-    pen, middle = ImageDraw.Draw(image), (_BANNER - _TRACK) // 2 + 1
+    pen = ImageDraw.Draw(image)
+    middle = (_BANNER - _TRACK) // 2 + 1
     pen.text((10, middle), "feedback on" if acting else "feedback off", 255, font, "lm")
     pen.text((width - 10, middle), clock, 255, font, "rm")
     pen.rectangle((0, _BANNER - _TRACK, done * width, _BANNER), 150)

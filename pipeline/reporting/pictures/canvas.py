@@ -14,6 +14,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 INK, GREY, GRID = "#1f2937", "#6b7280", "#e5e7eb"
 BLUE, ORANGE, GREEN, PURPLE = "#1f67ad", "#d55e00", "#11875a", "#8e4bb0"
 COLOURS = (BLUE, ORANGE, GREEN, PURPLE, "#c99700", "#3aa8d8", "#c2407e", GREY)
+# Sharp on a screen with two pixels to the point.
 DPI = 170
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
@@ -80,7 +81,8 @@ def legend_above(axes: Axes, handles: Sequence[Artist] | None = None) -> None:
 
 
 def png(axes: Axes, trim: bool = False) -> bytes:
-    figure, stream = axes.figure, io.BytesIO()
+    figure = axes.figure
+    stream = io.BytesIO()
     assert isinstance(figure, Figure)
     with warnings.catch_warnings():
         # A user's text may be in any script. The page's tables show it in full.

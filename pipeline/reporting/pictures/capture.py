@@ -1,4 +1,4 @@
-"""How a sequence of laws took the mean flow back to the steady state."""
+"""How gain scheduling took the mean flow back to the base flow."""
 
 import numpy as np
 from matplotlib import colormaps
@@ -11,16 +11,19 @@ from stillwake.reporting.pictures.raster import Raster
 from stillwake.reporting.pictures.scene import STILL_WIDTH, Scene
 from stillwake.reporting.pictures.window import around
 
+# With the base flow, so many fit in one row of the legend.
 _MOST_MEANS = 7
 # Of the top speed. On a wall the velocity is zero, and its sign is rounding.
 _BACKWARDS = -1e-3
 
 
 def bubbles(scene: Scene) -> list[Picture]:
-    sources, capture = scene.sources, scene.sources.result.capture
+    sources = scene.sources
+    capture = scene.sources.result.capture
     if not (capture and capture.laws):
         return []
-    steady, means = sources.field("steady", "velocity"), sources.field("capture", "means")
+    steady = sources.field("steady", "velocity")
+    means = sources.field("capture", "means")
     stream = steady.mean(axis=0) / (np.linalg.norm(steady.mean(axis=0)) or 1.0)
     speeds = [(steady + w) @ stream for w in (*means.transpose(1, 0, 2), 0.0)]
     level = _BACKWARDS * np.abs(speeds[-1]).max()
@@ -34,18 +37,19 @@ def bubbles(scene: Scene) -> list[Picture]:
     place: dict = {"extent": (left, right, bottom, top), "origin": "upper"}
     axes.imshow(np.where(raster.fluid, 0.0, np.nan), cmap="Greys", vmin=0, vmax=1, **place)
 
-    last, handles = len(speeds) - 2, []
+    last = len(speeds) - 2
+    handles = []
     shown = np.unique(np.linspace(0, last, _MOST_MEANS).round().astype(int)).tolist()
     looks = [
         (
             index,
-            "free" if index == 0 else f"law {index}",
+            "open loop" if index == 0 else f"gain {index}",
             colormaps["plasma"](0.8 - 0.8 * index / last),
             "-",
         )
         for index in shown
     ]
-    for index, label, colour, style in [*looks, (last + 1, "steady", canvas.INK, "--")]:
+    for index, label, colour, style in [*looks, (last + 1, "base flow", canvas.INK, "--")]:
         pixels = np.where(raster.fluid, raster(speeds[index]), np.nan)
         if np.nanmin(pixels) < level:
             axes.contour(
@@ -55,9 +59,9 @@ def bubbles(scene: Scene) -> list[Picture]:
     axes.spines[:].set_color(canvas.GREY)
     axes.tick_params(color=canvas.GREY, labelcolor=canvas.INK, labelsize=10)
     canvas.legend_above(axes, handles)
-    alt = "The outline of the reversed flow behind the body, for several means and the steady state"
+    alt = "The outline of the reversed flow behind the body, for mean flows and the base flow"
     caption = (
-        "Inside each line the mean flow runs backwards: that of the free shedding, and those that "
-        "the laws left in the design run. The dashed line is the steady state's."
+        "Inside each line the mean flow runs backwards: that of the open loop, and those that the "
+        "scheduled gains left in the design run. The dashed line is the base flow's."
     )
     return [Picture("The bubble grows back", alt, canvas.png(axes, trim=True), caption, wide=True)]

@@ -33,7 +33,8 @@ class Scale:
         return np.where(fluid, levels, self.levels).astype(np.uint8)
 
     def png(self, pixels: np.ndarray, fluid: np.ndarray) -> bytes:
-        image, stream = Image.fromarray(self.indices(pixels, fluid)), io.BytesIO()
+        image = Image.fromarray(self.indices(pixels, fluid))
+        stream = io.BytesIO()
         image.putpalette(self.palette)
         image.save(stream, "png")
         return stream.getvalue()

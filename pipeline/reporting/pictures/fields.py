@@ -15,7 +15,10 @@ from stillwake.reporting.sources import LostSourceError, Sources
 from stillwake.reporting.verdict import eigenvalue_text
 from stillwake.store.results import Result
 
-_MOVIE_WIDTH, _GAIN_WIDTH = 720, 760
+# In pixels. The animation must stay small, and two gains share a row of the page.
+_MOVIE_WIDTH = 720
+_GAIN_WIDTH = 760
+# Four rows of the page.
 _MOST_GAINS = 8
 
 
@@ -24,10 +27,8 @@ def animation(scene: Scene) -> list[Picture]:
     sources = scene.sources
     if not (run := sources.result.simulation):
         return []
-    times, deviations = (
-        sources.array("simulate", "frame_times"),
-        sources.field("simulate", "frames"),
-    )
+    times = sources.array("simulate", "frame_times")
+    deviations = sources.field("simulate", "frames")
     steady = sources.field("steady", "velocity_vorticity")
     unit = (sources.setting("flow", "speed") or 1.0) / (sources.setting("flow", "length") or 1.0)
     raster = Raster(sources.mesh, scene.wake, _MOVIE_WIDTH)
@@ -44,7 +45,8 @@ def animation(scene: Scene) -> list[Picture]:
 def frame_painter(result: Result) -> Callable[[np.ndarray], np.ndarray]:
     """From the vorticity at the nodes of a run's mesh to (height, width, 3) bytes."""
     scene = Scene(Sources(result))
-    raster, scale = Raster(scene.sources.mesh, scene.wake, _MOVIE_WIDTH), _vorticity_scale(scene)
+    raster = Raster(scene.sources.mesh, scene.wake, _MOVIE_WIDTH)
+    scale = _vorticity_scale(scene)
     colours = np.array(scale.palette, np.uint8).reshape(-1, 3)
     # Video encoders want even sides.
     even = slice(raster.height & ~1), slice(raster.width & ~1)
@@ -69,11 +71,12 @@ def before_and_after(scene: Scene) -> list[Picture]:
 def steady_state(scene: Scene) -> list[Picture]:
     if not scene.sources.result.steady:
         return []
-    return [_vorticity(scene, "The steady state", "steady", "velocity")]
+    return [_vorticity(scene, "The base flow", "steady", "velocity")]
 
 
 def leading_mode(scene: Scene) -> list[Picture]:
-    sources, spectrum = scene.sources, scene.sources.result.spectrum
+    sources = scene.sources
+    spectrum = scene.sources.result.spectrum
     if not (spectrum and spectrum.open_loop):
         return []
     pixels = scene.raster(sources.field("spectrum", "vorticity"))
@@ -97,13 +100,12 @@ def gains(scene: Scene) -> list[Picture]:
     sizes = [np.linalg.norm(sources.field("gain", f"gain{number}"), axis=1) for number in numbers]
     cores = [core_of(sources.mesh, size, 0.9) for size in sizes]
     window = around(np.vstack([scene.bodies, *cores]), scene.domain)
-    raster, pictures = Raster(sources.mesh, window, _GAIN_WIDTH), []
+    raster = Raster(sources.mesh, window, _GAIN_WIDTH)
+    pictures = []
     for number, pixels in zip(numbers, map(raster, sizes), strict=True):
         scale = Scale(robust_limit(pixels, 99.5), signed=False)
         alt = f"The size of the gain of input {number} over the domain"
-        caption = (
-            f"The field k of u{number} = −∫ k·v: where the law looks. {scene.described(window)}"
-        )
+        caption = f"The field k of u{number} = −∫ k·v: where it senses. {scene.described(window)}"
         if number == _MOST_GAINS < count:
             caption += f" All {count} gains are in fields/gain.vtu."
         image = scale.png(pixels, raster.fluid)

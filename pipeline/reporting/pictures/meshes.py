@@ -10,7 +10,9 @@ from stillwake.reporting.pictures import canvas
 from stillwake.reporting.pictures.scene import Scene
 from stillwake.reporting.pictures.window import Window, around, bounds
 
+# Agg refuses a single path that is too long.
 _EDGES_AT_ONCE = 10_000
+# More labels would hide each other.
 _MOST_NAMED = 24
 _LOOKS = {
     "actuator": ("u", canvas.ORANGE),
@@ -21,7 +23,8 @@ _LOOKS = {
 
 def meshes(scene: Scene) -> list[Picture]:
     """The wake's window, then a close view and the whole domain where those show more."""
-    mesh, wake = scene.sources.mesh, scene.wake
+    mesh = scene.sources.mesh
+    wake = scene.wake
     axes = _mesh(mesh, wake, 6.0)
     kinds = " and ".join(f"{kind}s" for kind in _LOOKS if len(scene.devices(kind)))
     _mark_devices(axes, scene, wake)
@@ -45,7 +48,8 @@ def meshes(scene: Scene) -> list[Picture]:
     if (wake.size < 0.99 * scene.domain.size).any():
         axes = _mesh(mesh, scene.domain, 4.4)
         axes.add_patch(Rectangle(tuple(wake.low), *wake.size, fill=False, ec=canvas.GREEN, lw=1.6))
-        alt, caption = "The mesh of the whole domain", "The green frame is the part shown above."
+        alt = "The mesh of the whole domain"
+        caption = "The green frame is the part shown above."
         pictures.append(Picture("Whole domain", alt, canvas.png(axes, trim=True), caption))
     return pictures
 
@@ -66,21 +70,21 @@ def placed_devices(scene: Scene) -> list[Picture]:
         caption = (
             "Actuators (u) are orange, sensors (y) blue, objectives (z) green, old places grey."
         )
-        alt, image = f"{title} on the mesh", canvas.png(axes, trim=True)
+        alt = f"{title} on the mesh"
+        image = canvas.png(axes, trim=True)
         pictures.append(Picture(title, alt, image, caption * (not pictures), wide=not pictures))
     return pictures
 
 
 def _mesh(mesh: Triangulation, window: Window, inches: float, shade: str = "#8b96a5") -> Axes:
     axes = canvas.blank(inches, 0.6 * inches).add_axes((0, 0, 1, 1), facecolor="white")
-    edges = mesh.cells[:, [[0, 3, 1], [1, 4, 2], [2, 5, 0]]].reshape(-1, 3)
+    edges = mesh.cell_facets()[:, [0, 2, 1]]
     _, first, uses = np.unique(edges[:, 1], return_index=True, return_counts=True)
     paths = mesh.points[edges[first]]
     seen = ((paths.max(axis=1) >= window.low) & (paths.min(axis=1) <= window.high)).all(axis=1)
     fine = float(np.clip(0.35 * np.sqrt(5000 / (seen.sum() + 1)), 0.08, 0.45))
     for chosen, colour, width in ((seen, shade, fine), (seen & (uses == 1), canvas.INK, 1.0)):
         broken = np.pad(paths[chosen], ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
-        # Agg refuses a single path that is too long.
         for start in range(0, len(broken), _EDGES_AT_ONCE):
             part = broken[start : start + _EDGES_AT_ONCE].reshape(-1, 2)
             axes.plot(*part.T, color=colour, lw=width, snap=False, zorder=1 + width / 10)
@@ -126,7 +130,8 @@ def _label_place(
     points: np.ndarray, window: Window, taken: list[np.ndarray]
 ) -> tuple[np.ndarray, int] | None:
     """A device's top or bottom point and that side: away from the middle, unless it is taken."""
-    centre, reach = np.mean(bounds(points), axis=0), 0.025 * window.size[0]
+    centre = np.mean(bounds(points), axis=0)
+    reach = 0.025 * window.size[0]
     outward = 1 if centre[1] >= window.low[1] + 0.49 * window.size[1] else -1
     for side in (outward, -outward):
         anchor = points[(side * points[:, 1]).argmax()]

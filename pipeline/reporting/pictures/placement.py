@@ -10,6 +10,7 @@ from stillwake.reporting.pictures.scene import STILL_WIDTH, Scene
 from stillwake.reporting.pictures.window import around, core_of
 from stillwake.reporting.sources import Sources
 
+# Three rows of the page.
 _MOST_WALLS = 6
 _AXES = {"angle": "degrees from downstream", "x": "x", "arc": "distance along the wall"}
 _FIELDS = (
@@ -31,36 +32,40 @@ def sensitivities(scene: Scene) -> list[Picture]:
     fields = [sources.field("spectrum", name) for name, *_ in _FIELDS]
     cores = [core_of(sources.mesh, field, 0.9) for field in fields]
     window = around(np.vstack([scene.bodies, *cores]), scene.domain, 0.4)
-    raster, pictures = Raster(sources.mesh, window, STILL_WIDTH * 3 // 5), []
+    raster = Raster(sources.mesh, window, STILL_WIDTH * 3 // 5)
+    pictures = []
     for pixels, (_, title, quantity, meaning) in zip(map(raster, fields), _FIELDS, strict=True):
-        scale, caption = (
-            Scale(robust_limit(pixels, 99.9), signed=False),
-            f"{meaning} {scene.described(window)}",
-        )
-        image, bar = scale.png(pixels, raster.fluid), scale.bar(quantity)
+        scale = Scale(robust_limit(pixels, 99.9), signed=False)
+        caption = f"{meaning} {scene.described(window)}"
+        image = scale.png(pixels, raster.fluid)
+        bar = scale.bar(quantity)
         pictures.append(Picture(title, f"{title} over the domain", image, caption, colour_bar=bar))
     return pictures
 
 
 def reaches(scene: Scene) -> list[Picture]:
-    """A chart for each wall, those with most reach first."""
-    sources, pictures = scene.sources, []
+    """A chart for each wall, those with most controllability first."""
+    sources = scene.sources
+    pictures = []
     if not sources.holds("spectrum", "walls"):
         return []
     walls = dict(enumerate(map(str, sources.array("spectrum", "walls"))))
     tables = {number: sources.array("spectrum", f"reach{number}") for number in walls}
     for number in sorted(walls, key=lambda n: -tables[n][:, 2].max())[:_MOST_WALLS]:
-        table, axis = tables[number], str(sources.array("spectrum", f"reach_axis{number}"))
-        axes = canvas.chart(_AXES[axis], "reach for a unit flux")
+        table = tables[number]
+        axis = str(sources.array("spectrum", f"reach_axis{number}"))
+        axes = canvas.chart(_AXES[axis], "controllability, per unit flux")
         for piece in np.unique(table[:, 0]):
             _, places, values = table[table[:, 0] == piece].T
             axes.plot(np.sort(places), values[np.argsort(places)], lw=1.5)
         axes.set_ylim(bottom=0)
         if axis == "angle":
             axes.set_xticks(range(-180, 181, 60))
-        alt = f"The reach of a slot along {walls[number]}"
+        alt = f"The leading mode's controllability from a slot along {walls[number]}"
         caption = "How fast blowing there drives the leading mode."
-        pictures.append(Picture(f"Reach along {walls[number]}", alt, canvas.png(axes), caption))
+        pictures.append(
+            Picture(f"Controllability along {walls[number]}", alt, canvas.png(axes), caption)
+        )
     return pictures
 
 
@@ -83,7 +88,8 @@ def trade_off(sources: Sources) -> list[Picture]:
         ("chosen", placement.after, "*", canvas.ORANGE),
     ):
         if loop:
-            size, top = 13 if marker == "*" else 7, max(top, loop.h2_cost)
+            size = 13 if marker == "*" else 7
+            top = max(top, loop.h2_cost)
             axes.plot(loop.disk_margin, loop.h2_cost, marker, c=colour, ms=size, label=label)
     axes.set_ylim(0.85 * cost[0], 1.4 * top)
     canvas.logarithmic(axes, "y")

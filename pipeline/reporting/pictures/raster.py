@@ -4,13 +4,10 @@ import numpy as np
 from scipy import sparse
 
 from stillwake.mesh.boundaries.outline import turned_left
-from stillwake.mesh.simplices import shapes
+from stillwake.mesh.simplices import QUARTERS, node_places, shapes
 from stillwake.mesh.triangulation import Triangulation
 from stillwake.reporting.pictures.window import Window
 
-# A six-node cell is cut in four, so that its pieces follow a curved edge.
-_PIECES = np.array([[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]])
-_BARYCENTRIC = np.array([[2, 0, 0], [0, 2, 0], [0, 0, 2], [1, 1, 0], [0, 1, 1], [1, 0, 1]]) / 2
 # Bounds the memory of a batch to some 50 MB.
 _PIXELS_AT_ONCE = 500_000
 # Two to a pixel, on an edge that is many times longer than the picture.
@@ -28,14 +25,15 @@ class Raster:
         # Whole numbers are the pixels' centres, and rows run downwards.
         places = (mesh.points - window.low) / window.size * counts - 0.5
         places[:, 1] = self.height - 1 - places[:, 1]
-        pieces, within = _locate(places[mesh.cells[:, _PIECES].reshape(-1, 3)], counts)
+        # A cell is cut in four, so that its pieces follow a curved edge.
+        pieces, within = _locate(places[mesh.cells[:, QUARTERS].reshape(-1, 3)], counts)
         inside = pieces >= 0
-        cells, quarters = np.divmod(pieces[inside], len(_PIECES))
-        a, b, c = np.einsum("pi,pij->jp", within[inside], _BARYCENTRIC[_PIECES][quarters])
-        values = [*(z * (2 * z - 1) for z in (a, b, c)), 4 * a * b, 4 * b * c, 4 * c * a]
+        cells, quarters = np.divmod(pieces[inside], len(QUARTERS))
+        corners = node_places(2)[QUARTERS][quarters]
+        values = shapes(np.einsum("pi,pir->pr", within[inside], corners)).astype(np.float32)
         starts = np.concatenate([[0], 6 * np.cumsum(inside)])
         self._matrix = sparse.csr_array(
-            (np.stack(values, axis=1, dtype=np.float32).ravel(), mesh.cells[cells].ravel(), starts),
+            (values.ravel(), mesh.cells[cells].ravel(), starts),
             shape=(len(inside), len(places)),
         )
         self.fluid = inside.reshape(self.height, self.width)
@@ -73,7 +71,8 @@ def _locate(triangles: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.n
     sides = triangles[:, 1:] - triangles[:, :1]
     areas = sides[:, 0, 0] * sides[:, 1, 1] - sides[:, 0, 1] * sides[:, 1, 0]
     seen = np.flatnonzero((boxes > 0) & (areas != 0))
-    owners, within = np.full(counts.prod(), -1), np.zeros((counts.prod(), 3), np.float32)
+    owners = np.full(counts.prod(), -1)
+    within = np.zeros((counts.prod(), 3), np.float32)
     batches = np.cumsum(boxes[seen]) // _PIXELS_AT_ONCE
     for batch in np.split(seen, np.flatnonzero(np.diff(batches)) + 1):
         sizes = boxes[batch]
@@ -85,6 +84,9 @@ def _locate(triangles: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.n
         b = (x * sides[tried, 1, 1] - y * sides[tried, 1, 0]) / areas[tried]
         c = (y * sides[tried, 0, 0] - x * sides[tried, 0, 1]) / areas[tried]
         hit = (b > -1e-9) & (c > -1e-9) & (b + c < 1 + 1e-9)
-        pixels, b, c = (row * counts[0] + column)[hit], b[hit], c[hit]
-        owners[pixels], within[pixels] = tried[hit], np.column_stack([1 - b - c, b, c])
+        pixels = (row * counts[0] + column)[hit]
+        b = b[hit]
+        c = c[hit]
+        owners[pixels] = tried[hit]
+        within[pixels] = np.column_stack([1 - b - c, b, c])
     return owners, within

@@ -10,6 +10,7 @@ from stillwake.reporting.pictures.raster import Raster
 from stillwake.reporting.pictures.window import Window, around, body_points, bounds, core_of
 from stillwake.reporting.sources import LostSourceError, Sources
 
+# In pixels: a little above the page's width.
 STILL_WIDTH = 1300
 
 
@@ -35,7 +36,7 @@ class Scene:
 
     @cached_property
     def wake(self) -> Window:
-        """Holds the bodies, the devices, and where the steady flow and its mode are strong."""
+        """Holds the bodies, the devices, and where the base flow and its mode are strong."""
         points = [self.bodies]
         for kind, stage in product(("actuator", "sensor", "objective"), (None, "place")):
             points.append(self.devices(kind, stage)[:, 1:])

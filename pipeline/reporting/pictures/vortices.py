@@ -6,6 +6,7 @@ from matplotlib.colors import to_rgba
 
 from stillwake.mesh.boundaries.sides import unit
 from stillwake.mesh.level_sets import level_surface
+from stillwake.mesh.simplices import QUARTERS
 from stillwake.mesh.triangulation import Triangulation
 from stillwake.reporting.content import Picture
 from stillwake.reporting.pictures import canvas
@@ -15,12 +16,12 @@ type Layer = tuple[np.ndarray, tuple[float, ...]]
 """Triangles (corner, x), and their colour."""
 
 # From the flow to the viewer, who stands a little upstream and above, and to the lamp.
-_VIEW, _LAMP = unit(np.array([-0.3, 0.55, 1.0])), unit(np.array([-0.4, 0.8, 0.7]))
-_BODY, _VEIL = to_rgba("#7b8798"), to_rgba("#b9c4d2", 0.16)
+_VIEW = unit(np.array([-0.3, 0.55, 1.0]))
+_LAMP = unit(np.array([-0.4, 0.8, 0.7]))
+_BODY = to_rgba("#7b8798")
+_VEIL = to_rgba("#b9c4d2", 0.16)
 # A surface encloses this share of the integral of its field, where that is positive.
 _ENCLOSED = 0.75
-# A six-node face is drawn as four flat ones.
-_QUARTERS = [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]]
 # Turns about the stream, by the axis that then points up.
 _TURNS = {"y": np.eye(3), "z": np.array([[1.0, 0, 0], [0, 0, -1], [0, 1, 0]])}
 
@@ -29,16 +30,18 @@ def vortices(sources: Sources) -> list[Picture]:
     """All on the same levels and in one frame, so that they compare."""
     if not sources.holds("steady", "velocity_q"):
         return []
-    mesh, run = sources.whole_mesh, sources.result.simulation
-    body = mesh.points[sources.body_faces[:, _QUARTERS].reshape(-1, 3)], _BODY
+    mesh = sources.whole_mesh
+    run = sources.result.simulation
+    body = mesh.points[sources.body_faces[:, QUARTERS].reshape(-1, 3)], _BODY
     q_level = _level(mesh, sources.array("steady", "velocity_q"))
-    caption, up = f"The veil is the surface Q = {q_level:.2g}.", "y"
+    caption = f"The veil is the surface Q = {q_level:.2g}."
+    up = "y"
 
     def flow(stage: str, name: str) -> list[Layer]:
         q = sources.array(stage, f"{name}_q")
         return [body, (level_surface(mesh, q - q_level, mesh.points), _VEIL)]
 
-    scenes = {"Vortices of the steady state": flow("steady", "velocity")}
+    scenes = {"Vortices of the base flow": flow("steady", "velocity")}
     if run:
         times = (
             {"switch_on": f"at switch-on, t = {run.switch_on or 0:.4g}"} if run.switch_on else {}
@@ -49,7 +52,8 @@ def vortices(sources: Sources) -> list[Picture]:
         squares = next(iter(curls.values())) ** 2
         # Only a flow that hardly varies along z has next to no vorticity along the stream.
         axis = 0 if squares[:, 0].sum() > 0.01 * squares.sum() else 2
-        level, scenes = np.sqrt(_level(mesh, squares[:, axis])), {}
+        level = np.sqrt(_level(mesh, squares[:, axis]))
+        scenes = {}
         for name, when in times.items():
             scenes[f"Vortices {when}"] = flow("simulate", name) + [
                 (
@@ -61,7 +65,7 @@ def vortices(sources: Sources) -> list[Picture]:
         if axis == 0:
             up = _upward(mesh, next(iter(curls.values()))[:, 0], level)
         caption += (
-            f" Orange and blue: the deviation's vorticity along {'xyz'[axis]} is ±{level:.2g}."
+            f" Orange and blue: the perturbation's vorticity along {'xyz'[axis]} is ±{level:.2g}."
         )
     caption += f" The flow comes from the left, and {up} is up."
     frame = np.vstack([triangles for layers in scenes.values() for triangles, _ in layers])
@@ -73,7 +77,8 @@ def vortices(sources: Sources) -> list[Picture]:
 
 
 def _level(mesh: Triangulation, field: np.ndarray) -> float:
-    corners, means = mesh.points[mesh.corners], field[mesh.cells].mean(axis=1).clip(min=0)
+    corners = mesh.points[mesh.corners]
+    means = field[mesh.cells].mean(axis=1).clip(min=0)
     weights = np.linalg.det(corners[:, 1:] - corners[:, :1]) * means
     if not weights.any():
         return np.inf
@@ -82,7 +87,8 @@ def _level(mesh: Triangulation, field: np.ndarray) -> float:
 
 def _upward(mesh: Triangulation, curl: np.ndarray, level: float) -> str:
     """The view in which the two threads of a bent wake do not hide each other."""
-    corners, means = mesh.points[mesh.corners], curl[mesh.cells].mean(axis=1)
+    corners = mesh.points[mesh.corners]
+    means = curl[mesh.cells].mean(axis=1)
     weights = np.linalg.det(corners[:, 1:] - corners[:, :1]) * means * (np.abs(means) > level)
     if not weights.any():
         return "y"
@@ -108,7 +114,8 @@ def _drawn(layers: list[Layer], frame: np.ndarray, turn: np.ndarray) -> bytes:
         PolyCollection(list(corners[order] @ screen), color=colours[order], lw=widths)
     )
     seen = frame.reshape(-1, 3) @ turn @ screen
-    (left, bottom), (end, top) = seen.min(axis=0), seen.max(axis=0)
+    left, bottom = seen.min(axis=0)
+    end, top = seen.max(axis=0)
     axes.set(xlim=(left, end), ylim=(bottom, top), aspect="equal")
     axes.set_axis_off()
     return canvas.png(axes, trim=True)

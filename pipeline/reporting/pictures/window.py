@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from stillwake.mesh.triangulation import Triangulation
+from stillwake.mesh.triangulation import Triangulation, components
 
-_WIDEST, _NARROWEST = 3.6, 1.8
+# The ratios of width to height between which a picture suits the page.
+_WIDEST = 3.6
+_NARROWEST = 1.8
+# Of the domain's size. A window that is larger would cut off only a strip, so it shows all.
 _NEARLY_ALL = 0.7
 
 
@@ -67,7 +68,6 @@ def core_of(mesh: Triangulation, field: np.ndarray, share: float) -> np.ndarray:
 def body_points(mesh: Triangulation) -> np.ndarray:
     """The vertices on the rims of the domain's holes."""
     start, end, _ = mesh.boundary_facets().T
-    links = sparse.coo_array((np.ones(len(start)), (start, end)), shape=(len(mesh.points),) * 2)
-    loops = connected_components(links, directed=False)[1][start]
+    loops = components(len(mesh.points), np.column_stack([start, end]))[start]
     outer = loops[mesh.points[start, 0].argmin()]
     return mesh.points[start[loops != outer]]

@@ -77,7 +77,7 @@ def test_the_order_of_the_entries_changes_nothing(folder):
         assert forces(one) == pytest.approx(forces(other), abs=1e-12)
     domain = meshed(duct(folder, boundaries=sides)).domain
     inlets = [domain.curves[name] for name in ("Lid", "Left")]
-    assert sum(c.flux(domain.held.on(c)) for c in inlets) == pytest.approx(0.2 * 3 + 0.3)
+    assert sum(c.flux(domain.dirichlet.on(c)) for c in inlets) == pytest.approx(0.2 * 3 + 0.3)
 
 
 _CORNERS = st.tuples(st.integers(-1, 16), st.integers(-1, 6)).map(lambda c: (c[0] / 5, c[1] / 5))

@@ -17,8 +17,8 @@ import stillwake as sw
 from stillwake.case.validation import validated
 from stillwake.mesh.boundaries.naming import side_of
 from stillwake.mesh.cleaning.inner_walls import Role, with_inner_walls
-from stillwake.mesh.cleaning.solids import least_jacobians
 from stillwake.mesh.files import read_mesh
+from stillwake.mesh.simplices import least_jacobians
 from stillwake.reporting.pictures.raster import Raster
 from stillwake.reporting.pictures.window import bounds
 
@@ -125,6 +125,54 @@ def test_a_splitter_plate_has_twice_the_drag_of_its_half(folder):
     assert "2 long, 1 across" in said(whole, "fact") and not said(whole)
 
 
+def test_a_splitter_plate_in_3d_has_the_drag_of_the_plane_flow(folder):
+    geometry = plates.tunnel(plates.FINNED_ROD, "-1.5, -1.5, -0.2", "4.5, 3, 0.4")
+    slab = solid(folder, geometry, STREAM | {"Body": BODY}, flow={"force_area": 0.4})
+    frame = plates.splitter(0.25, 1.1, (-1.5, -1.5, 3, 1.5))
+    assert forces(slab)[0] == pytest.approx(forces(solid(folder, frame, slab.boundaries))[0], 0.01)
+
+
+def test_a_splitter_plate_may_stand_on_a_meshed_solid(folder):
+    filled = plates.splitter() + "Plane Surface(2) = {2}; Physical Surface(10) = {2};"
+    hollow, full = (solid(folder, g, STREAM | {"Body": BODY}) for g in (plates.splitter(), filled))
+    assert forces(full) == pytest.approx(forces(hollow), abs=1e-9)
+
+
+def test_half_a_plate_on_a_symmetry_plane_bears_half_the_drag(folder):
+    half = plates.fence(folder, (0, 0), (0, 0.5), floor=0)
+    whole = plates.fence(folder, (0, -0.5), (0, 0.5))
+    assert 2 * forces(half)[0] == pytest.approx(forces(whole)[0], rel=0.015)
+    assert "with its mirror image: 0 long, 1 across" in said(half, "fact")
+
+
+@pytest.mark.parametrize("start", [-3, 6], ids=["from the inlet", "to the outlet"])
+def test_a_plate_that_moves_with_the_stream_feels_no_force(folder, start):
+    case = plates.fence(folder, (start, 0), (start + 1, 0))
+    assert forces(case)[0] > 1
+    belt = {"type": "moving-wall", "velocity": (1, 0), "forces": True}
+    assert forces(case.updated({"boundaries.Plate": belt})) == pytest.approx([0, 0], abs=1e-9)
+
+
+def test_the_nonlinear_flow_around_a_plate_follows_the_linear_model(folder):
+    slots = [
+        {"type": "slot", "boundary": "Plate", "between": [(0.2, side), (0.7, side)]}
+        for side in (ABOVE, BELOW)
+    ]
+    taps = [{"type": "pressure", "at": (0.45, side)} for side in (ABOVE, BELOW)]
+    devices = {"actuators": slots, "sensors": [*taps, {"type": "lift"}]}
+    linear = linearized(
+        solid(folder, plates.plate((0, 0), (1, 0)), STREAM | {"Plate": BODY}, **devices)
+    )
+    right = sw.frequency_response(linear.system, 0.0)[0].real
+    flow = sw.Simulation(linear, 0.2, np.zeros(linear.domain.space.size))
+    for _ in range(150):
+        flow.step([1e-5, 0])
+    assert flow.y / 1e-5 == pytest.approx(right[:, 0], rel=1e-3)
+    # The other face's slot is the mirror image.
+    assert right[:, 1] == pytest.approx(right[[1, 0, 2], 0] * [1, 1, -1], rel=0.05)
+    assert abs(right[0, 0] - right[1, 0]) > 0.1
+
+
 def test_angles_on_a_body_pass_over_its_splitter_plate(folder):
     slot = {"type": "slot", "boundary": "Body", "angles": (-30, 90)}
     case = solid(folder, plates.splitter(), STREAM | {"Body": BODY}, actuators=[slot])
@@ -223,7 +271,7 @@ def test_a_sheet_in_3d_has_two_faces_up_to_its_corners(folder, size):
     assert sheet.measure == pytest.approx(2) and sheet.is_closed and (sheet.twins >= 0).all()
     assert (sheet.folds == np.isclose(np.abs(sheet.points).max(axis=1), 0.5)).all()
     assert flow.domain.space.nodes.size == len(flow.mesh.points)
-    assert least_jacobians(flow.mesh) == pytest.approx(1)
+    assert least_jacobians(flow.mesh.points[flow.mesh.cells]) == pytest.approx(1)
     assert np.abs(flow.steady_state(case).velocity.reshape(-1, 3) - [1, 0, 0]).max() < 1e-9
 
 

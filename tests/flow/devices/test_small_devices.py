@@ -124,7 +124,7 @@ PAIR = {"type": "slot-pair", "blowing": {"boundary": "Body", "angles": (30, 90)}
         (
             disc,
             {"sensors": [{"type": "velocity-y", "at": (0.35, 0.35)}]},
-            "sensors.1: .* sees nothing",
+            "sensors.1: .* observes nothing",
         ),
         (
             duct,

@@ -15,11 +15,11 @@ from solid_flows import PIPE
 from stillwake.core.runtime.errors import InputError
 from stillwake.mesh.boundaries.naming import Selections
 from stillwake.mesh.built_in.catalogue import build_geometry, expected_unknowns
-from stillwake.mesh.cleaning.solids import least_jacobians
 from stillwake.mesh.distributed import distribute_mesh
 from stillwake.mesh.files import read_mesh
 from stillwake.mesh.level_sets import level_surface, section
 from stillwake.mesh.sampling import sampling_matrix
+from stillwake.mesh.simplices import least_jacobians
 from stillwake.reporting.pictures.vortices import _upward
 
 
@@ -40,7 +40,7 @@ def assert_is_pipe(mesh, tolerance):
     )
     outline = Selections(mesh, {"all": ((-9,) * 3, (9,) * 3)}).outline
     assert -outline.flux(outline.points) / 3 == pytest.approx(np.pi / 2, rel=tolerance)
-    assert least_jacobians(mesh).min() > 0
+    assert least_jacobians(mesh.points[mesh.cells]).min() > 0
 
 
 def test_a_script_gives_curved_cells(pipe):
@@ -88,7 +88,7 @@ def test_a_cell_without_an_inner_edge_is_split_and_keeps_its_faces(tmp_path):
     corners = mesh.points[mesh.corners]
     assert len(mesh.cells) == 8 and len(mesh.boundary_facets()) == 6 and "split" in mesh.notes[-1]
     assert np.linalg.det(corners[:, 1:] - corners[:, :1]).sum() == pytest.approx(3)
-    np.testing.assert_allclose(least_jacobians(mesh), 1)
+    np.testing.assert_allclose(least_jacobians(mesh.points[mesh.cells]), 1)
 
 
 @pytest.mark.parametrize(
@@ -134,9 +134,9 @@ def test_two_threads_of_vorticity_are_seen_side_by_side(pipe, apart, up):
 @pytest.mark.parametrize(("name", "body"), [("sphere", np.pi), ("dfg3d", 0.041 * np.pi)])
 def test_the_built_in_meshes(name, body):
     mesh = build_geometry(name, 0)
-    assert least_jacobians(mesh).min() > 0.1 and areas(mesh, "1234")[3] == pytest.approx(
-        body, rel=2e-3
-    )
+    assert least_jacobians(mesh.points[mesh.cells]).min() > 0.1 and areas(mesh, "1234")[
+        3
+    ] == pytest.approx(body, rel=2e-3)
     assert 1 < 3 * len(mesh.points) / expected_unknowns(0, 3) < 2
     x, y, z = mesh.points.T
     image = np.column_stack([x, -z, y] if name == "sphere" else [x, y, 0.41 - z])

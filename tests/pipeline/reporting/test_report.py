@@ -103,7 +103,7 @@ def test_a_run_shows_its_verdict_first_and_every_picture(run):
     assert page.text.index(headline(run)) < page.text.index(run.warnings[0])
     assert page.text.index(run.warnings[0]) < page.text.index("Key figures")
     assert page.titles >= OVER_TIME | {
-        "The wake in motion", "The steady state", "Spectra", "Riccati convergence", "Bode plot",
+        "The wake in motion", "The base flow", "Spectra", "Riccati convergence", "Bode plot",
         "The unstable mode", "The gain of u1", "The gain of u2", "Mesh", "Close view",
     }  # fmt: skip
     assert {"Before", "After"} <= {title.split(":")[0] for title in page.titles}
@@ -142,7 +142,7 @@ def test_an_animation_of_noise_still_keeps_to_its_size():
         (["stages/mesh.npz", "timeseries.csv", "stages/reduce.npz"], {"Mesh", "Energy"}, "Spectra"),
         (
             ["stages/steady.npz", "stages/gain.npz", "stages/linearize.npz", "case.toml"],
-            {"The steady state", "The wake in motion", "The gain of u1", "Riccati convergence"},
+            {"The base flow", "The wake in motion", "The gain of u1", "Riccati convergence"},
             "Mesh",
         ),
         (["stages/simulate.npz", "stages/spectrum.npz"], {"The unstable mode"}, "Energy"),
@@ -162,7 +162,7 @@ def test_a_bare_flow_is_reported_after_any_stage(tmp_path):
     bare = {"actuators": [], "sensors": [], "control.feedback": "none", "reynolds": 150}
     case = stillwake.load_case("channel", SHORT | bare | {"boundaries.Body.forces": False})
     study, before = stillwake.Study(case, tmp_path), dict(matplotlib.rcParams.copy())
-    for stage, title in (("mesh", "Mesh"), ("steady", "The steady state"), ("simulate", "Energy")):
+    for stage, title in (("mesh", "Mesh"), ("steady", "The base flow"), ("simulate", "Energy")):
         study.run(stage)
         page = Page(write_report(tmp_path))
         assert title in page.titles

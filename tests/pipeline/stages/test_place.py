@@ -34,7 +34,12 @@ def test_the_default_is_cheaper_at_the_given_margin_and_keeps_the_rules(placed):
     for x, y in (sensor.at for sensor in case.sensors):
         assert 0.25 <= x <= 0.5 and 0.01 < abs(y - 0.2) <= 0.1 + 1e-9
     page = (folder / "report.html").read_text()
-    for title in ("Cost against margin", "Before and after", "The wavemaker", "Reach along Body"):
+    for title in (
+        "Cost against margin",
+        "Before and after",
+        "The wavemaker",
+        "Controllability along Body",
+    ):
         assert title in page
     assert "stillwake run" in said and "given places" in said
 

@@ -5,25 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from stillwake.core.runtime.errors import InputError
-from stillwake.core.runtime.parallel import Array
 from stillwake.mesh.planar import place
-from stillwake.mesh.simplices import FACETS, lattice, node_places, shapes, slopes
+from stillwake.mesh.simplices import FACETS, least_jacobians, node_places, shapes
 from stillwake.mesh.triangulation import Triangulation, facet_numbers
 
 
-def least_jacobians(mesh: Triangulation) -> Array:
-    """Of each cell's quadratic map on a lattice, over that of the straight tetrahedron."""
-    # From a vertex of its own, so that a thin cell far from the origin keeps its digits.
-    nodes = mesh.points[mesh.cells] - mesh.points[mesh.cells[:, :1]]
-    least = np.full(len(mesh.cells), np.inf)
-    for derivatives in slopes(lattice(3, 4)):
-        a, b, c = np.einsum("ar,kax->rkx", derivatives, nodes, optimize=True)
-        least = np.minimum(least, np.sum(np.cross(a, b) * c, axis=1))
-    return least / np.linalg.det(nodes[:, 1:4])
-
-
 def check_inversion(mesh: Triangulation) -> None:
-    if (room := least_jacobians(mesh)).min() <= 0:
+    if (room := least_jacobians(mesh.points[mesh.cells])).min() <= 0:
         raise InputError(
             f"the curved cell at {place(mesh.points[mesh.corners[room.argmin()]])} is inverted. "
             "Refine the surface there, or set Mesh.HighOrderOptimize = 2 in gmsh."
@@ -39,7 +27,8 @@ def with_free_corners(mesh: Triangulation) -> Triangulation:
     stuck = (np.bincount(numbers)[numbers] == 1).reshape(-1, 4).sum(axis=1) >= 3
     if not stuck.any():
         return mesh
-    cells, centre = mesh.cells[stuck], np.full((1, 3), 0.25)
+    cells = mesh.cells[stuck]
+    centre = np.full((1, 3), 0.25)
     # The centre, and then the middles of its edges to the four vertices.
     added = shapes(np.vstack([centre, (centre + node_places(3)[:4]) / 2])) @ mesh.points[cells]
     new = len(mesh.points) + np.arange(5 * len(cells)).reshape(-1, 5)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from stillwake.mesh.planar import Indices, Points, cross, edge_keys, keys_used_once, sides
+from stillwake.core.runtime.parallel import Array, Indices
+from stillwake.mesh.planar import cross, edge_keys, keys_used_once, sides
 from stillwake.mesh.raw import corners_of
 
 # By diagonal, 02 or 13: the nodes of both halves among the quadrilateral's nine.
@@ -10,11 +11,13 @@ _HALVES = np.array([
     [[0, 1, 2, 4, 5, 8], [0, 2, 3, 8, 6, 7]],
     [[1, 2, 3, 5, 6, 8], [1, 3, 0, 8, 7, 4]],
 ])  # fmt: skip
+# In radians: above the rounding of a file, which must not choose the diagonal of a rectangle.
 _EQUAL_ANGLES = 1e-3
+# A cell with such an angle must be cut through it, or one half would have next to no area.
 _NEARLY_FLAT = 0.95 * np.pi
 
 
-def split_quadrilaterals(points: Points, blocks: list[Indices]) -> tuple[Points, list[Indices]]:
+def split_quadrilaterals(points: Array, blocks: list[Indices]) -> tuple[Array, list[Indices]]:
     """Blocks of triangles alone. A curved diagonal passes through its cell's centre."""
     if all(corners_of(block).shape[1] == 3 for block in blocks):
         return points, blocks
@@ -43,7 +46,7 @@ def split_quadrilaterals(points: Points, blocks: list[Indices]) -> tuple[Points,
     return points, triangles
 
 
-def _diagonals(corners: Points, is_outer: np.ndarray) -> Indices:
+def _diagonals(corners: Array, is_outer: np.ndarray) -> Indices:
     """0 or 1 for each cell. Its shape decides, and not the numbering of its nodes."""
     forward = np.roll(corners, -1, axis=1) - corners
     backward = -np.roll(forward, 1, axis=1)
@@ -55,7 +58,8 @@ def _diagonals(corners: Points, is_outer: np.ndarray) -> Indices:
     # Delaunay's choice cuts the larger angles, and so stays inside a cell that is not convex.
     # Of two equal diagonals, take the one that points away from the origin.
     excess = angles @ [-1, 1, -1, 1]
-    centres, size = corners.mean(axis=1), np.linalg.norm(first, axis=1)
+    centres = corners.mean(axis=1)
+    size = np.linalg.norm(first, axis=1)
     # A cell on the mid-line is its own mirror image, and goes with those above it.
     centres[:, 1] = np.where(np.abs(centres[:, 1]) < 1e-6 * size, size, centres[:, 1])
     points_outward = np.abs((second * centres).sum(axis=1)) > np.abs((first * centres).sum(axis=1))

@@ -13,7 +13,7 @@ from stillwake.mesh.boundaries.sides import Side, joined
 from stillwake.mesh.boundaries.surface import Surface
 
 
-class HeldVelocity:
+class DirichletData:
     """`values` has a row for each node of `outline`.
 
     `parts` holds the facets of each boundary that prescribe a velocity, and `asked` that velocity
@@ -29,7 +29,8 @@ class HeldVelocity:
         self.asked: dict[str, Array] = {}
         slipping = [curves[name].nodes for name in curves if isinstance(conditions[name], Slip)]
         for name in sorted(curves):
-            condition, curve = conditions[name], curves[name]
+            condition = conditions[name]
+            curve = curves[name]
             if isinstance(condition, FarField):
                 curve = condition.entered(curve, speed)
             if isinstance(curve, Surface) and slipping:
@@ -63,8 +64,10 @@ class HeldVelocity:
         self.values[rows] = asked
         disputed = np.abs(self.values[rows] - asked).max(axis=1) > 1e-9 * np.abs(asked).max()
         for row in np.unique(rows[disputed]):
-            velocities, shares = asked[rows == row], weights[rows == row]
-            mean, normal = velocities.mean(axis=0), shares.sum(axis=0)
+            velocities = asked[rows == row]
+            shares = weights[rows == row]
+            mean = velocities.mean(axis=0)
+            normal = shares.sum(axis=0)
             missing = np.sum(shares * (velocities - mean))
             # At a cusp the normals cancel, and no velocity carries a flux.
             usable = normal @ normal > 0.01 * np.sum(shares**2)

@@ -5,11 +5,12 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from stillwake.core.blocks import inner
+from stillwake.core.orthogonalisation import Block
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.solvers.shifted import ShiftedSolver
 from stillwake.core.sparse import multiply
 from stillwake.core.system import System
-from stillwake.reduction.basis import Basis, Block
+from stillwake.reduction.basis import Basis
 
 # A run is held about ten times over, which counts beside the basis in a very large system.
 _RUN_COLUMNS, _COLUMNS_IF_LARGE, _LARGE = 64, 24, 500_000
@@ -24,17 +25,22 @@ class BlockArnoldi(ABC):
     """The most blocks that are made before they meet the basis."""
 
     def __init__(self, system: System) -> None:
-        self.system, self.basis = system, Basis(system)
-        self.start = system.mass.solve(system.B)
-        self._solver = ShiftedSolver(system)
-        first = self._block(self.start)
-        self._chains = self.basis.extend(first, [first.width])
-        self._turn, self._run_length = 0, 2
-        self.width = self._chains[0].width
+        self._begin(system, system.mass.solve(system.B))
         image = system.apply(self._chains[0].X)
         squares = np.diag(inner(system.comm, image, system.mass.solve(image)))
         self.frequency = float(np.sqrt(squares.mean()) if squares.any() else 1.0)
         """The rate of change of what the basis still lacks. Callers keep it current."""
+
+    def _begin(self, system: System, start: Array) -> None:
+        self.system = system
+        self.start = start
+        self.basis = Basis(system)
+        self._solver = ShiftedSolver(system)
+        first = self.basis.new_block(start)
+        self._chains = self.basis.extend(first, [first.width])
+        self.width = self._chains[0].width
+        self._turn = 0
+        self._run_length = 2
 
     @property
     def exhausted(self) -> bool:
@@ -54,7 +60,7 @@ class BlockArnoldi(ABC):
             while end - first < room and len(widths) < self._run_length:
                 chain = (self._turn + len(widths)) % count
                 X = self._apply(chain, chains[chain])
-                block = chains[chain] = self._block(X, run.columns(0, end))
+                block = chains[chain] = self.basis.new_block(X, run.columns(0, end))
                 run.X[:, end : end + block.width], run.MX[:, end : end + block.width] = block
                 widths.append(block.width)
                 end += block.width
@@ -71,7 +77,7 @@ class BlockArnoldi(ABC):
         mixture = np.random.default_rng(0).standard_normal((basis.dimension, self.width))
         image = system.apply(basis.combine(mixture))
         outside = system.mass.solve(image) - basis.combine(basis.projected_matrix() @ mixture)
-        W = self._block(outside)
+        W = self.basis.new_block(outside)
         S = basis.coordinates(system.dual.apply(W.X))
         # Rounding leaves a trace of V in W, which matters once the space is nearly invariant.
         return W.X, S - basis.projected_matrix().T @ basis.coordinates(W.MX)
@@ -81,9 +87,6 @@ class BlockArnoldi(ABC):
 
     @abstractmethod
     def _apply(self, chain: int, block: Block) -> Array: ...
-
-    def _block(self, X: Array, against: Block | None = None) -> Block:
-        return self.basis.orthonormal(self.basis.normalised(X), against or Block.empty(len(X)))
 
 
 class ExtendedArnoldi(BlockArnoldi):

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stillwake.core.eigen.spectrum import operator_size
+from stillwake.core.eigen.rates import operator_size
 from stillwake.core.runtime.parallel import Array, ComplexArray, on_root
 from stillwake.core.system import System
 from stillwake.reduction.statespace import StateSpace

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from stillwake.core.files.formats.mat_writer import write_mat
 from stillwake.core.runtime.errors import InputError
@@ -68,17 +68,7 @@ class StateSpace:
         Returns:
             C (iω − A)⁻¹B as (frequency, row of C, input).
         """
-        T, U = self._triangular
-        B = U.conj().T @ self.B
-        omega = np.atleast_1d(np.asarray(frequencies, dtype=float))
-        s = np.repeat(1j * omega, B.shape[1])
-        X = np.tile(B, len(omega))
-        for stop in range(self.order, 0, -_ROWS_PER_PRODUCT):
-            start = max(stop - _ROWS_PER_PRODUCT, 0)
-            X[start:stop] += T[start:stop, stop:] @ X[stop:]
-            for row in range(stop - 1, start - 1, -1):
-                X[row] = (X[row] + T[row, row + 1 : stop] @ X[row + 1 : stop]) / (s - T[row, row])
-        return (C @ U @ X).reshape(len(C), len(omega), B.shape[1]).transpose(1, 0, 2)
+        return at_points(self, C, 1j * np.atleast_1d(np.asarray(frequencies, dtype=float)))
 
     def matrices(self) -> dict[str, Array]:
         """The matrices that `save` writes.
@@ -116,6 +106,20 @@ class StateSpace:
     @cached_property
     def _triangular(self) -> tuple[ComplexArray, ComplexArray]:
         return scipy.linalg.rsf2csf(*scipy.linalg.schur(self.A))
+
+
+def at_points(model: StateSpace, C: Array, points: NDArray) -> ComplexArray:
+    """C (s − A)⁻¹B at any points s, as (point, row of C, input)."""
+    T, U = model._triangular
+    B = U.conj().T @ model.B
+    s = np.repeat(points, B.shape[1])
+    X = np.tile(B, len(points))
+    for stop in range(model.order, 0, -_ROWS_PER_PRODUCT):
+        start = max(stop - _ROWS_PER_PRODUCT, 0)
+        X[start:stop] += T[start:stop, stop:] @ X[stop:]
+        for row in range(stop - 1, start - 1, -1):
+            X[row] = (X[row] + T[row, row + 1 : stop] @ X[row + 1 : stop]) / (s - T[row, row])
+    return (C @ U @ X).reshape(len(C), len(points), B.shape[1]).transpose(1, 0, 2)
 
 
 def _extra(module: str, extra: str) -> ModuleType:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stillwake.control.riccati.solver import MissedToleranceError
+from stillwake.control.riccati.convergence import MissedToleranceError
 from stillwake.core.blocks import inner
 from stillwake.core.eigen.eigenspaces import groups_of
 from stillwake.core.eigen.spectrum import Spectrum, left_modes

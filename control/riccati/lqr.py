@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
+from stillwake.control.riccati.convergence import MissedToleranceError
 from stillwake.control.riccati.cost import UnitCost, Weight, unit_cost
 from stillwake.control.riccati.hidden_modes import GrowingModes
 from stillwake.control.riccati.solver import (
     MAX_DIMENSION,
     Method,
-    MissedToleranceError,
     RiccatiSolution,
     check_riccati_options,
     minimise,

@@ -2,7 +2,8 @@
 
 One real shift sees well only eigenvalues of about its own size. So Krylov-Schur runs once for
 each band of |λ|, from the slowest rate of the system to the fastest, and keeps in each band the
-Ritz values that lie farthest to the right.
+Ritz values that lie farthest to the right. Its memory is bounded, but it has no bound on what it
+may miss.
 """
 
 import math
@@ -16,21 +17,30 @@ from slepc4py import SLEPc
 from stillwake.core.blocks import norm
 from stillwake.core.eigen.basics import LARGEST_RESIDUAL, SAME, Pairs, wanted_pairs
 from stillwake.core.eigen.eigenspaces import completed
+from stillwake.core.eigen.ritz import Band
 from stillwake.core.runtime.errors import ComputationError
 from stillwake.core.runtime.parallel import ComplexArray
 from stillwake.core.runtime.petsc import PETSc
 from stillwake.core.runtime.progress import Progress
 from stillwake.core.solvers.shifted import ShiftedSolver
 from stillwake.core.sparse import multiply
-from stillwake.core.system import System
+from stillwake.core.system import System, mass_roots, random_load
 
+# Wider bands take more restarts than their factorisations would cost.
 _BAND_RATIO = 8.0
+# So that rounding cannot drop an eigenvalue between two bands.
 _OVERLAP = 1.2
+# Ritz values that are kept at a restart. Fewer stall on the arcs of a wake's stable modes.
 _SUBSPACE = 70
-_RESTARTS_FOR_STABLE, _MOST_RESTARTS = 25, 150
+# Stable eigenvalues only inform, and are given up sooner.
+_RESTARTS_FOR_STABLE = 25
+_MOST_RESTARTS = 150
+# Ritz values with this damping ratio do not drift to the axis as they converge.
 _HEAVY_DAMPING = 0.3
+# A thousandth of what the true residual may be.
 _TOLERANCE = 1e-11
 _NOWHERE = complex(-math.inf)
+_EVERYWHERE = Band(0.0, math.inf)
 
 
 def search_in_bands(
@@ -40,11 +50,12 @@ def search_in_bands(
     rates: tuple[float, float],
     near: Sequence[complex],
     progress: Progress,
+    within: Band = _EVERYWHERE,
 ) -> Pairs:
     """`rates` are the least and the greatest |λ|. With `near`, only those values' bands count."""
     slowest, fastest = rates
     bands = max(1, math.ceil(math.log(fastest / slowest, _BAND_RATIO)))
-    edges = [0.0, *(slowest * _BAND_RATIO ** np.arange(1, bands)), math.inf]
+    edges = [within.low, *(slowest * _BAND_RATIO ** np.arange(1, bands)), within.high]
     found: Pairs = []
     for index in range(bands):
         band = edges[index] / _OVERLAP, edges[index + 1] * _OVERLAP
@@ -52,11 +63,11 @@ def search_in_bands(
             shift = slowest * _BAND_RATIO ** (index + 0.5)
             progress(index / bands, f"shift {shift:.3g}")
             solver.factor_near(shift, 0.1 * shift)
-            found = _Band(system, solver, band, count, found).search()
+            found = _Run(system, solver, band, count, found).search()
     return completed(system, solver, found, 1)
 
 
-class _Band:
+class _Run:
     """One Krylov-Schur run on (sM − A)⁻¹M, whose eigenvalues are θ = 1/(s − λ)."""
 
     def __init__(
@@ -67,8 +78,13 @@ class _Band:
         count: int,
         found: Pairs,
     ) -> None:
-        self._system, self._solver, self._band = system, solver, band
-        self._count, self._found = count, list(found)
+        self._system = system
+        self._solver = solver
+        self._band = band
+        self._count = count
+        self._found = list(found)
+        # SLEPc works on the states times these, so that their units do not count.
+        self._roots = mass_roots(system)
         self._shift = complex(solver.shift or 0.0).real
         self._pending = _NOWHERE
 
@@ -78,7 +94,7 @@ class _Band:
         operator = PETSc.Mat().createPython(system.M.sizes, self, comm=system.comm)
         operator.setUp()
         x, y = operator.createVecs()
-        x.array[:] = self._invert(system.mass.solve(system.velocity.random(1)))[:, 0]
+        x.array[:] = self._invert(self._roots * system.mass.solve(random_load(system)))[:, 0]
         eps = SLEPc.EPS().create(system.comm)
         eps.setOperators(operator)
         eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
@@ -98,10 +114,10 @@ class _Band:
             spent.destroy()
         if self._pending.real >= 0:
             raise ComputationError(
-                f"An eigenvalue near {self._pending:.4g} did not converge, so stability cannot be "
-                "judged. Many modes lie near the imaginary axis. In a flow, the mesh may be too "
-                "coarse for this Reynolds number: try a finer one. In your own matrices, check "
-                "that A holds the damping."
+                f"An eigenvalue near {self._pending:.4g} did not converge, so Stillwake could not "
+                "tell whether the system is stable. Many modes lie near the imaginary axis. In a "
+                "flow, the mesh may be too coarse for this Reynolds number: try a finer one. In "
+                "your own matrices, check that A holds the damping."
             )
         return wanted_pairs(self._found, self._count)
 
@@ -109,7 +125,7 @@ class _Band:
         y.array[:] = self._invert(x.array_r[:, None])[:, 0]
 
     def _invert(self, X: np.ndarray) -> np.ndarray:
-        return self._solver.solve(multiply(self._system.M, X))
+        return self._roots * self._solver.solve(multiply(self._system.M, X / self._roots))
 
     def _eigenvalue(self, theta: complex) -> complex:
         """λ, or −∞ if it belongs to another band, or to the constraint (θ = 0)."""
@@ -155,6 +171,6 @@ class _Band:
             return
         image = self._invert(np.column_stack([mode.real, mode.imag])) @ np.array([1, 1j])
         if norm(comm, image - theta * mode) <= LARGEST_RESIDUAL * abs(theta) * norm(comm, mode):
-            self._found.append((value, image))
+            self._found.append((value, image / self._roots[:, 0]))
         elif value.real > self._pending.real:
             self._pending = value

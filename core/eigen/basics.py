@@ -1,19 +1,19 @@
 """What the searches for eigenvalues share."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from stillwake.core.blocks import norm
-from stillwake.core.runtime.parallel import Array, ComplexArray
-from stillwake.core.system import System
+from stillwake.core.runtime.parallel import ComplexArray
 
 type Pairs = list[tuple[complex, ComplexArray]]
 
+DENSE_SIZE = 400
+"""Up to this size, a dense eigensolver is quicker than any search."""
 LARGEST_RESIDUAL = 1e-8
+"""Of an eigenpair under a shifted solve, from the full matrices."""
 SAME = 1e-5
 """The relative distance within which two eigenvalues are copies of one."""
 ON_AXIS = 1e-10
+"""A damping ratio that a search cannot tell from zero."""
 
 
 def copies(values: ComplexArray, others: ComplexArray) -> np.ndarray:
@@ -26,24 +26,22 @@ def is_upper(values: ComplexArray) -> np.ndarray:
     return values.imag >= -SAME / 2 * np.abs(values)
 
 
-def wanted_pairs(pairs: Pairs, count: int) -> Pairs:
+def is_unstable(values: ComplexArray, zero: float = 0.0) -> np.ndarray:
+    """Which are not safely in the left half-plane. Rounding moves each by up to `zero`."""
+    return values.real >= -np.maximum(ON_AXIS * np.abs(values), zero)
+
+
+def wanted_pairs(pairs: Pairs, count: int, zero: float = 0.0) -> Pairs:
     """Rightmost first: all that are not stable, and others up to `count`, with their copies."""
     ordered = sorted(pairs, key=lambda pair: -pair[0].real)
-    # Rounding puts a pole that is on the axis to either side of it.
-    scale = max((abs(value) for value, _ in ordered[:count]), default=0.0)
-    unstable = sum(value.real >= -ON_AXIS * max(abs(value), scale) for value, _ in ordered)
     values = np.array([value for value, _ in ordered], complex)
+    chosen = is_unstable(values, zero) | (np.arange(len(values)) < count)
     # The count does not cut through a multiple eigenvalue.
-    wanted = copies(values, values[: max(count, unstable)]).any(axis=1)
+    wanted = copies(values, values[chosen]).any(axis=1)
     return [pair for pair, keep in zip(ordered, wanted, strict=True) if keep]
 
 
-def growths(system: System, apply: Callable[[Array], Array]) -> list[float]:
-    """The growth in each of a few steps of power iteration."""
-    x, sizes = system.mass.solve(system.velocity.random(1)), []
-    for _ in range(6):
-        x = apply(x / norm(system.comm, x))
-        sizes.append(norm(system.comm, x))
-        if not sizes[-1]:
-            break
-    return sizes
+def joined(known: Pairs, more: Pairs) -> Pairs:
+    """Two searches' pairs, without those that both have found."""
+    values = np.array([value for value, _ in known], complex)
+    return known + [pair for pair in more if not copies(values, np.array(pair[:1])).any()]

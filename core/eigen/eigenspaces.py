@@ -6,14 +6,19 @@ import numpy as np
 
 from stillwake.core.blocks import inner, triangular_factor
 from stillwake.core.eigen.basics import LARGEST_RESIDUAL, SAME, Pairs, copies
+from stillwake.core.orthogonalisation import InnerProduct
 from stillwake.core.runtime.errors import ComputationError
-from stillwake.core.runtime.parallel import Array, Comm, ComplexArray, on_root
+from stillwake.core.runtime.parallel import Array, ComplexArray, on_root
 from stillwake.core.solvers.shifted import ShiftedSolver
 from stillwake.core.sparse import multiply
-from stillwake.core.system import System
+from stillwake.core.system import System, mass_roots
 
-_OFFSET, _ITERATIONS = 1e-4, 8
-_FIRST_WIDTH, _MOST_WIDTH = 4, 64
+# Inverse iteration this near to the value gains a factor of ten a step on modes within 1e-3 of it.
+_OFFSET = 1e-4
+_ITERATIONS = 8
+# The block is wider than a double mode's space at first, and grows fourfold.
+_FIRST_WIDTH = 4
+_MOST_WIDTH = 64
 # The modes of a defective eigenvalue differ by less than this.
 _INDEPENDENT = 1e-5
 
@@ -26,10 +31,12 @@ def groups_of(values: ComplexArray) -> np.ndarray:
 
 def completed(system: System, solver: ShiftedSolver, pairs: Pairs, width: int) -> Pairs:
     """With all copies of each unstable eigenvalue of which a block of this width found its fill."""
-    values, whole = np.array([value for value, _ in pairs], complex), []
+    values = np.array([value for value, _ in pairs], complex)
+    zero = SAME * np.abs(values).max(initial=0.0)
+    whole = []
     for group in groups_of(values):
         value, found = complex(values[group][0]), [pairs[n] for n in np.flatnonzero(group)]
-        if group.sum() >= width and value.real > SAME * np.abs(values).max():
+        if group.sum() >= width and value.real > SAME * abs(value) and abs(value) > zero:
             more = _eigenspace(system, solver, value)
             found = more if len(more) > len(found) else found
         whole += found
@@ -38,20 +45,23 @@ def completed(system: System, solver: ShiftedSolver, pairs: Pairs, width: int) -
 
 def _eigenspace(system: System, real_solver: ShiftedSolver, value: complex) -> Pairs:
     """By inverse iteration just beside the value, on a block that is wider than its eigenspace."""
-    comm, is_real, width = system.comm, abs(value.imag) <= SAME * abs(value), _FIRST_WIDTH
+    comm = system.comm
+    roots = mass_roots(system)
+    is_real = abs(value.imag) <= SAME * abs(value)
+    width = _FIRST_WIDTH
     offset = _OFFSET * abs(value)
     if not is_real:
         real_solver.close()
     with closing(real_solver if is_real else ShiftedSolver(system, True)) as solver:
         shift = solver.factor_near(value.real + offset if is_real else value + offset, 100 * offset)
         while width <= _MOST_WIDTH:
-            X: np.ndarray = system.velocity.random(min(width, system.order))
+            X: np.ndarray = system.velocity.random(min(width, system.order)) / roots
             for _ in range(_ITERATIONS):
-                Q = _orthonormal(comm, X)
-                X = solver.solve(multiply(system.M, Q))
-            T = inner(comm, Q.conj(), X)
+                Q, MQ = InnerProduct(comm, system).orthonormal(X)
+                X = solver.solve(MQ)
+            T = inner(comm, MQ.conj(), X)
             theta, Y = on_root(comm, lambda: np.linalg.eig(T))  # noqa: B023
-            misses = np.linalg.norm(triangular_factor(comm, (X - Q @ T) @ Y), axis=0)
+            misses = np.linalg.norm(triangular_factor(comm, roots * (X - Q @ T) @ Y), axis=0)
             values = shift - 1 / theta
             kept = copies(values, np.array([value]))[:, 0]
             kept &= misses <= LARGEST_RESIDUAL / _OFFSET * np.abs(theta)
@@ -62,12 +72,6 @@ def _eigenspace(system: System, real_solver: ShiftedSolver, value: complex) -> P
         f"The unstable eigenvalue {value:.4g} is there {_MOST_WIDTH} times or more, so no few "
         "inputs can hold it. Check that A holds the coupling and the damping."
     )
-
-
-def _orthonormal(comm: Comm, X: np.ndarray) -> np.ndarray:
-    for _ in range(2):
-        X = X @ np.linalg.inv(triangular_factor(comm, X))
-    return X
 
 
 def settled(

@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from stillwake.core.blocks import combine, inner, triangular_factor
+from stillwake.core.blocks import combine, inner
+from stillwake.core.orthogonalisation import InnerProduct
 from stillwake.core.panels import Panels
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.solvers.shifted import ShiftedSolver
 from stillwake.core.sparse import multiply
-from stillwake.core.system import System
+from stillwake.core.system import System, mass_roots
 
+# Longer runs are nearly always cut.
 _LONGEST_RUN = 16
 # A run is cut where less than this is left of a unit vector, since errors grow by its inverse.
 _SHORT = 2e-2
@@ -18,8 +20,12 @@ class RationalSpace:
     """V is orthonormal with the weights of M's diagonal, and is stored times their roots."""
 
     def __init__(self, system: System, solver: ShiftedSolver, width: int) -> None:
-        self._system, self._solver, self._comm, self.width = system, solver, system.comm, width
-        self._roots = np.sqrt(system.M.getDiagonal().array)[:, None]
+        self.width = width
+        self._system = system
+        self._solver = solver
+        self._comm = system.comm
+        self._product = InnerProduct(system.comm)
+        self._roots = mass_roots(system)
         self._V = Panels(system.comm, len(self._roots))
         noise = system.velocity.random(2 * width)
         self._dust = 1e-16 * noise[:, width:] / np.sqrt(system.velocity.size)
@@ -45,9 +51,11 @@ class RationalSpace:
 
     def _add_run(self, steps: int) -> int:
         """Blocks that at first meet only each other, so that V is read once for many of them."""
-        b, known = self.width, self._V.dimension
+        b = self.width
+        known = self._V.dimension
         run = np.empty((self._V.rows, b * (steps + 1)), order="F")
-        run[:, :b], images = self._last, np.zeros((run.shape[1], b * steps))
+        run[:, :b] = self._last
+        images = np.zeros((run.shape[1], b * steps))
         for end in range(b, run.shape[1], b):
             block = slice(end - b, end)
             X = self._solver.solve(multiply(self._system.M, run[:, block] / self._roots))
@@ -58,24 +66,29 @@ class RationalSpace:
             images[:end, block] = along
             run[:, end : end + b], images[end : end + b, block] = self._orthonormal(X)
 
-        X, along = run[:, b:], self._V.coordinates(run[:, b:])
-        X = self._V.combine(-along, X)
-        gram, kept = inner(self._comm, X, X), steps
+        along = self._V.coordinates(run[:, b:])
+        X = self._V.combine(-along, run[:, b:])
+        gram = inner(self._comm, X, X)
+        kept = steps
         while kept > 1 and np.linalg.eigvalsh(gram[: kept * b, : kept * b])[0] < _SHORT**2:
             kept -= 1
         size = kept * b
         X, R = self._orthonormal(X[:, :size])
-        along, shortest = along[:, :size], np.linalg.norm(R, -2)
+        along = along[:, :size]
+        shortest = np.linalg.norm(R, -2)
         while shortest < 0.5:
             more = self._V.coordinates(X)
             X, again = self._orthonormal(self._V.combine(-more, X))
-            along, R, shortest = along + more @ R, again @ R, np.linalg.norm(again, -2)
+            along = along + more @ R
+            R = again @ R
+            shortest = np.linalg.norm(again, -2)
         self._V.append(X)
         self._last = X[:, -b:]
 
         # The run's columns in terms of V. (sM − A) x = M y gives A x = M (s x − y).
         places = np.zeros((known + size, b + size))
-        places[known - b : known, :b], places[:known, b:], places[known:, b:] = np.eye(b), along, R
+        places[known - b : known, :b] = np.eye(b)
+        places[:, b:] = np.vstack([along, R])
         K = places @ images[: b + size, :size]
         H = complex(self._solver.shift or 0).real * K - places[:, :size]
         self.K, self.H = (
@@ -87,10 +100,5 @@ class RationalSpace:
 
     def _orthonormal(self, X: Array) -> tuple[Array, Array]:
         """Q and R of X = Q R."""
-        gram = inner(self._comm, X, X)
-        squares = np.linalg.eigvalsh(gram)
-        if squares[0] > 1e-4 * squares[-1]:
-            R = np.linalg.cholesky(gram).T
-        else:
-            R = triangular_factor(self._comm, X)
-        return combine(X, np.linalg.inv(R)), R
+        block, _, R = self._product.orthogonalise(X)
+        return block.X, R

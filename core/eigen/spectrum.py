@@ -1,27 +1,36 @@
 """The rightmost eigenvalues, with no shift asked of the user."""
 
-import math
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from numbers import Integral
 
 import numpy as np
-import scipy.linalg
 
-from stillwake.core.blocks import inner
+from stillwake.core.blocks import concatenated, inner
 from stillwake.core.eigen.band_search import search_in_bands
-from stillwake.core.eigen.basics import ON_AXIS, Pairs, copies, growths, is_upper, wanted_pairs
+from stillwake.core.eigen.basics import DENSE_SIZE, Pairs, copies, is_unstable, joined, wanted_pairs
+from stillwake.core.eigen.dense_search import all_pairs
 from stillwake.core.eigen.eigenspaces import settled
-from stillwake.core.eigen.rational_search import find_again, search
+from stillwake.core.eigen.rates import fastest_rate, looks_ordinary, slowest_rate
+from stillwake.core.eigen.rational_search import find_again, search, search_above
+from stillwake.core.eigen.ritz import Band
 from stillwake.core.runtime.errors import ComputationError, InputError
-from stillwake.core.runtime.parallel import Array, ComplexArray
+from stillwake.core.runtime.parallel import Array, ComplexArray, total
 from stillwake.core.runtime.progress import Progress, silent
 from stillwake.core.solvers.shifted import ShiftedSolver
-from stillwake.core.sparse import multiply
-from stillwake.core.system import System
+from stillwake.core.sparse import multiply, own_rows
+from stillwake.core.system import System, mass_roots
 
-_DENSE_SIZE = 400
+# The ratio of rates that one Krylov space resolves; and of the bands, where it takes several.
+_ONE_SPACE = 1e8
+_BAND = 1e5
+# Power iteration may fall short of the fastest rate, but not by this much.
+_PAST_FASTEST = 10
+# Beside the slowest rate, a growth rate of this size cannot be told from zero.
+_ZERO = 1e-8
+# A hundred roundings of each entry of A.
+_ROUNDING = 100 * float(np.finfo(float).eps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +38,7 @@ class Spectrum:
     """Eigenvalues, rightmost first, with the upper one standing for a conjugate pair.
 
     Attributes:
-        eigenvalues: The same on every rank.
+        eigenvalues: The same on every rank. A real part that rounding could reverse is 0.
         modes: This rank's rows of the eigenvectors, each of length 1 in the M norm.
         adjoint: This rank's rows of the left eigenvectors W of the `foremost` modes V, with
             WᵀA = ΛWᵀM and WᵀM V = I. A study's spectrum has them, and `rightmost`'s does not.
@@ -42,7 +51,7 @@ class Spectrum:
     @property
     def unstable(self) -> np.ndarray:
         """Which eigenvalues are not safely in the left half-plane."""
-        return self.eigenvalues.real >= -ON_AXIS * np.abs(self.eigenvalues).max()
+        return is_unstable(self.eigenvalues)
 
     @property
     def stable(self) -> bool:
@@ -83,26 +92,70 @@ def rightmost(
 
     Returns:
         Every unstable eigenvalue, and stable ones up to `count` in all, as far as they converge.
+
+    Raises:
+        ComputationError: If the search cannot tell whether the system is stable.
     """
     if not (isinstance(count, Integral) and count > 0):
         raise InputError(f"The count of eigenvalues must be a positive integer, not {count}.")
     with closing(ShiftedSolver(system)) as solver:
-        fastest, found = _fastest(system), None
-        if system.velocity.size <= _DENSE_SIZE:
-            found = _dense(system, solver, math.sqrt(_slowest(system, solver, fastest) * fastest))
-        elif not len(near):
-            found = search(system, solver, count, fastest, progress)
-        if found is None:
-            rates = _slowest(system, solver, fastest), fastest
-            found = search_in_bands(system, solver, count, rates, near, progress)
-    return _normalised(system, found, count)
+        fastest = fastest_rate(system)
+        ordinary = looks_ordinary(system) and not len(near)
+        if ordinary:
+            # This spares the factorisation that the slowest rate takes.
+            whole = Band(0.0, _PAST_FASTEST * fastest, last=True)
+            zero = _ROUNDING * fastest
+            found = search(system, solver, count, whole, zero, progress)
+            if found and max(abs(value) for value, _ in found) > whole.high / _ONE_SPACE:
+                return _normalised(system, found, count, zero)
+        slowest = slowest_rate(system, solver, fastest)
+        if system.velocity.size <= DENSE_SIZE:
+            found = all_pairs(system, solver, slowest, fastest)
+        elif len(near) or (ordinary and fastest <= _ONE_SPACE / _PAST_FASTEST * slowest):
+            found = search_in_bands(system, solver, count, (slowest, fastest), near, progress)
+        else:
+            found = _band_by_band(system, solver, count, slowest, fastest, progress)
+    return _normalised(system, found, count, _ZERO * slowest)
+
+
+def _band_by_band(
+    system: System,
+    solver: ShiftedSolver,
+    count: int,
+    slowest: float,
+    fastest: float,
+    progress: Progress,
+) -> Pairs:
+    """From the slow end on. Once `count` are found, the rest is searched for unstable ones only."""
+    top = _PAST_FASTEST * fastest
+    low = 0.0
+    found: Pairs = []
+    crowded = False
+    while low < top:
+        start = low or slowest
+        high = top if top <= _ONE_SPACE * start else _BAND * start
+        more = None
+        if low and (crowded or len(found) >= count or low > _ONE_SPACE**2 * slowest):
+            progress(1.0, f"rates from {low:.0e}")
+            more, high = search_above(system, solver, low, top) or (None, high)
+        else:
+            band = Band(low, high, last=high == top)
+            more = search(system, solver, count, band, _ZERO * slowest, progress)
+        if more is None or not (more or found):
+            crowded = True
+            rates = start, min(high, fastest)
+            more = search_in_bands(system, solver, count, rates, (), progress, Band(low, high))
+        found = joined(found, more)
+        low = high
+    return found
 
 
 def with_adjoint(system: System, spectrum: Spectrum) -> Spectrum:
     """The spectrum with its `adjoint`, if the dual system's search finds each of those modes."""
     if spectrum.adjoint is not None:
         return spectrum
-    values, V = spectrum.eigenvalues[spectrum.foremost], spectrum.modes[:, spectrum.foremost]
+    values = spectrum.eigenvalues[spectrum.foremost]
+    V = spectrum.modes[:, spectrum.foremost]
     left = left_modes(system, list(values), len(spectrum.eigenvalues))
     W = left.modes[:, copies(left.eigenvalues, values).any(axis=1)]
     pairing = inner(system.comm, W, multiply(system.M, V))
@@ -114,21 +167,41 @@ def with_adjoint(system: System, spectrum: Spectrum) -> Spectrum:
 def left_modes(system: System, eigenvalues: Sequence[complex], count: int = 0) -> Spectrum:
     """The spectrum of the dual system, as far as it has these of its `count` rightmost values."""
     found = None
-    if system.velocity.size > _DENSE_SIZE:
+    if system.velocity.size > DENSE_SIZE:
         with closing(ShiftedSolver(system.dual)) as solver:
             found = find_again(system.dual, solver, np.array(eigenvalues))
     if found is None:
         return rightmost(system.dual, count or len(eigenvalues), near=eigenvalues)
-    return _normalised(system.dual, found, len(found))
+    return _normalised(system.dual, found, len(found), 0.0)
 
 
-def _normalised(system: System, found: Pairs, count: int) -> Spectrum:
+def _normalised(system: System, found: Pairs, count: int, zero: float) -> Spectrum:
     if not found:
-        raise ComputationError("No eigenvalue converged. Try a finer mesh, or check the matrices.")
-    found = wanted_pairs(found, count)
+        raise ComputationError(
+            "No eigenvalue converged, so Stillwake could not tell whether the system is stable. "
+            "Try a finer mesh, or check the matrices."
+        )
+    found = wanted_pairs(_onto_the_axis(system, found, zero), count)
     values = np.array([value for value, _ in found], complex)
     modes = np.column_stack([mode for _, mode in found]).astype(complex)
     return aligned(system, Spectrum(values, modes), system.B[:, :0])
+
+
+def _onto_the_axis(system: System, pairs: Pairs, zero: float) -> Pairs:
+    """Rounding puts a pole that is on the axis to either side of it, by about ε |v|ᵀ|A| |v|.
+
+    That is a mode's own measure: thin cells or fast states that it leaves at rest do not count.
+    """
+    comm = system.comm
+    magnitudes = abs(own_rows(system.A))
+    masses = mass_roots(system)[:, 0] ** 2
+    placed = []
+    for value, mode in pairs:
+        v = np.abs(mode)
+        size, square = total(comm, [v @ (magnitudes @ concatenated(comm, v)), masses @ v**2])
+        doubtful = abs(value.real) <= max(zero, _ROUNDING * size / square)
+        placed.append((1j * value.imag if doubtful else value, mode))
+    return placed
 
 
 def aligned(system: System, spectrum: Spectrum, probes: Array) -> Spectrum:
@@ -138,30 +211,3 @@ def aligned(system: System, spectrum: Spectrum, probes: Array) -> Spectrum:
     # A phase that does not depend on the solver's path, or on the number of ranks.
     modes *= np.exp(-1j * np.angle(inner(system.comm, system.velocity.random(1), modes)))
     return Spectrum(values, modes)
-
-
-def operator_size(system: System) -> float:
-    """About the norm of M⁻¹ΠA, which sets the size of rounding errors in its eigenvalues."""
-    return max(growths(system, lambda x: system.mass.solve(system.apply(x)))) or 1.0
-
-
-def _fastest(system: System) -> float:
-    """About the greatest |λ|."""
-    return growths(system, lambda x: system.mass.solve(system.apply(x)))[-1] or 1.0
-
-
-def _slowest(system: System, solver: ShiftedSolver, fastest: float) -> float:
-    """About the least |λ|."""
-    solver.factor_near(0.0, 1e-5 * fastest)
-    slowest = 1 / growths(system, lambda x: solver.solve(multiply(system.M, x)))[-1]
-    return min(max(slowest, 1e-8 * fastest), fastest)
-
-
-def _dense(system: System, solver: ShiftedSolver, shift: float) -> Pairs:
-    shift = solver.factor_near(1.1 * shift, 0.1 * shift)
-    identity = np.eye(system.velocity.size)[system.velocity.ids]
-    inverse = system.velocity.gather(solver.solve(multiply(system.M, identity)))
-    theta, vectors = system.comm.bcast(scipy.linalg.eig(inverse) if len(inverse) else None)
-    finite = np.argsort(-np.abs(theta))[: system.order]
-    pairs = [(complex(shift - 1 / theta[k]), vectors[system.velocity.ids, k]) for k in finite]
-    return [(value, mode) for value, mode in pairs if is_upper(np.array(value))]

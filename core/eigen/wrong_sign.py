@@ -6,12 +6,13 @@ from contextlib import contextmanager
 import numpy as np
 
 from stillwake.core.blocks import inner
+from stillwake.core.eigen.basics import DENSE_SIZE
+from stillwake.core.orthogonalisation import Block, InnerProduct
 from stillwake.core.runtime.errors import ComputationError, InputError
 from stillwake.core.runtime.parallel import Array, on_root
-from stillwake.core.sparse import multiply
-from stillwake.core.system import System
+from stillwake.core.system import System, random_load
 
-_DENSE_SIZE = 400
+# So many Ritz values show which way most of a spectrum lies.
 _SAMPLES = 40
 # A small system may well be unstable throughout.
 _FEWEST_GROWING = 6
@@ -20,7 +21,7 @@ _NEARLY_ALL = 0.75
 
 def sign_doubt(system: System) -> str:
     """What to tell the user if nearly all modes grow, and else nothing."""
-    small = system.velocity.size <= _DENSE_SIZE
+    small = system.velocity.size <= DENSE_SIZE
     matrix = _whole_matrix(system) if small else _sampled_matrix(system)
     return on_root(system.comm, lambda: _judged(matrix))
 
@@ -32,7 +33,7 @@ def suspecting_the_sign(system: System) -> Iterator[str]:
     With hundreds of growing modes for a few inputs, that failure is certain and slow to come.
     """
     doubt = sign_doubt(system)
-    if doubt and system.order > max(_DENSE_SIZE, 10 * system.inputs):
+    if doubt and system.order > max(DENSE_SIZE, 10 * system.inputs):
         raise InputError(doubt)
     try:
         yield doubt
@@ -49,23 +50,19 @@ def _whole_matrix(system: System) -> Array:
 
 def _sampled_matrix(system: System) -> Array:
     """M⁻¹ΠA on a small Krylov space, whose eigenvalues spread over the whole spectrum."""
-    comm, x = system.comm, system.mass.solve(system.velocity.random(1))
-    V = MV = AV = x[:, :0]
+    product = InnerProduct(system.comm, system)
+    x = system.mass.solve(random_load(system))
+    V = Block.empty(len(x))
     for step in range(_SAMPLES):
-        before = inner(comm, x, multiply(system.M, x)).item()
-        for _ in range(2):
-            x = x - V @ inner(comm, MV, x)
-        Mx = multiply(system.M, x)
-        if not (square := inner(comm, x, Mx).item()) > 1e-16 * before:
+        if not (block := product.orthonormal(product.normalised(x), V, 1e-8)).width:
             break
-        x, Mx = x / np.sqrt(square), Mx / np.sqrt(square)
-        Ax = system.apply(x)
-        V, MV, AV = np.hstack([V, x]), np.hstack([MV, Mx]), np.hstack([AV, Ax])
+        V = Block.joined([V, block])
+        Ax = system.apply(block.X)
         # A random field loses energy in any usual system, which is thus spared the other solves.
-        if step == 0 and inner(comm, x, Ax).item() <= 0:
+        if step == 0 and inner(system.comm, block.X, Ax).item() <= 0:
             break
         x = system.mass.solve(Ax)
-    return inner(comm, V, AV)
+    return inner(system.comm, V.X, system.apply(V.X))
 
 
 def _judged(matrix: Array) -> str:

@@ -35,6 +35,7 @@ class DirectSolver:
         self._rows = sum(local_sizes)
         self.engine: MultifrontalSolver | MumpsSolver = self._mumps
         self._pattern: list[tuple[Indices, Indices]] = []
+        self.refined_above = _REFINED_ABOVE
 
     def factor(self, terms: Sequence[Term]) -> None:
         """Factor the sum of the terms, and verify the factors on one right-hand side."""
@@ -43,7 +44,7 @@ class DirectSolver:
             self._pattern = [(term.rows.indptr, term.rows.indices) for term in terms]
         accuracy = self._decompose(terms)
         self._choice.use.factorisations[self.engine.name] += 1
-        if accuracy.backward > _REFINED_ABOVE:
+        if accuracy.backward > self.refined_above:
             self._product.assemble(terms)
         else:
             self._product.close()

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from stillwake.core.blocks import inner
 from stillwake.core.runtime.errors import SingularMatrixError
+from stillwake.core.solvers.direct import DirectSolver
 from stillwake.core.solvers.saddle import SaddleSolver
 from stillwake.core.sparse import multiply, own_rows
 from stillwake.core.system import System, random_load, state_norm
@@ -27,6 +28,12 @@ class ShiftedSolver:
         self._M, self._A = own_rows(system.M), own_rows(system.A)
         self._saddle = SaddleSolver(system.comm, system.G, complex_shifts)
         self.shift: complex | None = None
+
+    def always_refine(self) -> Self:
+        """From the next factorisation on. For methods whose errors add up over many solves."""
+        assert isinstance(self._saddle.solver, DirectSolver)
+        self._saddle.solver.refined_above = 0.0
+        return self
 
     def factor(self, shift: complex) -> Self:
         if shift != self.shift:

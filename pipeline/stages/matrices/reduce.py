@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from stillwake.core.eigen.spectrum import operator_size, rightmost
+from stillwake.core.eigen.rates import operator_size
+from stillwake.core.eigen.spectrum import rightmost
 from stillwake.core.eigen.wrong_sign import suspecting_the_sign
 from stillwake.core.files.gains import read_gain
 from stillwake.core.files.names import listing

@@ -1,0 +1,145 @@
+"""How the Riccati solver follows its own convergence, and what it says when that fails."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from stillwake.core.runtime.errors import ComputationError
+from stillwake.core.runtime.parallel import Array
+
+# Above this, advice to raise the tolerance would bring a useless gain.
+_LARGEST_USEFUL_RESIDUAL = 1e-3
+
+
+class MissedToleranceError(ComputationError):
+    """`finding` is what happened, without advice. `floor` is the residual that rounding allows:
+    infinite if there was no solution at all, and 0 if the space was only too small.
+    """
+
+    def __init__(self, finding: str, advice: str = "", floor: float = 0.0) -> None:
+        super().__init__(f"{finding} {advice}".strip())
+        self.finding = finding
+        self.floor = floor
+
+
+class Check(NamedTuple):
+    """The estimated residual at one dimension; infinite if the small equation had no solution."""
+
+    dimension: int
+    residual: float
+
+
+class Pace(NamedTuple):
+    """The growth of the dimension between small solves, and the share of the tolerance that the
+    last one aims at.
+    """
+
+    growth: float
+    aim: float
+
+
+class Convergence:
+    """The residuals and the gains of one solve so far."""
+
+    def __init__(self, tolerance: float) -> None:
+        self.tolerance = tolerance
+        self.history: list[Check] = []
+        self._gains: list[tuple[Check, Array]] = []
+        self._misses: list[float] = []
+        self._gain_error = 0.0
+
+    def add(self, check: Check, gain: Array | None) -> None:
+        """`gain` has the coordinates of M⁻¹Kᵀ in the basis, which only grows."""
+        self.history.append(check)
+        if gain is not None:
+            self._gains.append((check, gain))
+
+    def gain_error(self, residual: float, exact: bool) -> float:
+        """An estimate of ‖K − K*‖ / ‖K‖ in the norm of M⁻¹, for the latest gain.
+
+        An earlier gain's error is about its distance from the latest, and errors fall in step with
+        the residual. But the residual can also fall for reasons that K does not feel. So, unless
+        the space is `exact`, the error is at least what the gains' own convergence predicts.
+        """
+        *earlier, (last, gain) = self._gains[-4:]
+        size = float(np.linalg.norm(gain))
+        if not size or (exact and not earlier):
+            return residual
+        if not earlier:
+            return math.inf
+        distances = [
+            float(np.linalg.norm(np.pad(old, ((0, len(gain) - len(old)), (0, 0))) - gain)) / size
+            for _, old in earlier
+        ]
+        in_step = max(
+            distance * residual / max(check.residual, residual, 1e-300)
+            for distance, (check, _) in zip(distances[-2:], earlier[-2:], strict=True)
+        )
+        if exact:
+            return max(in_step, residual)
+        own = distances[-1]
+        if len(earlier) > 1 and distances[-2] > own:
+            first, second = (check.dimension for check, _ in earlier[-2:])
+            own *= (own / distances[-2]) ** ((last.dimension - second) / (second - first))
+        return max(in_step, own)
+
+    def accepts(self, residual: float, gain_error: float) -> bool:
+        """The cost is quadratic in K's error, so that may be the root of the tolerance."""
+        if not residual <= self.tolerance:
+            self._misses.append(residual)
+            return False
+        self._gain_error = gain_error
+        return gain_error <= math.sqrt(self.tolerance)
+
+    @property
+    def is_at_floor(self) -> bool:
+        """Whether three true residuals in a row have missed, without halving."""
+        return len(self._misses) > 2 and self._misses[-1] > 0.5 * self._misses[-3]
+
+    def next_dimension(self, width: int, pace: Pace) -> int:
+        """Where the residual should pass the tolerance, if that is near; else one stride on."""
+        now = self.history[-1]
+        rates = [
+            math.log(before.residual / now.residual) / (now.dimension - before.dimension)
+            for before in self.history[-3:-1]
+            if 0 < now.residual < before.residual < math.inf
+        ]
+        stride = max((pace.growth - 1) * now.dimension, 3 * width)
+        if now.residual <= self.tolerance:
+            stride /= 4
+        elif rates:
+            remaining = math.log(now.residual / (pace.aim * self.tolerance)) / max(rates)
+            if remaining < 1.5 * stride:
+                stride = remaining
+        return now.dimension + max(round(stride), width)
+
+    def failure(self) -> MissedToleranceError:
+        last, misses = self.history[-1], self._misses
+        start = (
+            f"The Riccati solver missed the tolerance {self.tolerance:.1e}, so there is no gain: "
+        )
+        larger = (
+            "Raise the largest dimension (control.max_dimension, --max-dimension) or the tolerance."
+        )
+        if self._gain_error:
+            finding = f"{start}the residual is small, but K may be wrong by {self._gain_error:.1e}."
+            return MissedToleranceError(finding, larger)
+        if misses:
+            advice = "Ask for a larger tolerance, or use less extreme weights."
+            if min(misses) > _LARGEST_USEFUL_RESIDUAL:
+                advice = (
+                    "The solution is huge: the inputs may hardly reach an unstable mode, or the "
+                    "weights are extreme. Move or add actuators, or use weights nearer to 1."
+                )
+            finding = f"{start}rounding errors hold the true residual at {min(misses):.1e}."
+            return MissedToleranceError(finding, advice, min(misses))
+        if last.residual == math.inf:
+            return MissedToleranceError(
+                f"{start}at dimension {last.dimension} the projected equation has no stabilising "
+                "solution.",
+                "The inputs may not reach every unstable mode: move or add actuators.",
+                math.inf,
+            )
+        finding = f"the residual is about {last.residual:.1e} at dimension {last.dimension}."
+        return MissedToleranceError(start + finding, larger)

@@ -1,0 +1,144 @@
+"""The rates |λ| at the two ends of a spectrum, and those at which a system does its work.
+
+One thin cell makes the fastest rate 1e11, while a flow's own rates stay near 1. So thresholds take
+their scales from the slow end, which only solves can see.
+"""
+
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from stillwake.core.blocks import concatenated, inner
+from stillwake.core.orthogonalisation import Block, InnerProduct
+from stillwake.core.runtime.parallel import Array
+from stillwake.core.solvers.shifted import ShiftedSolver
+from stillwake.core.sparse import multiply, own_rows
+from stillwake.core.system import System, mass_roots, random_load, state_norm
+
+# Enough for the order of magnitude.
+_POWER_STEPS = 6
+_ARNOLDI_STEPS = 24
+# Products with A keep ten digits of the slow modes up to this ratio of rates.
+_STIFF = 1e6
+# The pole that stands in for 0 where A is singular, as a share of the slowest row's rate.
+_BESIDE_ZERO = 1e-6
+# From this size on, a factorisation is worth sparing if the rows' rates spread no further than
+# this. Those of the built-in meshes spread by 1e2 to 2e4.
+_LARGE = 20_000
+_ORDINARY_SPREAD = 1e5
+# A mode matters if it has this share of the static gain, or of 1.
+_SIGNIFICANT = 1e-6
+# The own rate lies no further than this above the slowest mode that matters.
+_REACH = 1e4
+
+
+@dataclass(frozen=True)
+class Rates:
+    """`own` is typical of the slowest modes that carry the inputs to the outputs.
+
+    It is None for a large system on an ordinary mesh, which is not stiff.
+    """
+
+    own: float | None
+    fastest: float
+
+    @property
+    def stiff(self) -> bool:
+        """Whether products with A would drown the slow modes in rounding errors."""
+        return self.own is not None and self.fastest > _STIFF * self.own
+
+
+class _Modes(NamedTuple):
+    rates: Array
+    static_gains: Array
+
+
+def system_rates(system: System) -> Rates:
+    fastest = fastest_rate(system)
+    if looks_ordinary(system):
+        return Rates(None, fastest)
+    with closing(ShiftedSolver(system)) as solver:
+        shift = _factor_at_zero(system, solver, fastest)
+        modes = _slow_modes(system, solver, shift)
+    # An integrator has no rate.
+    rates, gains = (part[modes.rates > 1e-2 * shift] for part in modes)
+    rates = np.sort(rates[gains >= _SIGNIFICANT * min(gains.max(initial=0.0), 1.0)])
+    if not len(rates):
+        return Rates(shift / _BESIDE_ZERO or fastest, fastest)
+    # Only the slower half of the Ritz values is near any eigenvalue.
+    return Rates(float(min(rates[(len(rates) - 1) // 4], _REACH * rates[0])), fastest)
+
+
+def looks_ordinary(system: System) -> bool:
+    """Whether the system is large, and nothing in its rows hints at stiffness."""
+    if system.velocity.size <= _LARGE:
+        return False
+    slowest, fastest = _row_rates(system)
+    return fastest <= _ORDINARY_SPREAD * slowest
+
+
+def fastest_rate(system: System) -> float:
+    """About the greatest |λ|."""
+    return _growths(system, lambda x: system.mass.solve(system.apply(x)))[-1] or 1.0
+
+
+def operator_size(system: System) -> float:
+    """About the norm of M⁻¹ΠA, which may far exceed the greatest |λ|."""
+    return max(_growths(system, lambda x: system.mass.solve(system.apply(x)))) or 1.0
+
+
+def slowest_rate(system: System, solver: ShiftedSolver, fastest: float) -> float:
+    """About the least |λ|, or a very slow rate if an eigenvalue is zero."""
+    _factor_at_zero(system, solver, fastest)
+    growth = _growths(system, lambda x: solver.solve(multiply(system.M, x)))[-1]
+    return min(1 / growth, fastest)
+
+
+def _factor_at_zero(system: System, solver: ShiftedSolver, fastest: float) -> float:
+    return solver.factor_near(0.0, _BESIDE_ZERO * min(_row_rates(system)[0], fastest))
+
+
+def _row_rates(system: System) -> tuple[float, float]:
+    """The least that is not zero, and the greatest, of the sums Σ|A_ij| / √(M_ii M_jj)."""
+    comm, roots = system.comm, mass_roots(system)[:, 0]
+    sums = abs(own_rows(system.A)) @ (1 / concatenated(comm, roots)) / roots
+    slowest = comm.allreduce(float(sums[sums > 0].min(initial=np.inf)), MPI.MIN)
+    return slowest, comm.allreduce(float(sums.max(initial=0.0)), MPI.MAX)
+
+
+def _growths(system: System, apply: Callable[[Array], Array]) -> list[float]:
+    """The growth in each step of a power iteration."""
+    x = system.mass.solve(random_load(system))
+    growths = []
+    for _ in range(_POWER_STEPS):
+        x = apply(x / state_norm(system, x))
+        growths.append(state_norm(system, x))
+        if not growths[-1]:
+            break
+    return growths
+
+
+def _slow_modes(system: System, solver: ShiftedSolver, shift: float) -> _Modes:
+    """Ritz values of (shift M − A)⁻¹M from a mixture of the inputs, with what the outputs read."""
+    comm, product = system.comm, InnerProduct(system.comm, system)
+    mixture = np.random.default_rng(0).uniform(0.5, 1.0, (system.inputs, 1))
+    start = x = solver.solve(system.B @ mixture)
+    V, images = Block.empty(len(x)), x[:, :0]
+    for _ in range(_ARNOLDI_STEPS):
+        if not (block := product.orthonormal(product.normalised(x), V, 1e-13)).width:
+            break
+        x = solver.solve(block.MX)
+        V = Block.joined([V, block])
+        images = np.hstack([images, x])
+    H, shares = (inner(comm, V.MX, X) for X in (images, start))
+    readings = inner(comm, system.C.T, images)
+    theta, Y = np.linalg.eig(H)
+    # The others are rounding error.
+    seen = np.abs(theta) > 1e-14 * np.abs(theta).max(initial=0.0)
+    sizes = np.linalg.norm(readings @ Y, axis=0) * np.abs(np.linalg.pinv(Y) @ shares)[:, 0]
+    return comm.bcast(_Modes(np.abs(shift - 1 / theta[seen]), sizes[seen] / np.abs(theta[seen])))

@@ -20,7 +20,8 @@ class BlockMatrix:
         self._size = int(self._sizes.sum())
         self.matrix = PETSc.Mat()
         self._ksp = PETSc.KSP()
-        self._rhs, self._solution = PETSc.Vec(), PETSc.Vec()
+        self._rhs = PETSc.Vec()
+        self._solution = PETSc.Vec()
 
     def close(self) -> None:
         """Free the factors now: in parallel, PETSc defers what the garbage collector frees."""
@@ -39,7 +40,8 @@ class BlockMatrix:
         return self._solution.array_r[:rows].copy()
 
     def _allocate(self, terms: Sequence[Term]) -> None:
-        rows, columns = [], []
+        rows = []
+        columns = []
         for term in terms:
             own = self._starts[self.comm.rank, term.row] + np.arange(term.rows.shape[0])
             rows.append(np.repeat(own.astype(PETSc.IntType), np.diff(term.rows.indptr)))

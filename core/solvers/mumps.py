@@ -16,16 +16,17 @@ from stillwake.core.sparse import Term, as_petsc
 
 _AMF = 2
 _METIS = 5
-# From here on, nested dissection saves more in fill than its analysis costs.
-_ROWS_FOR_METIS = 150_000
+# From here on, nested dissection saves more in a stage's solves than its analysis costs.
+_ROWS_FOR_METIS = 20_000
 # Values of INFOG(1), from "Error and warning diagnostics" in MUMPS's user guide.
 # For these it asks for a larger ICNTL(14).
 _WORKSPACE_ERRORS = {-8, -9, -14, -15, -17, -20}
-_WORKSPACE_PERCENT = (30, 120, 500, 2000)
 _ALLOCATION_ERRORS = {-5, -7, -13}
 _OVER_USERS_LIMIT = -19
 _STRUCTURALLY_SINGULAR = -6
 _SINGULAR = -10
+# ICNTL(14) in each attempt. The first serves ordinary meshes, which delay hardly any pivot.
+_WORKSPACE_PERCENT = (30, 120, 500, 2000)
 # What PETSc's own LU and Cholesky raise, if a user chooses them.
 _PETSC_ZERO_PIVOTS = (71, 81)
 # Wider slices of a block gain no speed, and MUMPS holds several copies of each.
@@ -120,7 +121,8 @@ class MumpsSolver(BlockMatrix):
                 if status := self._mumps_status():
                     return status
                 require_memory(self.comm, self.factors, self._memory_gb)
-            self._ksp.setUp()
+            # The KSP's own set-up would leave new values to the next solve.
+            self._ksp.getPC().setUp()
         except PETSc.Error as error:
             require_everywhere(self.comm, error)
             if status := self._mumps_status():

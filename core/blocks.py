@@ -2,11 +2,17 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from stillwake.core.runtime.parallel import Array, Comm, Indices, total
+
+# Before MPI 4, the parts of a gather or a scatter must lie within 2 GiB. Half of that leaves room
+# for sparse rows of unequal length.
+_MESSAGE_BYTES = 2**30
 
 
 def transposed_times(X: NDArray, Y: NDArray) -> NDArray:
@@ -37,8 +43,12 @@ def spectral_norm(comm: Comm, X: Array) -> float:
 
 def triangular_factor(comm: Comm, X: Array) -> Array:
     """R of the thin QR factorisation, from the factors of each rank's rows."""
-    R = np.linalg.qr(X, mode="r")
-    return R if comm.size == 1 else np.linalg.qr(np.vstack(comm.allgather(R)), mode="r")
+
+    def merged(upper: Array, lower: Array) -> Array:
+        return np.linalg.qr(np.vstack([upper, lower]), mode="r")
+
+    # Pair by pair, so that no rank holds the factors of all.
+    return comm.allreduce(np.linalg.qr(X, mode="r"), merged)
 
 
 def combine(X: Array, coefficients: Array) -> Array:
@@ -79,19 +89,26 @@ class Numbering:
 
     def gather(self, block: NDArray) -> NDArray:
         """The whole of a few columns in file order on rank 0, and no rows elsewhere."""
-        parts = self.comm.gather((self.ids, block))
-        if parts is None:
-            return block[:0]
-        whole = np.empty((sum(len(ids) for ids, _ in parts), *block.shape[1:]), block.dtype)
-        for ids, rows in parts:
-            whole[ids] = rows
+        rows, size = total(self.comm, [len(block), block.nbytes + self.ids.nbytes])
+        rounds = _rounds(size)
+        whole = np.empty((rows if self.comm.rank == 0 else 0, *block.shape[1:]), block.dtype)
+        for part in zip(*(np.array_split(own, rounds) for own in (self.ids, block)), strict=True):
+            for ids, values in self.comm.gather(part) or ():
+                whole[ids] = values
         return whole
 
-    def scatter(self, whole: NDArray | None) -> NDArray:
-        """The inverse of `gather`; only rank 0's argument counts."""
-        wanted = self.comm.gather(self.ids)
-        parts = None if wanted is None or whole is None else [whole[ids] for ids in wanted]
-        return self.comm.scatter(parts)
+    def scatter(self, whole: Any) -> Any:
+        """The inverse of `gather`, for a CSR matrix too. Only rank 0's argument counts."""
+        rounds = self.comm.bcast(None if whole is None else _rounds(_bytes(whole)))
+        if rounds is None:
+            return None
+        parts = []
+        for own in np.array_split(self.ids, rounds):
+            wanted = self.comm.gather(own)
+            parts.append(self.comm.scatter(wanted and [whole[ids] for ids in wanted]))
+        if rounds == 1:
+            return parts[0]
+        return sp.vstack(parts, "csr") if sp.issparse(parts[0]) else np.concatenate(parts)
 
     def random(self, columns: int, seed: int = 0) -> Array:
         """Entries uniform in (−1, 1) that are the same for any partition."""
@@ -102,3 +119,14 @@ class Numbering:
             bits *= np.uint64(multiplier)
             bits ^= bits >> np.uint64(30)
         return (bits / 2.0**63 - 1.0).T
+
+
+def _rounds(size: int) -> int:
+    """How many messages it takes to move so many bytes."""
+    return size // _MESSAGE_BYTES + 1
+
+
+def _bytes(matrix: NDArray | sp.csr_array) -> int:
+    if isinstance(matrix, np.ndarray):
+        return matrix.nbytes
+    return matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes

@@ -65,14 +65,11 @@ def load_system(
 def scatter_system(comm: Comm, matrices: Matrices | None) -> System:
     """Rank 0 passes the matrices; each rank gets an even share of their rows."""
     n_v, n_p = comm.bcast(matrices and matrices.G.shape)
-    shares = comm.allgather(even_share(comm, n_v))
-    parts = None
-    if comm.rank == 0 and matrices is not None:
-        whole = (matrices.M, matrices.A, matrices.G, matrices.B, matrices.C.T)
-        parts = [[*(matrix[rows] for matrix in whole), matrices.D] for rows in shares]
-    M_rows, A_rows, G_rows, B, Ct, D = comm.scatter(parts)
-    velocity = Numbering(comm, np.arange(n_v)[shares[comm.rank]])
+    velocity = Numbering(comm, np.arange(n_v)[even_share(comm, n_v)])
     pressure = Numbering(comm, np.arange(n_p)[even_share(comm, n_p)])
+    whole = matrices and (matrices.M, matrices.A, matrices.G, matrices.B, matrices.C.T)
+    M_rows, A_rows, G_rows, B, Ct = map(velocity.scatter, whole or 5 * [None])
+    D = comm.bcast(matrices and matrices.D)
     M, A = (from_rows(comm, sp.csr_array(rows), len(velocity.ids)) for rows in (M_rows, A_rows))
     G = from_rows(comm, G_rows, len(pressure.ids))
     notes = comm.bcast(matrices and matrices.notes)

@@ -75,7 +75,8 @@ class MumpsSolver(BlockMatrix):
         solution = np.empty((rows, rhs.shape[1]), order="F")
         for start in range(0, rhs.shape[1], _COLUMNS_PER_SOLVE):
             part = rhs[:, start : start + _COLUMNS_PER_SOLVE]
-            given, found = (np.zeros((self._local, part.shape[1]), order="F") for _ in range(2))
+            given = np.zeros((self._local, part.shape[1]), order="F")
+            found = np.zeros_like(given)
             given[: len(part)] = part
             with (
                 as_petsc(self.matrix.comm, given, self._size) as known,
@@ -84,6 +85,12 @@ class MumpsSolver(BlockMatrix):
                 self._ksp.matSolve(known, unknown)
             solution[:, start : start + _COLUMNS_PER_SOLVE] = found[:rows]
         return solution
+
+    def analyse(self) -> None:
+        """Set a solver up for the assembled matrix. If it is MUMPS, it then has its estimates."""
+        self._create_solver()
+        if self._uses_mumps():
+            analyse(self.factors, self.matrix)
 
     def _create_solver(self) -> None:
         self._ksp = PETSc.KSP().create(self.comm)
@@ -112,15 +119,13 @@ class MumpsSolver(BlockMatrix):
 
     def _decompose(self) -> int:
         """MUMPS's status. PETSc does not always raise when a factorisation fails."""
-        is_new = not self._ksp
-        if is_new:
-            self._create_solver()
         try:
-            if is_new and self._uses_mumps():
-                analyse(self.factors, self.matrix)
+            if not self._ksp:
+                self.analyse()
                 if status := self._mumps_status():
                     return status
-                require_memory(self.comm, self.factors, self._memory_gb)
+                if self._uses_mumps():
+                    require_memory(self.comm, self.factors, self._memory_gb)
             # The KSP's own set-up would leave new values to the next solve.
             self._ksp.getPC().setUp()
         except PETSc.Error as error:

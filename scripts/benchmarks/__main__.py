@@ -7,18 +7,24 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from benchmarks.other_commit import install
-from stillwake.cli.launcher import own_mpiexec
+from stillwake.core.runtime.launch import own_mpiexec
 
 type Rows = Iterator[list[object]]
 
 _FLOWS = (("channel", 400), ("cylinder", 100))
 _HOURS_FOR_A_JOB = 2
+_SHARING_CORES = {
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+}
 
 
 @dataclass
@@ -59,6 +65,7 @@ class Bench:
             [*launcher, sys.executable, "-P", "-m", *module],
             env=os.environ
             | {"PYTHONPATH": path}
+            | (_SHARING_CORES if ranks > (os.cpu_count() or 1) else {})
             | dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), str(self.threads)),
             stdout=subprocess.PIPE,
             timeout=3600 * _HOURS_FOR_A_JOB,
@@ -117,7 +124,7 @@ def solves3d(bench: Bench) -> Rows:
     yield ["unknowns", "solver", "set-up", "solve", "iterations", "GB", "mass solve"]
     others = ("MUMPS", "MUMPS, low rank", "MUMPS, single")
     for level in (0, 1, 2, 3)[: 1 if bench.quick else None]:
-        for solver in ("fronts", *(others if level == bench.level(2) else ()), "iterative"):
+        for solver in ("multifrontal", *(others if level == bench.level(2) else ()), "iterative"):
             run = bench.measure("solves_in_3d", level=level, solver=solver)
             costs = [run[key] for key in ("step set-up", "step", "step iterations", "gigabytes")]
             yield [run["unknowns"], solver, *costs, run.get("mass", "")]
@@ -177,48 +184,78 @@ def scaling(bench: Bench) -> Rows:
             yield [name, run["unknowns"], *costs, run["detail"]]
 
 
-def _through_the_gain(bench: Bench, level: int, rank_counts: tuple[int, ...]) -> Rows:
-    yield [
-        "unknowns",
-        "ranks",
-        "seconds",
-        "speed-up",
-        "Riccati, s",
-        "speed-up",
-        "GB a rank",
-        "residual",
-    ]
-    first: tuple[float, float] | None = None
-    for ranks in rank_counts:
-        run = bench.whole_run("channel", {"mesh.level": bench.level(level)}, ["gain"], ranks)
+class _Way(NamedTuple):
+    """How a run solves."""
+
+    direct: str
+    ranks: int = 1
+    threads: int = 1
+    method: str = "rational"
+
+
+def _through_the_gain(bench: Bench, level: int, *ways: _Way) -> Rows:
+    """A row for each way, with its speed-up over the first."""
+    stages = ["steady", "spectrum", "gain"]
+    yield ["unknowns", *_Way._fields, *stages, "all", "speed-up", "Riccati", "GB a rank", "‖K‖"]
+    first = None
+    for way in ways:
+        changes = {
+            "mesh.level": bench.level(level),
+            "solver.direct": way.direct,
+            "control.method": way.method,
+        }
+        run = replace(bench, threads=way.threads).whole_run("channel", changes, stages, way.ranks)
         riccati = run["result"]["riccati"]
-        first = first or (run["seconds"], riccati["seconds"])
-        yield [
-            run["result"]["sizes"]["velocity"],
-            ranks,
+        first = first or run["seconds"]
+        times = [
+            *run["stages"].values(),
             run["seconds"],
-            first[0] / run["seconds"],
+            first / run["seconds"],
             riccati["seconds"],
-            first[1] / riccati["seconds"],
-            run["gigabytes"],
-            riccati["residual"],
         ]
+        unknowns = run["result"]["sizes"]["velocity"]
+        yield [unknowns, *way, *times, run["gigabytes"], f"{riccati['gain_norm']:.7f}"]
+
+
+def threads(bench: Bench) -> Rows:
+    """`channel` at level 4 through the checked gain, on one thread and on two"""
+    return _through_the_gain(bench, 4, _Way("multifrontal"), _Way("multifrontal", threads=2))
+
+
+def ebara(bench: Bench) -> Rows:
+    """`channel` at level 3 through the checked gain: the default, and `ebara` on MUMPS"""
+    default = _Way("multifrontal", threads=2)
+    return _through_the_gain(bench, 3, default, _Way("mumps", 2), _Way("mumps", 2, method="ebara"))
 
 
 def ranks(bench: Bench) -> Rows:
-    """`channel` at level 5, from the mesh through the checked gain"""
-    return _through_the_gain(bench, 5, (1, 2))
+    """`channel` at level 5 through the checked gain, by MUMPS on one rank and on two"""
+    return _through_the_gain(bench, 5, _Way("mumps"), _Way("mumps", 2))
 
 
 def large(bench: Bench) -> Rows:
-    """`channel` at level 7, from the mesh through the checked gain"""
-    return _through_the_gain(bench, 7, (1,))
+    """`channel` at level 7 through the checked gain"""
+    return _through_the_gain(bench, 7, _Way("multifrontal"))
+
+
+def analysis(bench: Bench) -> Rows:
+    """MUMPS's analysis of the pencil: the fullest rank, and the sum over the ranks"""
+    figures = ["entries, millions", "GB", "operations, billions"]
+    yield ["system", "unknowns", "ranks", *figures, *(f"all: {name}" for name in figures)]
+    for name, level in (("channel", 6), ("sphere", 3))[: 1 if bench.quick else None]:
+        folder = bench.folder()
+        pattern = bench.measure("write_pattern", folder=folder, name=name, level=bench.level(level))
+        for count in (1, 2) if bench.quick else (1, 4, 8, 16):
+            by_rank = bench.measure("estimates", count, folder=folder)["by_rank"]
+            scaled = np.array(by_rank) / [1e6, 1e9, 1e9]
+            yield [name, pattern["unknowns"], count, *scaled.max(axis=0), *scaled.sum(axis=0)]
 
 
 def sweep(bench: Bench) -> Rows:
     """A sweep of `channel` at level 1, through the gain"""
     yield ["points", "ranks", "seconds", "speed-up", "GB a rank"]
-    points, times = list(range(150, 550, 50)), []
+    points = list(range(150, 550, 50))
+    times = []
     for chosen, count in ((points, 1), (points, 2), (points[-2:], 1)):
         run = bench.measure(
             "sweep", count, folder=bench.folder(), level=bench.level(1), points=chosen
@@ -281,7 +318,7 @@ PARTS: dict[str, Callable[[Bench], Rows]] = {
     part.__name__: part
     for part in (
         *(solves, solves3d, radi, newton, step, gym, dfg, scaling),
-        *(sweep, default, reduce, ranks, large, cavity),
+        *(sweep, default, reduce, threads, ebara, ranks, analysis, large, cavity),
     )
 }
 
@@ -301,7 +338,7 @@ def main() -> None:
         "--only", nargs="+", choices=PARTS, default=list(PARTS), help="default: all"
     )
     parser.add_argument("--quick", action="store_true", help="tiny meshes, to try the script")
-    parser.add_argument("--threads", type=int, default=1, help="BLAS threads for every contender")
+    parser.add_argument("--threads", type=int, default=1, help="threads for every contender")
     parser.add_argument("--against", metavar="COMMIT", help="also time its default and reduce")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:

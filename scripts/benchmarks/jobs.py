@@ -21,9 +21,12 @@ from mpi4py import MPI
 import numpy as np
 
 import stillwake as sw
+from benchmarks.analysis import estimates as estimates
+from benchmarks.analysis import write_pattern as write_pattern
 from stillwake.control.laws import Actuation, StateFeedback
 from stillwake.control.riccati.solver import Method
 from stillwake.core.runtime.petsc import PETSc
+from stillwake.core.solvers.choice import choice_for
 from stillwake.core.solvers.saddle import SaddleSolver
 from stillwake.core.sparse import multiply, own_rows
 
@@ -32,7 +35,7 @@ type Figures = dict[str, Any]
 _PHASES = {
     "factor": ("direct.py", "factor"),
     "solve": ("direct.py", "solve"),
-    "small equation": ("riccati.py", "_solve_projected"),
+    "small equation": ("solver.py", "_solve_projected"),
 }
 
 
@@ -48,7 +51,8 @@ def system_file(folder: str, name: str, unknowns: int, reynolds: float) -> Figur
     from stillwake.flow.linearization import linearize
     from stillwake.mesh.built_in.geometries import mesh_with_unknowns
 
-    case, path = sw.load_case(name, reynolds=reynolds), Path(folder, f"{name}-{unknowns}.mat")
+    case = sw.load_case(name, reynolds=reynolds)
+    path = Path(folder, f"{name}-{unknowns}.mat")
     flow = MeshedFlow(case, MPI.COMM_WORLD, mesh_with_unknowns(name, unknowns), "")
     system = linearize(flow.domain, flow.instruments(case), flow.steady_state(case)).system
     write_system(path, system)
@@ -94,12 +98,14 @@ def gain(path: str, solver: str, time_limit: float) -> Figures:
 def time_step(folder: str, name: str, level: int, reynolds: float) -> Figures:
     """Medians of short bursts in turn, so that the machine's drift hits all three alike."""
     study = _study(folder, name, level, reynolds)
-    law, system = StateFeedback(MPI.COMM_WORLD, study.gain, Actuation(limit=0.5)), study.system
+    law = StateFeedback(MPI.COMM_WORLD, study.gain, Actuation(limit=0.5))
+    system = study.system
     flow = study.simulation(disturbance=1e-3)
     terms = [(1.5 / flow.dt, own_rows(system.M)), (-1.0, own_rows(system.A))]
     own = SaddleSolver(system.comm, system.G).factor(terms)
-    PETSc.Options()["pc_factor_mat_solver_type"] = "mumps"
-    mumps, load = SaddleSolver(system.comm, system.G).factor(terms), system.B[:, :1].copy()
+    choice_for(system.G).direct = "mumps"
+    mumps = SaddleSolver(system.comm, system.G).factor(terms)
+    load = system.B[:, :1].copy()
     actions = {
         "step": lambda: flow.step(law),
         "mumps": lambda: mumps.solve(load),
@@ -115,13 +121,24 @@ def time_step(folder: str, name: str, level: int, reynolds: float) -> Figures:
     return {label: np.median(seconds) for label, seconds in times.items()}
 
 
+_PACKAGES = {
+    "multifrontal": "",
+    "MUMPS": "-pc_factor_mat_solver_type mumps",
+    "MUMPS, ordered by AMF": "-pc_factor_mat_solver_type mumps -mat_mumps_icntl_7 2",
+    "SuperLU_DIST": "-pc_factor_mat_solver_type superlu_dist",
+}
+
+
 def solves(folder: str, level: int) -> Figures:
     """The least times of a second factorisation and of solves, for each package."""
     system = _study(folder, "channel", level, 400).system
-    terms, times = [(3.0, own_rows(system.M)), (-1.0, own_rows(system.A))], {}
-    for package in ("fronts", "mumps", "superlu_dist"):
-        if package != "fronts":
-            PETSc.Options()["pc_factor_mat_solver_type"] = package
+    terms = [(3.0, own_rows(system.M)), (-1.0, own_rows(system.A))]
+    times = {}
+    for package, options in _PACKAGES.items():
+        if not options and system.comm.size > 1:
+            continue
+        PETSc.Options().delValue("mat_mumps_icntl_7")
+        PETSc.Options().insertString(options)
         with closing(SaddleSolver(system.comm, system.G).factor(terms)) as solver:
             actions: list[Callable[[], object]] = [partial(solver.factor, terms)]
             actions += [partial(solver.solve, system.velocity.random(width)) for width in (1, 2, 7)]
@@ -129,10 +146,10 @@ def solves(folder: str, level: int) -> Figures:
     return {"times": times}
 
 
-_REFINED = "-ksp_type fgmres -ksp_rtol 1e-12 -mat_mumps_icntl_7 5"
+_REFINED = "-ksp_type fgmres -ksp_rtol 1e-12"
 SOLVERS = {
-    "fronts": "",
-    "MUMPS": "-pc_factor_mat_solver_type mumps -mat_mumps_icntl_7 5",
+    "multifrontal": "",
+    "MUMPS": "-pc_factor_mat_solver_type mumps",
     "MUMPS, low rank": f"{_REFINED} -mat_mumps_icntl_35 2 -mat_mumps_cntl_7 1e-7",
     "MUMPS, single": f"{_REFINED} -pc_precision single",
     "iterative": "",
@@ -143,15 +160,15 @@ def solves_in_3d(level: int, solver: str) -> Figures:
     """The time step's matrix of `sphere` about a uniform stream, and the mass projection."""
     from stillwake.case.meshed_flow import MeshedFlow, make_mesh
 
-    case, comm = (
-        sw.load_case("sphere", {"mesh.level": level, "limits.memory_gb": 1e3}),
-        MPI.COMM_WORLD,
-    )
+    case = sw.load_case("sphere", {"mesh.level": level, "limits.memory_gb": 1e3})
+    comm = MPI.COMM_WORLD
     domain = MeshedFlow(case, comm, make_mesh(case, comm), "").domain
     stream = np.tile([1.0, 0.0, 0.0], len(domain.space.nodes.ids))
     stream = domain.boundary_values + domain.P @ (domain.P.T @ stream)
-    M, A = own_rows(domain.M), own_rows(domain.free_jacobian(stream, case.viscosity))
-    load, figures = multiply(domain.M, domain.velocity.random(1)), {}
+    M = own_rows(domain.M)
+    A = own_rows(domain.free_jacobian(stream, case.viscosity))
+    load = multiply(domain.M, domain.velocity.random(1))
+    figures = {}
     PETSc.Options().insertString(SOLVERS[solver])
     with closing(SaddleSolver(comm, domain.G, iterative=solver == "iterative")) as saddle:
         for name, weight in (("step", -1.0), ("mass", 0.0))[: 1 + (solver == "iterative")]:
@@ -166,8 +183,10 @@ def solves_in_3d(level: int, solver: str) -> Figures:
 def gym(folder: str, level: int) -> Figures:
     """Medians of an environment's steps and resets, and of as many bare steps, in turn."""
     case = sw.load_case("dfg", {"mesh.level": level})
-    env, flow = sw.environment(case, folder), sw.Study(case, folder).simulation(phase=0)
-    steps, u = round(env.sample_time / env.simulation.dt), np.array([0.1, -0.1])
+    env = sw.environment(case, folder)
+    flow = sw.Study(case, folder).simulation(phase=0)
+    steps = round(env.sample_time / env.simulation.dt)
+    u = np.array([0.1, -0.1])
     actions: dict[str, Callable[[], object]] = {
         "reset": env.reset,
         "step": lambda: env.step(u),
@@ -185,7 +204,8 @@ def shedding(folder: str, scheme: str, level: int, dt: float, end: float) -> Fig
     else:
         study = _study(folder, "dfg", level, 100)
         study.run("spectrum")
-        started, forces = time.perf_counter(), []
+        started = time.perf_counter()
+        forces = []
         with closing(study.simulation(dt=dt, disturbance=splitting.KICK)) as flow:
             while flow.t < end:
                 flow.step()

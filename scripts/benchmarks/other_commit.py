@@ -9,7 +9,8 @@ _ROOT = Path(__file__).parents[2]
 
 def install(commit: str, scratch: Path) -> Path:
     """Returns the folder to put first on PYTHONPATH. It borrows today's libraries."""
-    source, site = scratch / "other-source", scratch / "other-site"
+    source = scratch / "other-source"
+    site = scratch / "other-site"
     source.mkdir()
     command = ["git", "-C", str(_ROOT), "archive", "--end-of-options", commit]
     archive = subprocess.run(command, capture_output=True, check=False)

@@ -17,7 +17,8 @@ import stillwake as sw
 def whole_run(
     folder: str, case: str, changes: dict[str, Any], stages: list[str], closed_loop: bool = False
 ) -> dict[str, Any]:
-    study, seconds = sw.Study(sw.load_case(case, changes), folder), {}
+    study = sw.Study(sw.load_case(case, changes), folder)
+    seconds = {}
     for stage in stages:
         started = time.perf_counter()
         result = study.run(stage)
@@ -25,7 +26,8 @@ def whole_run(
     figures = {"seconds": sum(seconds.values()), "result": result.model_dump(mode="json")}
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     if closed_loop:
-        system, started = study.system.closed_loop(study.gain), time.perf_counter()
+        system = study.system.closed_loop(study.gain)
+        started = time.perf_counter()
         sw.rightmost(system)
         seconds["closed loop"] = time.perf_counter() - started
     return figures | {"stages": seconds, "gigabytes": max(MPI.COMM_WORLD.allgather(peak))}

@@ -19,10 +19,12 @@ from mpi4py import MPI
 from stillwake.core.runtime.errors import RankError, StillwakeError, exit_status, explain
 from stillwake.core.runtime.exit_message import print_error
 
+# Ranks that meet one error do so within a moment, but a busy host may lag by seconds.
 SECONDS_FOR_OTHER_RANKS = 10.0
 
 # A rank answers with one of these, or with a larger number that tells its error from others.
-_BLOCK_DONE, _BLOCK_FAILED = 0, 1
+_BLOCK_DONE = 0
+_BLOCK_FAILED = 1
 _RANKS_WITH_IT = "_stillwake_ranks"
 
 
@@ -37,7 +39,7 @@ def together(comm: MPI.Intracomm) -> Iterator[None]:
         yield
     except Exception as error:
         own = error
-    answers = _call_roll(comm, _BLOCK_DONE if own is None else _BLOCK_FAILED, own)
+    answers = _compare_answers(comm, _BLOCK_DONE if own is None else _BLOCK_FAILED, own)
     if answers == {_BLOCK_DONE}:
         return
     if max(answers) > _BLOCK_FAILED:
@@ -46,7 +48,8 @@ def together(comm: MPI.Intracomm) -> Iterator[None]:
         abort(own or RankError("Another rank failed."))
     if own is not None and not isinstance(own, StillwakeError):
         # All ranks must raise the same class, or they would run different handlers.
-        own, cause = RankError(f"Rank {MPI.COMM_WORLD.rank} failed: {explain(own)}"), own
+        cause = own
+        own = RankError(f"Rank {MPI.COMM_WORLD.rank} failed: {explain(cause)}")
         own.__cause__ = cause
     raise_first(comm, own)
 
@@ -59,7 +62,7 @@ def raise_first(comm: MPI.Intracomm, own: StillwakeError | None) -> None:
 
 
 def known_to_all[E: BaseException](comm: MPI.Intracomm, error: E) -> E:
-    """Mark an error that every rank has, so that it needs no roll call."""
+    """Mark an error that every rank has, so that the ranks need not compare it."""
     vars(error)[_RANKS_WITH_IT] = comm.size
     return error
 
@@ -69,7 +72,7 @@ def require_everywhere(comm: MPI.Intracomm, error: BaseException) -> None:
     if vars(error).get(_RANKS_WITH_IT, 1) >= comm.size:
         return
     answer = _identity(error)
-    if _call_roll(comm, answer, error) != {answer}:
+    if _compare_answers(comm, answer, error) != {answer}:
         abort(error)
     known_to_all(comm, error)
 
@@ -106,7 +109,7 @@ def _identity(error: BaseException) -> int:
     return _BLOCK_FAILED + 1 + zlib.crc32(f"{type(error).__name__} {places[-1:]}".encode())
 
 
-def _call_roll(comm: MPI.Intracomm, answer: int, error: BaseException | None) -> set[int]:
+def _compare_answers(comm: MPI.Intracomm, answer: int, error: BaseException | None) -> set[int]:
     """The least and the largest answer. Only a rank without an error waits for as long as it takes.
 
     A nonblocking collective never matches a blocking one, in which the others may be.

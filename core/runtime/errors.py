@@ -1,11 +1,11 @@
-"""The errors that users are meant to read. Each message names the cause and the mend."""
+"""The errors that users are meant to read. Each message names the cause and the fix."""
 
 
 class StillwakeError(Exception):
     """Base of all expected failures. Under MPI, all ranks of the call raise it together.
 
     Args:
-        *args: The message, which names the cause and the mend.
+        *args: The message, which names the cause and the fix.
 
     Attributes:
         exit_status: What the command line exits with: 1, unless a subclass has its own.

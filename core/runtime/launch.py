@@ -64,7 +64,8 @@ def _is_in_a_slurm_shell(task_id: int | None) -> bool:
     """
     import psutil
 
-    interactive, me = "SLURM_PTY_PORT" in os.environ, psutil.Process()
+    interactive = "SLURM_PTY_PORT" in os.environ
+    me = psutil.Process()
     try:
         task = next((process for process in (me, *me.parents()) if process.pid == task_id), None)
         if task is None:
@@ -109,12 +110,14 @@ def start_mpi(*, copies_allowed: bool = False) -> None:
         import mpi4py
 
         # Under the wrong launcher MPI_Init can abort, so the library is asked for its name first.
-        mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
+        mpi4py.rc.initialize = False
+        mpi4py.rc.finalize = True
     from mpi4py import MPI
 
     if not MPI.Is_initialized():
         forget_parents_launcher()
-        launch, library = this_launch(), MPI.Get_library_version()
+        launch = this_launch()
+        library = MPI.Get_library_version()
         intended = copies_allowed and launch.launcher is Launcher.SRUN
         fits = intended or can_join(launch.launcher, library)
         if launch.has_company and not fits:

@@ -2,7 +2,7 @@
 
 The way out leads through `finally`, `except` and `close`, and freeing MUMPS's factors is collective
 too. So, once Stillwake's code has raised, its calls are watched through `sys.monitoring` until the
-error is dealt with. The first one on a communicator or a PETSc object is preceded by a roll call.
+error is dealt with. The first one on a communicator or a PETSc object waits for all ranks' errors.
 A timer in a thread would not do: petsc4py keeps the interpreter's lock while it waits.
 """
 
@@ -48,7 +48,8 @@ def _watch_handlers(tool: int) -> None:
             sys.monitoring.set_events(tool, _EVENTS.RAISE | _EVENTS.CALL)
 
     def called(code: CodeType, offset: int, function: object, first_argument: object) -> object:
-        caller, error = sys._getframe(1), sys.exception()
+        caller = sys._getframe(1)
+        error = sys.exception()
         if not is_ours(caller) and caller.f_globals is not vars(contextlib):
             return sys.monitoring.DISABLE
         if error is None:

@@ -32,6 +32,7 @@ _OPTIONS = {
     "fieldsplit_pressure_pc_type": "gamg",
     "fieldsplit_pressure_pc_use_amat": "false",
 }
+# A hundred times GMRES's own tolerance, for the rounding in its estimate of the residual.
 _LARGEST_RESIDUAL = 1e-10
 
 

@@ -47,7 +47,7 @@ def check_response(case: Case, comm: Comm, unknowns: int, dimension: int, stage:
     _require_memory(case, comm, needed, subject, "Leave it out with --skip or --until, use")
 
 
-def _require_memory(case: Case, comm: Comm, size: float, subject: str, mend: str) -> None:
+def _require_memory(case: Case, comm: Comm, size: float, subject: str, fix: str) -> None:
     hosts = hosts_with_memory(comm, case.limits.memory_gb)
     for host in hosts:
         needed = len(host.ranks) * (_BYTES_PER_RANK + size / comm.size)
@@ -56,7 +56,7 @@ def _require_memory(case: Case, comm: Comm, size: float, subject: str, mend: str
             enough = needed / 1e9 * comm.size / len(host.ranks) + 1
             raise InputError(
                 f"{subject} an estimated {needed / 1e9:.1f} GB{where}, and {host.memory / 1e9:.1f} "
-                f"GB are there. {mend} a coarser mesh or more machines, or try anyway with "
+                f"GB are there. {fix} a coarser mesh or more machines, or try anyway with "
                 f"--set limits.memory_gb={enough:.0f}."
             )
 

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from stillwake.cli.launcher import start_ranks
+from stillwake.cli.launcher import relaunch_if_asked, start_ranks
 from stillwake.cli.options import (
     CaseName,
     Changes,
@@ -25,6 +25,7 @@ from stillwake.cli.options import (
     start,
 )
 from stillwake.core.runtime.launch import this_launch
+from stillwake.core.runtime.watchdog import deadline
 
 
 def run(
@@ -93,12 +94,28 @@ def report(folder: Annotated[Path, Argument(help="The folder of a run or a sweep
     say(f"Report: {on_root(MPI.COMM_WORLD, lambda: write_report(folder))}")
 
 
-def doctor() -> None:
-    """Check the versions, the MPI launcher, MUMPS and the compiler."""
+def doctor(
+    ranks: Ranks = None,
+    output: Annotated[
+        Path, Option("-o", "--output", help="The run folder that all hosts must see.")
+    ] = Path("runs"),
+    seconds: Annotated[
+        float, Option("--deadline", min=1, max=86400, help="Seconds for a step that ranks share.")
+    ] = 60,
+) -> None:
+    """Check the installation and the cache. On several ranks, check every host and a solve."""
     from stillwake.cli.doctor import diagnose
 
     launch = this_launch()
     if launch.has_company:
-        start_ranks(None)
-    if launch.rank == 0 and not diagnose():
+        late = f"FAULT launcher   rank {launch.rank} did not meet the others within {seconds:g} s."
+        with deadline(seconds, f"{late} Check the launcher, and the network between the hosts."):
+            start_ranks(ranks)
+        from stillwake.cli.host_checks import diagnose_hosts
+
+        passed = diagnose_hosts(output, seconds)
+    else:
+        relaunch_if_asked(ranks)
+        passed = diagnose()
+    if not passed:
         raise typer.Exit(1)

@@ -22,24 +22,31 @@ from stillwake.core.runtime.launch import (
 from stillwake.reporting.terminal import TERMINAL_VARIABLE
 
 _PR_SET_PDEATHSIG = 1
+# Longer than ranks take to start, and short beside a batch system's warning.
 _SECONDS_BETWEEN_SIGNALS = 3.0
 
 
 def start_ranks(ranks: int | None) -> None:
     """Hand the command to `ranks` copies of this process if asked, and start MPI in each."""
-    launch = this_launch()
-    if ranks is not None and launch.size is not None and ranks != launch.size:
-        if launch.has_company or launch.launcher is Launcher.HYDRA:
-            raise InputError(
-                f"-n asks for {ranks} ranks, but {launch.launcher} started {launch.size}. Drop -n."
-            )
-        _relaunch(ranks)
+    relaunch_if_asked(ranks)
     start_mpi()
     from mpi4py import MPI
 
     from stillwake.core.runtime.threads import share_cores
 
     share_cores(MPI.COMM_WORLD)
+
+
+def relaunch_if_asked(ranks: int | None) -> None:
+    """Returns only if this process is already one of so many ranks."""
+    launch = this_launch()
+    if ranks is None or launch.size in (None, ranks):
+        return
+    if launch.has_company or launch.launcher is Launcher.HYDRA:
+        raise InputError(
+            f"-n asks for {ranks} ranks, but {launch.launcher} started {launch.size}. Drop -n."
+        )
+    _relaunch(ranks)
 
 
 def _relaunch(ranks: int) -> NoReturn:

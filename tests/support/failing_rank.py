@@ -26,9 +26,9 @@ def line_reached(code, line):
     if own_rank == rank and moment in (str(lines), code.co_qualname):
         monitoring.set_events(tool, 0)
         if (
-            roll_call := sys.modules.get("stillwake.core.runtime.error_agreement")
+            agreement := sys.modules.get("stillwake.core.runtime.error_agreement")
         ) and deadline != "default":
-            roll_call.SECONDS_FOR_OTHER_RANKS = float(deadline)
+            agreement.SECONDS_FOR_OTHER_RANKS = float(deadline)
         Path("failed").write_text(f"{time.time()} {code.co_filename}:{line}")
         raise getattr(builtins, kind)("put there by a test")
     return None

@@ -10,6 +10,8 @@
 #include <stdint.h>
 #include <string.h>
 
+/* LANES doubles fill an AVX register. WIDEST columns of a solve fit the registers. Reading AHEAD
+   doubles in advance hides the memory's latency. */
 enum { LANES = 4, WIDEST = 8, AHEAD = 384 };
 typedef double Lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 

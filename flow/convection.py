@@ -2,8 +2,10 @@
 
 import ctypes
 import math
-from functools import partial
+from collections.abc import Sequence
+from functools import cached_property, partial
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI  # noqa: F401
 
@@ -13,6 +15,9 @@ import numpy as np
 from stillwake.core.runtime.compiled_code import compile_library
 from stillwake.core.runtime.parallel import Array
 from stillwake.flow.space import TaylorHood
+
+# As in convection.c: the flows that one vector instruction serves.
+_LANES = 4
 
 
 def top_speed(space: TaylorHood, field: Array) -> float:
@@ -44,32 +49,61 @@ class Convection:
         inverse = np.linalg.inv(space.jacobians(shapes)).reshape(*weights.shape, d * d)
         # For each cell: the weights times ∂ξ/∂x, ∂ξ/∂y, …, ∂η/∂x, … and 1.
         geometry = np.dstack([inverse, np.ones_like(weights)]) * weights[..., None]
-        self._size = space.size
-        self._cells = weights.shape[1]
-        self._vectors = [dolfinx.la.vector(space.V.dofmap.index_map, d) for _ in range(3)]
-        self._arrays: list[np.ndarray] = [
+        self._space = space
+        self._tables: list[np.ndarray] = [
             np.ascontiguousarray(space.V.dofmap.list, np.intc),
             padded(geometry.transpose(1, 2, 0)),
             padded(shapes.transpose(0, 2, 1)),
             padded(padded(shapes[0].T).T),
-            *(vector.array for vector in self._vectors),
         ]
-        self._addresses = [array.ctypes.data for array in self._arrays]
-        self._kernel = compile_library(space.comm, Path(__file__).with_suffix(".c"), D=d).add_terms
-        self._kernel.argtypes = [ctypes.c_long, *[ctypes.c_void_p] * len(self._arrays)]
-        self._kernel.restype = None
+        source = Path(__file__).with_suffix(".c")
+        self._library = compile_library(space.comm, source, D=d, POINTS=len(weights))
+        self._single = _Pass(space, self._library.add_terms, self._tables, 1)
 
     def __call__(self, w: Array) -> tuple[Array, Array]:
         """N(w) and M w."""
-        field, N, Mw = self._arrays[-3:]
-        field[: self._size] = w
-        N[:] = 0.0
-        Mw[:] = 0.0
+        return self._single([w])[0]
+
+    def of_several(self, fields: Sequence[Array]) -> list[tuple[Array, Array]]:
+        """The same for each field, in fewer passes."""
+        terms = []
+        for start in range(0, len(fields), _LANES):
+            group = fields[start : start + _LANES]
+            terms += self._single(group) if len(group) == 1 else self._wide(group)
+        return terms
+
+    @cached_property
+    def _wide(self) -> "_Pass":
+        return _Pass(self._space, self._library.add_terms_in_lanes, self._tables, _LANES)
+
+
+class _Pass:
+    """A kernel with its ghosted w, N and M w, which hold `lanes` values for each unknown."""
+
+    def __init__(
+        self, space: TaylorHood, kernel: Any, tables: list[np.ndarray], lanes: int
+    ) -> None:
+        layout = space.V.dofmap.index_map
+        self._vectors = [dolfinx.la.vector(layout, space.dimension * lanes) for _ in range(3)]
+        self._arrays = [vector.array for vector in self._vectors]
+        self._owned = [array.reshape(-1, lanes)[: space.size].T for array in self._arrays]
+        self._cells = len(tables[0])
+        self._addresses = [array.ctypes.data for array in (*tables, *self._arrays)]
+        self._kernel = kernel
+        kernel.argtypes = [ctypes.c_long, *[ctypes.c_void_p] * len(self._addresses)]
+        kernel.restype = None
+
+    def __call__(self, fields: Sequence[Array]) -> list[tuple[Array, Array]]:
+        w, N, Mw = self._owned
+        for lane, field in enumerate(fields):
+            w[lane] = field
+        for sums in self._arrays[1:]:
+            sums.fill(0.0)
         self._vectors[0].scatter_forward()
         self._kernel(self._cells, *self._addresses)
         for vector in self._vectors[1:]:
             vector.scatter_reverse(dolfinx.la.InsertMode.add)
-        return N[: self._size].copy(), Mw[: self._size].copy()
+        return [(N[lane].copy(), Mw[lane].copy()) for lane in range(len(fields))]
 
 
 def _padded(table: Array, length: int) -> Array:

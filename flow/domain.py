@@ -157,6 +157,11 @@ class Domain:
         return [curve for name, curve in self.curves.items() if self.conditions[name].forces]
 
     @cached_property
+    def Pt(self) -> sp.csr_array:
+        """Pᵀ, kept for the products of each time step."""
+        return self.P.T.tocsr()
+
+    @cached_property
     def equations(self) -> NavierStokes:
         return NavierStokes(self.space)
 

@@ -1,4 +1,4 @@
-"""The forces that the base flow exerts on bodies."""
+"""What sensors read of the base flow, and the forces that it exerts on bodies."""
 
 import numpy as np
 
@@ -13,9 +13,13 @@ def body_forces(domain: Domain, state: SteadyState, forces: Readings) -> Array:
     """What these force sensors read of the base flow; NaN if no boundary asks for forces."""
     if not domain.bodies:
         return np.full(forces.force.shape[1], np.nan)
+    return base_readings(domain, state, forces)
+
+
+def base_readings(domain: Domain, state: SteadyState, sensors: Readings) -> Array:
     residual = momentum_residual(domain, state.velocity, state.pressure, state.viscosity)
     return (
-        inner(domain.comm, forces.force, residual)
-        + inner(domain.comm, forces.shear, state.viscosity * state.velocity)
-        + inner(domain.comm, forces.pressure, state.pressure)
+        inner(domain.comm, sensors.force, residual)
+        + inner(domain.comm, sensors.velocity + state.viscosity * sensors.shear, state.velocity)
+        + inner(domain.comm, sensors.pressure, state.pressure)
     )

@@ -1,26 +1,31 @@
 """The nonlinear flow in time, at the cost of one back-substitution a step.
 
-The unknown is the deviation w from the steady state, so that state is kept exactly. BDF2 takes
-the Jacobian implicitly and extrapolates the deviation's own convection N(w).
+The unknown is the perturbation w from the base flow, so that flow is kept exactly:
+
+    M w' = A w − N(w) + G p,  Gᵀw = 0.
+
+The Jacobian A is implicit, and the perturbation's own convection N(w) explicit. `stepping.bdf2`
+has the scheme.
 """
 
+import copy
 import math
-from typing import NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import Protocol, Self
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from stillwake.core.runtime.errors import ComputationError, InputError
 from stillwake.core.runtime.parallel import Array, total
-from stillwake.core.solvers.saddle import SaddleSolver
-from stillwake.core.sparse import multiply, own_rows, transposed
 from stillwake.flow.convection import Convection
 from stillwake.flow.devices.lags import Lags
-from stillwake.flow.forces import body_forces
 from stillwake.flow.linearization import Linearization
+from stillwake.flow.stepping import bdf2
+from stillwake.flow.stepping.implicit import ImplicitStep, ImplicitSteps
+from stillwake.flow.stepping.outputs import Level, Outputs
 
-# A deviation with this many times the energy of the steady flow is no longer a flow.
+# A perturbation with this many times the energy of the base flow is no longer a flow.
 _BLOW_UP = 1e3
 
 
@@ -40,19 +45,13 @@ class Feedback(Protocol):
         """
 
 
-class _Level(NamedTuple):
-    w: Array
-    N: Array
-    Mw: Array
-
-
 class Simulation:
     """A flow that advances one `step` at a time. Get one from `Study.simulation`.
 
     Args:
-        linear: The linearisation about the steady state.
+        linear: The linearisation about the base flow.
         dt: The time step.
-        disturbance: This rank's part of the deviation w at t = 0.
+        disturbance: This rank's part of the perturbation w at t = 0.
 
     Attributes:
         energy: ½∫|w|² after the last step. Like those below, it is the same on every rank.
@@ -60,22 +59,22 @@ class Simulation:
         lift: The same across it, in the x-y plane.
         side_force: The same across both; NaN in 2D.
         u: The input at the end of the last step.
-        y: The sensors' reading then, less that of the steady state.
-        pressure: This rank's part of the deviation's pressure then.
+        y: The sensors' reading then, less that of the base flow.
+        steady_y: Their reading of the base flow, so that the raw one is `steady_y + y`.
+        pressure: This rank's part of the perturbation's pressure then.
     """
 
     def __init__(self, linear: Linearization, dt: float, disturbance: Array) -> None:
-        domain = linear.domain
         self.linear = linear
         self.dt = dt
-        self.comm = domain.comm
-        self._M = domain.equations.M
-        self._P = domain.P
-        self._Pt = domain.P.T.tocsr()
-        self._convection = Convection(domain.space)
-        self._solver = SaddleSolver(self.comm, domain.G, iterative="step" in domain.iterative)
+        self.comm = linear.domain.comm
+        self._P = linear.domain.P
+        self._convection = Convection(linear.domain.space)
+        self._outputs = Outputs(linear)
+        self._factorisations = ImplicitSteps(linear)
+        self._implicit: ImplicitStep | None = None
         self._factor()
-        self._prepare_readings()
+        self.steady_y = self._outputs.steady_y
         self.start_from(disturbance)
 
     @property
@@ -86,7 +85,7 @@ class Simulation:
     @property
     def forces(self) -> list[float]:
         """The drag and the lift, and in 3D the side force."""
-        return [self.drag, self.lift, self.side_force][: len(self._steady_forces)]
+        return [self.drag, self.lift, self.side_force][: len(self._outputs.steady_forces)]
 
     @property
     def deviation(self) -> Array:
@@ -110,7 +109,8 @@ class Simulation:
     def own_state(self) -> Array:
         """This rank's rows of the linear model's state."""
         actions = self._lags.actions
-        return self._lags.state(self._Pt @ (self._now.w - self.linear.lifting @ actions), actions)
+        v = self.linear.domain.Pt @ (self._now.w - self.linear.lifting @ actions)
+        return self._lags.state(v, actions)
 
     @property
     def v(self) -> Array:
@@ -121,16 +121,19 @@ class Simulation:
         """Go to t = 0.
 
         Args:
-            w: This rank's part of a divergence-free deviation that vanishes on the walls.
+            w: This rank's part of a divergence-free perturbation that vanishes on the walls.
         """
-        # An Euler step of 2dt/3 has BDF2's matrix. It gives the slope, and so a level before 0.
+        implicit = self._open()
         now = self._level(w)
-        v, p = self._back_substitute(1.5 / self.dt * now.Mw - now.N)
-        self._before, self._now = self._level(w - 1.5 * (self._P @ v - w)), now
+        ((v, self.pressure),) = implicit.solve([bdf2.shift(self.dt) * now.Mw - now.N])
+        self._before = self._level(bdf2.level_before(w, self._P @ v, self.dt))
+        self._now = now
         self.steps = 0
         self.u = np.zeros(self.linear.system.inputs)
         self._lags.restore(self.u, np.zeros(0))
-        self._read(p, (now.Mw - self._before.Mw) / self.dt)
+        acceleration = (now.Mw - self._before.Mw)[self._outputs.on_bodies] / self.dt
+        share = self._outputs.own_share(now, self.pressure, self.u, acceleration)
+        self._take_outputs(total(self.comm, share))
 
     def step(self, u: ArrayLike | Feedback | None = None) -> Array:
         """Advance by dt.
@@ -141,31 +144,24 @@ class Simulation:
         Returns:
             The sensors' reading, `y`.
         """
-        if not hasattr(u, "input"):
-            u = checked_input(u, len(self.u))
-        now = self._now
-        before = self._before
-        history = (2 / self.dt) * now.Mw - (0.5 / self.dt) * before.Mw
-        v, p = self._back_substitute(history - 2 * now.N + before.N)
-        if not isinstance(u, np.ndarray):
-            u = u.input(self.t + self.dt, self.y, *self._lags.outlook(v))  # type: ignore[union-attr]
-        w = self._P @ v
-        actions = self._lags.advance(u)
-        if actions.any():
-            w += self._field_response @ actions
-            p += self._pressure_response @ actions
-        self._before = now
-        self._now = self._level(w)
-        self.u = u
-        self.steps += 1
-        self._read(p, (1.5 / self.dt) * self._now.Mw - history)
-        if not self.energy < self._most_energy:
-            raise BlowUpError(
-                f"The simulation blew up at t = {self.t:.4g}. Try a smaller simulation.dt than "
-                f"{self.dt:.3g}; if the feedback was on, also a lower control.limit or a longer "
-                "control.ramp."
-            )
+        (blow_up,) = _step_alike([self], [self._checked(u)])
+        if blow_up:
+            raise blow_up
         return self.y
+
+    def twin(self) -> Self:
+        """Copy the flow as it stands, at almost no cost.
+
+        Returns:
+            A flow of its own. While their time steps are equal, the two share one factorisation,
+            and `step_together` advances both by one solve.
+        """
+        self._open()
+        # No step changes an array in place, so the two may start with the same ones.
+        twin = copy.copy(self)
+        twin._lags = copy.copy(self._lags)
+        twin._implicit = self._factorisations.acquire(self.dt)
+        return twin
 
     def change_step(self, dt: float) -> None:
         """Go on with another time step, at the cost of a factorisation. The order stays 2.
@@ -178,12 +174,11 @@ class Simulation:
         if steps < 0 or not math.isclose(steps * dt, self.t, rel_tol=1e-9):
             raise InputError(f"t = {self.t:g} is not a whole number of steps of {dt:g}.")
         memory = self._lags.rescaled_memory(ratio)
-        now = self._now.w
         self.dt = dt
         self.steps = steps
         self._factor()
         self._lags.restore(self.u, memory)
-        self._before = self._level(now - ratio * (now - self._before.w))
+        self._before = self._level(bdf2.rescaled(self._now.w, self._before.w, ratio))
 
     def state(self) -> dict[str, Array]:
         """Take a snapshot.
@@ -194,89 +189,163 @@ class Simulation:
         fields = np.column_stack([self._before.w, self._now.w])
         readings = np.array([self.steps, self.energy, *self.forces, *self.u, *self.y])
         readings = np.append(readings, self._lags.memory)
-        return {"fields": self.linear.domain.space.unknowns.gather(fields), "readings": readings}
+        domain = self.linear.domain
+        return {
+            "fields": domain.space.unknowns.gather(fields),
+            "readings": readings,
+            "pressure": domain.pressure.gather(self.pressure),
+        }
 
-    def restore(self, fields: Array | None, readings: Array) -> None:
+    def restore(self, fields: Array | None, readings: Array, pressure: Array | None = None) -> None:
         """Go back to a snapshot of a flow with this time step.
 
         Args:
-            fields: The last two deviations from `state`. Only rank 0 needs to pass them.
+            fields: The last two perturbations from `state`. Only rank 0 needs to pass them.
             readings: The step count, forces, input and reading from `state`, on every rank.
+            pressure: That from `state`, on rank 0. Without it, the pressure is solved for, to the
+                accuracy of the time step. Later steps do not depend on it.
         """
-        local = self.linear.domain.space.unknowns.scatter(fields)
+        domain = self.linear.domain
+        local = domain.space.unknowns.scatter(fields)
         self._before, self._now = (self._level(w.copy()) for w in local.T)
         self.steps = int(readings[0])
         self.energy = float(readings[1])
         system = self.linear.system
-        ends = np.cumsum([len(self._steady_forces), system.inputs, system.outputs])
+        ends = np.cumsum([len(self._outputs.steady_forces), system.inputs, system.outputs])
         forces, self.u, self.y, memory = np.split(readings[2:], ends)
         self._take_forces(forces)
         self._lags.restore(self.u, memory)
+        if self.comm.bcast(pressure is None):
+            self.pressure = self._balancing_pressure()
+        else:
+            self.pressure = domain.pressure.scatter(pressure)
 
     def close(self) -> None:
-        """Free the factorisation."""
-        self._solver.close()
+        """Free the factorisation, unless a twin still uses it."""
+        if self._implicit is not None:
+            self._factorisations.release(self._implicit)
+        self._implicit = None
+
+    def _open(self) -> ImplicitStep:
+        if self._implicit is None:
+            raise InputError("This flow has been closed. Get a new one from the study.")
+        return self._implicit
 
     def _factor(self) -> None:
-        linear = self.linear
-        dt = self.dt
-        instruments = linear.instruments
-        system = linear.fluid
-        saddle = self._solver
-        saddle.factor([(1.5 / dt, own_rows(system.M)), (-1.0, own_rows(system.A))])
-        Phi = instruments.wall
-        load = multiply(linear.jacobian, Phi) - 1.5 / dt * multiply(self._M, Phi)
-        v, self._pressure_response = saddle.solve_with_pressure(
-            self._Pt @ (load + instruments.body_force), -multiply(linear.domain.divergence, Phi)
-        )
-        self._field_response = np.asfortranarray(Phi + self._P @ v)
-        self._lags = Lags(self.comm, instruments.lags, dt, v - self._Pt @ linear.lifting)
+        self._implicit = self._factorisations.acquire(self.dt, self._implicit)
+        lags = self.linear.instruments.lags
+        self._lags = Lags(self.comm, lags, self.dt, self._implicit.state_response)
 
-    def _level(self, w: Array) -> _Level:
-        return _Level(w, *self._convection(w))
+    def _level(self, w: Array) -> Level:
+        return Level(w, *self._convection(w))
 
-    def _back_substitute(self, load: Array) -> tuple[Array, Array]:
-        v, p = self._solver.solve_with_pressure((self._Pt @ load)[:, None])
-        return v[:, 0], p[:, 0]
+    def _checked(self, u: ArrayLike | Feedback | None) -> Array | Feedback:
+        return u if hasattr(u, "input") else checked_input(u, len(self.u))  # type: ignore[return-value]
 
-    def _prepare_readings(self) -> None:
-        """Drag, lift and the sensors as sparse weights on w, p, u, and on M w' + N(w)."""
-        linear = self.linear
-        domain = self.linear.domain
-        sensors = self.linear.instruments
-        both = sensors.drag_and_lift, sensors
-        chi = np.hstack([each.force for each in both])
-        At = transposed(linear.jacobian)
-        on_field = multiply(At, chi)
-        on_pressure = multiply(domain.divergence, chi)
-        At.destroy()
-        viscosity = linear.steady.viscosity
-        on_field += np.hstack([each.velocity + viscosity * each.shear for each in both])
-        on_pressure += domain.R.T @ np.hstack([each.pressure for each in both])
-        self._on_field = sp.csr_array(on_field.T)
-        self._on_pressure = sp.csr_array(on_pressure.T)
-        self._on_input = chi.T @ sensors.body_force
-        self._body = np.flatnonzero(chi.any(axis=1))
-        self._on_inertia = -chi[self._body].T
-        self._steady_forces = body_forces(domain, linear.steady, sensors.drag_and_lift)
-        steady = linear.steady.velocity
-        self._most_energy = _BLOW_UP * total(self.comm, steady @ multiply(self._M, steady)) / 2
+    def _load(self) -> Array:
+        """The right-hand side of the next step, for actuators at rest."""
+        load = bdf2.history(self._now.Mw, self._before.Mw, self.dt)
+        self._history_on_bodies = load[self._outputs.on_bodies]
+        load -= bdf2.extrapolated(self._now.N, self._before.N)
+        return load
 
-    def _read(self, p: Array, acceleration: Array) -> None:
-        now = self._now
-        body = self._body
+    def _input(self, u: Array | Feedback, v: Array) -> Array:
+        if isinstance(u, np.ndarray):
+            return u
+        return u.input(self.t + self.dt, self.y, *self._lags.outlook(v))
+
+    def _actuated(self, u: Array, v: Array, p: Array) -> Array:
+        """Apply the input to the solution for actuators at rest. Returns the next w."""
+        implicit = self._open()
+        actions = self._lags.advance(u)
+        w = self._P @ v
+        if actions.any():
+            w += implicit.field_response @ actions
+            p += implicit.pressure_response @ actions
+        self.u = u
         self.pressure = p
-        local = self._on_field @ now.w + self._on_pressure @ p
-        local += self._on_input @ self._lags.actions
-        local += self._on_inertia @ (acceleration[body] + now.N[body])
-        readings = total(self.comm, np.append(local, now.w @ now.Mw / 2))
-        first = len(self._steady_forces)
-        self._take_forces(readings[:first] + self._steady_forces)
-        self.y = readings[first:-1]
-        self.energy = float(readings[-1])
+        return w
+
+    def _advance(self, level: Level) -> Array:
+        """Returns this rank's share of the outputs."""
+        self._before = self._now
+        self._now = level
+        self.steps += 1
+        momentum = level.Mw[self._outputs.on_bodies]
+        acceleration = bdf2.shift(self.dt) * momentum - self._history_on_bodies
+        return self._outputs.own_share(level, self.pressure, self._lags.actions, acceleration)
+
+    def _balancing_pressure(self) -> Array:
+        """That which the momentum equation asks for, with w' from the last two levels."""
+        implicit = self._open()
+        now = self._now
+        acceleration = (now.Mw - self._before.Mw) / self.dt
+        ((_, p),) = implicit.solve([bdf2.shift(self.dt) * now.Mw - acceleration - now.N])
+        return p + implicit.pressure_response @ self._lags.actions
+
+    def _take_outputs(self, outputs: Array) -> None:
+        steady = self._outputs.steady_forces
+        self._take_forces(outputs[: len(steady)] + steady)
+        self.y = outputs[len(steady) : -1]
+        self.energy = float(outputs[-1])
 
     def _take_forces(self, forces: Array) -> None:
         self.drag, self.lift, self.side_force = [*forces.tolist(), math.nan][:3]
+
+    def _blow_up(self) -> BlowUpError | None:
+        if self.energy < _BLOW_UP * self._outputs.steady_energy:
+            return None
+        return BlowUpError(
+            f"The simulation blew up at t = {self.t:.4g}. Try a smaller simulation.dt than "
+            f"{self.dt:.3g}; if the feedback was on, also a lower control.limit or a longer "
+            "control.ramp."
+        )
+
+
+def step_together(
+    flows: Sequence[Simulation], inputs: Sequence[ArrayLike | Feedback | None] | None = None
+) -> list[BlowUpError | None]:
+    """Advance each flow by its dt. Twins with equal steps share one solve, which is much faster.
+
+    Args:
+        flows: Any flows, each at its own time. See `Study.simulations` and `Simulation.twin`.
+        inputs: For each flow, what its `step` takes; by default zero.
+
+    Returns:
+        For each flow None, or the `ComputationError` that its `step` would have raised because it
+        blew up. The other flows are not affected by that.
+    """
+    inputs = [None] * len(flows) if inputs is None else inputs
+    if len(inputs) != len(flows):
+        raise InputError(f"Give one input for each of the {len(flows)} flows, not {len(inputs)}.")
+    if len(set(map(id, flows))) < len(flows):
+        raise InputError("A flow is listed twice. Make a copy of it with `twin`.")
+    checked = [flow._checked(u) for flow, u in zip(flows, inputs, strict=True)]
+    alike: dict[ImplicitStep, list[int]] = {}
+    for index, flow in enumerate(flows):
+        alike.setdefault(flow._open(), []).append(index)
+    blow_ups: dict[int, BlowUpError | None] = {}
+    for indices in alike.values():
+        found = _step_alike([flows[i] for i in indices], [checked[i] for i in indices])
+        blow_ups.update(zip(indices, found, strict=True))
+    return [blow_ups[index] for index in range(len(flows))]
+
+
+def _step_alike(
+    flows: Sequence[Simulation], inputs: Sequence[Array | Feedback]
+) -> list[BlowUpError | None]:
+    """One step of flows that share their factorisation."""
+    first = flows[0]
+    solutions = first._open().solve([flow._load() for flow in flows])
+    # A feedback may raise, so all are asked before any flow moves.
+    us = [flow._input(u, v) for flow, u, (v, _) in zip(flows, inputs, solutions, strict=True)]
+    fields = [flow._actuated(u, *vp) for flow, u, vp in zip(flows, us, solutions, strict=True)]
+    terms = first._convection.of_several(fields)
+    levels = [Level(w, *own) for w, own in zip(fields, terms, strict=True)]
+    shares = [flow._advance(level) for flow, level in zip(flows, levels, strict=True)]
+    for flow, outputs in zip(flows, total(first.comm, shares), strict=True):
+        flow._take_outputs(outputs)
+    return [flow._blow_up() for flow in flows]
 
 
 def checked_input(u: object, inputs: int) -> Array:

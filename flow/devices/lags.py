@@ -4,6 +4,7 @@ import numpy as np
 
 from stillwake.core.extension import own_share
 from stillwake.core.runtime.parallel import Array, Comm
+from stillwake.flow.stepping import bdf2
 
 
 class Lags:
@@ -13,7 +14,10 @@ class Lags:
         self._any = bool(lags.any())
         self._fluid_response = response
         self._own = np.flatnonzero(lags)[own_share(comm, int(np.count_nonzero(lags)))]
-        self._share = dt / (dt + 1.5 * lags)
+        self._lags = lags
+        self._dt = dt
+        # Of an input, that which acts by the end of its step.
+        self._share = 1 / (1 + bdf2.shift(dt) * lags)
         self._response = self.state(response * self._share, np.diag(self._share))
         self.actions = self._before = np.zeros(len(lags))
 
@@ -24,7 +28,7 @@ class Lags:
 
     def rescaled_memory(self, ratio: float) -> Array:
         """For a time step that is so many times as long."""
-        before = self.actions - ratio * (self.actions - self._before)
+        before = bdf2.rescaled(self.actions, self._before, ratio)
         return np.append(before, self.actions) if self._any else np.zeros(0)
 
     def restore(self, u: Array, memory: Array) -> None:
@@ -46,8 +50,9 @@ class Lags:
 
     def advance(self, u: Array) -> Array:
         ahead = self._coasting() + self._share * u if self._any else u
-        self._before, self.actions = self.actions, ahead
+        self._before = self.actions
+        self.actions = ahead
         return ahead
 
     def _coasting(self) -> Array:
-        return (1 - self._share) * (4 * self.actions - self._before) / 3
+        return self._share * self._lags * bdf2.history(self.actions, self._before, self._dt)

@@ -151,6 +151,18 @@ def step(bench: Bench) -> Rows:
             yield [name, level, 1e3 * run["step"], *bare]
 
 
+def batch(bench: Bench) -> Rows:
+    """A time step of 8 flows, one by one and together, in ms"""
+    yield ["system", "unknowns", "ranks", "one by one", "together", "ratio"]
+    runs = [("dfg", 1, 1), ("dfg", 2, 1), ("dfg", 3, 1), ("sphere", 0, 1), ("dfg", 3, 2)]
+    for name, level, count in runs[: 1 if bench.quick else None]:
+        run = bench.measure(
+            "batch", count, folder=bench.folder(), name=name, level=bench.level(level), flows=8
+        )
+        single, together = (1e3 * run[key] for key in ("single", "together"))
+        yield [name, run["unknowns"], count, single, together, single / together]
+
+
 def dfg(bench: Bench) -> Rows:
     """DFG 2D-2 against a splitting scheme"""
     from peers.splitting import DT, END, LEVEL
@@ -317,7 +329,7 @@ def cavity(bench: Bench) -> Rows:
 PARTS: dict[str, Callable[[Bench], Rows]] = {
     part.__name__: part
     for part in (
-        *(solves, solves3d, radi, newton, step, gym, dfg, scaling),
+        *(solves, solves3d, radi, newton, step, batch, gym, dfg, scaling),
         *(sweep, default, reduce, threads, ebara, ranks, analysis, large, cavity),
     )
 }

@@ -29,6 +29,7 @@ from stillwake.core.runtime.petsc import PETSc
 from stillwake.core.solvers.choice import choice_for
 from stillwake.core.solvers.saddle import SaddleSolver
 from stillwake.core.sparse import multiply, own_rows
+from stillwake.flow.stepper import step_together
 
 type Figures = dict[str, Any]
 
@@ -119,6 +120,20 @@ def time_step(folder: str, name: str, level: int, reynolds: float) -> Figures:
                 action()
                 times[label].append(time.perf_counter() - started)
     return {label: np.median(seconds) for label, seconds in times.items()}
+
+
+def batch(folder: str, name: str, level: int, flows: int) -> Figures:
+    """Medians of short bursts in turn: the flows one by one, and together."""
+    first = sw.Study(sw.load_case(name, {"mesh.level": level}), folder).simulation()
+    twins = [first.twin() for _ in range(flows)]
+    u = np.full(len(first.u), 0.01)
+    actions: dict[str, Callable[[], object]] = {
+        "single": lambda: [first.step(u) for _ in twins],
+        "together": lambda: step_together(twins, [u] * flows),
+    }
+    times = [[timeit.timeit(act, number=3) / 3 for act in actions.values()] for _ in range(15)]
+    figures = dict(zip(actions, np.median(times, axis=0), strict=True))
+    return figures | {"unknowns": first.linear.system.velocity.size}
 
 
 _PACKAGES = {

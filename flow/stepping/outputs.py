@@ -1,0 +1,58 @@
+"""What a simulation reads after each step: the forces, the sensors and the energy."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from stillwake.core.runtime.parallel import Array, total
+from stillwake.core.sparse import multiply, transposed
+from stillwake.flow.forces import base_readings, body_forces
+from stillwake.flow.linearization import Linearization
+
+
+class Level(NamedTuple):
+    """The perturbation at one time, with its convection N(w) and its momentum M w."""
+
+    w: Array
+    N: Array
+    Mw: Array
+
+
+class Outputs:
+    """The forces and the sensors as sparse weights on w, p, the actions, and M w' + N(w).
+
+    The last are not zero only at the unknowns `on_bodies`.
+    """
+
+    def __init__(self, linear: Linearization) -> None:
+        domain = linear.domain
+        sensors = linear.instruments
+        steady = linear.steady
+        both = sensors.drag_and_lift, sensors
+        chi = np.hstack([each.force for each in both])
+        At = transposed(linear.jacobian)
+        on_field = multiply(At, chi)
+        At.destroy()
+        on_field += np.hstack([each.velocity + steady.viscosity * each.shear for each in both])
+        on_pressure = multiply(domain.divergence, chi)
+        on_pressure += domain.R.T @ np.hstack([each.pressure for each in both])
+        self._on_field = sp.csr_array(on_field.T)
+        self._on_pressure = sp.csr_array(on_pressure.T)
+        self._on_actions = chi.T @ sensors.body_force
+        self.on_bodies = np.flatnonzero(chi.any(axis=1))
+        self._on_inertia = -chi[self.on_bodies].T
+        self.steady_forces = body_forces(domain, steady, sensors.drag_and_lift)
+        self.steady_y = base_readings(domain, steady, sensors)
+        momentum = multiply(domain.equations.M, steady.velocity)
+        self.steady_energy = float(total(domain.comm, steady.velocity @ momentum)) / 2
+
+    def own_share(self, now: Level, p: Array, actions: Array, acceleration: Array) -> Array:
+        """This rank's terms of the perturbation's forces, readings and energy, in that order.
+
+        `acceleration` is M w' at the unknowns `on_bodies`.
+        """
+        share = self._on_field @ now.w + self._on_pressure @ p
+        share += self._on_actions @ actions
+        share += self._on_inertia @ (acceleration + now.N[self.on_bodies])
+        return np.concatenate([share, [now.w @ now.Mw / 2]])

@@ -30,7 +30,18 @@ def check_level(case: Case, comm: Comm, copies: int = 1) -> None:
     if (level := case.mesh.level) is not None:
         require_within(level, case, "level", f"Mesh level {level}")
         dimension = DIMENSIONS[str(case.mesh.geometry)]
-        check_size(case, comm, expected_unknowns(min(level, 100), dimension), dimension, copies)
+        check_refined(case, comm, expected_unknowns(min(level, 100), dimension), dimension, copies)
+
+
+def check_refined(case: Case, comm: Comm, unknowns: int, dimension: int, copies: int = 1) -> None:
+    """For a mesh that has so many unknowns before `mesh.refine` splits it."""
+    times = case.mesh.refine
+    require_within(times, case, "level", f"mesh.refine = {times}")
+    try:
+        check_size(case, comm, unknowns * 2 ** (dimension * min(times, 100)), dimension, copies)
+    except InputError as error:
+        cause = f" mesh.refine = {times} multiplies the cells by {2**dimension} each time."
+        raise InputError(f"{error}{cause if times else ''}") from None
 
 
 def check_size(case: Case, comm: Comm, unknowns: int, dimension: int, copies: int = 1) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from stillwake.case.body_survey import body_remarks, force_measure, symmetry_planes
 from stillwake.case.boundary_survey import boundary_remarks
-from stillwake.case.limits import check_size
+from stillwake.case.limits import check_refined, check_size
 from stillwake.case.overlaps import selection_remarks
 from stillwake.case.settings import Case
 from stillwake.core.runtime.errors import InputError
@@ -23,6 +23,7 @@ from stillwake.mesh.boundaries.naming import Selections
 from stillwake.mesh.boundaries.sides import Side
 from stillwake.mesh.cleaning.inner_walls import Role, with_inner_walls
 from stillwake.mesh.distributed import distribute_mesh
+from stillwake.mesh.refinement import refined
 from stillwake.mesh.triangulation import Triangulation
 
 # In units of D/U. At a Strouhal number of 0.3 it delays a jet by 5 degrees.
@@ -43,10 +44,14 @@ def make_mesh(case: Case, comm: Comm) -> Triangulation | None:
 
         return build_geometry(str(case.mesh.geometry), case.mesh.level or 0)
 
-    def scaled(mesh: Triangulation) -> Triangulation:
-        return replace(mesh, points=case.mesh.scale * mesh.points)
+    def finished(mesh: Triangulation) -> Triangulation:
+        return refined(replace(mesh, points=case.mesh.scale * mesh.points), case.mesh.refine)
 
-    return on_root_only(comm, lambda: scaled(make()))
+    mesh = on_root_only(comm, make)
+    if case.mesh.refine:
+        nodes, dimension = comm.bcast(mesh and mesh.points.shape)
+        check_refined(case, comm, dimension * nodes, dimension)
+    return on_root_only(comm, lambda: mesh and finished(mesh))
 
 
 def _role(entry: Boundary) -> Role:
@@ -123,7 +128,7 @@ class MeshedFlow:
 
     def _why_newton_failed(self, case: Case, last: SteadyState) -> str:
         """The case's own doubts come first: a finer mesh does not fix a misread case."""
-        finer = "a finer mesh (--level)" if case.mesh.geometry else "a finer mesh file"
+        finer = "a finer mesh (--level)" if case.mesh.geometry else "a finer mesh (mesh.refine)"
         causes = [remark.text for remark in self.remarks(case) if remark.level == "warning"]
         space = self.domain.space
         for name, curve in sorted(self.domain.exits.items()):

@@ -68,6 +68,7 @@ class MeshSettings(Settings):
     file: File = None
     tags: File = None
     scale: Annotated[Positive, Added] = 1.0
+    refine: Annotated[Count, Added] = 0
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -84,7 +85,7 @@ class MeshSettings(Settings):
         if self.geometry is not None and self.level is None:
             raise BadKeyError("level", "a built-in geometry needs a level, such as 2.")
         if self.geometry is None and self.level is not None:
-            raise BadKeyError("level", "a mesh file has no levels. Drop it, and refine the file.")
+            raise BadKeyError("level", "a mesh file has no levels. Use mesh.refine to split it.")
         if self.geometry is not None and self.tags is not None:
             raise BadKeyError("tags", "a built-in geometry has its own. They go with mesh.file.")
         return self
@@ -193,7 +194,8 @@ class Case(Settings):
             `force_area`, and any `viscosity`.
         reynolds: Length times speed over viscosity. It follows from `flow.viscosity` if that is
             given in its place.
-        mesh: A built-in `geometry` at a `level`, or a `file` with its `tags`; and its `scale`.
+        mesh: A built-in `geometry` at a `level`, or a `file` with its `tags`; its `scale`; and
+            how many times to `refine` it.
         boundaries: The condition on each part of the boundary, by the part's name.
         actuators: One for each input, in order.
         sensors: One for each output, in order.

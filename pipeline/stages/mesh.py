@@ -37,6 +37,10 @@ class MeshStage(Stage[FlowRun, None]):
             run.folder.outdated = outdated_records(case, run.flow, run.instruments)
 
     def fingerprint(self, run: FlowRun) -> str:
+        key = self._unrefined_fingerprint(run)
+        return fingerprint(key, "refine", times) if (times := run.case.mesh.refine) else key
+
+    def _unrefined_fingerprint(self, run: FlowRun) -> str:
         mesh = run.case.mesh
         if (file := mesh.file) is None:
             return fingerprint(mesh.geometry, mesh.level, *values_of(mesh, "scale"))

@@ -92,8 +92,8 @@ def sweep(
 
     with deferred_signals(), all_or_none(comm), ExitStack() as locks:
         groups = Groups(comm, group_size)
-        largest = max(points, key=lambda point: point.case.mesh.level or 0)
-        check_level(largest.case, comm, copies=max(min(groups.count, len(mine)), 1))
+        for own in {point.case.mesh: point.case for point in points}.values():
+            check_level(own, comm, copies=max(min(groups.count, len(mine)), 1))
         worker = Worker(groups.team, folder.path, overwrite, verbose, skipped)
         if not share:
             locks.enter_context(folder.claim(subject, overwrite))

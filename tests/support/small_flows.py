@@ -77,7 +77,8 @@ def disc(folder, boundaries=None, **keys):
 def meshed(case, fingerprint=""):
     """Each geometry of this file is meshed once."""
     file = case.mesh.file
-    key = file.name if file and file.match("flow*-*.geo") else case.mesh, case.mesh.scale
+    key = file.name if file and file.match("flow*-*.geo") else case.mesh
+    key = key, case.mesh.scale, case.mesh.refine
     if key not in _MESHES:
         _MESHES[key] = make_mesh(case, MPI.COMM_WORLD)
     return MeshedFlow(case, MPI.COMM_WORLD, _MESHES[key], fingerprint)

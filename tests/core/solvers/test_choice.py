@@ -29,12 +29,13 @@ def test_mumps_matches_superlu_on_several_ranks(many, more):
     assert max(float(error) for _, error in lines) < 1e-12
 
 
-def test_the_paper_s_way_is_ebara_on_mumps_under_mpiexec(tmp_path):
-    """PETSc's own log shows who solved."""
-    run = ["run", "channel", "--level", 0, "--until", "gain", "--set", "control.method=ebara"]
-    launch = [BIN / "mpiexec", "-n", 2, BIN / "stillwake"]
-    output = execute([*launch, *run, "-o", tmp_path / "two", "--petsc", "-log_view"])
-    in_process(*run, "-o", tmp_path / "one")
+def test_the_readme_s_command_runs_ebara_on_mumps_under_mpiexec(tmp_path):
+    """On the coarsest mesh. PETSc's own log shows who solved."""
+    (line,) = re.findall(r"^\.venv/bin/mpiexec .*", (ROOT / "README.md").read_text(), re.M)
+    command = [word.replace(".venv/bin", str(BIN)) for word in line.split()]
+    command += ["--level", 0, "--until", "gain"]
+    output = execute([*command, "-o", tmp_path / "two", "--petsc", "-log_view"])
+    in_process(*command[command.index("run") :], "-o", tmp_path / "one")
     one, two = (summary(tmp_path / name) for name in ("one", "two"))
     assert two["solver"] == {"direct": "mumps", "fallbacks": 0}
     assert one["solver"] == {"direct": "multifrontal", "fallbacks": 0}

@@ -13,7 +13,7 @@ from stillwake.case.file import load_case
 from stillwake.case.placement import Aim
 from stillwake.case.settings import Case
 from stillwake.control.controller import Controller
-from stillwake.control.laws import UserLaw
+from stillwake.control.loop import UserLaw
 from stillwake.core.eigen.spectrum import Spectrum
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, Comm, on_root, on_root_only
@@ -29,6 +29,9 @@ from stillwake.stages.gain import GAIN, borrowed_key
 from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.matrices.run import MatrixRun
 from stillwake.stages.mesh import MESH
+from stillwake.stages.nonlinear.from_case import perturbed_flow, time_scales
+from stillwake.stages.nonlinear.shedding import shedding_flow
+from stillwake.stages.nonlinear.simulate import SIMULATE
 from stillwake.stages.order import (
     FLOW_STAGES,
     MATRIX_STAGES,
@@ -40,10 +43,7 @@ from stillwake.stages.order import (
 from stillwake.stages.place import PLACE
 from stillwake.stages.reduce import REDUCE
 from stillwake.stages.runner import Stage
-from stillwake.stages.shedding import shedding_flow
-from stillwake.stages.simulate import SIMULATE
 from stillwake.stages.spectrum import SPECTRUM
-from stillwake.stages.time_scales import disturbed_flow, time_scales
 from stillwake.store.fingerprints import fingerprint, is_built_in
 from stillwake.store.folder import file_name
 from stillwake.store.receipt import finished_stages, write_receipt
@@ -147,10 +147,10 @@ class Study:
                 return shedding_flow(run, dt, phase)
             scales = run.shared(time_scales)
             kick = scales.kick if disturbance is None else disturbance
-            return disturbed_flow(run, dt or scales.dt, kick)
+            return perturbed_flow(run, dt or scales.dt, kick)
 
     def _product[Product](self, stage: Stage[FlowRun, Product]) -> Product:
-        with self._run.open() as run:
+        with self._run.open([stage]) as run:
             return run.product(stage)
 
 

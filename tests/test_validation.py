@@ -7,7 +7,7 @@ from replay import replay
 
 import stillwake as sw
 from stillwake.core.sparse import multiply
-from stillwake.simulation.cycles import cycle_starts, peak
+from stillwake.simulation.history import cycle_starts, peak
 
 pytestmark = pytest.mark.validation
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from stillwake.case.limits import check_steps
 from stillwake.stages.flow_run import FlowRun
-from stillwake.stages.shedding import SHEDDING, require_shedding, shedding_flow
+from stillwake.stages.nonlinear.shedding import SHEDDING, require_shedding, shedding_flow
 
 _PHASES, _SAMPLES_PER_PERIOD = 64, 50
 
@@ -36,5 +36,5 @@ class Phases:
         """Put the flow at t = 0 into the nearest phase that is kept, and return that."""
         index = round(phase * len(self._states)) % len(self._states)
         state = self._states[index]
-        self.flow.restore(state["fields"], state["readings"].copy())
+        self.flow.restore(state["fields"], state["readings"].copy(), state["pressure"])
         return index / len(self._states)

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stillwake.case.settings import Case
+from stillwake.control.signals import DelayLine
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Comm, on_root
 from stillwake.flow.stepper import BlowUpError, checked_input
@@ -22,6 +23,7 @@ from stillwake.gym import ENVIRONMENT_ID
 from stillwake.gym.phases import Phases
 from stillwake.gym.policy import OwnPolicy
 from stillwake.stages.flow_run import FlowRun
+from stillwake.stages.nonlinear.from_case import signal_chain, time_scales
 from stillwake.study import Study
 
 type Reward = Callable[[Mapping[str, Any]], float]
@@ -50,13 +52,20 @@ class WakeEnv(gymnasium.Env):
         _check_case(case := study.case, reward)
         with self._own_turn() as run:
             self._phases = phases = Phases(run, sample_time or case.control.sample_time)
-        self.simulation, self.period, self.sample_time = (
-            phases.flow,
-            phases.period,
-            phases.sample_time,
+            chain = signal_chain(run, run.shared(time_scales))
+        self.simulation = phases.flow
+        self.period = phases.period
+        self.sample_time = phases.sample_time
+        self.render_mode = render_mode
+        self._comm = comm
+        self._chain = replace(
+            chain,
+            dt=phases.flow.dt,
+            steps_per_sample=phases.steps,
+            noise=case.control.noise,
+            limit=case.control.limit or case.flow.speed,
         )
-        self.render_mode, self._comm = render_mode, comm
-        self._limit = case.control.limit or case.flow.speed
+        self._closed = False
         self._samples = max(math.ceil(periods * self.period / self.sample_time - 1e-9), 1)
         self._left: int | None = None
         built_in: dict[object, Reward] = {
@@ -64,7 +73,7 @@ class WakeEnv(gymnasium.Env):
             "drag": lambda info: phases.drag - info["drag"],
         }
         self._reward = reward if callable(reward) else built_in[reward]
-        self.action_space = _box(self._limit, len(case.actuators))
+        self.action_space = _box(self._chain.limit, len(case.actuators))
         self.observation_space = _box(float(np.finfo(np.float32).max) / 4, len(case.sensors))
         options = {"reward": reward, "sample_time": sample_time, "periods": periods}
         where = {"case": case, "output": study.folder, "render_mode": render_mode}
@@ -75,13 +84,17 @@ class WakeEnv(gymnasium.Env):
     ) -> tuple[np.ndarray, dict[str, Any]]:
         """Starts at a random phase of the shedding, or at `options["phase"]`, in periods."""
         super().reset(seed=seed)
-        if not self._samples:
-            raise InputError("The environment is closed. Make a new one.")
         asked = dict(options or {})
         phase = asked.pop("phase", self.np_random.random())
         if asked or not (isinstance(phase, Real) and math.isfinite(phase)):
             raise InputError(f'The only option of reset is a number "phase", not {options}.')
-        flow, phase = self.simulation, self._phases.go_to(self._comm.bcast(phase))
+        flow = self.simulation
+        if self._closed:
+            # This makes the factorisation again.
+            flow.change_step(flow.dt)
+            self._closed = False
+        phase = self._phases.go_to(self._comm.bcast(phase))
+        self._line = DelayLine(self._chain, len(flow.u))
         self._left = self._samples
         return self._observation(), self._info([(flow.energy, *flow.forces)]) | {"phase": phase}
 
@@ -90,11 +103,11 @@ class WakeEnv(gymnasium.Env):
         if self._left is None:
             raise InputError("The environment has no episode. Call its reset first.")
         flow, rows = self.simulation, []
-        u = checked_input(self._comm.bcast(action), len(flow.u)).clip(-self._limit, self._limit)
+        command = self._chain.saturated(checked_input(self._comm.bcast(action), len(flow.u)))
         self._left -= 1
         try:
             for _ in range(self._phases.steps):
-                flow.step(u)
+                flow.step(self._line.advance(command))
                 rows.append((flow.energy, *flow.forces))
         except BlowUpError as error:
             # Not a termination: an agent would learn to end a costly episode this way.
@@ -116,16 +129,18 @@ class WakeEnv(gymnasium.Env):
         return on_root(self._comm, lambda: self._painter(vorticity))
 
     def policy(self) -> OwnPolicy:
-        """The case's own feedback, with its sequence of laws if the shedding needs one.
+        """The case's own feedback, with its gain schedule if the shedding needs one.
 
         It is designed now, unless the run folder has it. Under `control.feedback = "output"` it
         uses the observations alone. A state feedback reads the whole flow.
         """
         with self._own_turn() as run:
-            return OwnPolicy(run, self._phases, self._limit)
+            return OwnPolicy(run, self.simulation, self._chain)
 
     def close(self) -> None:
-        self._left, self._samples = None, 0
+        """Free the factorisation. A later `reset` makes it again."""
+        self._left = None
+        self._closed = True
         self.simulation.close()
 
     @contextmanager
@@ -145,8 +160,7 @@ class WakeEnv(gymnasium.Env):
 
     def _observation(self) -> np.ndarray:
         y, bound = self.simulation.y, self.observation_space.high  # type: ignore[attr-defined]
-        if noise := self.case.control.noise:
-            y = y + noise * self._comm.bcast(self.np_random.standard_normal(len(y)))
+        y = self._comm.bcast(self._chain.noisy(y, self.np_random))
         return np.nan_to_num(y).clip(-bound, bound).astype(np.float32)
 
     def _info(self, rows: list[tuple[float, ...]]) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from stillwake.case.meshed_flow import MeshedFlow
 from stillwake.case.settings import Case
 from stillwake.case.weights import mixed_units
 from stillwake.control.controller import Controller, read_controller
-from stillwake.control.laws import UserLaw
+from stillwake.control.loop import UserLaw
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, on_root, on_root_only
 from stillwake.core.solvers.choice import SolverChoice, choice_for
@@ -21,6 +21,7 @@ from stillwake.flow.remarks import Remark, warning
 from stillwake.stages.runner import Monitor, Run, Stage
 from stillwake.store.fields import device_points, write_fields
 from stillwake.store.folder import RunFolder
+from stillwake.store.snapshots import remove_snapshots
 
 
 def subject_of(case: Case) -> str:
@@ -71,6 +72,11 @@ class FlowRun(Run):
     @property
     def designs_feedback(self) -> bool:
         return self.has_gain and self.case.control.gain_file is None
+
+    @property
+    def may_schedule(self) -> bool:
+        """Whether the case lets a gain schedule be designed."""
+        return self.designs_feedback and self.case.control.capture != "off"
 
     @property
     def samples_sensors(self) -> bool:
@@ -128,7 +134,9 @@ class FlowRun(Run):
                 label = f"{'case':<11}" if remark.level == "fact" else f"{remark.level}:"
                 self.monitor.say(f"{label} {remark.text}")
 
-    def write_input(self) -> None:
+    def set_up_folder(self) -> None:
+        if not (self.case.simulation.snapshots and self.folder.blocks("snapshots")):
+            on_root_only(self.comm, lambda: remove_snapshots(self.folder.path))
         self.folder.write("case.toml", case_text(self.case, self.folder.path))
 
     def write_fields(self, name: str, fields: Mapping[str, Array]) -> None:

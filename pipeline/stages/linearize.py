@@ -34,9 +34,6 @@ class LinearizeStage(Stage[FlowRun, Linearization]):
             *device_corrections(case, run.flow.domain, placed),
         )
 
-    def kept_records(self, run: FlowRun) -> dict[str, str]:
-        return dict.fromkeys([self.name, *self.side_records], run.fingerprint(self))
-
     def compute(self, run: FlowRun, progress: Progress) -> Record:
         write_system(run.folder.path / "system.mat", run.product(self).system)
         case = run.case

@@ -6,18 +6,19 @@ from pathlib import Path
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Comm
 from stillwake.core.settings import spelling, suggestion
-from stillwake.stages.capture import CAPTURE
 from stillwake.stages.controller import CONTROLLER
 from stillwake.stages.gain import GAIN
 from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.matrices.gain import MATRIX_GAIN
 from stillwake.stages.matrices.reduce import MATRIX_REDUCE
 from stillwake.stages.mesh import MESH
+from stillwake.stages.nonlinear.capture import CAPTURE
+from stillwake.stages.nonlinear.shedding import SHEDDING
+from stillwake.stages.nonlinear.simulate import SIMULATE
+from stillwake.stages.nonlinear.trial import TRIAL
 from stillwake.stages.place import PLACE
 from stillwake.stages.reduce import REDUCE
 from stillwake.stages.runner import Monitor, Stage
-from stillwake.stages.shedding import SHEDDING
-from stillwake.stages.simulate import SIMULATE
 from stillwake.stages.spectrum import SPECTRUM
 from stillwake.stages.steady import STEADY
 from stillwake.store.folder import RunFolder
@@ -32,6 +33,7 @@ FLOW_STAGES: list[Stage] = [
     CONTROLLER,
     REDUCE,
     SHEDDING,
+    TRIAL,
     CAPTURE,
     SIMULATE,
 ]

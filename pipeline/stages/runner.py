@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 from stillwake.core.runtime.error_agreement import all_or_none
 from stillwake.core.runtime.errors import InputError, StillwakeError
@@ -24,6 +24,16 @@ class Monitor(Protocol):
     def stage(self, name: str) -> AbstractContextManager[Progress]: ...
 
 
+class When(NamedTuple):
+    """A stage that another needs only if `condition()` holds, once the needs before it are met."""
+
+    stage: "Stage"
+    condition: Callable[[], bool]
+
+
+type Need = Stage | When
+
+
 class Stage[R: "Run", Product](ABC):
     """One step of a run. It holds no state, so one instance serves all runs."""
 
@@ -41,13 +51,9 @@ class Stage[R: "Run", Product](ABC):
     def applies(self, run: R) -> bool:
         return True
 
-    def needs(self, run: R) -> Sequence["Stage[R, Any]"]:
-        """The stages that are finished before this one starts."""
+    def needs(self, run: R) -> Sequence[Need]:
+        """The stages that are finished before this one starts. Listing them computes nothing."""
         return ()
-
-    def may_need(self, run: R) -> Sequence["Stage[R, Any]"]:
-        """The same, as far as it is known before anything is computed."""
-        return self.needs(run)
 
     def prepare(self, run: R) -> None:  # noqa: B027
         """Raise what is wrong with the input. It is called before the folder is changed."""
@@ -61,13 +67,10 @@ class Stage[R: "Run", Product](ABC):
 
     def kept_records(self, run: R) -> dict[str, str]:
         """Its records that may stay in the folder, each with how its fingerprint must start."""
-        return {self.name: run.fingerprint(self)}
-
-    def tidy(self, run: R) -> None:  # noqa: B027
-        """Delete what belonged to records that are gone, beyond their `files`."""
+        return dict.fromkeys([self.name, *self.side_records], run.fingerprint(self))
 
     def is_current(self, run: R, record: Record) -> bool:
-        """Whether a record with the right fingerprint is the last word, or is done again."""
+        """Whether a record with the right fingerprint is the last word. It runs no later stage."""
         return True
 
     @abstractmethod
@@ -114,8 +117,8 @@ class Run(ABC):
     def require_room(self, chosen: Sequence[Stage]) -> None:  # noqa: B027
         """Raise if one of these stages would run out of memory."""
 
-    def write_input(self) -> None:  # noqa: B027
-        """Note in the folder what was asked for."""
+    def set_up_folder(self) -> None:  # noqa: B027
+        """Once the stale records are gone: note what was asked for, and delete what they left."""
 
     def through(
         self, last: str, then: Callable[[], None] = lambda: None, skip: Collection[str] = ()
@@ -136,35 +139,51 @@ class Run(ABC):
             wanted = stage.name == last or not stage.on_demand
             if wanted and stage.name not in skip and stage.applies(self):
                 chosen.append(stage)
-                if needed := [other.name for other in stage.may_need(self) if other.name in skip]:
-                    raise InputError(
-                        f"The {needed[0]} stage cannot be skipped, since {stage.name} needs it. "
-                        f"Skip {stage.name} too, or stop before it with --until."
-                    )
+                self._require_needs(stage, skip, stage.name)
             if stage.name == last:
                 stage.require_possible(self)
                 break
         return chosen
 
+    def _require_needs(self, stage: Stage, skip: Collection[str], wanted: str) -> None:
+        for need in stage.needs(self):
+            earlier = need.stage if isinstance(need, When) else need
+            if earlier.name in skip:
+                raise InputError(
+                    f"The {earlier.name} stage cannot be skipped, since {wanted} needs it. "
+                    f"Skip {wanted} too, or stop before it with --until."
+                )
+            self._require_needs(earlier, skip, wanted)
+
+    def stored(self, stage: Stage) -> Record | None:
+        """The stage's record, if the folder has one that is current."""
+        record = self.folder.load(stage.name, self.fingerprint(stage))
+        return record if record is not None and stage.is_current(self, record) else None
+
     def record(self, stage: Stage) -> Record:
         """The stage's record, after it and all that it needs have been done."""
-        key, announced = self.fingerprint(stage), stage.announced
-        record = self.folder.load(stage.name, key)
-        if record is not None and announced and stage.name not in self.met:
+        record = self.stored(stage)
+        if record is not None and stage.announced and stage.name not in self.met:
             self.monitor.say(f"{stage.name:<11} kept from an earlier run")
-        self.met[stage.name] = announced
-        while record is None or not stage.is_current(self, record):
-            stage.require_possible(self)
-            for earlier in stage.needs(self):
-                self.record(earlier)
-            self.folder.discard(stage.name)
-            with self.monitor.stage(stage.name) if announced else nullcontext(silent) as progress:
-                computed = stage.compute(self, progress)
-                unknowns = self.heading()["sizes"]["velocity"]
-                solver = self._solver_notes.after_stage(self.solver_choice, unknowns)
-                computed = replace(computed, figures=computed.figures | solver)
-                record = self.folder.save(stage.name, key, computed)
-            self._unsaved[stage] = computed.unsaved
+        self.met[stage.name] = stage.announced
+        if record is not None:
+            return record
+        stage.require_possible(self)
+        self.require_room([stage])
+        self.folder.discard(stage.name)
+        for need in stage.needs(self):
+            if not isinstance(need, When):
+                self.record(need)
+            elif need.condition():
+                self.record(need.stage)
+        shown = self.monitor.stage(stage.name) if stage.announced else nullcontext(silent)
+        with shown as progress:
+            computed = stage.compute(self, progress)
+            unknowns = self.heading()["sizes"]["velocity"]
+            solver = self._solver_notes.after_stage(self.solver_choice, unknowns)
+            computed = replace(computed, figures=computed.figures | solver)
+            record = self.folder.save(stage.name, self.fingerprint(stage), computed)
+        self._unsaved[stage] = computed.unsaved
         return record
 
     def take_unsaved(self, stage: Stage) -> Any:
@@ -204,9 +223,7 @@ class Run(ABC):
             for stage in self.stages:
                 kept |= stage.kept_records(self)
             self.folder.begin(self.subject, kept)
-            for stage in self.stages:
-                stage.tidy(self)
-            self.write_input()
+            self.set_up_folder()
             self.summarise()
             try:
                 yield self

@@ -128,6 +128,14 @@ class RunFolder:
         """Whether it holds a record of this name that `begin` kept, or that was saved since."""
         return stage in self._figures
 
+    def blocks(self, name: str) -> list[dict[str, Any]]:
+        """The blocks of figures with this name, in all those records."""
+        return [figures[name] for figures in self._figures.values() if name in figures]
+
+    def vouches_for(self, file: str) -> bool:
+        """Whether one of those records has this file's checksum."""
+        return any(file in self._files[stage] for stage in self._figures)
+
     def discard(self, stage: str) -> None:
         on_root_only(self.comm, lambda: self._remove(stage))
         self._figures.pop(stage, None)

@@ -5,6 +5,7 @@ from typing import Any
 
 from stillwake.case.changes import plain
 from stillwake.core.settings import Added, Settings
+from stillwake.store.folder import RunFolder
 
 # The `Added` keys that 162e6da had, by the class that declares them.
 _ADDED_IN_SECOND_RELEASE = {
@@ -42,3 +43,16 @@ def spelled_out(value: Any) -> Any:
             if Added in declared.metadata and item == declared.default and key not in released:
                 del tree[key]
     return tree
+
+
+def may_come_to_rest(folder: RunFolder, dimension: int) -> bool:
+    """Whether a steady bifurcation may be taken for one. The releases did so in 3D alone, and
+    their checkpoints in 2D have the time step of a shedding wake.
+    """
+    checkpoints = folder.blocks("checkpoint")
+    return dimension == 3 or all(block.get("steady_bifurcation") for block in checkpoints)
+
+
+def blames_flow_for_failure(capture: Mapping[str, Any]) -> bool:
+    """162e6da stored a diagnosis of the devices where not one gain could be computed."""
+    return not capture["laws"]

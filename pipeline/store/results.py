@@ -11,8 +11,6 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSeriali
 from stillwake.core.runtime.errors import InputError
 
 SUMMARY_FORMAT = 1
-STILL = 1e-6
-"""The share of the perturbation's energy below which a flow counts as stabilised."""
 
 Eigenvalue = Annotated[
     complex,
@@ -128,7 +126,7 @@ class CaptureFigures(Figures):
     laws: int
     periods: float
     seconds: float
-    steady_law_verdict: Verdict | Literal["not tried"]
+    steady_law_verdict: Verdict | Literal["not tried", "blew up"]
     energy_reached: float
     held_by: Literal["limit", "reach", "sight"] | None = None
     advice: str | None = None

@@ -23,8 +23,10 @@ import numpy as np
 import stillwake as sw
 from benchmarks.analysis import estimates as estimates
 from benchmarks.analysis import write_pattern as write_pattern
-from stillwake.control.laws import Actuation, StateFeedback
+from stillwake.control.loop import close_loop
 from stillwake.control.riccati.solver import Method
+from stillwake.control.schedule import Schedule
+from stillwake.control.signals import SignalChain
 from stillwake.core.runtime.petsc import PETSc
 from stillwake.core.solvers.choice import choice_for
 from stillwake.core.solvers.saddle import SaddleSolver
@@ -99,9 +101,10 @@ def gain(path: str, solver: str, time_limit: float) -> Figures:
 def time_step(folder: str, name: str, level: int, reynolds: float) -> Figures:
     """Medians of short bursts in turn, so that the machine's drift hits all three alike."""
     study = _study(folder, name, level, reynolds)
-    law = StateFeedback(MPI.COMM_WORLD, study.gain, Actuation(limit=0.5))
     system = study.system
     flow = study.simulation(disturbance=1e-3)
+    chain = SignalChain(flow.dt, limit=0.5)
+    law = close_loop(system.comm, Schedule.fixed(study.gain), chain, system.inputs)
     terms = [(1.5 / flow.dt, own_rows(system.M)), (-1.0, own_rows(system.A))]
     own = SaddleSolver(system.comm, system.G).factor(terms)
     choice_for(system.G).direct = "mumps"

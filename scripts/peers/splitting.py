@@ -29,7 +29,7 @@ from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.petsc import PETSc
 from stillwake.flow.space import QUADRATURE_DEGREE
 from stillwake.flow.stepper import Simulation
-from stillwake.simulation.cycles import cycle_starts, peak
+from stillwake.simulation.history import cycle_starts, peak
 
 LEVEL, DT, END = 2, 0.004, 5.0
 KICK = 0.3

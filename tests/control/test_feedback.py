@@ -10,8 +10,10 @@ from hypothesis import strategies as st
 
 import stillwake as sw
 from stillwake.control.controller import read_controller
-from stillwake.control.laws import Actuation, SampledController, Sampling, StateFeedback
+from stillwake.control.loop import close_loop
 from stillwake.control.plant import Plant
+from stillwake.control.schedule import Schedule
+from stillwake.control.signals import SignalChain
 from stillwake.control.synthesis.margins import survives_sampling
 from stillwake.control.synthesis.stability import check_controller
 
@@ -75,13 +77,16 @@ def test_state_feedback_is_implicit_under_its_limit_and_ramp(seed, limit, t):
     rng = np.random.default_rng(seed)
     K, v = rng.standard_normal((3, 8)), rng.standard_normal(8)
     response = 0.2 * K.T + 0.02 * rng.standard_normal((8, 3))
-    actuation = Actuation(0.5, 1.0, limit)
-    u = StateFeedback(MPI.COMM_WORLD, K, actuation).input(t, None, v, response)
-    assert u == pytest.approx(actuation.share(t) * np.clip(-K @ (v + response @ u), -limit, limit))
+    chain = SignalChain(0.1, limit=limit, ramp=1.0)
+    u = close_loop(MPI.COMM_WORLD, Schedule.fixed(K), chain, 3, 0.5).input(t, None, v, response)
+    assert u == pytest.approx(
+        chain.share(t - 0.5) * np.clip(-K @ (v + response @ u), -limit, limit)
+    )
     assert t > 0.5 or not u.any()
 
 
-def inputs_of(law, readings, dt):
+def inputs_of(controller, chain, readings):
+    law, dt = close_loop(MPI.COMM_WORLD, Schedule.fixed(controller), chain, 1), chain.dt
     return np.array(
         [law.input((n + 1) * dt, np.array([y]), None, None)[0] for n, y in enumerate(readings)]
     )
@@ -92,11 +97,7 @@ def test_anti_windup_lets_an_integrator_leave_its_limit_at_once():
     ends = []
     for W in (None, 10 * one):
         integrator = sw.Controller(0 * one, one, one, 0 * one, W)
-        ends.append(
-            inputs_of(
-                SampledController(integrator, Sampling(1e-3), Actuation(limit=1)), readings, 1e-3
-            )[-1]
-        )
+        ends.append(inputs_of(integrator, SignalChain(1e-3, limit=1), readings)[-1])
     assert ends == pytest.approx([1.0, -0.9], abs=0.05)
 
 
@@ -105,9 +106,7 @@ def test_samples_are_held_and_the_noise_is_seeded():
     wire = sw.Controller(zero, zero, zero, zero + 1)
 
     def noisy(seed):
-        return inputs_of(
-            SampledController(wire, Sampling(0.1, 3, 0.2, seed), Actuation()), [0] * 3000, 0.1
-        )
+        return inputs_of(wire, SignalChain(0.1, 3, 0.2, seed), [0] * 3000)
 
     held = noisy(1).reshape(-1, 3)
     assert np.ptp(held, axis=1).max() == 0 and held.std() == pytest.approx(0.2, rel=0.1)

@@ -6,10 +6,12 @@ from dense_reference import relative
 from small_flows import duct, linearized
 
 import stillwake as sw
-from stillwake.control.laws import Actuation, StateFeedback
+from stillwake.control.loop import close_loop
+from stillwake.control.schedule import Schedule
+from stillwake.control.signals import SignalChain
 from stillwake.core.sparse import multiply, own_rows
 from stillwake.flow.convection import Convection
-from stillwake.simulation.cycles import last_cycles, peak
+from stillwake.simulation.history import last_cycles, peak
 
 
 def test_the_jacobian_passes_a_taylor_test_and_the_kernel_is_its_remainder(channel):
@@ -86,6 +88,10 @@ def test_the_simulations_sensors_follow_the_linear_model(tmp_path):
     assert y == pytest.approx(right, rel=2e-3)
 
 
+def lqr_loop(flow, K, **chain):
+    return close_loop(flow.comm, Schedule.fixed(K), SignalChain(flow.dt, **chain), len(K))
+
+
 def test_the_steady_state_is_kept_exactly(channel):
     flow = channel.simulation(disturbance=0)
     for _ in range(10):
@@ -102,7 +108,7 @@ def test_small_disturbances_follow_the_eigenvalues(channel, closed):
     period, steps = 2 * np.pi / value.imag, 400
     flow = channel.simulation(dt=period / steps)
     flow.start_from(1e-6 * (flow.linear.domain.P @ mode.real))
-    law = StateFeedback(flow.comm, channel.gain, Actuation()) if closed else None
+    law = lqr_loop(flow, channel.gain) if closed else None
     fields = []
     for _ in range(2):
         for _ in range(steps):
@@ -118,7 +124,7 @@ def test_the_time_stepper_has_order_two(channel, closed, ratio):
     ends = []
     for steps in (48, 96, 192):
         flow = channel.simulation(dt=0.4 / steps, disturbance=0.3)
-        law = StateFeedback(flow.comm, channel.gain, Actuation(ramp=0.3)) if closed else None
+        law = lqr_loop(flow, channel.gain, ramp=0.3) if closed else None
         for _ in range(steps // 2):
             flow.step(law)
         flow.change_step(ratio * flow.dt)

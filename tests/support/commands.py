@@ -16,6 +16,8 @@ ROOT = Path(__file__).parents[2]
 BIN = Path(sys.executable).parent
 DUCT = ROOT / "tests" / "data" / "release-0.1" / "duct.toml"
 """The smallest case that has every stage."""
+POST = ROOT / "tests" / "data" / "release-162e6da" / "post.toml"
+"""The smallest that sheds."""
 QUICK = [
     *("dfg", "--level", "0"),
     *("--set", "simulation.switch_on=0.2", "--set", "simulation.end=0.5"),

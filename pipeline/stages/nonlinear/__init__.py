@@ -1,1 +1,1 @@
-"""What the stages that run the nonlinear flow are made of."""
+"""The stages that run the nonlinear flow: shedding, trial, capture and simulate, in this order."""

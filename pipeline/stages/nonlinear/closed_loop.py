@@ -1,86 +1,110 @@
-"""The case's experiment: under its one law, or as the replay of a sequence."""
+"""The case's experiment: under the base flow's law, or as the replay of a gain schedule."""
 
-from typing import Any
-
-from stillwake.control.sequence import LawSequence
+from stillwake.control.loop import Law, close_loop
+from stillwake.control.schedule import Schedule
+from stillwake.core.record import Record
 from stillwake.core.runtime.parallel import on_root_only
 from stillwake.core.runtime.progress import Progress
 from stillwake.flow.stepper import Simulation
+from stillwake.simulation.experiment import Experiment, Recorder
+from stillwake.simulation.stopping import DEVELOPED, PERIODIC, StoppingRule
+from stillwake.simulation.time_scales import TimeScales, leading_field
+from stillwake.stages.controller import CONTROLLER
 from stillwake.stages.flow_run import FlowRun
-from stillwake.stages.nonlinear.course import Course
-from stillwake.stages.nonlinear.experiment import DEVELOPED, FAIR_TRIAL, PERIODIC, Experiment
-from stillwake.stages.nonlinear.feedback import law_of, loop_fingerprint
-from stillwake.stages.nonlinear.snapshots import Snapshots
-from stillwake.stages.shedding import SHEDDING
+from stillwake.stages.gain import GAIN
+from stillwake.stages.linearize import LINEARIZE
+from stillwake.stages.nonlinear.from_case import frames, signal_chain, time_scales
+from stillwake.stages.nonlinear.resuming import Resumable
+from stillwake.stages.nonlinear.shedding import SHEDDING
+from stillwake.stages.runner import Need, Stage, When
 from stillwake.stages.spectrum import SPECTRUM
-from stillwake.stages.time_scales import TimeScales, leading_field, time_scales
 from stillwake.store.fingerprints import fingerprint, values_of
-from stillwake.store.folder import Record
+from stillwake.store.snapshots import Snapshots
 from stillwake.store.tables import write_columns
 
-CHECKPOINT, REPLAY_CHECKPOINT = "checkpoint", "replay_checkpoint"
+CHECKPOINT = "checkpoint"
+REPLAY_CHECKPOINT = "replay_checkpoint"
+SERIES = "timeseries.csv"
 
 
-def result_fingerprint(run: FlowRun) -> str:
-    mode = run.case.control.capture if run.designs_feedback else "auto"
-    settings = run.shared(loop_fingerprint), run.case.simulation.end
-    added = ([] if mode == "auto" else [mode]) + values_of(run.case.simulation, "snapshots")
-    return fingerprint(*settings, *added)
+def base_law(run: FlowRun) -> Law | None:
+    """The case's feedback about the base flow: designed, borrowed or the user's."""
+    if run.case.control.feedback == "none":
+        return None
+    if callable(run.given):
+        return run.given
+    return Schedule.fixed(run.product(CONTROLLER) if run.samples_sensors else run.product(GAIN))
 
 
-def may_capture(run: FlowRun) -> bool:
-    """Whether the case lets a sequence of laws be designed."""
-    return run.designs_feedback and run.case.control.capture != "off"
+def stages_behind_law(run: FlowRun) -> list[Stage]:
+    if run.case.control.feedback == "none" or callable(run.given):
+        return [SPECTRUM]
+    return [SPECTRUM, CONTROLLER if run.samples_sensors else GAIN]
 
 
-def calls_for_capture(run: FlowRun, figures: dict[str, Any]) -> bool:
-    """Whether these are the figures of a steady law that failed on developed shedding."""
-    found = figures["simulation"]
-    if not may_capture(run) or found["verdict"] != "not stabilised" or not found["switch_on"]:
-        return False
-    end, period = run.case.simulation.end, run.shared(time_scales).period
-    if end and found["end"] > end - found["dt"] and end < found["switch_on"] + FAIR_TRIAL * period:
-        return False
-    waited = run.case.simulation.switch_on is None and not run.product(SPECTRUM).stable
-    return waited or "strouhal" in found
+def closed_loop_needs(run: FlowRun) -> list[Need]:
+    """Of `run_closed_loop`. With a checkpoint of its own, it has no use for the shedding."""
+
+    def lacks_start() -> bool:
+        return _takes_over(run) and not run.folder.has(CHECKPOINT)
+
+    return [*stages_behind_law(run), When(SHEDDING, lacks_start)]
 
 
-def starts_from_shedding(run: FlowRun) -> bool:
-    """Whether the experiment waits for developed shedding, however long that takes."""
+def loop_fingerprint(run: FlowRun) -> str:
+    """Of the flow under the base law: all but the end, which a checkpoint does not depend on."""
+    control = run.case.control
     timing = run.case.simulation
-    return timing.switch_on is None and timing.end is None and not run.product(SPECTRUM).stable
+    law: list = []
+    if control.feedback != "none":
+        law = [run.fingerprint(GAIN)]
+        if run.samples_sensors:
+            law = [run.fingerprint(CONTROLLER), values_of(control, "sample_time", "noise", "seed")]
+        law += values_of(control, "limit", "ramp")
+    start = timing.switch_on, timing.dt, timing.disturbance
+    return fingerprint(run.fingerprint(LINEARIZE), law, *start)
 
 
 def run_closed_loop(
     run: FlowRun,
     stage: str,
     progress: Progress,
-    haste: bool,
-    replay: tuple[LawSequence, str] | None = None,
+    stop_early: bool,
+    replay: tuple[Schedule, str] | None = None,
 ) -> Experiment:
-    """`replay` is a sequence with its fingerprint. In `haste`, a blow-up is one way to fail."""
-    sequence, key = replay or (None, run.shared(loop_fingerprint))
+    """`replay` is a gain schedule with its fingerprint. The caller looks at the `blow_up`."""
+    law, key = replay or (base_law(run), loop_fingerprint(run))
+    checkpoint = REPLAY_CHECKPOINT if replay else CHECKPOINT
+    if callable(law):
+        # A checkpoint lacks the function's own state.
+        run.folder.discard(checkpoint)
 
     def set_up(scales: TimeScales, flow: Simulation) -> Experiment:
-        law, lead = law_of(run, scales, sequence), sequence.starts[-1] if sequence else 0.0
-        alike = PERIODIC if law is None else DEVELOPED
-        series = Snapshots(run, flow, scales.period) if run.case.simulation.snapshots else None
-        mode = leading_field(run)
-        return Experiment(run.case, scales, flow, law, mode, alike, lead, haste, series)
+        loop = None
+        if law is not None:
+            loop = close_loop(run.comm, law, signal_chain(run, scales), len(flow.u))
+        recorders: list[Recorder] = [frames(run)]
+        if count := run.case.simulation.snapshots:
+            recorders.append(Snapshots(run.folder.path, run.flow.mesh, flow, scales.period, count))
+        rule = StoppingRule(scales, PERIODIC if loop is None else DEVELOPED, stop_early)
+        mode = leading_field(flow.linear, run.product(SPECTRUM))
+        return Experiment(flow, loop, rule, mode, recorders)
 
     def shedding() -> Record | None:
-        # A series of snapshots starts at t = 0.
-        if not starts_from_shedding(run) or run.case.simulation.snapshots:
-            return None
-        return run.folder.load(SHEDDING.name, run.fingerprint(SHEDDING))
+        return run.stored(SHEDDING) if _takes_over(run) else None
 
     def write_series(experiment: Experiment) -> None:
-        path, rows = run.folder.path / "timeseries.csv", experiment.history[:, :-1]
-        on_root_only(run.comm, lambda: write_columns(path, experiment.names, rows))
+        history = experiment.history
+        path = run.folder.path / SERIES
+        if not run.folder.vouches_for(SERIES):
+            on_root_only(run.comm, lambda: write_columns(path, history.names, history.rows[:, :-1]))
 
-    checkpoint = REPLAY_CHECKPOINT if replay else CHECKPOINT
-    course = Course(stage, checkpoint, key, set_up, shedding, write_series)
-    experiment = course.follow(run, run.shared(time_scales), progress)
-    if experiment.blow_up and not (haste and not replay and experiment.was_developed):
-        raise experiment.blow_up
-    return experiment
+    resumable = Resumable(run, stage, checkpoint, key, set_up, shedding, write_series)
+    return resumable.finish(run.shared(time_scales), progress)
+
+
+def _takes_over(run: FlowRun) -> bool:
+    """Whether the experiment starts from the stored shedding. Snapshots start at t = 0."""
+    timing = run.case.simulation
+    waits = timing.switch_on is None and timing.end is None and not timing.snapshots
+    return waits and not run.product(SPECTRUM).stable

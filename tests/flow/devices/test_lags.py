@@ -7,7 +7,9 @@ from dense_reference import relative
 from small_flows import duct, linearized
 
 import stillwake as sw
-from stillwake.control.laws import Actuation, StateFeedback
+from stillwake.control.loop import close_loop
+from stillwake.control.schedule import Schedule
+from stillwake.control.signals import SignalChain
 
 TAPS = sw.load_case(ROOT / "examples" / "taps.toml", {"mesh.level": 0})
 SLOT = {"type": "slot", "boundary": "Floor", "between": ((1, 0), (1.6, 0))}
@@ -43,7 +45,7 @@ def test_state_feedback_through_a_lag_is_implicit_and_restarts_exactly(tmp_path)
     sensors = [{"type": "pressure", "at": (2, 0.3)}]
     linear = linearized(duct(tmp_path, actuators=[SLOT, PUSH], sensors=sensors))
     K = sw.solve_riccati(linear.system).K
-    law = StateFeedback(linear.domain.comm, K, Actuation())
+    law = close_loop(linear.domain.comm, Schedule.fixed(K), SignalChain(0.02), 2)
     flow = sw.Simulation(linear, 0.02, np.zeros(linear.domain.space.size))
     flow.step([0.1, 0.1])
     flow.step(law)

@@ -132,3 +132,21 @@ def test_the_example_ranks_our_policy_first(tmp_path):
         float(line.split()[-4].rstrip(",")) for line in lines.splitlines()[-3:]
     )
     assert ours < proportional < free
+
+
+def test_a_closed_environment_can_be_reset(folder):
+    env = sw.environment(CASE, folder)
+    steps = []
+    for _ in range(2):
+        env.reset(seed=2)
+        steps.append(env.step([0.1, 0.2])[0])
+        env.close()
+    assert np.array_equal(*steps)
+
+
+def test_an_action_arrives_after_the_delay(folder):
+    env = sw.environment(CASE.updated({"control.delay": 0.025}), folder, sample_time=0.01)
+    for _ in range(2):
+        env.reset(seed=0)
+        inputs = [env.step([0.1 * count, 0])[4]["input"][0] for count in range(1, 6)]
+        assert inputs == pytest.approx([0, 0, 0.1, 0.2, 0.3])

@@ -11,9 +11,10 @@ from stillwake.flow.stepper import Simulation
 
 @dataclass(frozen=True, eq=False)
 class MeanFlow:
-    """Means of the deviation w, its square, the linear model's state v, and the rest.
+    """Means of the perturbation w, its square, the linear model's state v, and the rest.
 
-    Each rank holds its part of the first three. `sway` is the variance, summed over all nodes.
+    Each rank holds its part of the first three. `fluctuation_energy` is the variance of w, summed
+    over all nodes.
     """
 
     w: Array
@@ -23,7 +24,7 @@ class MeanFlow:
     y: Array
     y_squared: Array
     energy: float
-    sway: float
+    fluctuation_energy: float
 
 
 def average(flow: Simulation, steps: int, advance: Callable[[], None]) -> MeanFlow:
@@ -36,7 +37,8 @@ def average(flow: Simulation, steps: int, advance: Callable[[], None]) -> MeanFl
     sums: list = [0.0] * 7
     for weight in weights / weights.sum():
         advance()
-        w, y = flow.deviation, flow.y
+        w = flow.deviation
+        y = flow.y
         for index, values in enumerate((w, w * w, flow.own_state, flow.u, y, y * y, flow.energy)):
             sums[index] += weight * values
     return MeanFlow(*sums, float(total(flow.comm, np.sum(sums[1] - sums[0] ** 2))))  # type: ignore[call-arg]

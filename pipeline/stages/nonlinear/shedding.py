@@ -6,32 +6,35 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stillwake.case.limits import check_steps
+from stillwake.core.record import Record
 from stillwake.core.runtime.errors import InputError
-from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.progress import Progress
 from stillwake.flow.stepper import Simulation
-from stillwake.simulation.cycles import cycle_starts
+from stillwake.simulation.experiment import Experiment
+from stillwake.simulation.history import History, cycle_starts
+from stillwake.simulation.stopping import StoppingRule
+from stillwake.simulation.time_scales import KICK_TO_SHED, TimeScales, leading_field
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.linearize import LINEARIZE
-from stillwake.stages.nonlinear.course import Course, Steppers, halved
-from stillwake.stages.nonlinear.experiment import DRAG, PHASE, Experiment, T
+from stillwake.stages.nonlinear.from_case import Steppers, frames, time_scales
+from stillwake.stages.nonlinear.resuming import Resumable
 from stillwake.stages.runner import Stage
 from stillwake.stages.spectrum import SPECTRUM
-from stillwake.stages.time_scales import KICK_TO_SHED, TimeScales, leading_field, time_scales
 from stillwake.store.fingerprints import fingerprint
-from stillwake.store.folder import Record
 
 _CHECKPOINT = "shedding_checkpoint"
+# The period is the mean of so many last cycles, which agree to about 1%.
+_CYCLES = 5
 
 
 @dataclass(frozen=True, eq=False)
 class Shedding:
-    """`period` is measured. `past` has a row for each step: the reading before it, its input."""
+    """`period` is measured."""
 
     record: Record
     scales: TimeScales
     period: float
-    past: Array
+    history: History
 
     def restore(self, flow: Simulation) -> None:
         """Put a flow with the same time step where the shedding was left."""
@@ -50,34 +53,31 @@ class SheddingStage(Stage[FlowRun, Shedding]):
         return [SPECTRUM]
 
     def fingerprint(self, run: FlowRun) -> str:
-        timing, sample_time = run.case.simulation, run.case.control.sample_time
-        steps = timing.dt, sample_time if run.samples_sensors else None
+        timing = run.case.simulation
+        steps = timing.dt, run.case.control.sample_time if run.samples_sensors else None
         return fingerprint(run.fingerprint(LINEARIZE), steps, timing.disturbance)
-
-    def kept_records(self, run: FlowRun) -> dict[str, str]:
-        return dict.fromkeys([self.name, _CHECKPOINT], run.fingerprint(self))
 
     def compute(self, run: FlowRun, progress: Progress) -> Record:
         def set_up(scales: TimeScales, flow: Simulation) -> Experiment:
-            return Experiment(run.case, scales, flow, None, leading_field(run))
+            mode = leading_field(flow.linear, run.product(SPECTRUM))
+            return Experiment(flow, None, StoppingRule(scales), mode, [frames(run)])
 
-        course = Course(self.name, _CHECKPOINT, run.fingerprint(self), set_up)
-        experiment = course.follow(run, _free_scales(run), progress)
+        resumable = Resumable(run, self.name, _CHECKPOINT, run.fingerprint(self), set_up)
+        experiment = resumable.finish(_free_scales(run), progress)
         if experiment.blow_up:
             raise experiment.blow_up
         return experiment.checkpoint()
 
     def load(self, run: FlowRun) -> Shedding:
-        record, scales = run.record(self), _free_scales(run)
+        record = run.record(self)
+        scales = _free_scales(run)
         if record.figures["checkpoint"]["dt"] != scales.dt:
-            scales = halved(scales)
-        history = run.comm.bcast(record.arrays.get("history"))
-        starts = cycle_starts(history[:, T], history[:, PHASE])[-6:]
-        period = float(np.diff(starts).mean()) if len(starts) > 2 else scales.period
-        u, y = np.hsplit(
-            history[:, DRAG + run.flow.domain.space.dimension : PHASE], [len(run.case.actuators)]
-        )
-        return Shedding(record, scales, period, np.hstack([y[:-1], u[1:]]))
+            scales = scales.halved()
+        sizes = run.flow.domain.space.dimension, len(run.case.actuators), len(run.case.sensors)
+        history = History(*sizes, run.comm.bcast(record.arrays.get("history")))
+        periods = np.diff(cycle_starts(history["t"], history["phase"]))[-_CYCLES:]
+        period = float(periods.mean()) if len(periods) > 1 else scales.period
+        return Shedding(record, scales, period, history)
 
 
 SHEDDING = SheddingStage()
@@ -94,7 +94,8 @@ def require_shedding(run: FlowRun) -> None:
 def shedding_flow(run: FlowRun, dt: float | None, phase: float) -> Simulation:
     """The developed shedding, `phase` periods on, as a flow at t = 0."""
     require_shedding(run)
-    shedding, linear = run.product(SHEDDING), run.product(LINEARIZE)
+    shedding = run.product(SHEDDING)
+    linear = run.product(LINEARIZE)
     fields = linear.domain.space.unknowns.scatter(shedding.record.arrays.get("fields"))
     run.shared(Steppers).close()
     flow = Simulation(linear, dt or shedding.scales.dt, fields[:, -1].copy())

@@ -1,0 +1,194 @@
+"""A feedback law behind its signal chain, as it runs beside a flow."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stillwake.control.schedule import Schedule
+from stillwake.control.signals import DelayLine, SignalChain
+from stillwake.core.blocks import inner
+from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import Array, Comm, on_root
+
+type UserLaw = Callable[[float, Array], ArrayLike]
+"""Maps the time and the sensors' reading to the input."""
+type Law = Schedule | UserLaw
+
+
+class Loop(ABC):
+    """What `Simulation.step` takes as a feedback. Get one from `close_loop`.
+
+    Attributes:
+        chain: The signal chain.
+        switch_on: The time from which it acts; infinite while that is not known.
+        last_start: How long after the switch-on its last law starts.
+        command: That of the last step, which reaches the actuators after the delay.
+    """
+
+    def __init__(self, chain: SignalChain, inputs: int, last_start: float = 0.0) -> None:
+        self.chain = chain
+        self.switch_on = math.inf
+        self.last_start = last_start
+        self.command: Array = np.zeros(inputs)
+        self._line = DelayLine(chain, inputs)
+        self._state: Array = np.zeros(0)
+
+    def input(self, t: float, y: Array, v: Array, response: Array) -> Array:
+        """The input at the end t of a step. See `Feedback` in flow/stepper.py."""
+        self.command = self._command(t, y, v, response)
+        return self._line.advance(self.command)
+
+    def catch_up(self, readings: Array, commands: Array) -> None:
+        """Go through a flow's steps from t = 0: the reading before each, and its command."""
+        for step, (y, command) in enumerate(zip(readings, commands, strict=True), 1):
+            self._watch(step * self.chain.dt, y, command)
+            self._line.advance(command)
+
+    @property
+    def memory(self) -> Array:
+        """All that a restart needs: the law's state, then the commands that are on their way."""
+        return np.append(self._state, self._line.past)
+
+    @memory.setter
+    def memory(self, stored: Array) -> None:
+        self._state, past = np.split(stored, [len(self._state)])
+        self._line.past = past.reshape(self._line.past.shape)
+
+    @abstractmethod
+    def _command(self, t: float, y: Array, v: Array, response: Array) -> Array: ...
+
+    def _watch(self, t: float, y: Array, command: Array) -> None:  # noqa: B027
+        """Follow a step whose command came from elsewhere."""
+
+
+def close_loop(
+    comm: Comm, law: Law, chain: SignalChain, inputs: int, switch_on: float = 0.0
+) -> Loop:
+    """A loop at rest. One law may serve any number of them."""
+    loop: Loop
+    if not isinstance(law, Schedule):
+        loop = _FunctionLoop(comm, law, chain, inputs)
+    elif law.gains:
+        loop = _GainLoop(comm, law, chain, inputs)
+    else:
+        loop = _ControllerLoop(law, chain, inputs)
+    loop.switch_on = switch_on
+    return loop
+
+
+class _GainLoop(Loop):
+    """The gains act on the state at the end of the step, with no sampling and no noise."""
+
+    def __init__(self, comm: Comm, schedule: Schedule, chain: SignalChain, inputs: int) -> None:
+        super().__init__(chain, inputs, schedule.starts[-1])
+        self._comm = comm
+        self._schedule = schedule
+        self._Kt = [law.Kt for law in schedule.gains]
+        self._offsets = [inner(comm, law.Kt, law.mean) for law in schedule.gains]
+        self._response: Array | None = None
+
+    def _command(self, t: float, y: Array, v: Array, response: Array) -> Array:
+        elapsed = t - self.switch_on
+        demand = np.zeros_like(self.command)
+        if elapsed <= 0:
+            return demand
+        if response is not self._response:
+            self._response = response
+            self._couplings = [inner(self._comm, Kt, response) for Kt in self._Kt]
+        coupling = np.zeros_like(self._couplings[0])
+        for index, share in self._schedule.shares(elapsed):
+            demand += share * (self._offsets[index] - inner(self._comm, self._Kt[index], v))
+            coupling += share * self._couplings[index]
+        demand -= coupling @ self._line.pending
+        H = self._line.direct * self.chain.share(elapsed) * coupling
+        return self.chain.command(elapsed, _implicit_demand(demand, H, self.chain.limit))
+
+
+def _implicit_demand(free: Array, H: Array, limit: float) -> Array:
+    """Solves d = free − H clip(d), by finding on which side each input saturates."""
+    identity = np.eye(len(H))
+    demand = np.linalg.solve(identity + H, free)
+    side = np.zeros(len(H))
+    for _ in range(10 * len(H)):
+        wanted = np.sign(demand) * (np.abs(demand) > limit)
+        if (side == wanted).all():
+            break
+        # One change at a time, and never from one limit straight to the other, cannot cycle.
+        first = np.argmax(side != wanted)
+        side[first] = 0.0 if side[first] else wanted[first]
+        known = np.where(side, np.copysign(limit, side), free)
+        demand = free - H @ np.linalg.solve(identity + (side == 0)[:, None] * H, known)
+    return demand
+
+
+class _ControllerLoop(Loop):
+    """The controllers sit behind a zero-order hold. The state is theirs, then the held command.
+
+    With W the first is an observer, and follows the flow before it may act. A later one may not
+    start much before its turn: the strong shedding would leave an error in its slow modes.
+    """
+
+    def __init__(self, schedule: Schedule, chain: SignalChain, inputs: int) -> None:
+        super().__init__(chain, inputs, schedule.starts[-1])
+        self._schedule = schedule
+        self._controllers = schedule.of_one_order()
+        held = [controller.sampled(chain.sample_time) for controller in self._controllers]
+        self._Phi, self._Gamma = (np.array(matrices) for matrices in zip(*held, strict=True))
+        self._means = np.array([law.mean for law in schedule.controllers])
+        self._offset = np.einsum("ixy,iy->ix", self._Gamma[..., :-inputs], self._means)
+        self._waking = np.append(0.0, np.array(schedule.starts[1:]) - schedule.lead)
+        self._sleeps = np.ones(len(held), bool)
+        self._sleeps[0] = schedule.controllers[0].controller.W is None
+        self._state = np.zeros(self._offset.size + inputs)
+
+    def _command(self, t: float, y: Array, v: Array, response: Array) -> Array:
+        if (reading := self.chain.reading(t, y)) is not None:
+            elapsed = t - self.switch_on
+            x = self._x
+            demand = np.zeros_like(self.command)
+            for index, share in self._schedule.shares(elapsed):
+                acting = self._controllers[index]
+                demand += share * (acting.C @ x[index] + acting.D @ (reading - self._means[index]))
+            self._advance(t, reading, self.chain.command(elapsed, demand))
+        return self._state[self._offset.size :]
+
+    def _watch(self, t: float, y: Array, command: Array) -> None:
+        if (reading := self.chain.reading(t, y)) is not None:
+            self._advance(t, reading, command)
+
+    @property
+    def _x(self) -> Array:
+        return self._state[: self._offset.size].reshape(self._offset.shape)
+
+    def _advance(self, t: float, reading: Array, command: Array) -> None:
+        x = (self._Phi @ self._x[..., None])[..., 0]
+        x += self._Gamma @ np.append(reading, command) - self._offset
+        x[self._sleeps & (t - self.switch_on <= self._waking)] = 0.0
+        self._state = np.append(x, command)
+
+
+class _FunctionLoop(Loop):
+    """A user's function is called on rank 0 from the switch-on. The state is the held command."""
+
+    def __init__(self, comm: Comm, function: UserLaw, chain: SignalChain, inputs: int) -> None:
+        super().__init__(chain, inputs)
+        self._comm = comm
+        self._function = function
+        self._state = np.zeros(inputs)
+
+    def _command(self, t: float, y: Array, v: Array, response: Array) -> Array:
+        if t > self.switch_on and (reading := self.chain.reading(t, y)) is not None:
+            now = t - self.chain.dt
+            demand = on_root(
+                self._comm, lambda: np.array(self._function(now, reading), float, ndmin=1)
+            )
+            if demand.shape != self._state.shape or not np.isfinite(demand).all():
+                raise InputError(
+                    f"At t = {now:.4g} the controller returned {demand.tolist()}. It must return "
+                    f"{len(self._state)} finite numbers, one for each actuator."
+                )
+            self._state = self.chain.command(t - self.switch_on, demand)
+        return self._state

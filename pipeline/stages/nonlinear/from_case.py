@@ -1,0 +1,94 @@
+"""What a case asks of the nonlinear flow, in the terms of `simulation` and `control`."""
+
+import math
+
+from stillwake.case.limits import check_steps
+from stillwake.control.signals import SignalChain
+from stillwake.flow.remarks import warning
+from stillwake.flow.stepper import Simulation
+from stillwake.simulation.frames import Frames
+from stillwake.simulation.time_scales import (
+    FEWEST_PERIODS,
+    TimeScales,
+    Timing,
+    choose_time_scales,
+    first_perturbation,
+    small_step_warning,
+)
+from stillwake.stages.flow_run import FlowRun
+from stillwake.stages.linearize import LINEARIZE
+from stillwake.stages.spectrum import SPECTRUM
+from stillwake.store.released import may_come_to_rest
+
+
+def time_scales(run: FlowRun) -> TimeScales:
+    """Take it through `run.shared`, so that it is chosen once."""
+    case = run.case
+    linear = run.product(LINEARIZE)
+    space = linear.domain.space
+    given = Timing(
+        **case.simulation.chosen("switch_on", "end", "dt"),
+        sample_time=case.control.sample_time if run.samples_sensors else None,
+        ramp=case.control.ramp,
+        kick=case.simulation.disturbance,
+    )
+    rate = case.flow.speed / case.flow.length
+    rests = may_come_to_rest(run.folder, space.dimension)
+    scales = choose_time_scales(linear, run.product(SPECTRUM), given, rate, rests)
+    if text := small_step_warning(space, scales, given):
+        run.tell([warning(text)])
+    least = (scales.switch_on or 0.0) + FEWEST_PERIODS * scales.period
+    check_steps(case, scales.end or least, scales.dt)
+    return scales
+
+
+def signal_chain(run: FlowRun, scales: TimeScales) -> SignalChain:
+    control = run.case.control
+    return SignalChain(
+        dt=scales.dt,
+        steps_per_sample=scales.steps_per_sample,
+        noise=control.noise if run.samples_sensors else 0.0,
+        seed=control.seed,
+        limit=control.limit or math.inf,
+        ramp=scales.ramp,
+        delay=control.delay,
+    )
+
+
+def frames(run: FlowRun) -> Frames:
+    return Frames(run.flow.domain.space, run.case.flow.speed / run.case.flow.length)
+
+
+def perturbed_flow(
+    run: FlowRun, dt: float, kick: float, spent: Simulation | None = None
+) -> Simulation:
+    """The flow at t = 0. `kick` is the perturbation's top speed over the case's speed.
+
+    A `spent` flow with this time step is started again, which saves a factorisation.
+    """
+    linear = run.product(LINEARIZE)
+    start = first_perturbation(linear, run.product(SPECTRUM), kick * run.case.flow.speed)
+    if spent is None:
+        return Simulation(linear, dt, start)
+    spent.start_from(start)
+    return spent
+
+
+class Steppers:
+    """Lets the stages of a run share the time step's factorisation."""
+
+    def __init__(self, run: FlowRun) -> None:
+        self._run = run
+        self._flow: Simulation | None = None
+
+    def perturbed(self, scales: TimeScales) -> Simulation:
+        """The flow at t = 0. It takes the place of the one that was handed out before."""
+        if self._flow is not None and self._flow.dt != scales.dt:
+            self.close()
+        self._flow = perturbed_flow(self._run, scales.dt, scales.kick, self._flow)
+        return self._flow
+
+    def close(self) -> None:
+        if self._flow is not None:
+            self._flow.close()
+        self._flow = None

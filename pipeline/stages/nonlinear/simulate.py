@@ -1,0 +1,127 @@
+"""The simulate stage: the nonlinear flow under the feedback, and the verdict on it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from stillwake.control.synthesis.margins import survives_sampling
+from stillwake.core.record import Record
+from stillwake.core.runtime.progress import Progress
+from stillwake.reduction.statespace import StateSpace
+from stillwake.simulation.experiment import Experiment
+from stillwake.simulation.outcome import outcome
+from stillwake.stages.controller import CONTROLLER
+from stillwake.stages.flow_run import FlowRun
+from stillwake.stages.nonlinear.capture import CAPTURE, gain_schedule, may_be_scheduled
+from stillwake.stages.nonlinear.closed_loop import (
+    CHECKPOINT,
+    REPLAY_CHECKPOINT,
+    SERIES,
+    closed_loop_needs,
+    loop_fingerprint,
+    run_closed_loop,
+)
+from stillwake.stages.nonlinear.from_case import Steppers
+from stillwake.stages.nonlinear.trial import calls_for_scheduling
+from stillwake.stages.runner import Need, Stage, When
+from stillwake.stages.steady import STEADY
+from stillwake.store.fields import nodal
+from stillwake.store.fingerprints import fingerprint, values_of
+from stillwake.store.snapshots import INDEX, are_whole
+
+
+class SimulateStage(Stage[FlowRun, None]):
+    name = "simulate"
+    files = (SERIES, "fields/switch_on.vtu", "fields/final.vtu", INDEX)
+    side_records = (CHECKPOINT, REPLAY_CHECKPOINT)
+
+    def applies(self, run: FlowRun) -> bool:
+        case = run.case
+        can_act = case.can_close_loop or (callable(run.given) and bool(case.actuators))
+        return can_act or case.control.feedback == "none"
+
+    def require_possible(self, run: FlowRun) -> None:
+        if not self.applies(run):
+            run.require_devices(self)
+
+    def needs(self, run: FlowRun) -> Sequence[Need]:
+        capture = [When(CAPTURE, lambda: may_be_scheduled(run))] if run.may_schedule else []
+        return closed_loop_needs(run) + capture
+
+    def fingerprint(self, run: FlowRun) -> str:
+        mode = run.case.control.capture if run.designs_feedback else "auto"
+        added = ([] if mode == "auto" else [mode]) + values_of(run.case.simulation, "snapshots")
+        return fingerprint(loop_fingerprint(run), run.case.simulation.end, *added)
+
+    def kept_records(self, run: FlowRun) -> dict[str, str]:
+        kept = {self.name: run.fingerprint(self), CHECKPOINT: loop_fingerprint(run)}
+        return kept | ({REPLAY_CHECKPOINT: run.fingerprint(CAPTURE)} if run.may_schedule else {})
+
+    def is_current(self, run: FlowRun, record: Record) -> bool:
+        if callable(run.given):
+            return False
+        if not are_whole(run.comm, run.folder.path, record.figures):
+            run.monitor.say("note: a snapshot is missing or changed, so all are written again.")
+            return False
+        if replayed := record.figures.get("after_capture"):
+            design = run.stored(CAPTURE)
+            return design is not None and replayed["design"] == _design_key(run, design)
+        return not calls_for_scheduling(run, record.figures["simulation"])
+
+    def compute(self, run: FlowRun, progress: Progress) -> Record:
+        figures: dict[str, Any] = {}
+        replay = None
+        stop_early = run.may_schedule
+        if schedule := gain_schedule(run):
+            design = run.record(CAPTURE)
+            replay = schedule, _design_key(run, design)
+            figures["after_capture"] = {"design": replay[1]}
+            stop_early = "held_by" in design.figures["capture"] and run.case.simulation.end is None
+        experiment = run_closed_loop(run, self.name, progress, stop_early, replay)
+        if experiment.blow_up:
+            raise experiment.blow_up
+        recorded = experiment.recorded()
+        arrays = recorded.arrays | _written_fields(run, experiment)
+        figures |= outcome(experiment, run.case.force_length / run.case.flow.speed, progress)
+        figures["warnings"] += _sampling_warnings(run, experiment)
+        run.shared(Steppers).close()
+        return Record(figures | recorded.figures, arrays)
+
+
+SIMULATE = SimulateStage()
+
+
+def _design_key(run: FlowRun, design: Record) -> str:
+    """Tells one design from another for the same case, such as one that was lost and made again."""
+    return run.fingerprint(CAPTURE) + fingerprint(design.figures)
+
+
+def _written_fields(run: FlowRun, experiment: Experiment) -> dict[str, np.ndarray]:
+    """Returns what the report draws of them."""
+    space = run.flow.domain.space
+    base = run.product(STEADY).velocity
+    arrays = {}
+    for name, w in (("switch_on", experiment.at_switch_on), ("final", experiment.flow.deviation)):
+        fields = nodal(space, "velocity", base + w) | nodal(space, "deviation", w)
+        run.write_fields(name, fields)
+        arrays[f"{name}_vorticity"] = fields["velocity_vorticity"]
+        if "velocity_q" in fields:
+            arrays[f"{name}_q"] = fields["velocity_q"]
+    return arrays
+
+
+def _sampling_warnings(run: FlowRun, experiment: Experiment) -> list[str]:
+    settings = run.case.control
+    if not run.has_gain:
+        return []
+    if not run.samples_sensors:
+        unused = settings.noise or settings.sample_time
+        warning = 'control.noise and control.sample_time act only with feedback = "output".'
+        return [warning] if unused else []
+    stored = run.comm.bcast(run.record(CONTROLLER).arrays)
+    plant = StateSpace(*(stored[f"plant_{name}"] for name in "ABCD"))
+    period = experiment.scales.dt * experiment.scales.steps_per_sample
+    if survives_sampling(plant, run.product(CONTROLLER), period):
+        return []
+    return [f"Sampled every {period:g}, the linear loop is unstable. Shorten control.sample_time."]

@@ -1,0 +1,59 @@
+"""The frames of the animation: the perturbation's vorticity about z, around the switch-on."""
+
+import numpy as np
+
+from stillwake.core.record import Record
+from stillwake.flow.space import TaylorHood
+from stillwake.simulation.experiment import Experiment
+
+# Enough to follow a vortex by eye: two periods of the free shedding, and thirteen of its decay.
+_PER_PERIOD, _BEFORE, _AFTER = 8, 16, 104
+# Frames are stored in half precision, which ends at 65,504.
+_LARGEST = 6e4
+
+
+class Frames:
+    """A `Recorder`. The vorticity is kept in multiples of `unit`."""
+
+    def __init__(self, space: TaylorHood, unit: float) -> None:
+        self._space = space
+        self._unit = unit
+        self._frames: list[tuple[float, np.ndarray]] = []
+
+    def take(self, experiment: Experiment) -> None:
+        scales = experiment.scales
+        loop = None if experiment.switch_step is None else experiment.loop
+        periods = _spacing(loop.last_start / scales.period if loop else 0.0)
+        if scales.steady_bifurcation:
+            # Such a flow is over within about one "period" 2π/λ.
+            periods /= _PER_PERIOD
+        interval = max(round(scales.period * periods / scales.dt), 1)
+        is_full = loop is not None and len(self._frames) >= _BEFORE + _AFTER
+        if is_full or experiment.ticks % interval >= experiment.stride:
+            return
+        vorticity = self._space.vorticity(experiment.flow.deviation)
+        frame = vorticity.reshape(len(vorticity), -1)[:, -1] / self._unit
+        self._frames.append((experiment.flow.t, frame.clip(-_LARGEST, _LARGEST).astype(np.float16)))
+        if loop is None:
+            del self._frames[:-_BEFORE]
+
+    def record(self) -> Record:
+        times, frames = zip(*self._frames, strict=True)
+        whole = self._space.nodes.gather(np.column_stack(frames))
+        return Record(arrays={"frame_times": np.array(times), "frames": whole})
+
+    def can_resume(self, checkpoint: Record) -> bool:
+        return True
+
+    def resume(self, checkpoint: Record) -> None:
+        times = self._space.comm.bcast(checkpoint.arrays.get("frame_times"))
+        frames = self._space.nodes.scatter(checkpoint.arrays.get("frames")).T
+        self._frames = list(zip(times, frames, strict=True))
+
+
+def _spacing(schedule: float) -> float:
+    """In periods. A schedule of many is shown twice as fast, or else by stroboscope."""
+    usual = 1 / _PER_PERIOD
+    if schedule <= _AFTER * usual:
+        return usual
+    return 2 * usual if schedule <= 2 * _AFTER * usual else 1 + usual

@@ -1,0 +1,126 @@
+"""The figures of a finished experiment, and its verdict."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from stillwake.core.runtime.parallel import Array
+from stillwake.core.runtime.progress import Progress, silent
+from stillwake.flow.stepper import BlowUpError
+from stillwake.simulation.experiment import Experiment
+from stillwake.simulation.history import History, peak
+from stillwake.simulation.stopping import FALLING, NEARLY_PERIODIC, STABILISED
+
+# Under noise the energy wanders. It is level if two means over so many periods are within this
+# factor of each other.
+_NOISY_PERIODS, _LEVEL = 10, 3
+# Noise set the level if, within so many periods without it, the energy falls to this share, which
+# is far below that wandering.
+_QUIET_PERIODS, _QUIET_SHARE = 30, 0.05
+
+
+def outcome(
+    experiment: Experiment, time_unit: float = 1.0, progress: Progress = silent
+) -> dict[str, Any]:
+    """The blocks of the summary. This may run the flow on, so take its fields first.
+
+    `time_unit` is the D/U of the Strouhal number.
+    """
+    history = experiment.history
+    scales = experiment.scales
+    t = history["t"]
+    steps = len(history) - 1
+    switch = steps if experiment.switch_step is None else experiment.switch_step
+    acted = experiment.loop is not None and switch < steps
+    energy = history["energy"][switch:]
+    reference = energy[0] if switch else energy.max()
+    figures = {
+        "verdict": "no feedback",
+        "stabilised": acted and bool(energy[-1] <= STABILISED * reference),
+        "energy_at_switch_on": energy[0],
+        "energy_peak": energy.max(),
+        "energy_final": energy[-1],
+        "max_input": np.abs(history.u).max(initial=0.0),
+        "switch_on": t[switch] if acted else None,
+        "end": t[-1],
+        "dt": scales.dt,
+        "steps": steps,
+        "seconds": experiment.seconds,
+    }
+    warnings = []
+    free = history.until(switch) if acted else history
+    if (bounds := free.cycles(NEARLY_PERIODIC)) is not None:
+        figures["strouhal"] = time_unit / np.diff(bounds).mean()
+        figures |= _forces_over(free, *bounds[-2:])
+    elif acted and switch and not scales.steady_bifurcation:
+        warnings.append("The flow was not shedding periodically when the feedback came on.")
+    if acted:
+        figures["input_energy"] = np.trapezoid(np.sum(history.u**2, axis=1), t)
+        drag = history["drag"][t >= max(t[switch], t[-1] - 2 * scales.period)].mean()
+        if not math.isnan(drag):
+            figures["mean_drag_controlled"] = drag
+        figures |= _verdict(experiment, switch, figures["stabilised"], progress)
+    elif experiment.loop is not None:
+        warnings.append("The simulation ended before the switch-on. Raise simulation.end.")
+    return {"simulation": figures, "warnings": warnings}
+
+
+def _forces_over(history: History, start: float, end: float) -> dict[str, float]:
+    """Of the last cycle, if any boundary asks for forces."""
+    t, drag, lift = (history[name] for name in ("t", "drag", "lift"))
+    if math.isnan(drag[-1]):
+        return {}
+    since = t >= start
+    cycle = since & (t < end)
+    return {
+        "max_drag": peak(drag[since]),
+        "max_lift": peak(lift[since]),
+        "mean_drag": drag[cycle].mean(),
+        "rms_lift": lift[cycle].std(),
+    }
+
+
+def _verdict(
+    experiment: Experiment, switch: int, stabilised: bool, progress: Progress
+) -> dict[str, Any]:
+    scales = experiment.scales
+    if experiment.blow_up:
+        return {"verdict": "blew up"}
+    if not stabilised:
+        ticks = scales.steps(experiment.history["t"][-1]) - switch + 1
+        energy = experiment.history.last_energies(ticks, scales.dt)
+        if floor := _noise_floor(experiment, energy, progress):
+            return {"verdict": "held at a noise floor", "noise_floor": floor}
+        span = min(scales.steps(2 * scales.period), max(ticks // 3, 1))
+        falling = energy[-span:].max() < FALLING * energy[-2 * span : -span].max()
+        if experiment.ending == "stalled" or not falling:
+            return {"verdict": "not stabilised"}
+    # A stable flow may still shed after a large perturbation, and then the feedback matters.
+    if scales.growth < 0 and not experiment.was_developed:
+        return {"verdict": "stable without feedback"}
+    return {"verdict": "stabilised" if stabilised else "decaying"}
+
+
+def _noise_floor(experiment: Experiment, energy: Array, progress: Progress) -> float | None:
+    """The level at which the energy has settled, if it falls again once the noise is taken away."""
+    loop = experiment.loop
+    flow = experiment.flow
+    scales = experiment.scales
+    span = min(scales.steps(_NOISY_PERIODS * scales.period), len(energy) // 3)
+    if loop is None or not loop.chain.noise or span < scales.steps(scales.period):
+        return None
+    before, level = energy[-2 * span :].reshape(2, -1).mean(axis=1)
+    if not (experiment.ending == "stalled" or 1 / _LEVEL < level / before < _LEVEL):
+        return None
+    loop.chain = replace(loop.chain, noise=0.0)
+    with suppress(BlowUpError):
+        for _ in range(_QUIET_PERIODS):
+            progress(1.0, f"without the noise: energy {flow.energy:.2e}")
+            for _ in range(scales.steps(scales.period)):
+                flow.step(loop)
+            if flow.energy < _QUIET_SHARE * level:
+                return float(level)
+    return None

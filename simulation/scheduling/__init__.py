@@ -1,0 +1,1 @@
+"""Gain scheduling: the controllers that lead developed shedding back to the base flow."""

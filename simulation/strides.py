@@ -1,0 +1,43 @@
+"""Longer time steps for a wake that is dying down.
+
+The first step, a *tick*, is bound by the explicit convection of developed shedding. As the
+perturbation fades, that bound lifts, and accuracy takes its place. A step then spans a *stride*
+of ticks.
+"""
+
+import math
+
+from stillwake.flow.convection import stable_time_step, top_speed
+from stillwake.flow.stepper import Simulation
+from stillwake.simulation.time_scales import TimeScales
+
+# Each doubling costs a factorisation, and few runs have steps enough left to earn a fifth.
+_LONGEST_STRIDE = 16
+# Steps in a turn of the perturbation's own rate of change, and in a period whatever that rate is.
+# BDF2 then errs by 0.2% and 0.7% in the frequency.
+_STEPS_PER_TURN, _STEPS_PER_PERIOD = 90, 45
+# On the perturbation's top speed: to keep a stride, and to take a longer one. The gap between
+# them keeps the stride from going to and fro.
+_SAFE, _SAFER = 1.3, 1.6
+
+
+def next_stride(flow: Simulation, scales: TimeScales, stride: int) -> int:
+    """A power of two. It changes twice a period at most, where a step of any stride ends."""
+    interval = max(round(scales.period / 2 / scales.dt / _LONGEST_STRIDE), 1) * _LONGEST_STRIDE
+    if flow.steps * stride % interval:
+        return stride
+    space = flow.linear.domain.space
+    speed = top_speed(space, flow.deviation)
+    turn = 2 * math.pi / (flow.rate or 1e-300)
+    longest = _LONGEST_STRIDE
+    while longest > 1:
+        margin = _SAFER if longest > stride else _SAFE
+        bounds = (
+            stable_time_step(space, margin * speed, flow.linear.steady.viscosity),
+            turn / _STEPS_PER_TURN * _SAFER / margin,
+            scales.period / _STEPS_PER_PERIOD,
+        )
+        if longest * scales.dt <= min(bounds):
+            break
+        longest //= 2
+    return longest

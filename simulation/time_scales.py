@@ -1,0 +1,148 @@
+"""The time scales of an experiment, its time step, and the perturbation that it starts from."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stillwake.core.eigen.basics import copies
+from stillwake.core.eigen.spectrum import Spectrum
+from stillwake.core.runtime.parallel import Array
+from stillwake.flow.convection import stable_time_step, top_speed
+from stillwake.flow.linearization import Linearization
+from stillwake.flow.remarks import written
+from stillwake.flow.space import TaylorHood
+
+# BDF2 then errs by 3e-4 in the frequency, which is less than the meshes do.
+_STEPS_PER_PERIOD = 200
+# Ten times that: the built-in flows stay below it at all levels that fit a workstation.
+_TOO_MANY_STEPS = 2000
+# The largest perturbation in a shedding wake and in a bent one, over the base flow's top speed.
+_PERTURBATION, _PERTURBATION_AT_REST = 0.6, 0.3
+# The wait for shedding lets the mode grow by e¹⁵, from round-off's neighbourhood to full size.
+# A fast mode still needs periods to settle, and next to the onset the wait must end somewhere.
+_E_FOLDS, FEWEST_PERIODS, MOST_PERIODS = 15, 80, 400
+# Over the case's speed: a start that sheds within a few periods, and one that stays linear.
+KICK_TO_SHED, _SMALL_KICK = 0.1, 1e-3
+
+
+@dataclass(frozen=True)
+class Timing:
+    """What a user may fix. `kick` is the top speed of the first perturbation, over the flow's."""
+
+    switch_on: float | None = None
+    end: float | None = None
+    dt: float | None = None
+    sample_time: float | None = None
+    ramp: float | None = None
+    kick: float | None = None
+
+
+@dataclass(frozen=True)
+class TimeScales:
+    """`period` and `growth` are those of the leading mode. `switch_on` None waits for shedding.
+
+    After a `steady_bifurcation` that mode grows without oscillating, towards another steady state.
+    `chose_dt` says that the time step is not the user's, so it may be changed.
+    """
+
+    period: float
+    growth: float
+    dt: float
+    steps_per_sample: int = 1
+    switch_on: float | None = None
+    end: float | None = None
+    ramp: float = 0.0
+    kick: float = KICK_TO_SHED
+    steady_bifurcation: bool = False
+    chose_dt: bool = False
+
+    @property
+    def longest_wait(self) -> float:
+        """For periodic shedding."""
+        periods = _E_FOLDS / max(abs(self.growth) * self.period, 1e-9)
+        return self.period * min(max(periods, FEWEST_PERIODS), MOST_PERIODS)
+
+    def steps(self, duration: float) -> int:
+        """Of `dt`, rounded up."""
+        return math.ceil(duration / self.dt - 1e-6)
+
+    def halved(self) -> "TimeScales":
+        return replace(self, dt=self.dt / 2, steps_per_sample=2 * self.steps_per_sample)
+
+
+def choose_time_scales(
+    linear: Linearization,
+    spectrum: Spectrum,
+    given: Timing,
+    flow_rate: float,
+    may_come_to_rest: bool = True,
+) -> TimeScales:
+    """`flow_rate` is a speed over a length, which serves if the leading eigenvalue is zero."""
+    leading = complex(spectrum.eigenvalues[spectrum.leading])
+    period = 2 * math.pi / (abs(leading) or flow_rate)
+    steady_bifurcation = may_come_to_rest and not leading.imag and leading.real > 0
+    dt = given.dt
+    if dt is None:
+        space = linear.domain.space
+        share = _PERTURBATION_AT_REST if steady_bifurcation else _PERTURBATION
+        speed = share * top_speed(space, linear.steady.velocity)
+        stable = stable_time_step(space, speed, linear.steady.viscosity)
+        # Two digits make the step the same on any number of ranks.
+        dt = float(f"{min(stable, period / _STEPS_PER_PERIOD):.2g}")
+    steps_per_sample = 1
+    if given.sample_time:
+        steps_per_sample = math.ceil(given.sample_time / dt - 1e-9)
+        dt = given.sample_time / steps_per_sample
+    elif given.dt is None and given.end:
+        dt = min(dt, given.end)
+    switch_on = 0.0 if given.switch_on is None and spectrum.stable else given.switch_on
+    at_once = switch_on == 0
+    return TimeScales(
+        period=period,
+        growth=leading.real,
+        dt=dt,
+        steps_per_sample=steps_per_sample,
+        switch_on=switch_on,
+        end=given.end,
+        ramp=(0.0 if at_once else period) if given.ramp is None else given.ramp,
+        kick=given.kick or (_SMALL_KICK if at_once else KICK_TO_SHED),
+        steady_bifurcation=steady_bifurcation,
+        chose_dt=given.dt is None,
+    )
+
+
+def small_step_warning(space: TaylorHood, scales: TimeScales, given: Timing) -> str | None:
+    """If the CFL condition of the smallest cell makes a period take absurdly many steps."""
+    asked_for = given.dt or scales.dt in (given.sample_time, given.end)
+    if asked_for or scales.period < _TOO_MANY_STEPS * scales.dt:
+        return None
+    d = space.dimension
+    volumes = space.quadrature[1].sum(axis=0)
+    smallest = math.inf, np.zeros(0)
+    if len(volumes):
+        vertices = space.V.dofmap.list[volumes.argmin(), : d + 1]
+        smallest = volumes.min(), space.V.tabulate_dof_coordinates()[vertices, :d]
+    volume, corners = min(space.comm.allgather(smallest), key=lambda cell: cell[0])
+    length = np.linalg.norm(corners - corners[:, None], axis=2).max()
+    thickness = math.factorial(d) * volume / length ** (d - 1)
+    return (
+        f"The time step is {scales.dt:.2g}, so a period takes {scales.period / scales.dt:.0f} "
+        "steps. Convection is explicit, and the smallest cell sets its CFL limit: that at "
+        f"{written(corners.mean(axis=0))} is {length:.2g} long and {thickness:.2g} thick. Coarsen "
+        "the mesh there, or try a larger simulation.dt: the flow is slow in a thin cell at a wall."
+    )
+
+
+def leading_field(linear: Linearization, spectrum: Spectrum) -> Array:
+    """The leading mode's real part, as a whole field."""
+    return linear.fields(spectrum.modes[:, spectrum.leading].real)
+
+
+def first_perturbation(linear: Linearization, spectrum: Spectrum, speed: float) -> Array:
+    """The unstable modes, or else the leading one, as a whole field with this top speed."""
+    values = spectrum.eigenvalues[spectrum.foremost]
+    # Equal shares of a multiple eigenvalue's modes could lie in a plane of symmetry.
+    shares = 0.5 ** np.tril(copies(values, values), -1).sum(axis=1)
+    w = linear.fields(spectrum.modes[:, spectrum.foremost].real @ shares)
+    return w * (speed / top_speed(linear.domain.space, w))

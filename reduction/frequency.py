@@ -8,16 +8,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stillwake.core.blocks import inner
-from stillwake.core.runtime.errors import InputError, SingularMatrixError
+from stillwake.core.eigen.rates import Rates
+from stillwake.core.runtime.errors import ComputationError, InputError, SingularMatrixError
 from stillwake.core.runtime.parallel import Array, ComplexArray
 from stillwake.core.runtime.progress import Progress, silent
 from stillwake.core.solvers.shifted import ShiftedSolver
 from stillwake.core.system import System
 from stillwake.reduction.marginal import NO_GAPS, Gaps
-from stillwake.reduction.statespace import StateSpace
+from stillwake.reduction.statespace import StateSpace, moving_poles
 
 _LOWEST, _HIGHEST = 1e-5, 1e5
 _PER_DECADE = 40
+# Beyond so many, a response only fades, or follows a power of ω.
+_EVERY_DECADE = 16
 ARRIVED = 1e-4
 """The relative residual of (iω − A) x = B below which a projection's changes measure its error."""
 # The share of the measured error by which a direct solve may differ from the projection's.
@@ -86,11 +89,9 @@ def frequency_response(
 def fine_grid(*models: StateSpace) -> Array:
     """Frequencies from 1e-5 to 1e5 or past all poles, with points across each resonance."""
     poles = np.concatenate([model.poles for model in models])
-    rates = np.abs(poles)
-    fastest = rates.max(initial=0.0)
-    # What is slower still is an integrator.
-    slowest = rates[rates > 1e-7 * fastest].min(initial=1.0)
-    bottom, top = min(_LOWEST, 0.1 * slowest), max(_HIGHEST, 10 * fastest)
+    rates = np.abs(moving_poles(poles))
+    bottom = 0.1 * rates.min(initial=10 * _LOWEST)
+    top = 10 * rates.max(initial=0.1 * _HIGHEST)
     grid = np.geomspace(bottom, top, round(_PER_DECADE * np.log10(top / bottom)) + 1)
     sharp = poles[np.abs(poles.real) < (grid[1] / grid[0] - 1) * poles.imag]
     width = np.maximum(np.abs(sharp.real), 1e-6 * sharp.imag)
@@ -112,6 +113,7 @@ def measure_error(
     gaps: Gaps = NO_GAPS,
     progress: Progress = silent,
     residuals: Callable[[Array], Array] | None = None,
+    rates: Rates | None = None,
 ) -> FrequencyResponse:
     """Solves the full system wherever the error can peak.
 
@@ -125,10 +127,18 @@ def measure_error(
     """
     sharp = eigenvalues[np.abs(eigenvalues.real) < 0.1 * eigenvalues.imag]
     resonances = sharp.imag * np.where(np.abs(sharp.real) < 1e-7 * sharp.imag, 1 + 1e-7, 1)
-    grid = gaps.outside(np.union1d(fine_grid(model, reference), resonances))
+    grid = np.union1d(fine_grid(model, reference), resonances)
+    own = np.abs(moving_poles(eigenvalues))
+    if rates is not None:
+        # The models may lack the system's slowest and fastest rates.
+        own = np.array([rates.own]) if rates.own else own[:1]
+        ends = [end for end in (0.1 * own.min(initial=1.0), 10 * rates.fastest) if end]
+        grid = np.union1d(grid, _decades(min(grid[0], *ends), max(grid[-1], *ends)))
+    grid = gaps.outside(grid)
+    _require_covered(grid, own)
     reduced, expected = model.response(grid), reference.response(grid)
     predicted = gains(reduced - expected)
-    fixed = np.searchsorted(grid, [*np.geomspace(_LOWEST, _HIGHEST, 11) * 0.999, *resonances])
+    fixed = np.searchsorted(grid, [*_decades(grid[0], grid[-1]) * 0.999, *resonances])
     fixed = np.minimum(fixed, len(grid) - 1)
     chosen: np.ndarray = np.unique([*fixed, *_peaks(predicted, 4), *_peaks(gains(expected), 2)])
     chosen = np.union1d(chosen, _spread(gains(np.diff(expected, axis=0)), 6))
@@ -148,6 +158,23 @@ def measure_error(
         order = np.argsort(np.append(chosen, more))
         chosen, full = np.append(chosen, more)[order], full[order]
     return FrequencyResponse(grid[chosen], full, reduced[chosen])
+
+
+def _decades(low: float, high: float) -> Array:
+    """Each power of ten between these; and every other one, far above the lowest."""
+    exponents = np.arange(np.ceil(np.log10(low) - 1e-9), np.log10(high) + 1e-9)
+    return 10.0 ** np.append(exponents[:_EVERY_DECADE], exponents[_EVERY_DECADE + 1 :: 2])
+
+
+def _require_covered(grid: Array, rates: Array) -> None:
+    """A check that leaves out the system's own rates could not fail."""
+    for rate in rates:
+        if not np.any(np.abs(np.log10(grid / rate)) <= 1):
+            raise ComputationError(
+                "Stillwake could not tell the reduced model's error: rounding hides the response "
+                f"at the system's own rate {rate:.3g}. Ask for a larger tolerance, or remove the "
+                "poles on the imaginary axis."
+            )
 
 
 def _confirmed(

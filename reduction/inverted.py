@@ -7,6 +7,7 @@ input at once (a singular perturbation), and become part of the feedthrough.
 """
 
 import math
+from contextlib import closing
 from typing import NamedTuple
 
 import numpy as np
@@ -65,14 +66,13 @@ class InvertedArnoldi(RationalArnoldi):
         return on_root(self.system.comm, lambda: _slow_part(H, start, self.anchor))
 
     def model(self, order: int | None = None) -> StateSpace:
-        """It reads the outputs from S V, whose fast states are as small as they should be."""
-        system, order = self.system, order or self.basis.dimension
-        H = self._inverse()[:order, :order]
-        start = self.basis.coordinates(multiply(system.M, self.start))[:order]
-        slow = on_root(system.comm, lambda: _slow_part(H, start, self.anchor))
-        C = np.linalg.solve(slow.H.T, slow.Q.T @ self.images.coordinates(system.C.T)[:order]).T
-        D = system.D + inner(system.comm, system.C.T, self.start) - C @ slow.H @ slow.b
-        return StateSpace(slow.T, slow.b, C, D)
+        """The reduced system on the first `order` columns, or on all."""
+        system, kept = self.system, slice(order)
+        H = self._inverse()[kept, kept]
+        start = self.basis.coordinates(multiply(system.M, self.start))[kept]
+        readings = self.images.coordinates(system.C.T)[kept]
+        at_anchor = system.D + inner(system.comm, system.C.T, self.start)
+        return on_root(system.comm, lambda: _model(H, start, readings, at_anchor, self.anchor))
 
     def residuals(self, frequencies: Array) -> Array:
         """‖(I + (iω − σ)S) V y − x_σ‖ / ‖x_σ‖ for the projection's y, from the stored solves."""
@@ -82,8 +82,6 @@ class InvertedArnoldi(RationalArnoldi):
         resolvent = StateSpace(H, start, E, np.zeros((len(E), start.shape[1])))
         misses = at_points(resolvent, E, 1 / (self.anchor - 1j * frequencies))
         return np.linalg.norm(misses, axis=(1, 2)) / np.linalg.norm(start)
-
-    estimated_residuals = residuals
 
     def outside(self) -> Array:
         """E of the Arnoldi relation S V = V H + W E. W is orthonormal, and as wide as one block."""
@@ -117,8 +115,34 @@ class InvertedArnoldi(RationalArnoldi):
         return H
 
 
-def _slow_part(H: Array, start: Array, anchor: float) -> SlowPart:
-    least = 1 / (_INSTANT * anchor)
+def inverted_projection(system: System, V: Array, anchor: float, instant: float) -> StateSpace:
+    """The system on any basis with VᵀMV = I. Modes `instant` times faster than σ join D."""
+    comm, MV = system.comm, multiply(system.M, V)
+    with closing(ShiftedSolver(system)) as solver:
+        anchor = solver.factor_near(anchor, 0.1 * anchor)
+        images, x = solver.solve(MV), solver.solve(system.B)
+    H, start = inner(comm, MV, images), inner(comm, MV, x)
+    readings = inner(comm, images, system.C.T)
+    at_anchor = system.D + inner(comm, system.C.T, x)
+    return on_root(comm, lambda: _model(H, start, readings, at_anchor, anchor, instant))
+
+
+def _model(
+    H: Array,
+    start: Array,
+    readings: Array,
+    at_anchor: Array,
+    anchor: float,
+    instant: float = _INSTANT,
+) -> StateSpace:
+    """The outputs are read from S V, whose fast states are as small as they should be."""
+    slow = _slow_part(H, start, anchor, instant)
+    C = np.linalg.solve(slow.H.T, slow.Q.T @ readings).T
+    return StateSpace(slow.T, slow.b, C, at_anchor - C @ slow.H @ slow.b)
+
+
+def _slow_part(H: Array, start: Array, anchor: float, instant: float = _INSTANT) -> SlowPart:
+    least = 1 / (instant * anchor)
     R, Q, count = scipy.linalg.schur(H, sort=lambda real, imag: math.hypot(real, imag) > least)
     slow, fast = slice(count), slice(count, None)
     shares = Q.T @ start

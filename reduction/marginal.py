@@ -9,9 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stillwake.core.eigen.rates import operator_size
+from stillwake.core.eigen.rates import Rates, operator_size
 from stillwake.core.runtime.parallel import Array, ComplexArray, on_root
 from stillwake.core.system import System
+from stillwake.reduction.inverted import anchor_of
 from stillwake.reduction.statespace import StateSpace
 
 _EPS = float(np.finfo(float).eps)
@@ -50,9 +51,14 @@ NO_GAPS = Gaps()
 type GapFinder = Callable[[StateSpace], Gaps]
 
 
+def rounded_size(system: System, rates: Rates) -> float:
+    """The ‖A‖ of the rounding errors. A stiff system is reduced by solves, and feels less of A."""
+    return anchor_of(rates) if rates.stiff else operator_size(system)
+
+
 def marginal_poles(eigenvalues: ComplexArray, size: float) -> ComplexArray:
     """Those of the rightmost eigenvalues of an operator of this size that lie on the axis."""
-    zero = max(_ZERO * np.abs(eigenvalues).max(), 1e3 * _EPS * size)
+    zero = max(_ZERO * min(np.abs(eigenvalues).max(), size), 1e3 * _EPS * size)
     every = np.append(eigenvalues, eigenvalues[eigenvalues.imag > 0].conj())
     poles = []
     for value in eigenvalues:
@@ -66,13 +72,16 @@ def marginal_poles(eigenvalues: ComplexArray, size: float) -> ComplexArray:
 
 def _split(eigenvalues: ComplexArray, size: float) -> float:
     """How far rounding may split a multiple pole. The mean of the parts moves much less."""
-    return max(1e-3 * np.abs(eigenvalues).max(), 1e-7 * size)
+    return max(1e-3 * min(np.abs(eigenvalues).max(), size), 1e-7 * size)
 
 
-def gap_finder(system: System, eigenvalues: ComplexArray, tolerance: float) -> GapFinder:
+def gap_finder(
+    system: System, eigenvalues: ComplexArray, tolerance: float, rates: Rates
+) -> GapFinder:
     """The gaps for this tolerance, as a model of the system shows them."""
-    size = operator_size(system)
-    centres, rounding = np.unique(np.abs(marginal_poles(eigenvalues, size).imag)), _EPS * size
+    size = rounded_size(system, rates)
+    centres = np.unique(np.abs(marginal_poles(eigenvalues, size).imag))
+    rounding = _EPS * size
     if not len(centres):
         return lambda model: NO_GAPS
 

@@ -1,4 +1,4 @@
-"""The paper's two reduced systems on a Krylov basis."""
+"""Reduced systems on a Krylov basis: the paper's two, and that of a stiff system."""
 
 from typing import Literal
 
@@ -8,9 +8,55 @@ from stillwake.core.blocks import inner
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.sparse import multiply
 from stillwake.reduction.basis import Basis
+from stillwake.reduction.inverted import InvertedArnoldi
+from stillwake.reduction.krylov import BlockArnoldi
 from stillwake.reduction.statespace import StateSpace
+from stillwake.reduction.truncation import leading_states
 
 type Form = Literal["galerkin", "arnoldi"]
+
+
+class GalerkinProjection:
+    """The models that a growing Krylov `space` gives."""
+
+    def __init__(self, space: BlockArnoldi) -> None:
+        self.space = space
+
+    def model(self, order: int | None = None) -> StateSpace:
+        basis = self.space.basis
+        return leading_states(galerkin_model(basis), order or basis.dimension)
+
+    def matrices(self, order: int, form: Form) -> dict[str, Array]:
+        return paper_matrices(self.space.basis, order, form)
+
+    def estimated_residuals(self, model: StateSpace, frequencies: Array) -> Array:
+        """Of the whole space's `model`, from the Arnoldi relation."""
+        S = self.space.leftover()[1]
+        misses = np.linalg.norm(model.observed(S.T, frequencies), axis=(1, 2))
+        return misses / np.linalg.norm(model.B)
+
+    def residuals(self, model: StateSpace, frequencies: Array) -> Array:
+        return true_residuals(self.space.basis, model, frequencies)
+
+
+class StiffProjection(GalerkinProjection):
+    """The same, without a product by A."""
+
+    space: InvertedArnoldi
+
+    def model(self, order: int | None = None) -> StateSpace:
+        return self.space.model(order)
+
+    def matrices(self, order: int, form: Form) -> dict[str, Array]:
+        model = self.model(order)
+        if form == "arnoldi":
+            return {"T_m": model.A, "B_m": model.B, "C_m": model.C}
+        return {"M_m": np.eye(model.order), "A_m": model.A, "B_m": model.B, "C_m": model.C}
+
+    def estimated_residuals(self, model: StateSpace, frequencies: Array) -> Array:
+        return self.space.residuals(frequencies)
+
+    residuals = estimated_residuals
 
 
 def galerkin_model(basis: Basis) -> StateSpace:

@@ -11,6 +11,7 @@ from typing import Literal
 
 import numpy as np
 
+from stillwake.core.eigen.rates import Rates, system_rates
 from stillwake.core.eigen.spectrum import Spectrum, rightmost
 from stillwake.core.eigen.wrong_sign import suspecting_the_sign
 from stillwake.core.runtime.errors import ComputationError, InputError
@@ -18,9 +19,10 @@ from stillwake.core.runtime.parallel import Array, on_root
 from stillwake.core.runtime.progress import Progress, silent
 from stillwake.core.system import System
 from stillwake.reduction.frequency import ARRIVED, FrequencyResponse, distance, gains, measure_error
+from stillwake.reduction.inverted import InvertedArnoldi
 from stillwake.reduction.krylov import BlockArnoldi, ExtendedArnoldi, RationalArnoldi
 from stillwake.reduction.marginal import GapFinder, Gaps, gap_finder
-from stillwake.reduction.projection import Form, galerkin_model, paper_matrices, true_residuals
+from stillwake.reduction.projection import Form, GalerkinProjection, StiffProjection
 from stillwake.reduction.statespace import StateSpace
 from stillwake.reduction.truncation import balance, leading_states
 
@@ -29,6 +31,10 @@ type Space = Literal["rational", "extended"]
 DEFAULT_TOLERANCE = 1e-4
 MAX_DIMENSION = 3000
 _SPACES: dict[str, type[BlockArnoldi]] = {"rational": RationalArnoldi, "extended": ExtendedArnoldi}
+_STIFF_NOTE = (
+    "The system is too stiff for the products by A of the extended Krylov space. A space of "
+    "shifted solves took its place."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,45 +97,50 @@ def reduce_system(
     goal = tolerance or DEFAULT_TOLERANCE
     with suspecting_the_sign(system) as doubt:
         spectrum = spectrum or rightmost(system, progress=progress)
-        gaps_of = gap_finder(system, spectrum.eigenvalues, goal)
-        with closing(_SPACES[space or ("extended" if steps else "rational")](system)) as krylov:
+        rates = system_rates(system)
+        gaps_of = gap_finder(system, spectrum.eigenvalues, goal, rates)
+        space = space or ("extended" if steps else "rational")
+        projection = _projection(system, space, rates)
+        with closing(projection.space) as krylov:
             if not krylov.width:
                 raise ComputationError("The inputs move no divergence-free field. Check B.")
             if steps:
-                size = steps * krylov.width * (2 if isinstance(krylov, ExtendedArnoldi) else 1)
-                _grow_to(krylov, size, gaps_of, progress)
-                reference, size = None, min(size, krylov.basis.dimension)
+                size = steps * krylov.width * (2 if space == "extended" else 1)
+                _grow_to(projection, size, gaps_of, progress)
+                reference = None
+                size = min(size, krylov.basis.dimension)
             else:
-                reference, size = _converge(krylov, lambda *_: goal, gaps_of, progress)
+                reference, size = _converge(projection, lambda *_: goal, gaps_of, progress)
                 if truncate or order:
-                    size = reference.order
-            projected = paper_matrices(krylov.basis, size, form)
-            model = leading_states(galerkin_model(krylov.basis), size)
-        basis = krylov.basis
+                    size = krylov.basis.dimension
+            projected = projection.matrices(size, form)
+            model = projection.model(size)
         if form == "arnoldi":
-            model = StateSpace(projected["T_m"], projected["B_m"], projected["C_m"], system.D)
+            model = StateSpace(projected["T_m"], projected["B_m"], projected["C_m"], model.D)
         gaps = gaps_of(reference or model)
         if order:
             model = on_root(system.comm, lambda: _truncated_to_order(model, order, gaps))
         elif truncate and (best := reference) is not None:
             model = on_root(system.comm, lambda: _truncated_within(model, best, 0.99 * goal, gaps))
         if reference is None:
-            with closing(RationalArnoldi(system)) as richer:
+            projection = _projection(system, "rational", rates)
+            with closing(projection.space):
                 reference, _ = _converge(
-                    richer,
+                    projection,
                     lambda best, gaps: distance(model, best, gaps)[1].max(),
                     gaps_of,
                     progress,
                 )
-            gaps, basis = gaps_of(reference), richer.basis
-        residuals = partial(true_residuals, basis, reference)
+            gaps = gaps_of(reference)
+        residuals = partial(projection.residuals, reference)
         response = measure_error(
-            system, model, reference, spectrum.eigenvalues, gaps, progress, residuals
+            system, model, reference, spectrum.eigenvalues, gaps, progress, residuals, rates
         )
         error = float(response.errors.max())
         warnings = [
             doubt or _false_poles(model, spectrum, gaps),
             _order_note(model, order, truncate),
+            _STIFF_NOTE if rates.stiff and space == "extended" else "",
         ]
         if (tolerance or not (steps or order)) and not error <= goal:
             miss = (
@@ -168,20 +179,29 @@ def check_reduction_options(
             raise InputError(f"The {name} must be an integer, not {value}.")
 
 
-def _grow_to(krylov: BlockArnoldi, size: int, gaps_of: GapFinder, progress: Progress) -> None:
+def _projection(system: System, space: str, rates: Rates) -> GalerkinProjection:
+    if rates.stiff:
+        return StiffProjection(InvertedArnoldi(system, rates))
+    return GalerkinProjection(_SPACES[space](system))
+
+
+def _grow_to(
+    projection: GalerkinProjection, size: int, gaps_of: GapFinder, progress: Progress
+) -> None:
+    krylov = projection.space
     if min(size, krylov.system.order) > MAX_DIMENSION:
         raise InputError(
             f"So many steps would give order {size}, and the most is {MAX_DIMENSION}. Take fewer."
         )
     if isinstance(krylov, RationalArnoldi):
-        _converge(krylov, lambda *_: 0.0, gaps_of, progress, size)
+        _converge(projection, lambda *_: 0.0, gaps_of, progress, size)
     while krylov.basis.dimension < size and not krylov.exhausted:
         progress(krylov.basis.dimension / size, f"order {krylov.basis.dimension}")
         krylov.grow(min(size, krylov.basis.dimension + 64))
 
 
 def _converge(
-    krylov: BlockArnoldi,
+    projection: GalerkinProjection,
     goal: Callable[[StateSpace, Gaps], float],
     gaps_of: GapFinder,
     progress: Progress,
@@ -189,16 +209,18 @@ def _converge(
 ) -> tuple[StateSpace, int]:
     """Grows the basis until a stride changes the model by under a fifth of its goal.
 
-    Returns the last model, and the order of the one before: that is within the goal.
+    Returns the last model, and the dimension of the one before: that is within the goal.
     """
+    krylov = projection.space
     basis, comm = krylov.basis, krylov.system.comm
-    model = galerkin_model(basis)
+    model = projection.model()
     while True:
         before = model
-        krylov.grow(min(max(round(1.3 * before.order), before.order + 4 * krylov.width), largest))
-        model = galerkin_model(basis)
-        if krylov.exhausted or model.order >= largest:
-            return model, model.order
+        dimension = basis.dimension
+        krylov.grow(min(max(round(1.3 * dimension), dimension + 4 * krylov.width), largest))
+        model = projection.model()
+        if krylov.exhausted or basis.dimension >= largest:
+            return model, basis.dimension
         gaps = gaps_of(model)
         grid, change = distance(before, model, gaps)
         size = gains(model.response(grid[::8])).max()
@@ -208,11 +230,9 @@ def _converge(
             krylov.frequency = comm.bcast(math.exp(np.average(np.log(grid), weights=weights)))
         progress(0.0, f"order {model.order}, change {change.max():.1e}")
         # Until a disturbance has travelled to the sensors, the model is wrong and yet stands still.
-        S = krylov.leftover()[1]
-        missed = np.linalg.norm(model.observed(S.T, grid), axis=(1, 2)).max()
-        arrived = missed <= ARRIVED * np.linalg.norm(model.B)
+        arrived = projection.estimated_residuals(model, grid).max() <= ARRIVED
         if comm.bcast(arrived and change.max() <= max(0.2 * goal(model, gaps), 1e-11 * size)):
-            return model, before.order
+            return model, dimension
 
 
 def _truncated_to_order(model: StateSpace, order: int, gaps: Gaps) -> StateSpace:

@@ -16,6 +16,9 @@ from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, ComplexArray
 
 _ROWS_PER_PRODUCT = 32
+# Rounding moves a double pole by about this share of the typical rate, and any pole by about this
+# share of the fastest.
+_INTEGRATOR, _LOST = 1e-7, 1e-15
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +109,14 @@ class StateSpace:
     @cached_property
     def _triangular(self) -> tuple[ComplexArray, ComplexArray]:
         return scipy.linalg.rsf2csf(*scipy.linalg.schur(self.A))
+
+
+def moving_poles(poles: ComplexArray) -> ComplexArray:
+    """Without the integrators, which only rounding keeps from zero. Fast poles do not count."""
+    rates = np.abs(poles)
+    if not len(rates):
+        return poles
+    return poles[rates > max(_INTEGRATOR * np.median(rates), _LOST * rates.max())]
 
 
 def at_points(model: StateSpace, C: Array, points: NDArray) -> ComplexArray:

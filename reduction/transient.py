@@ -14,7 +14,7 @@ from stillwake.core.runtime.parallel import Array
 from stillwake.core.solvers.shifted import ShiftedSolver
 from stillwake.core.sparse import multiply
 from stillwake.core.system import System
-from stillwake.reduction.statespace import StateSpace
+from stillwake.reduction.statespace import StateSpace, moving_poles
 
 type _Map = Callable[[Array], Array]
 
@@ -93,12 +93,11 @@ def _small_steps(model: StateSpace, dt: float, steps: int) -> Array:
 
 def _horizon(model: StateSpace) -> float:
     """Six times the slowest rate's time, within ten turns of the least damped oscillation."""
-    poles = model.poles
     # An integrator has no time of its own.
-    poles = poles[np.abs(poles) > 1e-7 * np.linalg.norm(model.A, 1)]
+    poles = moving_poles(model.poles)
     if not len(poles):
         return 1.0
-    end = 6 / max(abs(poles.real.max()), 1e-6 * np.abs(poles).max())
+    end = 6 / max(abs(poles.real.max()), 1e-6 * np.median(np.abs(poles)))
     turning = poles[poles.imag > np.abs(poles.real)]
     return min(end, 20 * np.pi / turning[np.argmax(turning.real)].imag) if len(turning) else end
 

@@ -29,7 +29,8 @@ def balance(model: StateSpace, gaps: Gaps = NO_GAPS) -> tuple[StateSpace, Array]
     Unstable states and those in the `gaps` come first, with the value ∞. Truncation is then
     `leading_states`.
     """
-    edge = -1e-12 * np.linalg.norm(model.A, 1)
+    # Rounding may have put a pole this far to the left of the axis.
+    edge = -1e-14 * np.linalg.norm(model.A, 1)
     T, U, count = scipy.linalg.schur(
         model.A, sort=lambda real, imag: real >= edge or gaps.hold(complex(real, imag))
     )

@@ -14,16 +14,24 @@ from stillwake.control.riccati.dense import solve_small_riccati
 from stillwake.control.riccati.solver import solve_riccati
 from stillwake.control.synthesis.margins import disk_margins
 from stillwake.core.blocks import inner
+from stillwake.core.eigen.rates import Rates, system_rates
+from stillwake.core.orthogonalisation import InnerProduct
 from stillwake.core.runtime.errors import ComputationError
-from stillwake.core.runtime.parallel import Array, ComplexArray, on_root, total
+from stillwake.core.runtime.parallel import Array, ComplexArray, on_root
 from stillwake.core.runtime.progress import Progress
-from stillwake.core.sparse import multiply
 from stillwake.core.system import System
+from stillwake.reduction.inverted import inverted_projection
+from stillwake.reduction.statespace import StateSpace
 from stillwake.reduction.truncation import balancing
 
 _TOLERANCE, _SMALL_ACCURACY = 1e-6, 1e-7
 # The model keeps the LQG-balanced states above this share of the largest, or of 1.
 _FLOOR = 1e-4
+# Columns of Z that add less than this to the others are left out.
+_DEPENDENT = 1e-10
+# A stiff system is matched this far above the rates that matter. Modes that are so many times
+# faster again follow the input at once: a controller cannot tell the difference.
+_ABOVE_RATES, _INSTANT = 10, 1e3
 
 
 class Layout(NamedTuple):
@@ -70,6 +78,24 @@ class Sites:
         return mixing
 
 
+def _projected(sites: Sites, Z: Array, moving: str, rates: Rates) -> StateSpace:
+    """On the span of Z: from all inputs to all outputs, and then the objectives."""
+    comm = sites.system.comm
+    C = np.vstack([sites.system.C, sites.objectives])
+    D = np.pad(sites.system.D, ((0, len(sites.objectives)), (0, 0)))
+    system = replace(sites.system, C=C, D=D)
+    product = InnerProduct(comm, system)
+    V = product.orthonormal(product.normalised(Z), noise=_DEPENDENT).X
+    if not rates.stiff:
+        A = inner(comm, V, system.apply(V))
+        return StateSpace(A, inner(comm, V, system.B), inner(comm, C.T, V), D)
+    anchor = _ABOVE_RATES * float(sites.rates.max())
+    if moving == "sensors":
+        return inverted_projection(system, V, anchor, _INSTANT)
+    dual = inverted_projection(system.dual, V, anchor, _INSTANT)
+    return StateSpace(dual.A.T, dual.C.T, dual.B.T, dual.D.T)
+
+
 class SiteModel:
     """A model that holds for one family of a layout's devices, and for all sites of the other.
 
@@ -86,11 +112,12 @@ class SiteModel:
         if moving == "sensors":
             plant = replace(system.dual, B=C.T, C=B.T, D=plant.D.T)
         Z = solve_riccati(plant, tolerance=_TOLERANCE, progress=progress).Z
-        # The columns of Z are orthogonal under M.
-        V = Z / np.sqrt(total(system.comm, np.sum(Z * multiply(system.M, Z), axis=0)))
-        A, B_all = inner(system.comm, V, system.apply(V)), inner(system.comm, V, system.B)
-        C_all, Cz = (inner(system.comm, ports.T, V) for ports in (system.C, sites.objectives))
-        b, c = inner(system.comm, V, B), inner(system.comm, C.T, V)
+        every = _projected(sites, Z, moving, system_rates(plant.dual))
+        A, B_all = every.A, every.B
+        C_all, Cz = np.vsplit(every.C, [system.outputs])
+        self._D = every.D[: system.outputs]
+        b = B_all @ sites.mixing(layout.actuators)
+        c = np.vstack([Cz, C_all[list(layout.sensors)] / np.sqrt(sites.sensor_weight)[:, None]])
         if moving == "sensors":
             c = np.vstack([c, C_all * math.sqrt(len(layout.sensors) / len(C_all))])
         else:
@@ -133,9 +160,7 @@ class SiteModel:
         m, s = len(K), 1j * self._omega[:, None, None]
         both = self._response(np.vstack([K, C]), np.hstack([B, L]))
         lagging = 1 / (1 + s * sites.lags)
-        feedthrough = sites.system.D[rows] @ mixing + s * (
-            sites.E[rows] @ mixing * (sites.lags > 0)
-        )
+        feedthrough = self._D[rows] @ mixing + s * (sites.E[rows] @ mixing * (sites.lags > 0))
         F, loop = (both[:, m:, :m] + feedthrough) * lagging, both[:, :m, :m] + gain[:, order:]
         filtered = both[:, :m, m:] @ np.linalg.solve(np.eye(len(C)) + both[:, m:, m:], F)
         S = np.eye(m) - np.linalg.solve(np.eye(m) + loop * lagging, filtered)
@@ -164,7 +189,9 @@ class SiteModel:
         factors = []
         for Y in (self._solve(A.T, B, C.T), self._solve(A, C.T, B)):
             if Y is None:
-                raise ComputationError("The small model of the sites cannot be stabilised.")
+                raise ComputationError(
+                    "The Riccati equation of the sites' small model did not converge."
+                )
             squares, directions = np.linalg.eigh(Y)
             factors.append(directions * np.sqrt(squares.clip(min=0)))
         values, U, V = balancing(factors[0].T @ factors[1])

@@ -1,4 +1,6 @@
-"""How well the cost sees each unstable mode, and the inputs reach it: why a design fails."""
+"""The observability and the controllability of each unstable mode: why a design fails."""
+
+from contextlib import closing
 
 import numpy as np
 
@@ -8,6 +10,7 @@ from stillwake.core.eigen.eigenspaces import groups_of
 from stillwake.core.eigen.spectrum import Spectrum, left_modes
 from stillwake.core.runtime.errors import ComputationError
 from stillwake.core.runtime.parallel import Array, ComplexArray
+from stillwake.core.solvers.shifted import ShiftedSolver
 from stillwake.core.sparse import multiply
 from stillwake.core.system import System
 
@@ -16,6 +19,8 @@ from stillwake.core.system import System
 _HIDDEN, _FAINT, _WEAK = 1e-9, 1e-5, 1e-3
 # Well-posed equations are solved at least this closely.
 _USUAL_FLOOR = 1e-11
+# A filter with its corner this far above the unstable modes passes them all alike.
+_ABOVE_MODES = 100
 
 
 class GrowingModes:
@@ -35,8 +40,8 @@ class GrowingModes:
         self._sensed = self._weighed = self._reached = np.ones(len(spaces))
         if len(values):
             modes = [spectrum.modes[:, spectrum.unstable][:, space] for space in spaces]
-            self._sensed = _cosines(plant, plant.C.T, modes)
-            self._weighed = _cosines(plant, weighted.C.T, modes)
+            self._sensed = _best_cosines(plant.dual, plant.C.T, modes, self._values)
+            self._weighed = _best_cosines(plant.dual, weighted.C.T, modes, self._values)
             if spectrum.adjoint is None:
                 left = left_modes(weighted, list(values))
                 found, W = left.eigenvalues, left.modes
@@ -44,7 +49,7 @@ class GrowingModes:
                 found, W = spectrum.eigenvalues[spectrum.foremost], spectrum.adjoint
             nearest = np.abs(found - self._values[:, None]).argsort(axis=1)
             adjoints = [W[:, row[:count]] for row, count in zip(nearest, self._counts, strict=True)]
-            self._reached = _cosines(plant, plant.B, adjoints)
+            self._reached = _best_cosines(plant, plant.B, adjoints, self._values)
 
     def refuse_hidden(self) -> None:
         unweighed, output = self._weighed <= _HIDDEN, self._output
@@ -79,11 +84,11 @@ class GrowingModes:
 
     def cause_of_miss(self, miss: MissedToleranceError) -> ComputationError:
         from_rounding = miss.floor > _USUAL_FLOOR
-        for cause, mend in (self._weakest(_WEAK if from_rounding else _FAINT), self._repeated()):
+        for cause, fix in (self._weakest(_WEAK if from_rounding else _FAINT), self._repeated()):
             if cause:
                 if _USUAL_FLOOR < miss.floor < 1e-4:
-                    mend += f", or accept a tolerance above {miss.floor:.0e}"
-                return ComputationError(f"{cause} {miss.finding} {mend}.")
+                    fix += f", or accept a tolerance above {miss.floor:.0e}"
+                return ComputationError(f"{cause} {miss.finding} {fix}.")
         if miss.floor == np.inf and len(self._values):
             return ComputationError(
                 f"{miss} The unstable modes are {_listed(self._values)}; a repeated one needs an "
@@ -94,11 +99,9 @@ class GrowingModes:
     def cause_of_growth(self, value: complex) -> ComputationError:
         """For an eigenvalue that is unstable in the closed loop."""
         finding = f"The gain does not stabilise the system: {_listed([value])} stays unstable."
-        for cause, mend in (self._weakest(_WEAK), self._repeated()):
+        for cause, fix in (self._weakest(_WEAK), self._repeated()):
             if cause:
-                return ComputationError(
-                    f"{cause} {finding} {mend}, or ask for a smaller tolerance."
-                )
+                return ComputationError(f"{cause} {finding} {fix}, or ask for a smaller tolerance.")
         return ComputationError(
             f"{finding} The {self._output}s hardly see that mode, or the inputs hardly reach it. "
             "Move or add some, or ask for a smaller tolerance."
@@ -109,7 +112,7 @@ class GrowingModes:
         return f"Move or add {'an' if self._output[0] in 'aeiou' else 'a'} {self._output}"
 
     def _weakest(self, limit: float) -> tuple[str, str]:
-        """The cause and the mend, if a cosine is below the limit."""
+        """The cause and the fix, if a cosine is below the limit."""
         table = np.array([self._reached, self._weighed])
         if not table.min(initial=1.0) < limit:
             return "", ""
@@ -133,6 +136,20 @@ class GrowingModes:
             f"The unstable eigenvalue {value} is there {counts.max()} times.",
             f"Use at least as many independent actuators, and as many {self._output}s",
         )
+
+
+def _best_cosines(
+    system: System, ports: Array, spaces: list[ComplexArray], values: ComplexArray
+) -> Array:
+    """A port may be huge in fast states, which hides nothing. A low-pass filter takes those out."""
+    cosines = _cosines(system, ports, spaces)
+    if cosines.min() < _WEAK and ports.shape[1] and values.any():
+        corner = _ABOVE_MODES * float(np.abs(values).max())
+        with closing(ShiftedSolver(system)) as solver:
+            solver.factor_near(corner, 0.1 * corner)
+            filtered = multiply(system.M, solver.solve(ports))
+        cosines = np.maximum(cosines, _cosines(system, filtered, spaces))
+    return cosines
 
 
 def _cosines(system: System, ports: Array, spaces: list[ComplexArray]) -> Array:

@@ -9,8 +9,10 @@ Both multiply by A, which a stiff system does not bear: see `stiff`.
 
 import math
 import time
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal, NamedTuple
 
 from stillwake.control.riccati.convergence import Check, Convergence, MissedToleranceError, Pace
@@ -18,7 +20,7 @@ from stillwake.control.riccati.cost import UnitCost, Weight, unit_cost
 from stillwake.control.riccati.galerkin import GalerkinEquation
 from stillwake.control.riccati.stiff import StiffEquation
 from stillwake.core.blocks import combine, inner
-from stillwake.core.eigen.rates import system_rates
+from stillwake.core.eigen.rates import Rates, system_rates
 from stillwake.core.runtime.errors import ComputationError, InputError
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.progress import Progress, silent
@@ -120,21 +122,17 @@ def minimise(
     """`solve_riccati`, once its options are checked."""
     started = time.perf_counter()
     system = cost.system
+    iterate = partial(_iterate, tolerance=tolerance, max_dimension=max_dimension, progress=progress)
     used: str = method
-    if system.outputs:
-        rates = system_rates(system.dual)
-        equation: GalerkinEquation | StiffEquation
-        if rates.stiff:
-            equation = StiffEquation(system, rates, tolerance)
-            pace = METHODS["rational"][1]
-            used = SHIFT_INVERT
-        else:
-            kind, pace = METHODS[method]
-            equation = GalerkinEquation(system, kind(system.dual))
-        with closing(equation.space):
-            solved = _iterate(equation, pace, tolerance, max_dimension, progress)
-    else:  # the cross term cancels Q, and X = 0 is exact
+    if not system.outputs:  # the cross term cancels Q, and X = 0 is exact
         solved = _Solved(system.B[:, :0], 0.0, 0.0, (Check(0, 0.0),))
+    elif (rates := system_rates(system.dual)).stiff:
+        used = SHIFT_INVERT
+        solved = _solve_stiff(system, rates, tolerance, iterate)
+    else:
+        kind, pace = METHODS[method]
+        with closing(kind(system.dual)) as space:
+            solved = iterate(GalerkinEquation(system, space), pace)
     Z, residual, gain_error, history = solved
     K = multiply(system.M, combine(Z, inner(system.comm, Z, system.B @ cost.input_scale.T))).T
     if cost.direct is not None:
@@ -149,6 +147,19 @@ class _Solved(NamedTuple):
     residual: float
     gain_error: float
     history: tuple[Check, ...]
+
+
+def _solve_stiff(
+    system: System, rates: Rates, tolerance: float, iterate: Callable[..., _Solved]
+) -> _Solved:
+    equation = StiffEquation(system, rates, tolerance)
+    try:
+        with closing(equation.space):
+            return iterate(equation, METHODS["rational"][1])
+    except MissedToleranceError as miss:
+        if not miss.floor or (better := equation.better_rates()) is None:
+            raise
+    return _solve_stiff(system, better, tolerance, iterate)
 
 
 def _iterate(

@@ -22,6 +22,8 @@ from stillwake.reduction.statespace import StateSpace
 
 # The filter's corner, in rates of the gain. It leaves what the gain does within a few percent.
 _CORNER = 10
+# The anchor of the space is best near the corner, and this far above the own rate.
+_FAR_ABOVE = 100
 # V holds fast states that it should not, if they alone make VᵀB this much larger than S V does.
 _POLLUTED = 1e3
 # Frequencies at which the next pole is sought. It only has to be of the right size.
@@ -40,6 +42,7 @@ class StiffEquation:
 
     def __init__(self, system: System, rates: Rates, tolerance: float) -> None:
         self.system = system
+        self._fastest = rates.fastest
         remainder, self._fast = swept(system, anchor_of(rates), rates.fastest, tolerance)
         self.space = InvertedArnoldi(remainder.dual, rates)
         self._corner = self.space.anchor
@@ -74,6 +77,12 @@ class StiffEquation:
             return slow + combine(self._fast, inner(self.system.comm, self._fast, Q))
 
         return filtered_residual(self.system, times_solution, self._corner)
+
+    def better_rates(self) -> Rates | None:
+        """Those to try after a miss, if the gain has turned out to act far above the own rate."""
+        if self._corner <= _FAR_ABOVE * self.space.anchor:
+            return None
+        return Rates(self._corner / _FAR_ABOVE, self._fastest)
 
     def factor(self, L: Array) -> Array:
         return np.hstack([self._columns.combine(self._change @ L), self._fast])

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from stillwake.core.eigen.basics import Pairs, is_upper
+from stillwake.core.runtime.parallel import Array, ComplexArray
 from stillwake.core.solvers.shifted import ShiftedSolver
 from stillwake.core.sparse import multiply
 from stillwake.core.system import System, mass_roots
@@ -28,7 +29,7 @@ def all_pairs(system: System, solver: ShiftedSolver, slowest: float, fastest: fl
         # The odd factor keeps the shift off an unstable real eigenvalue.
         shift = solver.factor_near(1.1 * shift, 0.1 * shift)
         inverse = rows.gather(roots * solver.solve(loads))
-        theta, vectors = system.comm.bcast(scipy.linalg.eig(inverse) if len(inverse) else None)
+        theta, vectors = system.comm.bcast(_eig(inverse) if len(inverse) else None)
         with np.errstate(all="ignore"):
             values = shift - 1 / theta
         # The last ones are infinite, and belong to the constraint.
@@ -38,3 +39,10 @@ def all_pairs(system: System, solver: ShiftedSolver, slowest: float, fastest: fl
         pairs += [(complex(values[k]), vectors[rows.ids, k] / roots[:, 0]) for k in rest]
         shift *= _REACH**2
     return [(value, mode) for value, mode in pairs if is_upper(np.array(value))]
+
+
+def _eig(inverse: Array) -> tuple[ComplexArray, ComplexArray]:
+    """LAPACK's balancing leaves noise in the fast states of a mode. One product takes it out."""
+    theta, vectors = scipy.linalg.eig(inverse)
+    images = inverse @ vectors
+    return theta, np.where(images.any(axis=0), images, vectors)

@@ -70,15 +70,17 @@ def system_rates(system: System) -> Rates:
     rates = np.sort(rates[gains >= _SIGNIFICANT * min(gains.max(initial=0.0), 1.0)])
     if not len(rates):
         return Rates(shift / _BESIDE_ZERO or fastest, fastest)
-    # Only the slower half of the Ritz values is near any eigenvalue.
-    return Rates(float(min(rates[(len(rates) - 1) // 4], _REACH * rates[0])), fastest)
+    # Unless the Krylov space is complete, only the slower half of its Ritz values is near any mode.
+    converged = rates if len(modes.rates) == system.order else rates[: (len(rates) + 1) // 2]
+    typical = converged[(len(converged) - 1) // 2]
+    return Rates(float(min(typical, _REACH * rates[0])), fastest)
 
 
 def looks_ordinary(system: System) -> bool:
     """Whether the system is large, and nothing in its rows hints at stiffness."""
     if system.velocity.size <= _LARGE:
         return False
-    slowest, fastest = _row_rates(system)
+    slowest, fastest = row_rates(system)
     return fastest <= _ORDINARY_SPREAD * slowest
 
 
@@ -100,10 +102,10 @@ def slowest_rate(system: System, solver: ShiftedSolver, fastest: float) -> float
 
 
 def _factor_at_zero(system: System, solver: ShiftedSolver, fastest: float) -> float:
-    return solver.factor_near(0.0, _BESIDE_ZERO * min(_row_rates(system)[0], fastest))
+    return solver.factor_near(0.0, _BESIDE_ZERO * min(row_rates(system)[0], fastest))
 
 
-def _row_rates(system: System) -> tuple[float, float]:
+def row_rates(system: System) -> tuple[float, float]:
     """The least that is not zero, and the greatest, of the sums Σ|A_ij| / √(M_ii M_jj)."""
     comm, roots = system.comm, mass_roots(system)[:, 0]
     sums = abs(own_rows(system.A)) @ (1 / concatenated(comm, roots)) / roots

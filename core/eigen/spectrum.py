@@ -188,20 +188,36 @@ def _normalised(system: System, found: Pairs, count: int, zero: float) -> Spectr
 
 
 def _onto_the_axis(system: System, pairs: Pairs, zero: float) -> Pairs:
-    """Rounding puts a pole that is on the axis to either side of it, by about ε |v|ᵀ|A| |v|.
+    """Rounding puts a pole that is on the axis to either side of it, by about ε |w|ᵀ|A| |v|.
 
-    That is a mode's own measure: thin cells or fast states that it leaves at rest do not count.
+    That is a mode's own measure: thin cells that it leaves at rest do not count. The mode v stands
+    in for the left one w. If that raises doubt, a low-pass filter takes out the fast states that
+    only follow v.
     """
     comm = system.comm
     magnitudes = abs(own_rows(system.A))
     masses = mass_roots(system)[:, 0] ** 2
+
+    def is_doubtful(value: complex, v: ComplexArray, w: ComplexArray) -> bool:
+        sizes = [np.abs(w) @ (magnitudes @ concatenated(comm, np.abs(v))), masses @ np.abs(v * w)]
+        size, square = total(comm, sizes)
+        return bool(abs(value.real) * square <= _ROUNDING * size)
+
     placed = []
     for value, mode in pairs:
-        v = np.abs(mode)
-        size, square = total(comm, [v @ (magnitudes @ concatenated(comm, v)), masses @ v**2])
-        doubtful = abs(value.real) <= max(zero, _ROUNDING * size / square)
+        doubtful = abs(value.real) <= zero
+        if not doubtful and is_doubtful(value, mode, mode):
+            corner = max(10 * abs(value), zero / _ROUNDING)
+            doubtful = is_doubtful(value, mode, _low_passed(system.dual, mode, corner))
         placed.append((1j * value.imag if doubtful else value, mode))
     return placed
+
+
+def _low_passed(system: System, mode: ComplexArray, corner: float) -> ComplexArray:
+    with closing(ShiftedSolver(system)) as solver:
+        solver.factor_near(corner, 0.1 * corner)
+        parts = solver.solve(multiply(system.M, np.column_stack([mode.real, mode.imag])))
+    return parts[:, 0] + 1j * parts[:, 1]
 
 
 def aligned(system: System, spectrum: Spectrum, probes: Array) -> Spectrum:

@@ -25,7 +25,7 @@ def split_pencil(
     if continuity[:, pressures].nnz:
         raise InputError(
             f"{reading}, but the pressure block of A is not zero. Stabilised and penalised "
-            "pressures are not supported; remove pinned pressures and Dirichlet unknowns."
+            "pressures are not supported; remove that block."
         )
     G = canonical(momentum[:, pressures])
     if G.nnz == 0 or not _same_columns_up_to_scale(G, continuity[:, velocities].T):

@@ -20,6 +20,13 @@ from stillwake.core.files.constraints import (
     given_constraints,
     split_pencil,
 )
+from stillwake.core.files.dirichlet import (
+    cut_off,
+    find_dirichlet,
+    growing_alone,
+    held_at_zero,
+    pinned_pressures,
+)
 from stillwake.core.files.formats.values import Array
 from stillwake.core.files.leftovers import (
     likely_constraint,
@@ -43,6 +50,7 @@ from stillwake.core.files.names import (
     naming,
     shape_text,
 )
+from stillwake.core.files.row_scaling import balancing, scaled_rows, symmetrising
 from stillwake.core.runtime.errors import InputError
 
 SYSTEM_ROLES = ["A", "M", "G", "J", "B", "C", "D", "Ts"]
@@ -56,7 +64,8 @@ class Matrices:
 
     G may have no columns. `is_velocity` marks the velocities among the unknowns as they were
     given. `weights` names the unused variables that look like those of a cost. `notes` says what
-    was interpreted or changed on the way.
+    was interpreted or changed on the way. The last `dirichlet` columns of G are no pressures: each
+    holds a Dirichlet unknown at zero.
     """
 
     M: sparse.csr_array
@@ -68,6 +77,7 @@ class Matrices:
     is_velocity: np.ndarray
     weights: tuple[str, ...]
     notes: tuple[str, ...]
+    dirichlet: int = 0
 
 
 def read_matrices(path: Path, names: Names | None = None) -> Matrices:
@@ -95,12 +105,28 @@ def recognise(arrays: Mapping[str, Any], names: Names | None = None) -> Matrices
     A = _system_matrix(variables)
     mass_name, M = _mass(variables, A, notes)
     _refuse_discrete(sample_time(variables, time_steps=not _is_surely_continuous(M, A)))
-    is_velocity = abs(M).sum(axis=0) + abs(M).sum(axis=1) > 0
-    B = _port(*variables.require("B", "input matrix"), "rows", is_velocity, notes)
-    C = _port(*variables.require("C", "output matrix"), "columns", is_velocity, notes)
-    D = _feedthrough(variables, (C.shape[0], B.shape[1]), notes)
+    has_mass = abs(M).sum(axis=0) + abs(M).sum(axis=1) > 0
+    input_name, B = _port(*variables.require("B", "input matrix"), "rows", has_mass, notes)
+    output_name, Ct = _port(*variables.require("C", "output matrix"), "columns", has_mass, notes)
+    D = _feedthrough(variables, (Ct.shape[1], B.shape[1]), notes)
 
-    constraints = given_constraints(variables, is_velocity, notes)
+    fixed = find_dirichlet(M, A, B, Ct.T, notes)
+    is_velocity = has_mass | (fixed & ~pinned_pressures(fixed, has_mass))
+    if fixed.any():
+        typical = np.median(M.diagonal()[has_mass & ~fixed])
+        M = cut_off(M, fixed, typical * is_velocity)
+        A = cut_off(A, fixed, np.zeros(len(fixed)))
+        B, Ct = (np.where(fixed[:, None], 0.0, ports) for ports in (B, Ct))
+    constraints = [
+        (name, scaled_rows(G, 1.0 * ~fixed[is_velocity]))
+        for name, G in given_constraints(variables, is_velocity, notes)
+    ]
+    # The G of the equations and that of the constraint would differ.
+    if not constraints and (factors := symmetrising(M)) is not None:
+        notes.append(f"The rows of all matrices were scaled so that {mass_name} is symmetric.")
+        M, A, B = scaled_rows(M, factors), scaled_rows(A, factors), factors[:, None] * B
+    B = _on_the_velocities(input_name, B, "rows", is_velocity)
+    C = np.ascontiguousarray(_on_the_velocities(output_name, Ct, "columns", is_velocity).T)
     if not is_velocity.all():
         M, A, G = split_pencil(mass_name, M, A, is_velocity, notes)
         constraints.insert(0, ("the pressure columns of A", G))
@@ -111,12 +137,21 @@ def recognise(arrays: Mapping[str, Any], names: Names | None = None) -> Matrices
         raise InputError(cause)
     M = _checked_mass(mass_name, M, notes)
     G = full_rank(agreed_constraint(constraints, M.shape[0], notes), M, notes)
+    if not G.shape[1] and (factors := balancing(M, A, B, C)) is not None:
+        notes.append(
+            "The states differ much in their units, so the rows of M, A and B were scaled. "
+            "Gains and modes are in your units."
+        )
+        M, A, B = scaled_rows(M, factors), scaled_rows(A, factors), factors[:, None] * B
+    held = fixed[is_velocity]
+    if held.any():
+        G = held_at_zero(G, held)
 
-    notes += _origin_notes(variables) + _dirichlet_notes(M, A, G, B)
+    notes += _origin_notes(variables) + growing_alone(M, A, G, B)
     weights = likely_weights(variables, B.shape[1], (len(C), len(B), len(is_velocity)))
     variables.used.update(weights)
     notes += unused_notes(variables)
-    return Matrices(M, A, G, B, C, D, is_velocity, tuple(weights), tuple(notes))
+    return Matrices(M, A, G, B, C, D, is_velocity, tuple(weights), tuple(notes), int(held.sum()))
 
 
 def _refuse_discrete(name: str | None) -> None:
@@ -160,20 +195,6 @@ def _origin_notes(variables: Variables) -> list[str]:
     if variables.struct and outside:
         notes.append(f"Taken from outside {variables.struct}: {listing(outside)}.")
     return notes
-
-
-def _dirichlet_notes(
-    M: sparse.csr_array, A: sparse.csr_array, G: sparse.csr_array, B: np.ndarray
-) -> list[str]:
-    """Finite-element codes keep Dirichlet unknowns, with 1 on the diagonal of M and A alike."""
-    alone = (np.diff(M.indptr) == 1) & (np.diff(A.indptr) == 1) & (np.diff(G.indptr) == 0)
-    rows = np.flatnonzero(alone & (A.diagonal() > 0) & ~B.any(axis=1))
-    note = (
-        f"Velocities {listing([str(row + 1) for row in rows])} (counting from 1) grow by "
-        "themselves, and no input acts on them. If they are Dirichlet unknowns, remove their rows "
-        "and columns from all matrices."
-    )
-    return [note] if rows.size else []
 
 
 def _is_pattern(stored: Any) -> bool:
@@ -252,10 +273,10 @@ def _checked_mass(name: str, M: sparse.csr_array, notes: list[str]) -> sparse.cs
 
 
 def _port(
-    name: str, given: Array, side: str, is_velocity: np.ndarray, notes: list[str]
-) -> np.ndarray:
-    """B, whose `side` "rows" run over the unknowns, or C, whose "columns" do."""
-    sizes = sorted({int(np.count_nonzero(is_velocity)), is_velocity.size})
+    name: str, given: Array, side: str, has_mass: np.ndarray, notes: list[str]
+) -> tuple[str, np.ndarray]:
+    """B, whose `side` "rows" run over the unknowns, or Cᵀ of a C whose "columns" do."""
+    sizes = sorted({int(np.count_nonzero(has_mass)), has_mass.size})
     port = given if side == "rows" else given.T
     if port.shape[0] not in sizes:
         port = port.T
@@ -266,19 +287,24 @@ def _port(
             )
         if port.shape[1] > 1:
             notes.append(f"{name} was {shape_text(given)} and has been transposed.")
-    port = dense(name, port)
+    whole = np.zeros((has_mass.size, port.shape[1]))
+    whole[has_mass if port.shape[0] < has_mass.size else slice(None)] = dense(name, port)
+    return name, whole
+
+
+def _on_the_velocities(
+    name: str, port: np.ndarray, side: str, is_velocity: np.ndarray
+) -> np.ndarray:
     role = "input" if side == "rows" else "output"
-    if port.shape[0] != sizes[0]:
-        # Each input and output has its own units.
-        if np.any(abs(port[~is_velocity]) > _ROUNDING * abs(port).max(axis=0)):
-            raise InputError(
-                f"{name} is not zero in its pressure {side}, and an {role} on the pressure is "
-                f"not supported. Eliminate the pressure from that {role}, or remove it."
-            )
-        port = port[is_velocity]
-    if not port.any():
+    # Each input and output has its own units.
+    if np.any(abs(port[~is_velocity]) > _ROUNDING * abs(port).max(axis=0)):
+        raise InputError(
+            f"{name} is not zero in its pressure {side}, and an {role} on the pressure is "
+            f"not supported. Eliminate the pressure from that {role}, or remove it."
+        )
+    if not port[is_velocity].any():
         raise InputError(f"{name} is all zero, so the system has no {role}. Check its assembly.")
-    return np.ascontiguousarray(port if side == "rows" else port.T)
+    return port[is_velocity]
 
 
 def _feedthrough(variables: Variables, shape: tuple[int, int], notes: list[str]) -> np.ndarray:

@@ -27,6 +27,10 @@ from stillwake.store.gains import gain_files, read_carried_gain
 from stillwake.store.results import pairs
 
 _DECIDING = ("method", "tolerance", "input_weight", "output_weight", "weights")
+STIFF_NOTE = (
+    "The system is stiff, as thin cells make it. So shifted solves alone took the place of the "
+    "method that was asked for, and the residual is seen through a low-pass filter."
+)
 
 
 class GainStage(Stage[FlowRun, Array]):
@@ -115,6 +119,8 @@ def _designed(run: FlowRun, progress: Progress) -> tuple[Array, Record]:
     )
     if plant.delay:
         regulator = delayed_regulator(plant, regulator, progress)
+    if regulator.riccati.method != options.method:
+        run.monitor.say(f"note: {STIFF_NOTE}")
     record = gain_record(system, regulator, run.folder.path)
     if case.objectives:
         C = system.velocity.gather(system.C.T).T
@@ -172,6 +178,7 @@ def gain_record(system: System, regulator: Regulator, folder: Path) -> Record:
         "riccati": {
             "method": riccati.method,
             "residual": riccati.residual,
+            "gain_error": riccati.gain_error,
             "dimension": riccati.dimension,
             "rank": riccati.Z.shape[1],
             "gain_norm": float(np.linalg.norm(K)),

@@ -18,6 +18,7 @@ from stillwake.flow.devices.sensors import ForceSensor, Sensor
 from stillwake.flow.domain import Domain
 from stillwake.mesh.boundaries.naming import box_slack, in_box, inside_box
 from stillwake.mesh.boundaries.sides import Side, joined
+from stillwake.store.stiffness import outdated_on_thin_cells
 
 _ROUND_OFF = 1e-9
 _HOLDING_FORCES = (
@@ -83,7 +84,7 @@ def outdated_records(case: Case, flow: MeshedFlow, instruments: Instruments) -> 
         records.append("linearize")
     if force_corrections(domain, case.objectives, instruments.objectives):
         records.append("gain")
-    outdated = dict.fromkeys(records, _WRONG_FORCES)
+    outdated = outdated_on_thin_cells(flow, case.reynolds) | dict.fromkeys(records, _WRONG_FORCES)
     if flow.has_inner_walls:
         outdated["steady"] = "let the flow pass through walls that have cells on both sides"
     elif _box_took_thin_facets(domain):

@@ -14,12 +14,15 @@ from typing import BinaryIO
 import numpy as np
 from scipy import sparse
 
+from stillwake.core.files.formats.petsc_precision import looks_complex_single
 from stillwake.core.files.formats.values import Array, require_room
+from stillwake.core.runtime.errors import InputError
 
 _MATRIX, _VECTOR = 1211216, 1211214
 # PETSc's other objects, such as index sets, have ids between these.
 _CLASS_IDS = range(1211211, 1211230)
 _DENSE = -1
+_DOUBLE = "-precision double"
 
 
 def is_petsc_binary(head: bytes) -> bool:
@@ -31,12 +34,22 @@ def read_petsc_binary(path: Path) -> list[Array]:
     # The file does not say what its values are. Only the right type ends where the file does.
     # Single precision is not tried, for a file that was cut short could pass for it.
     try:
-        return _objects(path, ">f8")
+        objects = _objects(path, ">f8")
     except ValueError as fault:
         try:
             return _objects(path, ">c16")
         except ValueError:
             raise fault from None
+    values = [part.data if sparse.issparse(part) else np.ravel(part) for part in objects]
+    info = path.with_name(path.name + ".info")
+    said = info.is_file() and _DOUBLE.encode() in info.read_bytes()
+    if not said and looks_complex_single(np.concatenate(values)):
+        raise InputError(
+            f"{path} seems to hold complex numbers in single precision, which are not supported. "
+            "Write it with a PETSc in double precision. If it does hold real doubles, put the "
+            f"line '{_DOUBLE}' in {info.name}."
+        )
+    return objects
 
 
 class _Reader:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from stillwake.core.eigen.rates import operator_size
+from stillwake.core.eigen.rates import system_rates
 from stillwake.core.eigen.spectrum import rightmost
 from stillwake.core.eigen.wrong_sign import suspecting_the_sign
 from stillwake.core.files.gains import read_gain
@@ -11,7 +11,7 @@ from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import on_root_only
 from stillwake.core.runtime.progress import Progress
 from stillwake.core.system import System
-from stillwake.reduction.marginal import marginal_poles
+from stillwake.reduction.marginal import marginal_poles, rounded_size
 from stillwake.reduction.reduce import check_reduction_options
 from stillwake.stages.matrices.run import MatrixRun, MatrixStage
 from stillwake.stages.reduce import ReduceStage, reduction_record
@@ -50,7 +50,8 @@ class MatrixReduceStage(MatrixStage):
         system = run.shared(self._loop)
         with suspecting_the_sign(system):
             spectrum = rightmost(system, progress=progress)
-        if len(poles := marginal_poles(spectrum.eigenvalues, operator_size(system))):
+        size = rounded_size(system, system_rates(system))
+        if len(poles := marginal_poles(spectrum.eigenvalues, size)):
             places = listing(list(dict.fromkeys(f"{pole.imag:.4g}" for pole in poles)))
             run.note(
                 [

@@ -12,6 +12,7 @@ from stillwake.core.solvers.choice import Direct, SolverChoice, choice_for
 from stillwake.stages.runner import Monitor, Run, Stage
 from stillwake.store.fingerprints import file_fingerprint, fingerprint
 from stillwake.store.folder import RunFolder
+from stillwake.store.stiffness import outdated_matrix_records
 
 
 class MatrixRun(Run):
@@ -44,9 +45,10 @@ class MatrixRun(Run):
         matrices = on_root_only(self.comm, lambda: read_matrices(path, names))
         self.system = scatter_system(self.comm, matrices)
         self.solver_choice.direct = direct
-        self.is_velocity, self.stored_weights = self.comm.bcast(
-            matrices and (matrices.is_velocity, matrices.weights)
+        self.is_velocity, self.stored_weights, self._dirichlet = self.comm.bcast(
+            matrices and (matrices.is_velocity, matrices.weights, matrices.dirichlet)
         )
+        folder.outdated = outdated_matrix_records(self.system, self._dirichlet)
         self.note(self.system.notes)
         self.content = self.content_of(path, SYSTEM_ROLES)
 
@@ -60,7 +62,8 @@ class MatrixRun(Run):
 
     def heading(self) -> dict[str, Any]:
         system = self.system
-        counts = (system.velocity.size, system.pressure.size, system.inputs, system.outputs)
+        pressures = system.pressure.size - self._dirichlet
+        counts = (system.velocity.size, pressures, system.inputs, system.outputs)
         sizes = dict(zip(("velocity", "pressure", "inputs", "outputs"), counts, strict=True))
         return {"name": self.path.name, "sizes": sizes}
 

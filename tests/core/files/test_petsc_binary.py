@@ -114,3 +114,48 @@ def test_damaged_headers(tmp_path, integers, cause):
     np.array(integers, ">i8").tofile(tmp_path / "A.dat")
     with pytest.raises(InputError, match=cause):
         read_arrays(tmp_path / "A.dat")
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        [4.0],
+        [4.0, -1.0],
+        [0.1, 1 / 3],
+        [4 + 1j, -1 - 0.5j],
+        [-2048.0, 1024.0],
+        np.exp(1j * np.arange(20)),
+    ],
+)
+@pytest.mark.parametrize("index", [">i4", ">i8"])
+def test_complex_single_precision_is_refused_by_name(tmp_path, values, index):
+    path = tmp_path / "B.dat"
+    path.write_bytes(
+        np.array([1211214, len(values)], index).tobytes() + np.array(values, ">c8").tobytes()
+    )
+    with pytest.raises(InputError, match="complex numbers in single precision"):
+        read_arrays(path)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        [4.0, -1.0],
+        [-512.0, 256.0],
+        [1 / 64, 0.5],
+        [0.3],
+        [1025.0**2],
+        np.float32([0.1, 0.7, 1 / 3]),
+    ],
+)
+def test_round_doubles_stay_doubles(tmp_path, values):
+    values = np.array(values, float)
+    np.testing.assert_array_equal(read_arrays(dump(tmp_path / "B.dat", values))["B"], values)
+
+
+def test_doubles_that_look_like_singles_can_be_declared(tmp_path):
+    path = dump(tmp_path / "B.dat", np.array([512.0]))
+    with pytest.raises(InputError, match="'-precision double' in B.dat.info"):
+        read_arrays(path)
+    (tmp_path / "B.dat.info").write_text("-precision double\n")
+    assert read_arrays(path)["B"] == 512

@@ -1,0 +1,33 @@
+"""Which records of a stiff system are wrong if an earlier release wrote them."""
+
+import numpy as np
+
+from stillwake.case.meshed_flow import MeshedFlow
+from stillwake.core.eigen.rates import row_rates
+from stillwake.core.runtime.parallel import on_root
+from stillwake.core.system import System
+
+# Those releases searched for no rate below 1e-8 of the fastest.
+_BLIND = 1e7
+# The fastest rate of P2 elements, in units of the viscosity over the thinnest cell's square.
+_P2_RATE = 30
+_CAUSE = "could not see the slow modes of a stiff system"
+
+
+def outdated_matrix_records(system: System, dirichlet: int) -> dict[str, str]:
+    if dirichlet:
+        return dict.fromkeys(("gain", "reduce"), "took Dirichlet unknowns for states")
+    slowest, fastest = row_rates(system)
+    return dict.fromkeys(("gain", "reduce"), _CAUSE) if fastest > _BLIND * slowest else {}
+
+
+def outdated_on_thin_cells(flow: MeshedFlow, reynolds: float) -> dict[str, str]:
+    def fastest_rate() -> float:
+        assert flow.mesh is not None
+        corners = flow.mesh.points[flow.mesh.corners]
+        inverse_heights = np.linalg.inv(corners[:, 1:] - corners[:, :1])
+        return _P2_RATE * float(np.abs(inverse_heights).max()) ** 2 / reynolds
+
+    if on_root(flow.domain.comm, fastest_rate) <= _BLIND:
+        return {}
+    return dict.fromkeys(("spectrum", "gain", "reduce"), _CAUSE)

@@ -1,0 +1,95 @@
+"""Dirichlet unknowns that were left in a flow's matrices, and states that only look like them."""
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.linalg
+from commands import stillwake, summary
+from dense_reference import Dense, random_matrices, relative
+from hostile_twins import answers, removed, rod, with_ends, with_fast_states
+
+import stillwake as sw
+
+FREE = random_matrices(3, n=20, constraints=4) | {"D": np.zeros((3, 2))}
+WALL = np.array([0, 7, 8, 22])
+INSIDE = np.setdiff1d(np.arange(24), WALL)
+
+
+def with_walls(penalty, mass=None):
+    """The free system among four more velocities, which are coupled to all of it."""
+    whole = random_matrices(4, n=24, constraints=4)
+    for name in "MA":
+        whole[name][np.ix_(INSIDE, INSIDE)] = FREE[name]
+    whole["G"][INSIDE], whole["B"][INSIDE], whole["C"][:, INSIDE] = (FREE[name] for name in "GBC")
+    if penalty == 1:
+        whole["A"][WALL] = whole["M"][WALL] = whole["B"][WALL] = whole["G"][WALL] = 0
+    whole["A"][WALL, WALL] = penalty
+    if mass is not None:
+        whole["M"][WALL, WALL] = mass
+    return whole | {"D": FREE["D"]}
+
+
+def as_pencil(matrices, pinned=False):
+    """With `pinned`, a first pressure whose row is one of the identity."""
+    M, A, G, B, C = (matrices[name] for name in "MAGBC")
+    if pinned:
+        G = np.column_stack([G.sum(axis=1), G])
+    count = G.shape[1]
+    A = np.block([[A, G], [G.T, np.zeros((count, count))]])
+    if pinned:
+        A[len(M)] = np.eye(len(A))[len(M)]
+    E = scipy.linalg.block_diag(M, np.zeros((count, count)))
+    return {
+        "E": E,
+        "A": A,
+        "B": np.pad(B, ((0, count), (0, 0))),
+        "C": np.pad(C, ((0, 0), (0, count))),
+    }
+
+
+@pytest.mark.parametrize(("penalty", "mass"), [(-1e30, None), (1e10, 1e10), (1, 1), (1, 0)])
+@pytest.mark.parametrize("form", ["blocks", "pencil", "pinned"])
+def test_a_flow_gets_the_gain_of_its_free_velocities(penalty, mass, form):
+    matrices = with_walls(penalty, mass)
+    system = sw.load_system(matrices if form == "blocks" else as_pencil(matrices, form == "pinned"))
+    K = sw.stabilize(system).riccati.K
+    assert "Dirichlet unknowns" in " ".join(system.notes)
+    assert K.shape == (2, 24) and not K[:, WALL].any()
+    assert relative(K[:, INSIDE], Dense(FREE).gain()) < 1e-7
+
+
+def test_a_fast_actuator_stays():
+    twin = with_fast_states(removed(rod(31)), np.array([1e12]))
+    assert "Dirichlet" not in " ".join(sw.load_system(twin.matrices).notes)
+
+
+def test_an_input_through_a_penalty_stays():
+    twin = with_ends(rod(31), -1e30)
+    twin.B[0] = 1e30
+    assert "were removed: 31 " in sw.load_system(twin.matrices).notes[0]
+
+
+def test_an_unstable_mode_of_an_ordinary_equation_stays():
+    system = sw.load_system({"A": np.diag([1.0, -2.0]), "B": [[0], [1]], "C": [[1, 1]]})
+    with pytest.raises(sw.ComputationError, match="do not reach the unstable mode 1"):
+        sw.stabilize(system)
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("kind", ["penalty", "fast"])
+def test_the_commands_give_the_answers_of_the_plain_system(tmp_path, ranks, kind):
+    fast = with_fast_states(removed(rod(31)), np.array([1e9, 1e30]))
+    twin = with_ends(rod(31), -1e30) if kind == "penalty" else fast
+    scipy.io.savemat(file := tmp_path / "rod.mat", twin.matrices)
+    said = stillwake("lqr", file, "-o", tmp_path / "run", "-n", ranks)
+    assert ("Dirichlet" if kind == "penalty" else "The system is stiff") in said
+    K = scipy.io.loadmat(tmp_path / "run" / "gain.mat", spmatrix=False)["K"]
+    assert relative(twin.original_gain(K), answers(31).K) < 1e-6
+    stillwake("reduce", file, "-o", tmp_path / "run", "-n", ranks)
+    found = summary(tmp_path / "run")
+    assert found["sizes"]["pressure"] == 0 and found["riccati"]["gain_error"] < 1e-4
+    model = scipy.io.loadmat(tmp_path / "run" / "rom.mat", spmatrix=False)
+    error = (
+        sw.StateSpace(*(model[name] for name in "ABCD")).response(1.0) - answers(31).responses[2]
+    )
+    assert abs(error) <= 1.05 * found["reduction"]["error"]

@@ -6,7 +6,7 @@ What leaves the ramp is the *command*. A controller with anti-windup is told tha
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,6 +34,10 @@ class SignalChain:
     @property
     def sample_time(self) -> float:
         return self.steps_per_sample * self.dt
+
+    def at_step(self, dt: float) -> "SignalChain":
+        """With the same sample time, for a time step that divides it."""
+        return replace(self, dt=dt, steps_per_sample=round(self.sample_time / dt))
 
     def reading(self, t: float, y: Array) -> Array | None:
         """The sample for the step that ends at t, if one is due."""

@@ -28,12 +28,14 @@ if TYPE_CHECKING:
     from stillwake.flow.boundaries.conditions import Boundary
     from stillwake.flow.devices.actuators import ForceActuator, WallActuator
     from stillwake.flow.devices.sensors import FieldSensor
-    from stillwake.flow.stepper import Simulation
+    from stillwake.flow.stepper import Simulation, step_together
     from stillwake.gym.factory import environment
     from stillwake.reduction.frequency import frequency_response
     from stillwake.reduction.reduce import reduce_system
     from stillwake.reduction.statespace import StateSpace
     from stillwake.reduction.transient import step_response
+    from stillwake.rig.export import export
+    from stillwake.rig.verification import verify
     from stillwake.store.results import Result, SweepResult, load_result
     from stillwake.study import Study, place, run
     from stillwake.sweeps.sweep import sweep
@@ -51,13 +53,15 @@ _MODULES = {
     "flow.devices.actuators": "ForceActuator WallActuator",
     "flow.boundaries.conditions": "Boundary",
     "flow.devices.sensors": "FieldSensor",
-    "flow.stepper": "Simulation",
+    "flow.stepper": "Simulation step_together",
     "gym.factory": "environment",
     "core.files.systems": "load_system",
     "reduction.frequency": "frequency_response",
     "reduction.reduce": "reduce_system",
     "reduction.statespace": "StateSpace",
     "reduction.transient": "step_response",
+    "rig.export": "export",
+    "rig.verification": "verify",
     "store.results": "Result SweepResult load_result",
     "study": "Study place run",
     "sweeps.sweep": "sweep",
@@ -67,9 +71,10 @@ _HOMES = {name: module for module, names in _MODULES.items() for name in names.s
 __all__ = [
     "Boundary", "Case", "ComputationError", "Controller", "FieldSensor", "ForceActuator",
     "InputError", "Result", "Simulation", "StateSpace", "StillwakeError", "StoppedError", "Study",
-    "SweepResult", "System", "WallActuator", "design_controller", "environment",
+    "SweepResult", "System", "WallActuator", "design_controller", "environment", "export",
     "frequency_response", "load_case", "load_result", "load_system", "place", "reduce_system",
-    "rightmost", "run", "solve_riccati", "stabilize", "step_response", "sweep",
+    "rightmost", "run", "solve_riccati", "stabilize", "step_response", "step_together", "sweep",
+    "verify",
 ]  # fmt: skip
 
 # To unpickle a `Case` imports its module, and so starts MPI without passing `__getattr__`.

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Iterable, Mapping
 from importlib.metadata import version
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +31,7 @@ from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.matrices.run import MatrixRun
 from stillwake.stages.mesh import MESH
 from stillwake.stages.nonlinear.from_case import perturbed_flow, time_scales
-from stillwake.stages.nonlinear.shedding import shedding_flow
+from stillwake.stages.nonlinear.shedding import shedding_flows
 from stillwake.stages.nonlinear.simulate import SIMULATE
 from stillwake.stages.order import (
     FLOW_STAGES,
@@ -144,10 +145,28 @@ class Study:
             raise InputError("A flow starts from a disturbance or at a phase. Give one.")
         with self._run.open() as run:
             if phase is not None:
-                return shedding_flow(run, dt, phase)
+                return shedding_flows(run, dt, [phase])[0]
             scales = run.shared(time_scales)
             kick = scales.kick if disturbance is None else disturbance
             return perturbed_flow(run, dt or scales.dt, kick)
+
+    def simulations(self, phases: Iterable[float], *, dt: float | None = None) -> list[Simulation]:
+        """Several flows in developed shedding, which `step_together` advances by one solve.
+
+        Args:
+            phases: One for each flow, as for `simulation`.
+            dt: The time step; by default the case's.
+
+        Returns:
+            The flows at t = 0, in that order.
+        """
+        listed = list(phases) if isinstance(phases, Iterable) else []
+        if not listed or not all(isinstance(p, Real) and 0 <= p < math.inf for p in listed):
+            raise InputError(f"phases must list numbers from 0 up, such as [0, 0.5], not {phases}.")
+        if dt is not None and not 0 < dt < math.inf:
+            raise InputError(f"dt must be positive, not {dt}.")
+        with self._run.open() as run:
+            return shedding_flows(run, dt, listed)
 
     def _product[Product](self, stage: Stage[FlowRun, Product]) -> Product:
         with self._run.open([stage]) as run:

@@ -84,10 +84,7 @@ def choose_time_scales(
     steady_bifurcation = may_come_to_rest and not leading.imag and leading.real > 0
     dt = given.dt
     if dt is None:
-        space = linear.domain.space
-        share = _PERTURBATION_AT_REST if steady_bifurcation else _PERTURBATION
-        speed = share * top_speed(space, linear.steady.velocity)
-        stable = stable_time_step(space, speed, linear.steady.viscosity)
+        stable = cfl_step(linear, _PERTURBATION_AT_REST if steady_bifurcation else _PERTURBATION)
         # Two digits make the step the same on any number of ranks.
         dt = float(f"{min(stable, period / _STEPS_PER_PERIOD):.2g}")
     steps_per_sample = 1
@@ -110,6 +107,13 @@ def choose_time_scales(
         steady_bifurcation=steady_bifurcation,
         chose_dt=given.dt is None,
     )
+
+
+def cfl_step(linear: Linearization, share: float = _PERTURBATION) -> float:
+    """The time step that a perturbation with this share of the base flow's top speed allows."""
+    space = linear.domain.space
+    speed = share * top_speed(space, linear.steady.velocity)
+    return stable_time_step(space, speed, linear.steady.viscosity)
 
 
 def small_step_warning(space: TaylorHood, scales: TimeScales, given: Timing) -> str | None:

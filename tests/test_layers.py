@@ -13,7 +13,7 @@ import stillwake
 
 CORE = {"core.runtime", "core", "core.solvers", "core.eigen", "core.files"}
 NUMERICS = CORE | {"mesh", "flow", "reduction", "control", "simulation"}
-PIPELINE = {"case", "store", "stages", "reporting", "study", "sweeps", "gym", "cli"}
+PIPELINE = {"case", "store", "stages", "reporting", "study", "sweeps", "gym", "rig", "cli"}
 MAY_IMPORT = {
     "core.runtime": set(),
     "core": {"core.runtime"},
@@ -32,6 +32,7 @@ MAY_IMPORT = {
     "study": NUMERICS | {"case", "store", "stages", "reporting"},
     "sweeps": NUMERICS | {"case", "store", "stages", "reporting", "study"},
     "gym": NUMERICS | {"case", "store", "stages", "reporting", "study"},
+    "rig": NUMERICS | {"case", "store", "stages", "reporting", "sweeps"},
     "cli": NUMERICS | PIPELINE | {""},
     "": NUMERICS | PIPELINE - {"cli"},
     "__main__": {"cli"},

@@ -80,6 +80,7 @@ class BalancedDesign:
 
     Candidates are tried on `plant`: the model, with a more accurate delay if there is one.
     `input_error` is the variance that the filter's error leaves in each input, on the full system.
+    `Cz` reads the objectives off the model.
     """
 
     model: StateSpace
@@ -88,6 +89,7 @@ class BalancedDesign:
     L: Array
     estimator_residual: float
     input_error: Array
+    Cz: Array
 
     def truncated(self, order: int) -> Controller:
         model = leading_states(self.model, order)
@@ -134,6 +136,7 @@ class BalancedDesign:
                 plant=in_series(pade(delay, order + _FURTHER_PADE_ORDERS, inputs), self.model),
                 K=predictor_gain(self.model, self.K, approximant),
                 L=np.pad(self.L, ((approximant.order, 0), (0, 0))),
+                Cz=np.pad(self.Cz, ((0, 0), (approximant.order, 0))),
             )
             loop = design.truncated(design.model.order).response(grid) @ undelayed
             assumed = approximant.response(grid)[:, :1, :1]
@@ -196,8 +199,9 @@ def balanced_design(
     A = inner(comm, left, system.apply(right))
     model = StateSpace(A, inner(comm, left, system.B), inner(comm, system.C.T, right), system.D)
     error = np.sum(inner(comm, K.T[: len(Z)], estimator.Z) ** 2, axis=1)
+    gain, Cz = (inner(comm, rows.T, right) for rows in (K, plant.regulated.C))
     design = BalancedDesign(
-        model, model, inner(comm, K.T, right), inner(comm, left, Lt), estimator.residual, error
+        model, model, gain, inner(comm, left, Lt), estimator.residual, error, Cz
     )
     return on_root(comm, lambda: design.delayed(plant.delay)) if plant.delay else design
 

@@ -49,6 +49,8 @@ def _rules(case: Case, has_own_controller: bool) -> Iterator[tuple[str, Iterable
     elif control.feedback == "state":
         # The simulation names noise and sample_time itself.
         yield "control", (*_ESTIMATOR, "seed"), 'unless control.feedback = "output"'
+    elif control.feedback == "robust":
+        yield "control", ["capture"], 'with control.feedback = "robust"'
     if control.order:
         yield "control", ["max_order"], "beside control.order"
     if not control.noise:

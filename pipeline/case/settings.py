@@ -47,6 +47,13 @@ def _single(values: tuple[float, ...]) -> object:
     return values[0] if len(values) == 1 else values
 
 
+def _low_and_high(value: object) -> object:
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise ValueError(f"two numbers [low, high] are needed, not {value!r}.")
+    return value
+
+
+Range = Annotated[tuple[Positive, Positive], BeforeValidator(_low_and_high)]
 File = Annotated[Path | None, Auto]
 Weights = Annotated[tuple[Positive, ...], BeforeValidator(as_tuple), AfterValidator(_single)]
 
@@ -93,7 +100,7 @@ class MeshSettings(Settings):
 
 class ControlSettings(Settings):
     method: Annotated[Literal["rational", "ebara"], Keyword] = "rational"
-    feedback: Annotated[Literal["state", "output", "none"], Keyword] = "state"
+    feedback: Annotated[Literal["state", "output", "robust", "none"], Keyword] = "state"
     tolerance: Annotated[Positive, Field(lt=1)] = 1e-8
     input_weight: Weights = 1.0  # type: ignore[assignment]
     output_weight: Weights = 1.0  # type: ignore[assignment]
@@ -112,6 +119,10 @@ class ControlSettings(Settings):
     file: File = None
     gain_file: Annotated[File, Added] = None
 
+    @property
+    def reads_sensors(self) -> bool:
+        return self.feedback in ("output", "robust")
+
     @field_validator("limit", mode="before")
     @classmethod
     def _infinite_is_none(cls, value: object) -> object:
@@ -123,6 +134,24 @@ class ControlSettings(Settings):
     @classmethod
     def _none_is_at_once(cls, value: object) -> object:
         return 0.0 if spelling(value) == "none" else value
+
+
+class EnvelopeSettings(Settings):
+    reynolds: Annotated[Range | None, Auto] = None
+    delay: Annotated[NonNegative | None, Auto] = None
+    gain: Range = (0.9, 1.1)
+
+    @field_validator("delay", mode="before")
+    @classmethod
+    def _none_is_zero(cls, value: object) -> object:
+        return 0.0 if spelling(value) == "none" else value
+
+    @field_validator("reynolds", mode="before")
+    @classmethod
+    def _never_absent(cls, value: object) -> object:
+        if spelling(value) == "none":
+            raise ValueError("for no range, give the case's own number twice, as [100, 100].")
+        return value
 
 
 class ReductionSettings(Settings):
@@ -201,6 +230,7 @@ class Case(Settings):
         sensors: One for each output, in order.
         objectives: Outputs that the cost weighs in place of the sensors, and nobody measures.
         control: How the feedback is designed and applied.
+        envelope: The errors that a robust controller is tuned for, and that `verify` tries.
         reduction: How the reduced model is made.
         simulation: The times and the disturbance of the nonlinear test.
         placement: What `place` may choose, and where.
@@ -218,6 +248,7 @@ class Case(Settings):
     sensors: Annotated[tuple[Sensor, ...], BeforeValidator(as_tuple)] = ()
     objectives: Annotated[tuple[Sensor, ...], BeforeValidator(as_tuple), Added] = ()
     control: ControlSettings = ControlSettings()
+    envelope: Annotated[EnvelopeSettings, Added] = EnvelopeSettings()
     reduction: ReductionSettings = ReductionSettings()
     simulation: SimulationSettings = SimulationSettings()
     placement: Annotated[PlacementSettings, Added] = PlacementSettings()
@@ -256,7 +287,22 @@ class Case(Settings):
                     f"control.{kind}_weight",
                     f"give one number, or a list of {len(devices)}, not of {len(weights)}.",
                 )
-        if self.control.gain_file and (self.control.feedback == "output" or self.control.file):
+        for key, nominal in (("reynolds", self.reynolds), ("gain", 1.0)):
+            low, high = getattr(self.envelope, key) or (nominal, nominal)
+            if not low <= nominal <= high:
+                raise BadKeyError(
+                    f"envelope.{key}",
+                    f"give [low, high] with the nominal {nominal:g} between them.",
+                )
+        washouts = min(len(self.actuators), len(self.sensors))
+        key = "order" if self.control.order else "max_order"
+        if self.control.feedback == "robust" and getattr(self.control, key) < washouts + 2:
+            raise BadKeyError(
+                f"control.{key}",
+                f"a robust controller needs {washouts + 2} states at least, {washouts} of them for "
+                "its washout.",
+            )
+        if self.control.gain_file and (self.control.reads_sensors or self.control.file):
             raise BadKeyError(
                 "control.gain_file",
                 'a gain needs the whole state, so it goes with control.feedback = "state" and no '

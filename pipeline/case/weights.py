@@ -32,13 +32,13 @@ def design_options(case: Case) -> DesignOptions:
 def mixed_units(case: Case) -> list[str]:
     """A warning if the same flow in other units would get another design."""
     tables = ["actuators", "objectives"]
-    if not case.objectives or case.control.feedback == "output":
+    if not case.objectives or case.control.reads_sensors:
         tables.append("sensors")
     names = [f"{table}.{n + 1}" for table in tables for n in range(len(getattr(case, table)))]
     devices: list[Actuator | Sensor] = [each for table in tables for each in getattr(case, table)]
     units, scaled = _units(case, devices), case.control.weights == "scaled"
     if scaled:
-        units = units[: len(case.actuators) if case.control.feedback == "output" else 1]
+        units = units[: len(case.actuators) if case.control.reads_sensors else 1]
     differing = np.flatnonzero(~np.isclose(units, units[0], rtol=0.01, atol=0))
     if not len(differing):
         return []

@@ -9,6 +9,7 @@ from typer import Option
 from stillwake.cli.commands import doctor, init, place, report, run
 from stillwake.cli.launcher import report_failure
 from stillwake.cli.matrix_commands import lqr, reduce
+from stillwake.cli.rig_commands import export, verify
 from stillwake.cli.sweep_command import sweep
 from stillwake.core.runtime.errors import InputError
 
@@ -20,7 +21,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-for _command in (run, place, sweep, lqr, reduce, init, report, doctor):
+for _command in (run, verify, export, place, sweep, lqr, reduce, init, report, doctor):
     app.command()(_command)
 
 

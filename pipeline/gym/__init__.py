@@ -8,4 +8,8 @@ ENVIRONMENT_ID = "Stillwake-v0"
 with suppress(ModuleNotFoundError):
     import gymnasium
 
-    gymnasium.register(ENVIRONMENT_ID, "stillwake:environment")
+    gymnasium.register(
+        ENVIRONMENT_ID,
+        "stillwake:environment",
+        vector_entry_point="stillwake.gym.vector:WakeVectorEnv",
+    )

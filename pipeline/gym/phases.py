@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from stillwake.case.limits import check_steps
+from stillwake.flow.stepper import Simulation
 from stillwake.stages.flow_run import FlowRun
-from stillwake.stages.nonlinear.shedding import SHEDDING, require_shedding, shedding_flow
+from stillwake.stages.nonlinear.shedding import SHEDDING, require_shedding, shedding_flows
 
 _PHASES, _SAMPLES_PER_PERIOD = 64, 50
 
@@ -21,7 +22,7 @@ class Phases:
         self.sample_time = sample_time or dt * max(round(self.period / _SAMPLES_PER_PERIOD / dt), 1)
         self.steps = max(math.ceil(self.sample_time / dt - 1e-9), 1)
         check_steps(run.case, max(self.period, self.sample_time), self.sample_time / self.steps)
-        self.flow = flow = shedding_flow(run, self.sample_time / self.steps, 0.0)
+        self.flow = flow = shedding_flows(run, self.sample_time / self.steps, [0.0])[0]
         count, readings = round(self.period / flow.dt), []
         self._states: list[dict[str, np.ndarray]] = []
         for step in range(count):
@@ -32,9 +33,9 @@ class Phases:
                 self._states[-1]["readings"][0] = 0
         self.energy, self.drag = np.mean(readings, axis=0).tolist()
 
-    def go_to(self, phase: float) -> float:
-        """Put the flow at t = 0 into the nearest phase that is kept, and return that."""
+    def go_to(self, flow: Simulation, phase: float) -> float:
+        """Put the flow or its twin at t = 0 into the nearest phase that is kept; return that."""
         index = round(phase * len(self._states)) % len(self._states)
         state = self._states[index]
-        self.flow.restore(state["fields"], state["readings"].copy(), state["pressure"])
+        flow.restore(state["fields"], state["readings"].copy(), state["pressure"])
         return index / len(self._states)

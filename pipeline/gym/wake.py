@@ -1,14 +1,15 @@
 """The environment: a shedding wake that takes one action for each sample time."""
 
+import copy
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import gymnasium
 import numpy as np
@@ -18,7 +19,7 @@ from stillwake.case.settings import Case
 from stillwake.control.signals import DelayLine
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Comm, on_root
-from stillwake.flow.stepper import BlowUpError, checked_input
+from stillwake.flow.stepper import checked_input, step_together
 from stillwake.gym import ENVIRONMENT_ID
 from stillwake.gym.phases import Phases
 from stillwake.gym.policy import OwnPolicy
@@ -27,6 +28,7 @@ from stillwake.stages.nonlinear.from_case import signal_chain, time_scales
 from stillwake.study import Study
 
 type Reward = Callable[[Mapping[str, Any]], float]
+type Step = tuple[np.ndarray, float, bool, bool, dict[str, Any]]
 
 
 class WakeEnv(gymnasium.Env):
@@ -93,29 +95,20 @@ class WakeEnv(gymnasium.Env):
             # This makes the factorisation again.
             flow.change_step(flow.dt)
             self._closed = False
-        phase = self._phases.go_to(self._comm.bcast(phase))
+        phase = self._phases.go_to(flow, self._comm.bcast(phase))
         self._line = DelayLine(self._chain, len(flow.u))
         self._left = self._samples
         return self._observation(), self._info([(flow.energy, *flow.forces)]) | {"phase": phase}
 
-    def step(self, action: ArrayLike) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+    def step(self, action: ArrayLike) -> Step:
         """`info` has `t`, the `input`, and the sample's mean `energy`, `drag` and `lift`."""
-        if self._left is None:
-            raise InputError("The environment has no episode. Call its reset first.")
-        flow, rows = self.simulation, []
-        command = self._chain.saturated(checked_input(self._comm.bcast(action), len(flow.u)))
-        self._left -= 1
-        try:
-            for _ in range(self._phases.steps):
-                flow.step(self._line.advance(command))
-                rows.append((flow.energy, *flow.forces))
-        except BlowUpError as error:
-            # Not a termination: an agent would learn to end a costly episode this way.
-            warnings.warn(f"{error} The episode is truncated.", RuntimeWarning, stacklevel=2)
-            rows, self._left = [(flow.energy, *flow.forces)], None
-        info = self._info(rows)
-        reward = on_root(self._comm, lambda: float(self._reward(info)))
-        return self._observation(), reward, False, self._left is None or self._left <= 0, info
+        return step_all([self], [action])[0]
+
+    def twin(self) -> Self:
+        """Before the first `reset`: a copy whose flow can step together with this one's."""
+        twin = copy.copy(self)
+        twin.simulation = self.simulation.twin()
+        return twin
 
     def render(self) -> np.ndarray | None:
         """The vorticity in the wake, as (height, width, 3) bytes."""
@@ -158,6 +151,19 @@ class WakeEnv(gymnasium.Env):
         assert self._run.result is not None
         return frame_painter(self._run.result)
 
+    def _command(self, action: ArrayLike) -> np.ndarray:
+        if self._left is None:
+            raise InputError("The environment has no episode. Call its reset first.")
+        inputs = len(self.simulation.u)
+        return self._chain.saturated(checked_input(self._comm.bcast(action), inputs))
+
+    def _sample_ended(self, rows: list[tuple[float, ...]]) -> Step:
+        if self._left is not None:
+            self._left -= 1
+        info = self._info(rows)
+        reward = on_root(self._comm, lambda: float(self._reward(info)))
+        return self._observation(), reward, False, self._left is None or self._left <= 0, info
+
     def _observation(self) -> np.ndarray:
         y, bound = self.simulation.y, self.observation_space.high  # type: ignore[attr-defined]
         y = self._comm.bcast(self._chain.noisy(y, self.np_random))
@@ -169,6 +175,24 @@ class WakeEnv(gymnasium.Env):
         )
         info = {name: mean for name, mean in means if name == "energy" or not math.isnan(mean)}
         return info | {"t": self.simulation.t, "input": self.simulation.u.copy()}
+
+
+def step_all(envs: Sequence[WakeEnv], actions: Sequence[ArrayLike]) -> list[Step]:
+    """One sample of each of these twins."""
+    commands = {env: env._command(action) for env, action in zip(envs, actions, strict=True)}
+    rows: dict[WakeEnv, list[tuple[float, ...]]] = {env: [] for env in envs}
+    for _ in range(envs[0]._phases.steps if envs else 0):
+        running = [env for env in envs if env._left is not None]
+        inputs = [env._line.advance(commands[env]) for env in running]
+        blow_ups = step_together([env.simulation for env in running], inputs)
+        for env, error in zip(running, blow_ups, strict=True):
+            if error:
+                # Not a termination: an agent would learn to end a costly episode this way.
+                warnings.warn(f"{error} The episode is truncated.", RuntimeWarning, stacklevel=3)
+                env._left = None
+                rows[env].clear()
+            rows[env].append((env.simulation.energy, *env.simulation.forces))
+    return [env._sample_ended(rows[env]) for env in envs]
 
 
 def _box(bound: float, size: int) -> gymnasium.spaces.Box:

@@ -48,6 +48,9 @@ def key_figures(result: Result) -> list[Row]:
         rows.append(("LQR gain", _gain_text(result.riccati)))
     if result.controller:
         rows.append(("controller", _controller_text(result.controller)))
+    if robust := result.robust:
+        text = "Re {:g} to {:g}, gain {:g} to {:g}".format(*robust.reynolds, *robust.gain)
+        rows.append(("envelope", f"{text}, further delay up to {robust.delay:g}"))
     if model := result.reduction:
         text = f"{model.loop} loop, order {model.order}, measured error {model.error:.2e}"
         rows.append(("reduced model", text))

@@ -5,6 +5,7 @@ from typing import Any
 
 from stillwake.reporting.charts import linear as linear_charts
 from stillwake.reporting.charts import time_series as time_charts
+from stillwake.reporting.charts import trials as trial_charts
 from stillwake.reporting.content import Picture, Section, Tone
 from stillwake.reporting.key_figures import key_figures
 from stillwake.reporting.pictures import capture as capture_pictures
@@ -15,6 +16,7 @@ from stillwake.reporting.pictures import vortices as vortex_pictures
 from stillwake.reporting.pictures.scene import Scene
 from stillwake.reporting.sources import LostSourceError, Sources
 from stillwake.reporting.verdict import headline
+from stillwake.reporting.verification import COLUMNS, cells
 from stillwake.store.results import Result
 
 _TONES: dict[str, Tone] = {
@@ -28,12 +30,15 @@ _TONES: dict[str, Tone] = {
 def run_content(result: Result) -> dict[str, Any]:
     is_flow = result.reynolds is not None
     sections = _sections(Sources(result), is_flow)
+    trials = result.verification.rows if result.verification else []
     return {
         "subject": f"Re {result.reynolds:g}" if is_flow else "matrices",
         "headline": headline(result),
         "tone": _tone(result),
         "warnings": result.warnings,
         "figures": key_figures(result),
+        "columns": COLUMNS,
+        "trials": [(row, cells(row)) for row in trials],
         "sections": [section for section in sections if section.pictures or section.gaps],
         "has_case": is_flow,
     }
@@ -42,6 +47,7 @@ def run_content(result: Result) -> dict[str, Any]:
 def _sections(sources: Sources, is_flow: bool) -> Iterator[Section]:
     result = sources.result
     scene = Scene(sources)
+    yield _section("The trials over time", sources, trial_charts.energies)
     if result.placement:
         places = _section("Placement", scene, mesh_pictures.placed_devices)
         charts = placement_pictures.trade_off, placement_pictures.before_and_after
@@ -86,6 +92,9 @@ def _check_devices(scene: Scene) -> list[Picture]:
 
 
 def _tone(result: Result) -> Tone:
+    found = result.verification
+    if found and found.passed < found.trials:
+        return "doubtful" if found.passed else "bad"
     if result.simulation:
         return _TONES.get(result.simulation.verdict, "neutral")
     if result.closed_loop:

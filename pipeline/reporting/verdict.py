@@ -4,6 +4,7 @@ from contextlib import suppress
 
 from stillwake.core.runtime.errors import InputError
 from stillwake.reporting.key_figures import eigenvalue_text
+from stillwake.reporting.verification import verification_text
 from stillwake.store.results import (
     PlacementFigures,
     Result,
@@ -15,7 +16,8 @@ from stillwake.store.results import (
 
 def headline(result: Result) -> str:
     """A few sentences that say whether the flow was stabilised, and what that leaves open."""
-    return _outcome(result) + _symmetry_caveat(result)
+    trials = f" {verification_text(result.verification)}" if result.verification else ""
+    return _outcome(result) + trials + _symmetry_caveat(result)
 
 
 def _symmetry_caveat(result: Result) -> str:
@@ -49,6 +51,8 @@ def _outcome(result: Result) -> str:
     if run.verdict == "stabilised":
         count = result.capture.laws if result.capture else 0
         means = f" by a gain schedule of {count} controllers" if count else ""
+        if result.robust and result.controller:
+            means = f" by one fixed controller of order {result.controller.order}"
         return f"The flow was stabilised{means}: {share}."
     if run.verdict == "decaying":
         return f"The flow is NOT yet stabilised: {share}, and still falls. Raise simulation.end."
@@ -102,6 +106,11 @@ def _advice(result: Result, run: SimulationFigures) -> str:
             "The gain schedule stabilised it in the design run, but not in the replay from another "
             "phase. Give it time with a later simulation.end, if you set one; else try a smaller "
             "control.input_weight, or less control.noise."
+        )
+    if result.robust and run.switch_on:
+        return (
+            "The controller held in the trials that judged it, but not here. Give it time with a "
+            "later simulation.end, if you set one; else try less control.noise or a wider envelope."
         )
     if not run.switch_on:
         return (

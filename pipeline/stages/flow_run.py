@@ -76,12 +76,17 @@ class FlowRun(Run):
     @property
     def may_schedule(self) -> bool:
         """Whether the case lets a gain schedule be designed."""
-        return self.designs_feedback and self.case.control.capture != "off"
+        return self.designs_feedback and not self.is_robust and self.case.control.capture != "off"
+
+    @property
+    def is_robust(self) -> bool:
+        """Whether one controller is tuned over the envelope."""
+        return self.designs_feedback and self.case.control.feedback == "robust"
 
     @property
     def samples_sensors(self) -> bool:
         """Whether the feedback reads the sensors, and not the state."""
-        return self.given is not None or self.case.control.feedback == "output"
+        return self.given is not None or self.case.control.reads_sensors
 
     def prepare(self) -> None:
         super().prepare()

@@ -14,7 +14,7 @@ from stillwake.stages.matrices.reduce import MATRIX_REDUCE
 from stillwake.stages.mesh import MESH
 from stillwake.stages.nonlinear.capture import CAPTURE
 from stillwake.stages.nonlinear.shedding import SHEDDING
-from stillwake.stages.nonlinear.simulate import SIMULATE
+from stillwake.stages.nonlinear.simulate import SIMULATE, VERIFICATION
 from stillwake.stages.nonlinear.trial import TRIAL
 from stillwake.stages.place import PLACE
 from stillwake.stages.reduce import REDUCE
@@ -62,5 +62,6 @@ def run_folder(comm: Comm, path: Path, monitor: Monitor) -> RunFolder:
     for stage in (*FLOW_STAGES, *MATRIX_STAGES):
         files |= dict.fromkeys(stage.side_records, ())
         files[stage.name] = tuple(dict.fromkeys([*files.get(stage.name, ()), *stage.files]))
+    files[VERIFICATION] = ("verification.csv",)
     # A sweep's onset of instability.
     return RunFolder(comm, path, files | {"critical": ()}, monitor.say)

@@ -210,8 +210,11 @@ class Run(ABC):
         self._prepared = True
 
     @contextmanager
-    def open(self, chosen: Sequence[Stage] = ()) -> Iterator[Self]:
-        """The folder is locked only inside, so that a notebook can keep several studies on it."""
+    def open(self, chosen: Sequence[Stage] = (), as_it_is: bool = False) -> Iterator[Self]:
+        """The folder is locked only inside, so that a notebook can keep several studies on it.
+
+        Opened `as_it_is`, it keeps the records of other settings too, and its summary.
+        """
         with (
             deferred_signals(),
             all_or_none(self.comm),
@@ -219,6 +222,10 @@ class Run(ABC):
         ):
             self.prepare()
             self.require_room(chosen)
+            if as_it_is:
+                self.folder.begin(self.subject, None)
+                yield self
+                return
             kept: dict[str, str] = {}
             for stage in self.stages:
                 kept |= stage.kept_records(self)

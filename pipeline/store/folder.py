@@ -99,8 +99,9 @@ class RunFolder:
 
         on_root_only(self.comm, check)
 
-    def begin(self, subject: str, keys: Mapping[str, str]) -> None:
-        """Drop each stage whose stored key does not start with the one given here."""
+    def begin(self, subject: str, keys: Mapping[str, str] | None) -> None:
+        """Drop each stage whose stored key does not start with the one given here, if any are."""
+        keys = dict.fromkeys(self._files, "") if keys is None else keys
 
         def tidy() -> dict[str, dict[str, Any]]:
             identity = {"format": FOLDER_FORMAT, "subject": subject}

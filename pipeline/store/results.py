@@ -89,6 +89,48 @@ class ControllerFigures(Figures):
     estimator_residual: float | None = None
 
 
+class RobustFigures(Figures):
+    """The envelope, the `rounds` and small `plants` of the tuning, and the most `periods` that a
+    trial took which judged it.
+    """
+
+    reynolds: tuple[float, float]
+    delay: float
+    gain: tuple[float, float]
+    rounds: int
+    plants: int
+    periods: float
+    seconds: float
+
+
+class TrialFigures(Figures):
+    """A row of verification.csv, and each period's largest energy over the shedding's."""
+
+    trial: str
+    reynolds: float
+    phase: float
+    delay: float
+    gain: float
+    outcome: Literal["stabilised", "stalled", "steady elsewhere", "too slow", "blew up", "not run"]
+    periods: float | None = None
+    energy: float | None = None
+    max_input: float | None = None
+    input_energy: float | None = None
+    noise_floor: float | None = None
+    error: str | None = None
+    energies: list[float] = []
+
+
+class VerificationFigures(Figures):
+    """Of so many `trials`, so many `passed`. Those that were `not_run` failed as computations."""
+
+    trials: int
+    passed: int
+    not_run: int
+    seconds: float
+    rows: list[TrialFigures]
+
+
 class ReductionFigures(Figures):
     order: int
     error: float
@@ -175,9 +217,11 @@ class Result(Figures):
         placement: The loop with the given places, and with those of placed.toml.
         riccati: The LQR gain's norm, true residual and estimated error, and the work that it took.
         controller: The order, eigenvalues and margins of the loop that reads the sensors.
+        robust: The envelope of a robust controller, and the work that its tuning took.
         reduction: The reduced model's order and measured error.
         capture: The gain schedule, if one was designed.
         simulation: The verdict on the nonlinear flow, its energies and its forces.
+        verification: The trials of `verify`.
         warnings: Sentences for the user.
     """
 
@@ -197,9 +241,11 @@ class Result(Figures):
     placement: PlacementFigures | None = None
     riccati: RiccatiFigures | None = None
     controller: ControllerFigures | None = None
+    robust: RobustFigures | None = None
     reduction: ReductionFigures | None = None
     capture: CaptureFigures | None = None
     simulation: SimulationFigures | None = None
+    verification: VerificationFigures | None = None
     warnings: list[str] = []
 
     @property

@@ -26,13 +26,11 @@ from stillwake.flow.linearization import linearize
 from stillwake.flow.stepper import BlowUpError, Simulation
 from stillwake.simulation.experiment import STEPS_PER_LOOK
 from stillwake.simulation.plants import plant_of
-from stillwake.simulation.scheduling.averaging import MeanFlow, average
+from stillwake.simulation.scheduling.averaging import AVERAGED_PERIODS, MeanFlow, average
 
 # The replay starts from the stored shedding, and the design this many periods away: no multiple
 # of a half or a quarter, at which a symmetric wake would repeat itself or its mirror image.
 _OTHER_PHASE = 0.37
-# The fewest over which the Hann window leaves the shedding out.
-_AVERAGED_PERIODS = 2
 # Of the Riccati equations. The mean flow that they are solved for is itself far less accurate.
 _TOLERANCE = 1e-4
 # A window counts if it leaves at most this share of the least energy so far, or of the least
@@ -121,7 +119,7 @@ class Designer:
         self._progress = progress
         self._reads_sensors = isinstance(base_law, OutputLaw)
         # An observer needs a period to blend in, on top of those that are averaged.
-        self._window = _AVERAGED_PERIODS + self._reads_sensors
+        self._window = AVERAGED_PERIODS + self._reads_sensors
         self._done = 0.0
         self._task = "averaging the free flow"
         self._failure: ComputationError | None = None
@@ -132,7 +130,7 @@ class Designer:
         # A gain has no state to settle, so it blends in four times as fast.
         blend = self._period * (1.0 if self._reads_sensors else 0.25)
         empty = Schedule([], [], blend, self._period)
-        window = self._advance(empty, past, _AVERAGED_PERIODS + _OTHER_PHASE, 0.0)
+        window = self._advance(empty, past, AVERAGED_PERIODS + _OTHER_PHASE, 0.0)
         free = window.mean
         handover = _NEAR * free.energy
         return Design(
@@ -282,7 +280,7 @@ class Designer:
             flow.step(loop)
             rows.append(np.append(y, loop.command if loop else flow.u))
 
-        averaged = round(_AVERAGED_PERIODS * self._period / flow.dt)
+        averaged = round(AVERAGED_PERIODS * self._period / flow.dt)
         for _ in range(round(periods * self._period / flow.dt) - averaged):
             advance()
         mean = average(flow, averaged, advance)

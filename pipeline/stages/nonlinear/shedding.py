@@ -1,6 +1,7 @@
 """The shedding stage: the free flow, kept once it has developed."""
 
 from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from stillwake.core.runtime.progress import Progress
 from stillwake.flow.stepper import Simulation
 from stillwake.simulation.experiment import Experiment
 from stillwake.simulation.history import History, cycle_starts
+from stillwake.simulation.robust.points import at_phases
 from stillwake.simulation.stopping import StoppingRule
 from stillwake.simulation.time_scales import KICK_TO_SHED, TimeScales, leading_field
 from stillwake.stages.flow_run import FlowRun
@@ -91,19 +93,17 @@ def require_shedding(run: FlowRun) -> None:
         )
 
 
-def shedding_flow(run: FlowRun, dt: float | None, phase: float) -> Simulation:
-    """The developed shedding, `phase` periods on, as a flow at t = 0."""
+def shedding_flows(run: FlowRun, dt: float | None, phases: Sequence[float]) -> list[Simulation]:
+    """The developed shedding, so many periods on, as twins at t = 0."""
     require_shedding(run)
     shedding = run.product(SHEDDING)
     linear = run.product(LINEARIZE)
     fields = linear.domain.space.unknowns.scatter(shedding.record.arrays.get("fields"))
     run.shared(Steppers).close()
     flow = Simulation(linear, dt or shedding.scales.dt, fields[:, -1].copy())
-    check_steps(run.case, phase * shedding.period, flow.dt)
-    for _ in range(round(phase * shedding.period / flow.dt)):
-        flow.step()
-    flow.start_from(flow.deviation)
-    return flow
+    with closing(flow):
+        check_steps(run.case, max(phases) * shedding.period, flow.dt)
+        return at_phases(flow, phases, shedding.period)
 
 
 def _free_scales(run: FlowRun) -> TimeScales:

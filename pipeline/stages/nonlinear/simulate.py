@@ -30,6 +30,9 @@ from stillwake.store.fields import nodal
 from stillwake.store.fingerprints import fingerprint, values_of
 from stillwake.store.snapshots import INDEX, are_whole
 
+VERIFICATION = "verification"
+"""The record of `verify`, which lasts as long as the feedback stays the same."""
+
 
 class SimulateStage(Stage[FlowRun, None]):
     name = "simulate"
@@ -55,7 +58,8 @@ class SimulateStage(Stage[FlowRun, None]):
         return fingerprint(loop_fingerprint(run), run.case.simulation.end, *added)
 
     def kept_records(self, run: FlowRun) -> dict[str, str]:
-        kept = {self.name: run.fingerprint(self), CHECKPOINT: loop_fingerprint(run)}
+        kept = dict.fromkeys([self.name, VERIFICATION], run.fingerprint(self))
+        kept[CHECKPOINT] = loop_fingerprint(run)
         return kept | ({REPLAY_CHECKPOINT: run.fingerprint(CAPTURE)} if run.may_schedule else {})
 
     def is_current(self, run: FlowRun, record: Record) -> bool:
@@ -70,7 +74,7 @@ class SimulateStage(Stage[FlowRun, None]):
         return not calls_for_scheduling(run, record.figures["simulation"])
 
     def compute(self, run: FlowRun, progress: Progress) -> Record:
-        figures: dict[str, Any] = {}
+        figures: dict[str, Any] = {"function": {}} if callable(run.given) else {}
         replay = None
         stop_early = run.may_schedule
         if schedule := gain_schedule(run):

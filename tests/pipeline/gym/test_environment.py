@@ -76,7 +76,7 @@ def test_vector_environments_agree_with_a_single_one(folder, tmp_path):
 import gymnasium, numpy as np, stillwake as sw
 if __name__ == "__main__":
     case = sw.load_case("dfg", {{"mesh.level": 0, "control.capture": "off"}})
-    for mode in ("sync", "async"):
+    for mode in ("sync", "async", "vector_entry_point"):
         envs = gymnasium.make_vec(
             "stillwake.gym:Stillwake-v0", 2, mode, case=case, output={str(folder)!r}
         )
@@ -88,7 +88,7 @@ if __name__ == "__main__":
     env = gymnasium.make(sw.environment(CASE, folder).spec)
     env.reset(seed=4)
     right = env.step([0.2, 0.1])[0]
-    for mode in ("sync", "async"):
+    for mode in ("sync", "async", "vector_entry_point"):
         np.testing.assert_allclose(np.load(tmp_path / f"{mode}.npy")[1], right, rtol=1e-5)
 
 
@@ -150,3 +150,47 @@ def test_an_action_arrives_after_the_delay(folder):
         env.reset(seed=0)
         inputs = [env.step([0.1 * count, 0])[4]["input"][0] for count in range(1, 6)]
         assert inputs == pytest.approx([0, 0, 0.1, 0.2, 0.3])
+
+
+def test_the_native_vector_environment_plays_like_gymnasium_s_own(folder):
+    options = {"case": CASE.updated({"control.noise": 0.01}), "output": folder, "periods": 0.05}
+    played = []
+    for mode in (None, "sync"):
+        envs = gymnasium.make_vec("stillwake.gym:Stillwake-v0", 3, mode, **options)
+        envs.reset(seed=5)
+        actions = np.random.default_rng(0).standard_normal((8, 3, 2))
+        played.append([envs.step(action) for action in actions])
+        assert (type(envs).__name__ == "WakeVectorEnv") == (mode is None)
+    assert any(step[3].all() for step in played[0])
+    for ours, theirs in zip(*played, strict=True):
+        for found, right in zip(ours[:4], theirs[:4], strict=True):
+            np.testing.assert_allclose(found, right, rtol=1e-5)
+        np.testing.assert_allclose(ours[4]["drag"], theirs[4]["drag"])
+
+
+def test_a_vector_policy_is_that_of_each_copy(folder):
+    envs = gymnasium.make_vec("stillwake.gym:Stillwake-v0", 2, case=CASE, output=folder)
+    env = sw.environment(CASE, folder)
+    all_seen, seen = (
+        envs.reset(options={"phase": [0, 0.5]})[0],
+        env.reset(options={"phase": 0.5})[0],
+    )
+    for_all, for_one = envs.policy(), env.policy()
+    for _ in range(10):
+        all_seen, seen = envs.step(for_all(all_seen))[0], env.step(for_one(seen))[0]
+    np.testing.assert_allclose(all_seen[1], seen, rtol=1e-5)
+    with pytest.raises(sw.InputError, match="each of the 2 copies"):
+        envs.step([[0, 0]])
+
+
+def test_a_study_s_flows_step_together_like_single_ones(folder):
+    study, inputs = sw.Study(CASE, folder), [[0.1, 0], [0, -0.2]]
+    flows = study.simulations([0.6, 0.1])
+    alone = [study.simulation(phase=phase) for phase in (0.6, 0.1)]
+    for _ in range(5):
+        sw.step_together(flows, inputs)
+        right = [flow.step(u) for flow, u in zip(alone, inputs, strict=True)]
+    np.testing.assert_allclose([flow.y for flow in flows], right, rtol=1e-9)
+    for phases in ([], 0.5, [-1], ["a"]):
+        with pytest.raises(sw.InputError, match="phases must list"):
+            study.simulations(phases)

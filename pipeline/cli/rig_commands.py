@@ -1,0 +1,55 @@
+"""`stillwake verify` and `stillwake export`, which take the folder of a finished run."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from stillwake.cli.options import Petsc, Ranks, say, split_pairs, start
+from stillwake.core.runtime.errors import ComputationError, InputError
+
+Folder = Annotated[Path, Argument(help="The folder of a finished run.")]
+
+
+def verify(
+    folder: Folder,
+    changes: Annotated[
+        list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a key of [envelope].")
+    ] = None,
+    refine: Annotated[bool, Option(help="Try a finer mesh too, which takes longest.")] = True,
+    ranks: Ranks = None,
+    petsc: Petsc = "",
+) -> None:
+    """Try a run's feedback at other phases, with errors, and on a finer mesh."""
+    start(ranks, petsc)
+    from stillwake.case.changes import place_of
+    from stillwake.case.file import parse_value
+    from stillwake.reporting.verification import table_lines, verification_text
+    from stillwake.rig import verification
+
+    envelope = {}
+    for key, text in split_pairs("--set", changes):
+        if place_of(key)[:-1] != ("envelope",):
+            raise InputError(f"verify takes the run as it is, so {key} cannot be set. Drop it.")
+        envelope[key.partition(".")[2]] = parse_value(text)
+    result = verification.verify(folder, envelope=envelope, refine=refine, verbose=True)
+    found = result.verification
+    assert found is not None
+    say("\n".join(["", *table_lines(found), "", verification_text(found), f"Results: {folder}"]))
+    if errors := dict.fromkeys(row.error for row in found.rows if row.error):
+        raise ComputationError("\n".join(["Some trials could not be run.", *errors]))
+
+
+def export(
+    folder: Folder,
+    output: Annotated[
+        Path | None, Option("-o", "--output", help="The directory; default: FOLDER/export.")
+    ] = None,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace files of others.")] = False,
+) -> None:
+    """Write a run's sensor-based feedback as C99: controller.h and controller.c."""
+    start(None, "")
+    from stillwake.rig import export
+
+    directory = export.export(folder, output, overwrite=overwrite, verbose=True)
+    say(f"Wrote controller.h and controller.c to {directory}")

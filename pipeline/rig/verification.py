@@ -1,0 +1,180 @@
+"""`verify`: tries a finished run's feedback in flows that it was not designed on."""
+
+import json
+import shutil
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+from threadpoolctl import threadpool_limits
+
+from stillwake.control.loop import UserLaw
+from stillwake.core.files.storage import write_text
+from stillwake.core.record import Record
+from stillwake.core.runtime.error_agreement import all_or_none
+from stillwake.core.runtime.errors import ComputationError, InputError
+from stillwake.core.runtime.parallel import Comm, on_root, on_root_only
+from stillwake.reporting.display import Display
+from stillwake.reporting.final_step import report
+from stillwake.rig.finished import finished_run
+from stillwake.rig.other_flows import Original
+from stillwake.simulation.robust.envelope import Envelope, Trial
+from stillwake.simulation.robust.trials import Finding
+from stillwake.stages.nonlinear.robust import envelope_of
+from stillwake.stages.nonlinear.simulate import SIMULATE, VERIFICATION
+from stillwake.store.fingerprints import fingerprint
+from stillwake.store.results import Result
+from stillwake.store.tables import table_text
+from stillwake.sweeps.groups import Groups
+
+# Shares of each sensor's rms in the shedding: a drift that anyone would notice, and a poor probe.
+_OFFSET, _NOISE = 0.5, 0.05
+
+type Row = dict[str, Any]
+
+
+class Planned(NamedTuple):
+    name: str
+    trial: Trial
+    refined: bool = False
+
+
+def verify(
+    folder: str | Path,
+    *,
+    envelope: Mapping[str, Any] | None = None,
+    refine: bool = True,
+    controller: UserLaw | None = None,
+    verbose: bool = False,
+    comm: Comm = MPI.COMM_WORLD,
+) -> Result:
+    """Try a finished run's feedback in flows that it was not designed on.
+
+    The trials are other phases, the corners of the envelope, offsets and noise on the sensors, the
+    shedding put back after it has gone, and a finer mesh. They go into verification.csv and the
+    report. Finished trials are kept, so a stopped call goes on.
+
+    Args:
+        folder: The run's folder.
+        envelope: Keys of `[envelope]` that replace the case's, such as `{"reynolds": [90, 110]}`.
+        refine: Whether to try the mesh with each cell split once, which takes longest.
+        controller: The run's feedback, if that was a function. Its t starts at 0 in each trial.
+        verbose: Whether notes and progress are printed.
+        comm: The ranks that share the trials. All of them make the same call.
+
+    Returns:
+        The run's figures, whose `verification` counts the `trials` and those that `passed`.
+    """
+    if not (controller is None or callable(controller)):
+        raise InputError("verify finds a Controller in the folder. Pass only a function.")
+    path = Path(folder).expanduser()
+    display = Display(comm, verbose)
+    with finished_run(comm, path, display, controller) as (run, law):
+        case = run.case.updated({f"envelope.{k}": value for k, value in (envelope or {}).items()})
+        original = Original(run, law)
+        plan = _plan(case.reynolds, envelope_of(case, original.period), run.samples_sensors, refine)
+        own = run.fingerprint(SIMULATE)
+        key = own + fingerprint([f"{planned}" for planned in plan])
+        if run.folder.load(VERIFICATION, key) is None or _lacks_trials(run.result):
+            started = time.perf_counter()
+            rows = _rows(comm, original, plan, path / "stages" / "trials", own, verbose)
+            figures = {
+                "trials": len(rows),
+                "passed": sum(row["outcome"] == "stabilised" for row in rows),
+                "not_run": sum(row["outcome"] == "not run" for row in rows),
+                "seconds": time.perf_counter() - started,
+                "rows": rows,
+            }
+            run.folder.discard(VERIFICATION)
+            table = [{name: row[name] for name in row if name != "energies"} for row in rows]
+            run.folder.write("verification.csv", table_text(table))
+            run.folder.save(VERIFICATION, key, Record({"verification": figures}))
+        result = run.summarise()
+        report(run.folder, display)
+    return result
+
+
+def _lacks_trials(result: Result | None) -> bool:
+    return bool(result and result.verification and result.verification.not_run)
+
+
+def _plan(reynolds: float, envelope: Envelope, reads_sensors: bool, refine: bool) -> list[Planned]:
+    """The phases are tenths and quarters, which no design uses."""
+    plan = [Planned("another phase", Trial(reynolds, phase)) for phase in (0.25, 0.5, 0.75)]
+    if reads_sensors:
+        plan.append(Planned("sensor offsets", Trial(reynolds, 0.1, offset=_OFFSET)))
+        plan.append(Planned("sensor noise", Trial(reynolds, 0.6, noise=_NOISE)))
+    plan.append(Planned("shedding put back", Trial(reynolds, 0.8, returns=True)))
+    for number, corner in enumerate(envelope.corners(0.0)):
+        plan.append(Planned("corner", replace(corner, phase=(3 * number + 2) % 10 / 10)))
+    return [*plan, Planned("finer mesh", Trial(reynolds, 0.3), True)] if refine else plan
+
+
+def _rows(
+    comm: Comm, original: Original, plan: list[Planned], home: Path, key: str, verbose: bool
+) -> list[Row]:
+    """Trials at one point step together, and groups of ranks share the points."""
+
+    def file(planned: Planned) -> Path:
+        return home / key / f"{fingerprint(str(planned))}.json"
+
+    def stored() -> dict[Planned, Row]:
+        for other in home.glob("*"):
+            if other.name != key:
+                shutil.rmtree(other, ignore_errors=True)
+        (home / key).mkdir(parents=True, exist_ok=True)
+        found = {}
+        for planned in plan:
+            with suppress(OSError, ValueError):
+                found[planned] = json.loads(file(planned).read_bytes())
+        return found
+
+    rows = on_root(comm, stored)
+    if rows:
+        Display(comm, verbose).say(f"{'verify':<11} keeps {len(rows)} trials from an earlier run")
+    points: dict[tuple, list[Planned]] = {}
+    for planned in sorted(plan, key=lambda planned: not planned.refined):
+        if planned not in rows:
+            points.setdefault((planned.refined, planned.trial.reynolds), []).append(planned)
+    count = max(n for n in range(1, max(len(points), 1) + 1) if comm.size % n == 0)
+    groups = Groups(comm, comm.size // count)
+    team = groups.team
+
+    def work(job: list[Planned]) -> dict[Planned, Row]:
+        first = job[0]
+        name = "finer mesh" if first.refined else f"Re {first.trial.reynolds:.4g}"
+        display = Display(team, verbose, bars=count == 1)
+        trials = list(dict.fromkeys(planned.trial for planned in job))
+        done: dict[Planned, Row] = {}
+        try:
+            with all_or_none(team), display.stage(name) as progress, threadpool_limits(1):
+                for finding in original.tried(team, trials, first.refined, progress):
+                    for planned in (each for each in job if each.trial == finding.trial):
+                        done[planned] = _row(planned, finding)
+                        text = json.dumps(done[planned])
+                        on_root_only(team, partial(write_text, file(planned), text))
+        except (ComputationError, InputError) as error:
+            return {planned: _row(planned, None, str(error)) for planned in job} | done
+        return done
+
+    for done in groups.hand_out(list(points.values()), work, home / "claims"):
+        rows |= done
+    return [rows[planned] for planned in plan]
+
+
+def _row(planned: Planned, finding: Finding | None, error: str = "") -> Row:
+    trial = planned.trial
+    row: Row = {"trial": planned.name, "reynolds": trial.reynolds, "phase": trial.phase}
+    row |= {"delay": trial.delay, "gain": trial.gain}
+    row["outcome"] = finding.outcome if finding else "not run"
+    row["periods"] = finding.periods if finding and finding.held else None
+    for name in ("energy", "max_input", "input_energy", "noise_floor"):
+        row[name] = finding and getattr(finding, name)
+    energies = [float(f"{share:.3g}") for share in finding.energies] if finding else []
+    return row | {"error": error or None, "energies": energies}

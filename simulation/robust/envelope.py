@@ -1,0 +1,46 @@
+"""The errors that a feedback is to bear, and one trial among them."""
+
+from dataclasses import dataclass
+from itertools import product
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The feedback comes on at this `phase` of the shedding, in periods.
+
+    `delay` adds to the loop's own, and `gain` multiplies what the actuators do. `offset` and
+    `noise` are shares of each sensor's rms in the shedding. If that `returns`, it is put back once
+    it has gone, while the feedback runs on.
+    """
+
+    reynolds: float
+    phase: float = 0.0
+    delay: float = 0.0
+    gain: float = 1.0
+    offset: float = 0.0
+    noise: float = 0.0
+    returns: bool = False
+
+    def __str__(self) -> str:
+        return f"Re {self.reynolds:.4g}, a further delay of {self.delay:.3g}, gain {self.gain:.3g}"
+
+
+@dataclass(frozen=True)
+class Envelope:
+    """The ranges of the Reynolds number and of the actuators' gain, and the most further delay."""
+
+    reynolds: tuple[float, float]
+    delay: float
+    gain: tuple[float, float]
+
+    def corners(self, phase: float) -> list[Trial]:
+        ranges = self.reynolds, (0.0, self.delay), self.gain
+        ends = product(*(sorted(set(each)) for each in ranges))
+        return [Trial(reynolds, phase, delay, gain) for reynolds, delay, gain in ends]
+
+    def __str__(self) -> str:
+        (low, high), (least, most) = self.reynolds, self.gain
+        return (
+            f"envelope.reynolds = [{low:g}, {high:g}], envelope.delay = {self.delay:g}, "
+            f"envelope.gain = [{least:g}, {most:g}]"
+        )

@@ -1,0 +1,162 @@
+"""The small plants on which one controller is tuned, in units that make them all of size 1."""
+
+import math
+from contextlib import closing
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+
+from stillwake.control.controller import Controller
+from stillwake.control.delay import in_series, pade, pade_order
+from stillwake.control.synthesis.fixed_order import SmallPlant
+from stillwake.control.synthesis.lqg import (
+    BalancedDesign,
+    DesignOptions,
+    balanced_design,
+    solve_lqr,
+)
+from stillwake.core.runtime.parallel import Array, on_root
+from stillwake.core.runtime.progress import Progress
+from stillwake.flow.linearization import Linearization, linearize
+from stillwake.reduction.statespace import StateSpace
+from stillwake.reduction.truncation import leading_states
+from stillwake.simulation.plants import plant_of
+
+# The washout's corner over the shedding's frequency. There it turns the phase by 6 degrees.
+_WASHOUT = 0.1
+# A model's states. The tuning's work goes with their cube, and these follow a wake to about 1%.
+_MODEL_ORDER = 32
+# Of the Riccati equations, which only have to rank those states.
+_TOLERANCE = 1e-5
+# A Padé approximant is to follow the delay this well, up to twice the shedding's frequency.
+_PADE_ERROR = 2e-2
+# A growth rate is raised by at most this share of the frequency, twice that of a wake at Re 100.
+_MOST_RAISED = 0.35
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """Time is counted in 1/`omega`. Inputs count times the roots of their weights, and readings
+    over those of their noise.
+    """
+
+    omega: float
+    inputs: Array
+    readings: Array
+    objectives: Array
+
+    @classmethod
+    def of(cls, linear: Linearization, options: DesignOptions, period: float) -> "Scaling":
+        def roots(weights: object, count: int) -> Array:
+            return np.sqrt(np.asarray(weights, float)) * np.ones(count)
+
+        return cls(
+            2 * math.pi / period,
+            roots(options.input_weight, linear.system.inputs),
+            1 / roots(options.sensor_weight, linear.system.outputs),
+            roots(options.output_weight, linear.regulated.outputs),
+        )
+
+    def plant(self, design: BalancedDesign, order: int) -> SmallPlant:
+        model = leading_states(design.model, order)
+        root = math.sqrt(self.omega)
+        return SmallPlant(
+            model.A / self.omega,
+            model.B / self.inputs / root,
+            self.readings[:, None] * model.C / root,
+            self.readings[:, None] * model.D / self.inputs,
+            model.B / root,
+            self.objectives[:, None] * design.Cz[:, :order] / root,
+        )
+
+    def scaled(self, controller: StateSpace) -> StateSpace:
+        root = math.sqrt(self.omega)
+        B = controller.B / self.readings / root
+        C = self.inputs[:, None] * controller.C / root
+        return StateSpace(controller.A / self.omega, B, C, controller.D)
+
+    def controller(self, core: StateSpace) -> Controller:
+        """The tuned `core` with its washout, in the flow's units.
+
+        The washout is a scalar, so it may stand at the sensors or the inputs, whichever are fewer.
+        """
+        inputs, outputs = core.D.shape
+        if outputs <= inputs:
+            whole = in_series(_washout(outputs), core)
+        else:
+            whole = in_series(core, _washout(inputs))
+        root = math.sqrt(self.omega)
+        B = whole.B * self.readings * root
+        C = whole.C / self.inputs[:, None] * root
+        return Controller(whole.A * self.omega, B, C, whole.D)
+
+
+def balanced_about(
+    linear: Linearization, w: Array, options: DesignOptions, progress: Progress
+) -> tuple[BalancedDesign, int]:
+    """The LQG design about the base flow plus w, and the order of the model to take from it.
+
+    Balanced states beyond the accuracy of the Riccati solutions bring poles that are not there.
+    So the model is cut where the regulator and the filter are still stable.
+    """
+    options = replace(options, tolerance=_TOLERANCE, order=None)
+    about = replace(linear.steady, velocity=linear.steady.velocity + w)
+    with closing(linearize(linear.domain, linear.instruments, about)) as there:
+        riccati = solve_lqr(there.regulated, options, progress)
+        design = balanced_design(plant_of(there), riccati.K, riccati.Z, options, progress)
+
+    def is_sound(order: int) -> bool:
+        model = leading_states(design.model, order)
+        loops = model.A - model.B @ design.K[:, :order], model.A - design.L[:order] @ model.C
+        return all(np.linalg.eigvals(A).real.max() < 0 for A in loops)
+
+    orders = range(min(_MODEL_ORDER, design.model.order), 0, -1)
+    return design, on_root(linear.domain.comm, lambda: next(filter(is_sound, orders), orders[0]))
+
+
+def with_errors(plant: SmallPlant, gain: Array | float, delay: float) -> SmallPlant:
+    """Behind the washout, a delay in scaled time, and a factor on each input."""
+    inputs = plant.B.shape[1]
+    lag = pade(delay, pade_order(2 * delay, _PADE_ERROR), inputs)
+    factors = np.asarray(gain)
+    weakened = replace(plant, B=plant.B * factors, D=plant.D * factors)
+    return weakened.behind(in_series(_washout(inputs), lag))
+
+
+def raised(plant: SmallPlant, growth: float) -> SmallPlant:
+    """With so much more growth in the shedding's mode.
+
+    The linearisation about a mean flow lacks the change of the Reynolds stresses with the
+    amplitude, and so makes the shedding seem easier to damp than it is.
+    """
+    values, left, right = scipy.linalg.eig(plant.A, left=True)
+    mode = np.argmin(np.abs(values.imag - 1) - values.real)
+    v = right[:, mode]
+    w = left[:, mode].conj()
+    return replace(plant, A=plant.A + 2 * growth * (np.outer(v, w) / (w @ v)).real)
+
+
+def neutral_growth(plant: SmallPlant, controller: StateSpace) -> float:
+    """By how much it must be `raised` for the loop to be neutral, as that of a stalled flow is."""
+
+    def excess(growth: float) -> float:
+        return raised(plant, growth).growth(controller)
+
+    if excess(0.0) >= 0 or excess(_MOST_RAISED) <= 0:
+        return 0.0
+    return scipy.optimize.brentq(excess, 0.0, _MOST_RAISED, xtol=1e-5)
+
+
+def describing_gain(saturated: Array) -> Array:
+    """What saturation leaves of a sine's first harmonic, if it cuts this share of the time."""
+    angle = np.pi * (1 - saturated)
+    return (angle + np.sin(angle)) / np.pi
+
+
+def _washout(channels: int) -> StateSpace:
+    """s / (s + a) on each channel."""
+    one = np.eye(channels)
+    root = math.sqrt(_WASHOUT)
+    return StateSpace(-_WASHOUT * one, root * one, -root * one, one)

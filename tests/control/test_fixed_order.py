@@ -1,0 +1,78 @@
+"""The tuning of one controller on several small plants."""
+
+import control
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import stillwake as sw
+from stillwake.control.synthesis.fixed_order import SmallPlant, _moved, h2_cost, tune
+from stillwake.simulation.robust.models import Scaling, describing_gain, with_errors
+
+
+def random_loop(seed, inputs=2, outputs=3):
+    draw = np.random.default_rng(seed).standard_normal
+    shapes = (4, inputs), (outputs, 4), (outputs, inputs), (4, 1), (2, 4)
+    plant = SmallPlant(draw((4, 4)) - 6 * np.eye(4), *map(draw, shapes))
+    A = draw((3, 3)) - 6 * np.eye(3)
+    B, C = 0.4 * draw((3, outputs)), 0.4 * draw((inputs, 3))
+    return plant, sw.StateSpace(A, B, C, np.zeros((inputs, outputs)))
+
+
+@given(st.integers(0, 999))
+def test_the_cost_is_python_control_s_h2_norm_and_the_gradient_its_slope(seed):
+    plant, controller = random_loop(seed)
+    zero = np.zeros
+    B = np.hstack([plant.Bw, zero((4, 3)), plant.B])
+    C = np.vstack([plant.Cz, zero((2, 4)), plant.C])
+    D = np.block([[zero((2, 6))], [zero((2, 4)), np.eye(2)], [zero((3, 1)), np.eye(3), plant.D]])
+    loop = control.ss(plant.A, B, C, D).lft(controller.to_control())
+    cost, gradient = h2_cost(plant, controller)
+    assert cost == pytest.approx(control.norm(loop, 2) ** 2)
+    step = 1e-6 * np.random.default_rng(seed).standard_normal(len(gradient))
+    ahead, behind = (h2_cost(plant, _moved(controller, sign * step))[0] for sign in (1, -1))
+    assert (ahead - behind) / 2 == pytest.approx(gradient @ step, rel=1e-5)
+
+
+A = np.array([[0.1, 1], [-1, 0.1]])
+B, C = np.array([[0.0], [1]]), np.array([[1.0, 1]])
+OSCILLATOR = SmallPlant(A, B, C, np.zeros((1, 1)), B, C)
+START = sw.StateSpace(-np.diag([1.0, 2]), np.ones((2, 1)), 0.01 * np.ones((1, 2)), np.zeros((1, 1)))
+
+
+def test_from_an_unstable_loop_it_reaches_the_lqg_cost():
+    K, X, _ = control.lqr(A, B, C.T @ C, 1)
+    Y = control.lqe(A, B, C, 1, 1)[1]
+    assert OSCILLATOR.growth(START) > 0
+    # Many copies outweigh the idle plant, which keeps the controller's own norm small.
+    *_, tuned = tune([OSCILLATOR] * 12, START, 0.01)
+    optimum = np.trace(B.T @ X @ B) + np.trace(K @ Y @ K.T)
+    assert 1 <= h2_cost(OSCILLATOR, tuned)[0] / optimum < 1.01
+
+
+def test_one_stable_controller_holds_plants_that_the_nominal_one_loses():
+    plants = [with_errors(OSCILLATOR, gain, delay) for gain in (0.4, 2) for delay in (0.01, 0.7)]
+    *_, nominal = tune([OSCILLATOR], START, 0.01)
+    *_, tuned = tune(plants, nominal, 0.01)
+    assert max(plant.growth(nominal) for plant in plants) > 0
+    assert max(plant.growth(tuned) for plant in plants) < 0 and tuned.poles.real.max() < -0.01
+
+
+@given(st.integers(0, 999), st.sampled_from([(2, 3), (3, 1)]), st.floats(0.01, 100))
+def test_the_controller_in_the_flow_s_units_is_the_core_behind_a_washout(seed, ports, omega):
+    _, core = random_loop(seed, *ports)
+    inputs, readings = (np.geomspace(0.1, 30, count) for count in ports)
+    controller = Scaling(omega, inputs, readings, np.ones(1)).controller(core)
+    at = np.array([0.0, 0.3, 1.0])
+    washout = (1j * at / (1j * at + 0.1))[:, None, None]
+    right = washout * core.response(at) * readings / inputs[:, None]
+    assert controller.order == core.order + min(ports)
+    np.testing.assert_allclose(controller.response(omega * at), right, atol=1e-9)
+
+
+@given(st.floats(0.05, 1))
+def test_the_describing_gain_is_the_first_harmonic_of_a_clipped_sine(limit):
+    sine = np.sin(np.linspace(0, 2 * np.pi, 20000, endpoint=False))
+    harmonic = 2 * np.mean(sine * sine.clip(-limit, limit))
+    assert describing_gain(np.mean(np.abs(sine) > limit)) == pytest.approx(harmonic, abs=1e-3)

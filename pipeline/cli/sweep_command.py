@@ -48,6 +48,7 @@ def sweep(
     """Run a case over Reynolds numbers or other keys, with groups of ranks side by side."""
     start(ranks, petsc)
     loaded = changed_case(case, None, level, changes)
+    from stillwake.reporting.convergence_table import convergence_text
     from stillwake.reporting.verdict import sweep_headline
     from stillwake.sweeps.points import parse_values
     from stillwake.sweeps.sweep import sweep as run_sweep
@@ -68,7 +69,8 @@ def sweep(
     )
     # Only the last part to finish has the whole sweep, and writes its summary.
     scope = "" if (result.folder / "summary.json").exists() else f"Part {part}: "
-    say(f"\n{scope}{sweep_headline(result)}\nResults: {result.folder}")
+    table = convergence_text(result)
+    say(f"{table}\n{scope}{sweep_headline(result)}\nResults: {result.folder}")
     if not result.succeeded:
         causes = [f"{point.folder}: {point.error}" for point in result.points if point.error]
         raise ComputationError("\n".join(["part of the sweep failed.", *causes, *result.errors]))

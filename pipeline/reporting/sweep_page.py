@@ -7,6 +7,7 @@ from urllib.parse import quote
 from stillwake.core.files.storage import whole_file
 from stillwake.reporting.charts.sweeps import QUANTITIES, SweepCharts, contact_sheet, key_text
 from stillwake.reporting.content import Section, Tone
+from stillwake.reporting.convergence_table import convergence_table
 from stillwake.reporting.provenance import value_text
 from stillwake.reporting.verdict import sweep_headline
 from stillwake.store.results import SweepPoint, SweepResult
@@ -36,6 +37,7 @@ def sweep_content(result: SweepResult) -> dict[str, Any]:
         "warnings": result.errors,
         "columns": [*map(key_text, keys), *(QUANTITIES[name][0] for name in names)],
         "rows": rows,
+        "convergence": convergence_table(result),
         "sections": [Section("Across the sweep", pictures)] if pictures else [],
         "has_case": True,
     }

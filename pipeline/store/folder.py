@@ -33,7 +33,9 @@ from stillwake.store.results import Result
 FOLDER_FORMAT = 1
 # Records without it are of the releases whose wrong results `corrections` knows.
 _REVISION = 1
-_OVERVIEWS = ("summary.json", "report.html", "wake.gif", "sweep.csv", "sweep.png")
+_OVERVIEWS = (
+    "summary.json", "report.html", "wake.gif", "sweep.csv", "sweep.png", "convergence.csv",
+)  # fmt: skip
 # The kernel frees the lock of a killed run, but its ranks may take a moment to die.
 _SECONDS_FOR_LOCK = 3.0
 

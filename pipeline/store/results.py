@@ -68,6 +68,14 @@ class SpectrumFigures(Figures):
     closed_loop: list[Eigenvalue] | None = None
 
 
+class ResolutionFigures(Figures):
+    """The mesh's estimated relative errors: in the base flow's forces, and in the eigenvalues."""
+
+    base_flow: float | None = None
+    wake: float | None = None
+    too_coarse: bool = False
+
+
 class RiccatiFigures(Figures):
     """`residual` is relative, and `gain_error` estimates the relative error of K."""
 
@@ -214,6 +222,7 @@ class Result(Figures):
         solver: The LU that was used, and how many factorisations MUMPS took over from it.
         steady: The base flow's forces and residual.
         spectrum: The rightmost eigenvalues of the open loop, and of the loop under the gain.
+        resolution: The errors that the mesh is estimated to leave in those two.
         placement: The loop with the given places, and with those of placed.toml.
         riccati: The LQR gain's norm, true residual and estimated error, and the work that it took.
         controller: The order, eigenvalues and margins of the loop that reads the sensors.
@@ -238,6 +247,7 @@ class Result(Figures):
     solver: SolverFigures | None = None
     steady: SteadyFigures | None = None
     spectrum: SpectrumFigures | None = None
+    resolution: ResolutionFigures | None = None
     placement: PlacementFigures | None = None
     riccati: RiccatiFigures | None = None
     controller: ControllerFigures | None = None
@@ -320,6 +330,23 @@ class SweepPoint(Figures):
     robust_margin: float | None = None
 
 
+class ConvergenceFigures(Figures):
+    """One `quantity` of the points that differ in the key `over`, and share the other `settings`.
+
+    `error` is the estimated absolute error of the `finest` value, and `limit` that at h = 0.
+    """
+
+    over: str
+    settings: dict[str, Any]
+    quantity: str
+    meshes: int
+    finest: float
+    error: float | None = None
+    order: float | None = None
+    limit: float | None = None
+    trend: Literal["converging", "oscillating", "diverging", "unchanged", "two meshes"]
+
+
 class SweepResult(Figures):
     """The figures of a sweep, as in its summary.json.
 
@@ -334,6 +361,7 @@ class SweepResult(Figures):
         critical_reynolds: The onset of instability, if it was asked for.
         design_reynolds: The point whose gain was tried at the others.
         robust_range: The unbroken span of swept values at which that gain holds.
+        convergence: The observed orders and the errors, in a sweep over the mesh.
         errors: What failed beside single points.
     """
 
@@ -347,6 +375,7 @@ class SweepResult(Figures):
     critical_reynolds: float | None = None
     design_reynolds: float | None = None
     robust_range: tuple[float, float] | None = None
+    convergence: list[ConvergenceFigures] | None = None
     errors: list[str] = []
 
     @property

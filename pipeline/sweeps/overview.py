@@ -11,11 +11,14 @@ from stillwake.reporting.final_step import report
 from stillwake.store.folder import RunFolder
 from stillwake.store.results import SweepPoint, SweepResult
 from stillwake.store.tables import table_text
+from stillwake.sweeps.convergence import convergence
+from stillwake.sweeps.points import Point
 
 
 def sweep_result(
     case: Case,
     folder: RunFolder,
+    points: list[Point],
     rows: list[SweepPoint],
     errors: list[str],
     onset: float | None,
@@ -31,6 +34,7 @@ def sweep_result(
         critical_reynolds=onset,
         design_reynolds=design_reynolds,
         robust_range=_robust_range(rows, design_reynolds),
+        convergence=convergence(points, rows) or None,
         errors=errors,
     )
 
@@ -56,6 +60,15 @@ def write_overview(result: SweepResult, folder: RunFolder, display: Display) -> 
         for point in result.points
     ]
     folder.write("sweep.csv", table_text(rows))
+    if result.convergence:
+        # Series over the level and over the refinement have different other keys.
+        keys = result.points[0].settings
+        orders = [
+            {key: _cell(entry.settings.get(key)) for key in keys}
+            | entry.model_dump(exclude={"settings"})
+            for entry in result.convergence
+        ]
+        folder.write("convergence.csv", table_text(orders))
     folder.write("summary.json", result.model_dump_json(indent=2, exclude_none=True) + "\n")
     report(folder, display)
 

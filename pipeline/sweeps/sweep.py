@@ -124,7 +124,7 @@ def sweep(
         if share:
             if (whole := parts.hand_in(Outcome(rows, errors))) is None:
                 display.say("note: the last part to finish writes the sweep's table and report.")
-                return sweep_result(case, folder, rows, errors, None, design_reynolds)
+                return sweep_result(case, folder, points, rows, errors, None, design_reynolds)
             rows, errors = whole
         onset = None
         if critical and (record := folder.load("critical", onset_key)):
@@ -134,7 +134,7 @@ def sweep(
             errors += failures
             if onset is not None:
                 folder.save("critical", onset_key, Record({"reynolds": onset}))
-        result = sweep_result(case, folder, rows, errors, onset, design_reynolds)
+        result = sweep_result(case, folder, points, rows, errors, onset, design_reynolds)
         write_overview(result, folder, display)
     return result
 

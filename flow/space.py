@@ -188,13 +188,20 @@ class TaylorHood:
             pressure[:, cell] = share * weights[index]
         return velocity, pressure
 
+    def cell_gradients(self, field: Array) -> Array:
+        """∂vᵢ/∂xⱼ at each cell's own nodes, as (j, i, node, cell)."""
+        shapes, inverses, _ = self._at_nodes
+        slopes = np.einsum("rqa,iac->riqc", shapes, self.by_cell(field), optimize=True)
+        return np.einsum("jrqc,riqc->jiqc", inverses, slopes)
+
+    def averaged(self, by_cell: Array) -> Array:
+        """The field with the mean of the cells' values (component, node, cell) at each node."""
+        return self.assemble(by_cell) / self._at_nodes[2]
+
     def gradient(self, field: Array) -> Array:
         """∂vᵢ/∂xⱼ at this rank's nodes as (node, i, j), averaged over the cells around each."""
-        shapes, inverses, counts = self._at_nodes
-        values = self.by_cell(field)
-        slopes = np.einsum("rqa,iac->riqc", shapes, values, optimize=True)
-        columns = [self.assemble(np.einsum("rqc,riqc->iqc", along, slopes)) for along in inverses]
-        return self.by_node(np.column_stack(columns) / counts[:, None])
+        columns = [self.averaged(along) for along in self.cell_gradients(field)]
+        return self.by_node(np.column_stack(columns))
 
     def vorticity(self, field: Array) -> Array:
         """At this rank's nodes: ∂v/∂x − ∂u/∂y in 2D, and rows of three in 3D."""

@@ -12,6 +12,9 @@ from stillwake.flow.boundaries.conditions import Boundary, FarField, Slip
 from stillwake.mesh.boundaries.sides import Side, joined
 from stillwake.mesh.boundaries.surface import Surface
 
+# Of the top speed. A smaller mismatch at a corner leaves no trace beside the mesh's own error.
+_JUMP = 0.01
+
 
 class DirichletData:
     """`values` has a row for each node of `outline`.
@@ -53,6 +56,16 @@ class DirichletData:
 
     def on(self, curve: Side) -> Array:
         return self.values[np.searchsorted(self.outline.nodes, curve.nodes)]
+
+    @property
+    def jumps(self) -> Array:
+        """The points at which two boundaries ask for clearly different velocities."""
+        least = _JUMP * np.abs(self.values).max()
+        points = [
+            part.points[np.abs(self.on(part) - self.asked[name]).max(axis=1) > least]
+            for name, part in self.parts.items()
+        ]
+        return np.vstack(points)
 
     def _impose(self, peers: list[str]) -> None:
         """Where peers disagree, the node takes their mean, shifted so that their flux is kept."""

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import ConvexHull, KDTree
 from scipy.spatial.distance import pdist
 
 from stillwake.case.boundary_survey import entering_flux
@@ -12,7 +13,7 @@ from stillwake.core.runtime.parallel import Array
 from stillwake.flow.boundaries.conditions import FarField, Inflow, Slip
 from stillwake.flow.domain import Domain
 from stillwake.flow.remarks import Remark, fact, warning, written
-from stillwake.mesh.boundaries.sides import Side, joined
+from stillwake.mesh.boundaries.sides import Side, joined, unit
 from stillwake.mesh.boundaries.symmetry import Plane, planes_beside, whole_extent
 
 # Two lengths count as the same within this ratio: a body's sizes differ with the direction.
@@ -27,6 +28,8 @@ _PLAUSIBLE = (1e-3, 2.0)
 _BUMP_TURN = 60.0
 # Of a body's length: anything thinner is flat, to the rounding of single precision.
 _FLAT = 1e-6
+# A round body's spans differ by less than this ratio with the direction, even on a coarse mesh.
+_NARROWER = 0.98
 
 
 class _Body(NamedTuple):
@@ -43,6 +46,22 @@ class _Body(NamedTuple):
     def span(self, direction: Array) -> float:
         low, high = self.extent(direction)
         return high - low
+
+    def height(self, axes: Array) -> float:
+        """The least span across the stream, however a body in 3D is rolled about it."""
+        stream, *across = axes
+        height = min(map(self.span, across))
+        if len(across) == 1:
+            return height
+        # An outline is narrowest across one of its hull's edges. Joggling lets it be flat.
+        outline = (self.wall.points - self.wall.points[0]) @ axes[1:].T
+        hull = ConvexHull(outline, qhull_options="QJ")
+        normals = hull.equations[:, :2]
+        narrowest = normals[np.ptp(outline[hull.vertices] @ normals.T, axis=0).argmin()] @ axes[1:]
+        turned = [np.cross(stream, plane.normal) for plane in self.planes]
+        ways = [narrowest, *(unit(way) for way in turned if way @ way > 0.5)]
+        rolled = min(map(self.span, [*ways, *np.cross(stream, ways)]))
+        return rolled if rolled < _NARROWER * height else height
 
     @property
     def centre(self) -> Array:
@@ -82,7 +101,7 @@ def body_remarks(case: Case, domain: Domain) -> list[Remark]:
     remarks = []
     for body in bodies:
         length = body.span(stream)
-        height = min(body.span(way) for way in across)
+        height = body.height(domain.wind_axes)
         is_flat = height < _FLAT * body.diameter
         # A plate along the stream is known by its chord.
         heights.append(length if is_flat else height)
@@ -119,7 +138,8 @@ def body_remarks(case: Case, domain: Domain) -> list[Remark]:
         )
     if domain.space.dimension == 3 and domain.bodies:
         remarks.append(fact(f"drag and lift are 2F/(U²A) with A = {force_measure(case, 3):.4g}"))
-    doubts = _on_length(case, domain, bodies if inlets else [], heights, speed)
+    doubts = list(_on_length(case, domain, bodies if inlets else [], heights, speed))
+    doubts += _on_jumps(domain)
     return remarks + [warning(doubt) for doubt in doubts]
 
 
@@ -156,6 +176,20 @@ def _on_length(
             f"flow.force_length is {case.force_length:g}, but the body is {max(heights):.4g} "
             "across, so the coefficients and the Strouhal number are not the body's. Correct it."
         )
+
+
+def _on_jumps(domain: Domain) -> Iterator[str]:
+    """The stress falls off as 1/r from a jump of the velocity, which has no finite integral."""
+    jumps = domain.dirichlet.jumps
+    if domain.bodies and len(jumps):
+        touching = jumps[KDTree(joined(domain.bodies).points).query(jumps)[0] == 0]
+        if len(touching):
+            yield (
+                f"The prescribed velocity jumps at {written(touching[0], domain.outline.size)}, on "
+                "a wall with forces = true. The stress is singular there, so the forces may grow "
+                "with each refinement. Let the velocity fall to the wall's, as a parabolic inflow "
+                "does, or start the wall's forces further on."
+            )
 
 
 def _alike(first: float, second: float, ratio: float) -> bool:

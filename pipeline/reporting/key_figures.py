@@ -5,6 +5,7 @@ import math
 from stillwake.store.results import (
     ControllerFigures,
     LoopFigures,
+    ResolutionFigures,
     Result,
     RiccatiFigures,
     SimulationFigures,
@@ -40,6 +41,8 @@ def key_figures(result: Result) -> list[Row]:
     if result.steady:
         rows.append(("base flow", _base_flow_text(result.steady)))
     rows += _eigenvalue_rows(result)
+    if result.resolution:
+        rows.append(("mesh error", _resolution_text(result.resolution)))
     if placement := result.placement:
         if placement.before:
             rows.append(("given places", _loop_text(placement.before)))
@@ -69,6 +72,12 @@ def _base_flow_text(steady: SteadyFigures) -> str:
     if steady.side_force is not None:
         parts.append(f"side force {steady.side_force:z.6f}")
     return ", ".join([*parts, f"residual {steady.residual:.1e}"])
+
+
+def _resolution_text(resolution: ResolutionFigures) -> str:
+    parts = {"the base flow": resolution.base_flow, "the wake's modes": resolution.wake}
+    known = (f"{x:.2%} in {name}" for name, x in parts.items() if x is not None)
+    return f"estimated at {', '.join(known)}"
 
 
 def _eigenvalue_rows(result: Result) -> list[Row]:

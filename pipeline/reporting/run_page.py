@@ -12,6 +12,7 @@ from stillwake.reporting.pictures import capture as capture_pictures
 from stillwake.reporting.pictures import fields as field_pictures
 from stillwake.reporting.pictures import meshes as mesh_pictures
 from stillwake.reporting.pictures import placement as placement_pictures
+from stillwake.reporting.pictures import resolution as resolution_pictures
 from stillwake.reporting.pictures import vortices as vortex_pictures
 from stillwake.reporting.pictures.scene import Scene
 from stillwake.reporting.sources import LostSourceError, Sources
@@ -71,6 +72,7 @@ def _sections(sources: Sources, is_flow: bool) -> Iterator[Section]:
         maps = placement_pictures.sensitivities, placement_pictures.reaches
         yield _section("Where devices have effect", scene, *maps)
         yield _section("Mesh and devices", scene, mesh_pictures.meshes, _check_devices)
+        yield _section("Resolution", scene, resolution_pictures.error_maps)
 
 
 def _section[T](title: str, source: T, *makers: Callable[[T], list[Picture]]) -> Section:

@@ -17,7 +17,13 @@ from stillwake.store.results import (
 def headline(result: Result) -> str:
     """A few sentences that say whether the flow was stabilised, and what that leaves open."""
     trials = f" {verification_text(result.verification)}" if result.verification else ""
-    return _outcome(result) + trials + _symmetry_caveat(result)
+    return _outcome(result) + trials + _symmetry_caveat(result) + _mesh_caveat(result)
+
+
+def _mesh_caveat(result: Result) -> str:
+    if not (result.resolution and result.resolution.too_coarse and result.spectrum):
+        return ""
+    return " The mesh is too coarse to rely on this: confirm it on a finer one."
 
 
 def _symmetry_caveat(result: Result) -> str:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from stillwake.case.mesh_survey import nodal_shares, resolution_figures
 from stillwake.core.blocks import inner
 from stillwake.core.eigen.basics import copies
 from stillwake.core.eigen.spectrum import Spectrum, aligned, rightmost, with_adjoint
@@ -12,6 +13,7 @@ from stillwake.core.runtime.parallel import Array, ComplexArray
 from stillwake.core.runtime.progress import Progress
 from stillwake.core.sparse import multiply
 from stillwake.flow.linearization import Linearization
+from stillwake.flow.resolution import Resolution, mode_resolution
 from stillwake.flow.sensitivity import slot_controllability, wall_traction, wavemaker
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.linearize import LINEARIZE
@@ -46,9 +48,16 @@ class SpectrumStage(Stage[FlowRun, Spectrum]):
         }
         figures = {"spectrum": {"open_loop": pairs(spectrum.eigenvalues)}}
         if spectrum.adjoint is None:
-            run.monitor.say("note: the adjoint modes did not converge, so there is no wavemaker.")
+            run.monitor.say(
+                "note: the adjoint modes did not converge, so there is no wavemaker, "
+                "and no estimate of how well the mesh resolves the modes."
+            )
             return Record(figures, arrays)
-        return Record(figures, arrays | _sensitivities(run, spectrum, spectrum.adjoint))
+        space = linear.domain.space
+        resolution = _worst_resolution(linear, spectrum, spectrum.adjoint)
+        arrays["error_share"] = nodal_shares(space, resolution)
+        arrays |= _sensitivities(run, spectrum, spectrum.adjoint, arrays["error_share"])
+        return Record(figures | resolution_figures(run.case, space, "wake", resolution), arrays)
 
     def load(self, run: FlowRun) -> Spectrum:
         record, rows = run.record(self), run.flow.domain.velocity
@@ -96,7 +105,23 @@ def _mode_fields(
     return fields
 
 
-def _sensitivities(run: FlowRun, spectrum: Spectrum, W: ComplexArray) -> dict[str, np.ndarray]:
+def _worst_resolution(linear: Linearization, spectrum: Spectrum, W: ComplexArray) -> Resolution:
+    """Of the rightmost eigenvalue and the leading one. The copies of one count together."""
+    values = spectrum.eigenvalues[spectrum.foremost]
+    modes = linear.fields(spectrum.modes[:, spectrum.foremost])
+    adjoints = linear.fields(W)
+    # In a stable flow, only the leading mode has its adjoint.
+    judged = np.array([values[0], spectrum.eigenvalues[spectrum.leading]])
+    found = (
+        mode_resolution(linear.domain, modes[:, chosen], adjoints[:, chosen])
+        for chosen in np.unique(copies(judged, values), axis=0)
+    )
+    return max(found, key=lambda resolution: resolution.error)
+
+
+def _sensitivities(
+    run: FlowRun, spectrum: Spectrum, W: ComplexArray, error_share: Array
+) -> dict[str, np.ndarray]:
     """Writes the adjoint modes and the wavemakers. Returns what the record keeps of them."""
     linear, indices = run.product(LINEARIZE), np.flatnonzero(spectrum.foremost).tolist()
     domain, values, V = linear.domain, spectrum.eigenvalues[indices], spectrum.modes[:, indices]
@@ -121,5 +146,5 @@ def _sensitivities(run: FlowRun, spectrum: Spectrum, W: ComplexArray) -> dict[st
         wall, reach = domain.curves[name], slot_controllability(linear, traction, name)
         arrays[f"reach{number}"], arrays[f"reach_axis{number}"] = wall.profile(reach)
         fields["slot_reach"][wall.nodes] = wall.from_middles(reach)
-    run.write_fields("wavemaker", fields)
+    run.write_fields("wavemaker", fields | {"error_share": error_share})
     return arrays

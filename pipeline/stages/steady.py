@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 
+from stillwake.case.mesh_survey import nodal_shares, resolution_figures
 from stillwake.core.runtime.progress import Progress
 from stillwake.flow.forces import body_forces
+from stillwake.flow.resolution import base_flow_resolution
 from stillwake.flow.steady import SteadyState
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.mesh import MESH
@@ -45,8 +47,11 @@ class SteadyStage(Stage[FlowRun, SteadyState]):
             figures |= dict(zip(("drag", "lift", "side_force"), forces, strict=False))
         fields = nodal(domain.space, "velocity", state.velocity)
         fields["pressure"] = nodal_pressure(domain.space, flow.mesh, state.pressure)
+        resolution = base_flow_resolution(domain, state.velocity, run.case.force_length)
+        fields["error_share"] = nodal_shares(domain.space, resolution)
         run.write_fields("steady", fields)
-        return Record({"steady": figures}, fields)
+        blocks = resolution_figures(run.case, domain.space, "base_flow", resolution)
+        return Record({"steady": figures} | blocks, fields)
 
     def load(self, run: FlowRun) -> SteadyState:
         record = run.record(self)

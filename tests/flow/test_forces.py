@@ -185,6 +185,24 @@ def test_the_same_in_3d_without_forces(folder, inside, low, size):
     assert meshed(case).symmetry_planes == ["Sides"] and "flow.length" not in said(case)
 
 
+@pytest.mark.parametrize(
+    ("geometry", "across"),
+    [
+        (plates.tunnel(plates.FILLED_CUBE, fine=0.5), 1),
+        (plates.tunnel(plates.SHEET, fine=0.5), 0),
+        (plates.tunnel(plates.ROD, "-1.5, -1.5, -0.1", "4.5, 3, 0.2", 0.2), 1),
+    ],
+    ids=["cube", "sheet", "slice of a rod"],
+)
+def test_a_body_that_is_rolled_about_the_stream_keeps_its_size(folder, geometry, across):
+    case = solid(folder, geometry, STREAM | {"Body": BODY})
+    mesh = meshed(case).mesh_as_read
+    rolled = replace(mesh, points=mesh.points @ [[1, 0, 0], [0, 0.6, 0.8], [0, -0.8, 0.6]])
+    remarks = MeshedFlow(case, MPI.COMM_WORLD, rolled, "").remarks(case)
+    text = "\n".join(remark.text for remark in remarks)
+    assert f"1 long, {across} across, own Re 10 " in text and "flow.length" not in text
+
+
 def test_a_slip_side_is_a_symmetry_plane_only_by_a_body_or_by_its_name(folder):
     assert not meshed(solid(folder, plates.splitter(), STREAM | {"Body": BODY})).symmetry_planes
     assert not meshed(sw.load_case(ROOT / "examples" / "cavity.toml")).symmetry_planes

@@ -12,7 +12,7 @@ from stillwake.reporting.sources import Sources
 
 # Three rows of the page.
 _MOST_WALLS = 6
-_AXES = {"angle": "degrees from downstream", "x": "x", "arc": "distance along the wall"}
+_AXES = {"angle": "degrees from the x axis", "x": "x", "arc": "distance along the wall"}
 _FIELDS = (
     ("adjoint_size", "The adjoint mode", "|w|", "Where a force moves the leading mode."),
     ("wavemaker", "The wavemaker", "|w| |v|", "Where a local feedback moves its eigenvalue."),

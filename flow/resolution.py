@@ -1,0 +1,100 @@
+"""A posteriori estimates of how well the mesh resolves the base flow and its modes.
+
+Both take a few passes over the cells, and no solve. docs/meshes.md compares them with true errors.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from stillwake.core.runtime.parallel import Array, ComplexArray, on_root, total
+from stillwake.flow.domain import Domain
+from stillwake.flow.space import TaylorHood
+
+# An eigenvalue's relative error over the bound on it, which ignores that terms cancel. On the
+# built-in cases and the examples the ratio lies between 0.01 and 0.3.
+_CANCELLATION = 0.1
+# In cell widths. Where the prescribed velocity jumps, as at a cavity's lid, the gradient is
+# infinite, and no refinement would lower the divergence of the cells this near.
+_AROUND_JUMPS = 1.5
+# Of the estimate: the cells that hold this much of it are the place to refine.
+_BULK = 0.5
+# Cells whose shares are as alike as those of mirror images are taken or left together.
+_SAME_SHARE = 1e-4
+
+
+class Resolution(NamedTuple):
+    """An estimated relative `error`, of which each of this rank's cells has one of the `shares`."""
+
+    error: float
+    shares: Array
+
+
+def base_flow_resolution(domain: Domain, velocity: Array, length: float) -> Resolution:
+    """‖∇·v‖² / ‖∇v‖² near the bodies, which is about the relative error of the drag.
+
+    Taylor-Hood velocities are divergence-free only weakly, so their divergence is a part of the
+    error's gradient that is known exactly. The error of a force goes with its square. At the
+    distance d from the bodies, or else the walls, it counts by 1 / (1 + (d / length)²).
+    """
+    space = domain.space
+    gradients = space.cell_gradients(velocity)
+    divergence = _integrated(space, np.trace(gradients) ** 2)
+    whole = _integrated(space, np.sum(gradients**2, axis=(0, 1)))
+    centres = space.cell_points.mean(axis=1)
+    if walls := domain.bodies or [domain.curves[name] for name in domain.solid_walls]:
+        distances = KDTree(np.vstack([wall.points for wall in walls])).query(centres)[0]
+        divergence /= 1 + (distances / length) ** 2
+    if len(jumps := domain.dirichlet.jumps):
+        widths = np.linalg.norm(np.ptp(space.cell_points, axis=1), axis=1)
+        divergence[KDTree(jumps).query(centres)[0] < _AROUND_JUMPS * widths] = 0.0
+    return _relative(space, divergence, whole)
+
+
+def mode_resolution(domain: Domain, modes: ComplexArray, adjoints: ComplexArray) -> Resolution:
+    """Of an eigenvalue, from the whole fields of its modes v and their adjoints w.
+
+    To first order its error is bilinear in the errors of the two, so a coarse far wake does no
+    harm where the adjoint is small. The estimate is Σ η(v) η(w) / Σ ‖∇v‖ ‖∇w‖ over the cells,
+    with η the distance of a cell's gradient from the recovered one (Zienkiewicz and Zhu).
+    """
+    space = domain.space
+    errors, sizes = np.sqrt(_gradient_errors(space, modes) * _gradient_errors(space, adjoints))
+    return _relative(space, _CANCELLATION * errors, sizes)
+
+
+def place_to_refine(space: TaylorHood, resolution: Resolution) -> Array:
+    """Two corners of the box around the worst cells."""
+    points = space.cell_points
+    parts = space.comm.gather((resolution.shares, points.min(axis=1), points.max(axis=1)))
+
+    def box() -> Array:
+        shares, lows, highs = map(np.concatenate, zip(*parts or (), strict=True))
+        falling = np.sort(shares)[::-1]
+        least = falling[np.searchsorted(np.cumsum(falling), _BULK * falling.sum())]
+        worst = shares >= (1 - _SAME_SHARE) * least
+        return np.array([lows[worst].min(axis=0), highs[worst].max(axis=0)])
+
+    return on_root(space.comm, box)
+
+
+def _gradient_errors(space: TaylorHood, fields: ComplexArray) -> Array:
+    """Two rows with η² and ‖∇v‖² of each cell, summed over the fields."""
+    squares = np.zeros((2, *space.cell_points.shape[1::-1]))
+    for field in (*fields.real.T, *fields.imag.T):
+        gradients = space.cell_gradients(field)
+        for along in gradients:
+            recovered = space.by_cell(space.averaged(along))
+            squares += np.sum([(along - recovered) ** 2, along**2], axis=1)
+    return np.array([_integrated(space, values) for values in squares])
+
+
+def _integrated(space: TaylorHood, at_nodes: Array) -> Array:
+    """Over each cell, by the mean of its nodes' values. An estimate needs no better rule."""
+    return space.quadrature[1].sum(axis=0) * at_nodes.mean(axis=0)
+
+
+def _relative(space: TaylorHood, errors: Array, sizes: Array) -> Resolution:
+    error, size = total(space.comm, [errors.sum(), sizes.sum()])
+    return Resolution(float(error / size), errors / error if error else errors)

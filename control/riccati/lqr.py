@@ -1,4 +1,4 @@
-"""A gain that is proven to stabilise, or the reason why there is none."""
+"""A gain that is verified to stabilise, or the reason why there is none."""
 
 from dataclasses import dataclass
 
@@ -20,7 +20,7 @@ from stillwake.core.system import System
 
 @dataclass(frozen=True, eq=False)
 class Regulator:
-    """A gain with the proof that it stabilises.
+    """A gain with the spectra that verify it.
 
     Attributes:
         riccati: The Riccati solution, with the gain `riccati.K`.
@@ -45,7 +45,7 @@ def stabilize(
     open_loop: Spectrum | None = None,
     progress: Progress = silent,
 ) -> Regulator:
-    """Find the gain of `solve_riccati` and prove that it stabilises, or raise with the reason.
+    """Find the gain of `solve_riccati` and verify that it stabilises, or raise with the reason.
 
     The gain minimises ∫ zᵀQ z + 2 zᵀN u + uᵀR u, where z = C v.
 

@@ -32,7 +32,7 @@ def groups_of(values: ComplexArray) -> np.ndarray:
 def completed(system: System, solver: ShiftedSolver, pairs: Pairs, width: int) -> Pairs:
     """With all copies of each unstable eigenvalue of which a block of this width found its fill."""
     values = np.array([value for value, _ in pairs], complex)
-    zero = SAME * np.abs(values).max(initial=0.0)
+    zero = SAME * np.median(np.abs(values)) if pairs else 0.0
     whole = []
     for group in groups_of(values):
         value, found = complex(values[group][0]), [pairs[n] for n in np.flatnonzero(group)]

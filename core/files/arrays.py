@@ -48,8 +48,8 @@ def read_arrays(path: Path) -> dict[str, Value]:
         found = _read_folder(path) if path.is_dir() else _read_file(path)
     reasons = [value.reason for value in found.values() if isinstance(value, Unreadable)]
     if len(reasons) == len(found):
-        mend = reasons[0] if reasons else "Save the matrices as plain variables."
-        raise InputError(f"{path} holds no numeric arrays. {mend}")
+        fix = reasons[0] if reasons else "Save the matrices as plain variables."
+        raise InputError(f"{path} holds no numeric arrays. {fix}")
     check_format_version(found, str(path))
     return found
 
@@ -191,8 +191,8 @@ def _read_folder(folder: Path) -> dict[str, Value]:
             found[name], origins[name] = value, path
     if not any(map(_is_array_file, origins.values())):
         others = ", ".join(path.name for path in sorted(folder.glob("*.mat")))
-        mend = f"Give one of its files: {others}." if others else f"Give {_FORMATS}."
-        raise InputError(f"{folder} holds no .mtx, .npz, .npy or PETSc binary files. {mend}")
+        fix = f"Give one of its files: {others}." if others else f"Give {_FORMATS}."
+        raise InputError(f"{folder} holds no .mtx, .npz, .npy or PETSc binary files. {fix}")
     return _without_common_prefix(found)
 
 

@@ -260,8 +260,8 @@ def _checked_mass(name: str, M: sparse.csr_array, notes: list[str]) -> sparse.cs
     if asymmetry > SAVED_PRECISION:
         raise InputError(
             f"The mass matrix {name} is not symmetric (by {asymmetry:.1e} of its diagonal), and "
-            "must be symmetric positive definite. Save both triangles, and remove Dirichlet "
-            "unknowns instead of overwriting their rows."
+            "must be symmetric positive definite. Save both triangles. If rows were scaled or "
+            "overwritten, save the matrices from before that."
         )
     if asymmetry > 0:
         M = canonical((M + M.T) / 2)

@@ -16,10 +16,12 @@ from stillwake.core.runtime.errors import ComputationError, InputError
 from stillwake.core.runtime.progress import Progress
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.gain import GAIN
+from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.placing.assessment import assess
 from stillwake.stages.placing.problem import Problem
 from stillwake.stages.runner import Stage
 from stillwake.stages.spectrum import SPECTRUM
+from stillwake.stages.steady import STEADY
 from stillwake.store.fields import device_points
 from stillwake.store.fingerprints import fingerprint
 from stillwake.store.folder import Record
@@ -61,14 +63,18 @@ class PlaceStage(Stage[FlowRun, None]):
         return fingerprint(run.fingerprint(GAIN), spelled_out(run.case))
 
     def compute(self, run: FlowRun, progress: Progress) -> Record:
-        started, case, warnings = time.perf_counter(), run.case, []
+        started = time.perf_counter()
+        case = run.case
+        base = run.product(STEADY)
+        warnings = []
         progress(0.0, "sites")
-        problem, before = Problem(run), None
+        problem = Problem(case, run.flow, run.product(LINEARIZE), run.product(SPECTRUM))
+        before = None
         if not case.weighed:
             run.monitor.say("note: the case weighs nothing, so objectives were put into the wake.")
         if case.is_instrumented:
             try:
-                before = assess(run, case, _named(progress, 0.05, "the given places"))
+                before = assess(case, run.flow, base, _named(progress, 0.05, "the given places"))
             except ComputationError as error:
                 warnings.append(f"The given places have no figures to compare with. {error}")
         # The search's matrices are so small that more BLAS threads only spin.
@@ -82,7 +88,7 @@ class PlaceStage(Stage[FlowRun, None]):
                 "actuators or sensors, or allow them more room."
             )
         placed = problem.case_at(chosen)
-        after = assess(run, placed, _named(progress, 0.85, "the chosen places"))
+        after = assess(placed, run.flow, base, _named(progress, 0.85, "the chosen places"))
         warnings += _shortcomings(case, before, after)
         placed = _runnable(run, placed, after)
         run.folder.write("placed.toml", _HEADING + case_text(placed, run.folder.path))

@@ -13,7 +13,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import stillwake as sw
-from stillwake.reduction.frequency import gains
+from stillwake.reduction.frequency import gains, measure_error
+from stillwake.reduction.marginal import Gaps
 from stillwake.reduction.truncation import balance, leading_states
 
 FREQUENCIES = np.geomspace(1e-3, 1e3, 13)
@@ -209,3 +210,10 @@ def test_arguments_that_cannot_have_their_effect_are_named():
     ):
         with pytest.raises(sw.StillwakeError, match=cause):
             call()
+
+
+def test_an_error_that_leaves_out_the_systems_own_rates_is_no_measurement():
+    system = sw.load_system({"A": np.diag([-1.0, -3.0]), "B": [[1], [1]], "C": [[1, 1]]})
+    wrong = sw.StateSpace(-np.ones((1, 1)), np.ones((1, 1)), np.zeros((1, 1)), np.zeros((1, 1)))
+    with pytest.raises(sw.ComputationError, match="could not tell"):
+        measure_error(system, wrong, wrong, np.array([-1.0 + 0j]), Gaps(((0.0, 1e3),)))

@@ -38,8 +38,8 @@ def read_hdf5(path: Path, from_matlab: bool) -> dict[str, Value]:
 def _no_matrix(name: str) -> NamedValues:
     # In a saved workspace, one small letter is any temporary.
     if not re.fullmatch(r"(.*\.)?[a-z]", name):
-        mend = "Save the matrices as plain variables; dssdata gives those of a model."
-        yield name, Unreadable(f"{name} is a MATLAB cell or object. {mend}")
+        fix = "Save the matrices as plain variables; dssdata gives those of a model."
+        yield name, Unreadable(f"{name} is a MATLAB cell or object. {fix}")
 
 
 def _mat_values(variables: Mapping[str, Any], prefix: str) -> NamedValues:

@@ -49,10 +49,10 @@ def read_geo(path: Path) -> RawMesh:
                 "Raise the mesh sizes, and check that they are in the unit of the coordinates."
             )
         if not log_file.exists():
-            last_words = finished.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+            last_line = finished.stderr.decode(errors="replace").strip().rpartition("\n")[2]
             raise InputError(
                 f"gmsh stopped with status {finished.returncode} before it gave a mesh. "
-                f"Open the script in gmsh to find the cause. {last_words}".strip()
+                f"Open the script in gmsh to find the cause. {last_line}".strip()
             )
         log = log_file.read_text("utf-8")
         for script, copy in copies.items():

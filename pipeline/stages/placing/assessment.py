@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
+from stillwake.case.meshed_flow import MeshedFlow
 from stillwake.case.settings import Case
 from stillwake.case.weights import design_options
 from stillwake.control.synthesis.lqg import balanced_design, solve_lqr, verified
@@ -13,22 +14,20 @@ from stillwake.core.blocks import inner
 from stillwake.core.runtime.parallel import on_root
 from stillwake.core.runtime.progress import Progress
 from stillwake.flow.linearization import linearize
+from stillwake.flow.steady import SteadyState
 from stillwake.simulation.plants import plant_of
-from stillwake.stages.flow_run import FlowRun
-from stillwake.stages.steady import STEADY
 from stillwake.store.results import LoopFigures
 
 
-def assess(run: FlowRun, case: Case, progress: Progress) -> LoopFigures:
+def assess(case: Case, flow: MeshedFlow, base: SteadyState, progress: Progress) -> LoopFigures:
     """The controller is not truncated, so that the figures are those of the places alone."""
-    comm, options = run.comm, replace(design_options(case), order=None)
+    comm = flow.domain.comm
+    options = replace(design_options(case), order=None)
     noise = np.array(options.sensor_weight) * np.ones(len(case.sensors))
-    instruments = run.flow.instruments(case)
-    with closing(linearize(run.flow.domain, instruments, run.product(STEADY))) as linear:
-        whole, fluid = (
-            replace(plant_of(linear), has_objectives=case.weighed != case.sensors),
-            linear.fluid,
-        )
+    instruments = flow.instruments(case)
+    with closing(linearize(flow.domain, instruments, base)) as linear:
+        whole = replace(plant_of(linear), has_objectives=case.weighed != case.sensors)
+        fluid = linear.fluid
         regulator = solve_lqr(linear.regulated, options, progress)
         cost = np.sum(inner(comm, regulator.Z[: len(fluid.B)], fluid.B) ** 2)
         design = balanced_design(whole, regulator.K, regulator.Z, options, progress)

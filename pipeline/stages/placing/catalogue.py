@@ -19,14 +19,14 @@ from stillwake.flow.devices.sensors import Pressure, Sensor, WallShear
 from stillwake.flow.domain import Domain
 from stillwake.flow.linearization import Linearization
 from stillwake.flow.sensitivity import wall_traction
-from stillwake.stages.placing.spots import Spots
+from stillwake.stages.placing.candidates import Candidates
 
 _ACTUATORS, _SENSORS = 2, 3
 # In body sizes: a slot of 20° on a circle, and the least distance between two probes.
 _SLOT_WIDTH, _APART = 0.175, 0.1
 # The noise enters with the inputs, so the cost alone would hide an actuator where it does nothing.
-# Each must have this share of the best site's reach of an unstable mode.
-_LEAST_REACH = 0.3
+# Each must have this share of the best site's controllability of an unstable mode.
+_LEAST_CONTROLLABILITY = 0.3
 _PLACE_KEYS = {"boundary", "angles", "between", "at", "box"}
 
 
@@ -41,7 +41,7 @@ class Site(NamedTuple):
 
 
 @dataclass(eq=False)
-class Shelf:
+class SiteList:
     """One family's sites. Each device has its `options`, and the site that it was `given`."""
 
     sites: list[Site] = field(default_factory=list)
@@ -87,9 +87,15 @@ class Catalogue:
     `parts` has an entry for each slot of a pair, and `inputs` the actuator of each entry.
     """
 
-    def __init__(self, case: Case, linear: Linearization, spectrum: Spectrum, spots: Spots) -> None:
-        self._case, self._domain, self._spots = case, linear.domain, spots
-        rules, values, W = case.placement, spectrum.eigenvalues[spectrum.foremost], spectrum.adjoint
+    def __init__(
+        self, case: Case, linear: Linearization, spectrum: Spectrum, candidates: Candidates
+    ) -> None:
+        self._case = case
+        self._domain = linear.domain
+        self._candidates = candidates
+        rules = case.placement
+        values = spectrum.eigenvalues[spectrum.foremost]
+        W = spectrum.adjoint
         assert W is not None
         self._adjoints = linear.fields(W)
         self._tractions = np.hstack(
@@ -97,17 +103,17 @@ class Catalogue:
         )
         self.actuators: list[Actuator | None] = _filled(case.actuators, rules.actuators, _ACTUATORS)
         self.sensors: list[Sensor | None] = _filled(case.sensors, rules.sensors, _SENSORS)
-        self.parts, self.probes = Shelf(), Shelf()
+        self.parts, self.probes = SiteList(), SiteList()
         self.inputs: list[int] = []
         self._known: dict[object, Indices] = {}
         for number, actuator in enumerate(self.actuators):
             for part in _parts(actuator, self._domain.enclosed):
                 self.inputs.append(number)
-                self._shelve_part(part, number < len(case.actuators))
+                self._add_part(part, number < len(case.actuators))
         for number, sensor in enumerate(self.sensors):
-            self._shelve_sensor(sensor, number < len(case.sensors))
+            self._add_sensor(sensor, number < len(case.sensors))
 
-    def reach(self, actuator: Actuator) -> Array:
+    def controllability(self, actuator: Actuator) -> Array:
         """How fast a unit input drives each of the foremost modes."""
         action, comm = actuator.action(self._domain), self._domain.comm
         driven = inner(comm, self._tractions, action.wall) + inner(
@@ -137,24 +143,26 @@ class Catalogue:
         devices = (self.probes.sites[site].device for site in sites)
         return [each.model_copy(update={"label": labels[n]}) for n, each in enumerate(devices)]
 
-    def _shelve_part(self, part: Actuator | None, is_given: bool) -> None:
+    def _add_part(self, part: Actuator | None, is_given: bool) -> None:
         own = None if part is None else self._actuator_site(part)
         width, rules = self._case.placement.slot_width, self._case.placement
         if part is None or type(part) is Slot:
             slot = None if width or not isinstance(part, Slot) else part
             width = width or (own.size if own else self._usual_width())
             span = slot and slot.angles and (slot.boundary, round(np.ptp(slot.angles), 6))
-            options = self._screened((span, f"{width:.2g}"), self._spots.for_slot(slot, width))
+            options = self._screened((span, f"{width:.2g}"), self._candidates.for_slot(slot, width))
             is_option = rules.slot_width is None
         elif type(part) is BodyForce:
-            options = self._screened((part.radius, part.direction), self._spots.for_force(part))
+            options = self._screened(
+                (part.radius, part.direction), self._candidates.for_force(part)
+            )
             is_option = True
         else:
-            self._shelve_fixed(self.parts, "actuators", own, is_given)
+            self._add_fixed(self.parts, "actuators", own, is_given)
             return
-        self._shelve(self.parts, "actuators", own if is_given else None, options, is_option)
+        self._add_options(self.parts, "actuators", own if is_given else None, options, is_option)
 
-    def _shelve_sensor(self, sensor: Sensor | None, is_given: bool) -> None:
+    def _add_sensor(self, sensor: Sensor | None, is_given: bool) -> None:
         kind, own = self._case.placement.sensor_type, None
         pattern = sensor and sensor.model_copy(update={"label": None})
         if pattern is not None:
@@ -167,49 +175,51 @@ class Catalogue:
         if box := getattr(pattern, "box", None):
             key += (tuple(np.ptp(box, axis=0).round(9)),)  # type: ignore[assignment]
         if key not in self._known:
-            if not (copies := list(self._spots.for_sensor(pattern, on_wall))) and _is_fixed(
+            if not (copies := list(self._candidates.for_sensor(pattern, on_wall))) and _is_fixed(
                 pattern
             ):
-                self._shelve_fixed(self.probes, "sensors", own, is_given)
+                self._add_fixed(self.probes, "sensors", own, is_given)
                 return
             sites = self._permitted("sensors", map(self._sensor_site, copies))
             self._known[key] = np.array([self.probes.add(site) for site in sites], int)
-        self._shelve(self.probes, "sensors", own if is_given else None, self._known[key], is_option)
+        self._add_options(
+            self.probes, "sensors", own if is_given else None, self._known[key], is_option
+        )
 
-    def _shelve(
-        self, shelf: Shelf, family: str, own: Site | None, options: Indices, is_option: bool
+    def _add_options(
+        self, sites: SiteList, family: str, own: Site | None, options: Indices, is_option: bool
     ) -> None:
-        given = None if own is None else shelf.add(own)
-        if given is not None and is_option and self._permitted(family, [shelf.sites[given]]):
+        given = None if own is None else sites.add(own)
+        if given is not None and is_option and self._permitted(family, [sites.sites[given]]):
             options = np.union1d(options, given)
         if not len(options):
             raise InputError(
                 f"No site is left for the {family}. Slots and taps need a wall, and probes the "
                 "fluid: check placement.allow, placement.forbid and placement.slot_width."
             )
-        shelf.given.append(given)
-        shelf.options.append(options)
+        sites.given.append(given)
+        sites.options.append(options)
 
-    def _shelve_fixed(self, shelf: Shelf, family: str, own: Site | None, is_given: bool) -> None:
+    def _add_fixed(self, sites: SiteList, family: str, own: Site | None, is_given: bool) -> None:
         assert own is not None
         if not is_given:
             raise InputError(
                 f"placement.{family} asks for copies of the last of the {family}, which is of a "
                 "kind that cannot be moved. Put one that can last."
             )
-        shelf.given.append(shelf.add(own))
-        shelf.options.append(np.array(shelf.given[-1:]))
+        sites.given.append(sites.add(own))
+        sites.options.append(np.array(sites.given[-1:]))
 
     def _screened(self, key: object, actuators: Iterable[Actuator]) -> Indices:
-        """The sites with reach, and of those the ones that the mesh resolves, if there are any."""
+        """The sites that can control a mode; only those that the mesh resolves, if enough do."""
         if key not in self._known:
             sites = []
             for actuator in actuators:
                 with suppress(InputError):
                     sites.append(self._actuator_site(actuator))
             if sites := self._permitted("actuators", sites):
-                reaches = np.array([self.reach(site.device) for site in sites])
-                strong = (reaches >= _LEAST_REACH * reaches.max(axis=0)).any(axis=1)
+                strengths = np.array([self.controllability(site.device) for site in sites])
+                strong = (strengths >= _LEAST_CONTROLLABILITY * strengths.max(axis=0)).any(axis=1)
                 sites = [site for site, keep in zip(sites, strong, strict=True) if keep]
                 fine = [site for site in sites if site.device.action(self._domain).resolved]
                 sites = fine if 4 * len(fine) >= len(sites) else sites
@@ -225,7 +235,7 @@ class Catalogue:
                 actuator, np.array(actuator.at), np.array([actuator.at]), None, actuator.radius
             )
         if type(actuator) is not Slot:
-            return Site(actuator, self._spots.centre, self._spots.centre[None], None, 0.0)
+            return Site(actuator, self._candidates.centre, self._candidates.centre[None], None, 0.0)
         wall = self._domain.wall(actuator.boundary)
         velocity = actuator.velocity(wall)
         touched = wall[np.isin(wall.facets, wall.nodes[velocity.any(axis=1)]).any(axis=1)]
@@ -234,7 +244,7 @@ class Catalogue:
 
     def _sensor_site(self, sensor: Sensor) -> Site:
         if _is_fixed(sensor):
-            return Site(sensor, self._spots.centre, self._spots.centre[None], None, 0.0)
+            return Site(sensor, self._candidates.centre, self._candidates.centre[None], None, 0.0)
         keys = dict(sensor)
         points, wall = np.array(keys.get("box") or [keys["at"]]), keys.get("boundary")
         if radius := keys.get("radius"):

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from stillwake.case.meshed_flow import MeshedFlow
 from stillwake.case.settings import Case
 from stillwake.case.weights import design_options
 from stillwake.control.placement.scores import Layout, Sites
@@ -15,31 +16,32 @@ from stillwake.core.runtime.errors import ComputationError
 from stillwake.core.runtime.parallel import Array
 from stillwake.flow.devices.instruments import Readings, columns
 from stillwake.flow.devices.sensors import Sensor
-from stillwake.flow.linearization import InputTerms, input_terms, output_terms
-from stillwake.stages.flow_run import FlowRun
-from stillwake.stages.linearize import LINEARIZE
+from stillwake.flow.linearization import InputTerms, Linearization, input_terms, output_terms
+from stillwake.stages.placing.candidates import Candidates
 from stillwake.stages.placing.catalogue import Catalogue
-from stillwake.stages.placing.spots import Spots
-from stillwake.stages.spectrum import SPECTRUM
 
-_OBJECTIVES, _SENSORS_AT_ONCE = 3, 64
+# A few probes see the mode in each of its phases.
+_OBJECTIVES = 3
+_SENSORS_AT_ONCE = 64
 
 
 class Problem:
     """`start` is a layout that is allowed, and `sites` has the matrices of all."""
 
-    def __init__(self, run: FlowRun) -> None:
-        self._run, self._linear = run, run.product(LINEARIZE)
-        linear, case, stored = self._linear, run.case, run.product(SPECTRUM)
+    def __init__(
+        self, case: Case, flow: MeshedFlow, linear: Linearization, stored: Spectrum
+    ) -> None:
+        self._case = case
+        self._linear = linear
         domain, fluid = linear.domain, linear.fluid
         modes = stored.modes[: len(fluid.B)]
         adjoint = None if stored.adjoint is None else stored.adjoint[: len(fluid.B)]
         spectrum = with_adjoint(fluid, Spectrum(stored.eigenvalues, modes, adjoint))
         if spectrum.adjoint is None:
             raise ComputationError("The adjoint modes did not converge. Try a finer mesh.")
-        spots = Spots(run, linear, spectrum)
-        self.objectives = case.weighed or tuple(spots.strongest(_OBJECTIVES))
-        self._catalogue = catalogue = Catalogue(case, linear, spectrum, spots)
+        candidates = Candidates(case, flow.mesh, linear, spectrum)
+        self.objectives = case.weighed or tuple(candidates.strongest(_OBJECTIVES))
+        self._catalogue = catalogue = Catalogue(case, linear, spectrum, candidates)
         self.families = {"actuators": catalogue.parts.family, "sensors": catalogue.probes.family}
 
         actions = [site.device.action(domain) for site in catalogue.parts.sites]
@@ -51,13 +53,14 @@ class Problem:
         weighed = replace(fluid, B=inputs.B, C=Cz, D=Dz)
         GrowingModes(weighed, weighed, spectrum, "objective").refuse_hidden()
 
-        reach = np.linalg.norm(inner(run.comm, inputs.B, spectrum.adjoint), axis=1)
-        sight = np.linalg.norm(inner(run.comm, C.T, modes[:, spectrum.foremost]), axis=1)
+        controllability = np.linalg.norm(inner(domain.comm, inputs.B, spectrum.adjoint), axis=1)
+        observability = np.linalg.norm(inner(domain.comm, C.T, modes[:, spectrum.foremost]), axis=1)
         # Far downstream a sensor sees most, but late.
-        distances = np.linalg.norm(self.families["sensors"].places - spots.centre, axis=1)
-        sight /= 1 + (distances / case.force_length / 2) ** 2
+        distances = np.linalg.norm(self.families["sensors"].places - candidates.centre, axis=1)
+        observability /= 1 + (distances / case.force_length / 2) ** 2
         self.start = Layout(
-            catalogue.parts.start("actuators", reach), catalogue.probes.start("sensors", sight)
+            catalogue.parts.start("actuators", controllability),
+            catalogue.probes.start("sensors", observability),
         )
         first = self.case_at(self.start)
         weights = design_options(first)
@@ -65,9 +68,9 @@ class Problem:
             replace(fluid, B=inputs.B, C=C, D=D),
             E,
             np.sqrt(np.reshape(np.asarray(weights.output_weight), (-1, 1))) * Cz,
-            inner(run.comm, Phi, domain.flux_weights),
+            inner(domain.comm, Phi, domain.flux_weights),
             tuple(catalogue.inputs),
-            run.flow.instruments(first).lags,
+            flow.instruments(first).lags,
             np.asarray(weights.input_weight) * np.ones(len(first.actuators)),
             np.asarray(weights.sensor_weight) * np.ones(len(first.sensors)),
             np.abs(spectrum.eigenvalues[spectrum.foremost]),
@@ -75,7 +78,7 @@ class Problem:
 
     def case_at(self, layout: Layout) -> Case:
         """The case with its devices at these sites, and with the outputs that it weighed before."""
-        case = self._run.case
+        case = self._case
         actuators = self._catalogue.actuators_at(layout.actuators)
         sensors = self._catalogue.sensors_at(layout.sensors)
         changes = {

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from stillwake.case.placement import Region
+from stillwake.case.settings import Case
 from stillwake.core.eigen.spectrum import Spectrum
 from stillwake.core.runtime.parallel import Array, on_root
 from stillwake.flow.devices.actuators import BodyForce, Slot
@@ -16,22 +17,29 @@ from stillwake.flow.linearization import Linearization
 from stillwake.flow.sensitivity import wavemaker
 from stillwake.mesh.boundaries.outline import Curve
 from stillwake.mesh.sampling import sampling_matrix
-from stillwake.stages.flow_run import FlowRun
+from stillwake.mesh.triangulation import Triangulation
 
 # In body sizes D: the lattice's finest spacing, how far from the wavemaker that holds, and how
 # near to a wall a point may be.
 _SPACING, _NEAR, _CLEARANCE = 0.25, 3.0, 0.1
+# Each site is a column of B or a row of C, so these bound the work.
 _MOST_POINTS, _MOST_ON_A_WALL, _ACROSS_A_REGION = 500, 80, 7
 # Of the mode's peak: where it is weaker than this, no device is tried.
 _FAINT = 0.02
 
 
-class Spots:
+class Candidates:
     """The points are whole on every rank. `spectrum` has its adjoint."""
 
-    def __init__(self, run: FlowRun, linear: Linearization, spectrum: Spectrum) -> None:
+    def __init__(
+        self, case: Case, mesh: Triangulation | None, linear: Linearization, spectrum: Spectrum
+    ) -> None:
         assert spectrum.adjoint is not None
-        self._run, self._domain, self._size = run, linear.domain, run.case.force_length
+        self._rules = case.placement
+        self._size = case.force_length
+        self._mesh = mesh
+        self._domain = linear.domain
+        self._comm = linear.domain.comm
         walls = {name: linear.domain.curves[name] for name in linear.domain.solid_walls}
         self._walls = {name: wall for name, wall in walls.items() if isinstance(wall, Curve)}
         space, V, W = linear.domain.space, spectrum.modes[:, spectrum.foremost], spectrum.adjoint
@@ -40,8 +48,7 @@ class Spots:
             for X in (V, W)
         )
         strength = space.nodes.gather(wavemaker(linear, V, W)) ** 4
-        mesh = run.flow.mesh
-        centre = run.comm.bcast(None if mesh is None else strength @ mesh.points / strength.sum())
+        centre = self._comm.bcast(None if mesh is None else strength @ mesh.points / strength.sum())
         # Round numbers, unless a symmetric body lies elsewhere: its axis should hold points.
         self._step = _round(_SPACING * self._size)
         self.centre: Array = self._step * np.round(centre / self._step)
@@ -106,14 +113,12 @@ class Spots:
                 sizes[np.linalg.norm(points - points[best], axis=1) < 0.99 * self._size] = 0.0
             return found
 
-        return on_root(self._run.comm, choose)
+        return on_root(self._comm, choose)
 
     def _in_fluid(self, family: str) -> list[tuple[float, ...]]:
         """Where the modes are strong for sensors, and their adjoints for actuators."""
-        rules, field = (
-            self._run.case.placement,
-            self._modes if family == "sensors" else self._adjoints,
-        )
+        rules = self._rules
+        field = self._modes if family == "sensors" else self._adjoints
 
         def choose() -> list[tuple[float, ...]]:
             allowed = [region for region in rules.allow if region.devices in (family, "both")]
@@ -125,7 +130,7 @@ class Spots:
             nearest = np.sort(np.argsort(distances, kind="stable")[:_MOST_POINTS])
             return list(dict.fromkeys(map(self._tidy, points[nearest])))
 
-        return on_root(self._run.comm, choose)
+        return on_root(self._comm, choose)
 
     @cached_property
     def _lattice(self) -> Array:
@@ -149,8 +154,8 @@ class Spots:
 
     def _sampled(self, field: Array, points: Array) -> Array:
         """Zero outside the fluid, and next to its boundary."""
-        assert self._run.flow.mesh is not None
-        matrix, depths = sampling_matrix(self._run.flow.mesh, points)
+        assert self._mesh is not None
+        matrix, depths = sampling_matrix(self._mesh, points)
         rim = np.vstack(list(self._domain.outline.samples(9)))
         clear = KDTree(rim).query(points)[0] > _CLEARANCE * self._size
         return np.abs(matrix @ field) * (clear & (depths > -1e-9))[:, None]

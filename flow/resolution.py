@@ -18,6 +18,9 @@ _CANCELLATION = 0.1
 # In cell widths. Where the prescribed velocity jumps, as at a cavity's lid, the gradient is
 # infinite, and no refinement would lower the divergence of the cells this near.
 _AROUND_JUMPS = 1.5
+# What counts of the cells at a sharp corner. Only a part of their error reaches the forces, as
+# bars and wedges show under refinement. At the rim of a plate, all of it does.
+_AT_CORNERS = 0.4
 # Of the estimate: the cells that hold this much of it are the place to refine.
 _BULK = 0.5
 # Cells whose shares are as alike as those of mirror images are taken or left together.
@@ -46,6 +49,9 @@ def base_flow_resolution(domain: Domain, velocity: Array, length: float) -> Reso
     if walls := domain.bodies or [domain.curves[name] for name in domain.solid_walls]:
         distances = KDTree(np.vstack([wall.points for wall in walls])).query(centres)[0]
         divergence /= 1 + (distances / length) ** 2
+    outline = domain.outline
+    corners = space.on_curve(outline, (outline.corners & ~outline.folds)[:, None])
+    divergence[space.by_cell(corners)[0].any(axis=0)] *= _AT_CORNERS
     if len(jumps := domain.dirichlet.jumps):
         widths = np.linalg.norm(np.ptp(space.cell_points, axis=1), axis=1)
         divergence[KDTree(jumps).query(centres)[0] < _AROUND_JUMPS * widths] = 0.0

@@ -1,5 +1,6 @@
 """The estimates of a mesh's error, against true errors."""
 
+import re
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -7,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 import plates
 import pytest
-from commands import stillwake
+from commands import ROOT, stillwake
 from plates import BODY, STREAM
 from small_flows import WALL, duct, forces, meshed, said
 from solid_flows import solid
@@ -51,6 +52,15 @@ def test_the_estimate_is_the_same_in_other_units_and_a_turned_frame(folder):
     points = 1e-4 * (mesh.points @ [[0.6, 0.8], [-0.8, 0.6]] + 50)
     turned = MeshedFlow(other, MPI.COMM_WORLD, replace(mesh, points=points), "")
     assert estimate(other, turned)[0] == pytest.approx(estimate(case)[0], rel=1e-6)
+
+
+def test_the_corners_of_a_bar_do_not_condemn_a_mesh_that_has_its_drag(folder):
+    geometry = re.search(r"```c\n(// bar.geo.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.S)
+    case = solid(folder, geometry[1], STREAM | {"Bar": BODY}, reynolds=60)
+    finer = case.updated({"mesh.refine": 1})
+    # The drag is that of one more refinement.
+    assert forces(finer)[0] == pytest.approx(1.6654, rel=0.005)
+    assert estimate(finer)[0] < COARSE < estimate(case)[0]
 
 
 def test_the_corners_of_a_lid_do_not_make_a_mesh_coarse(folder):

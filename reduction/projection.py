@@ -10,17 +10,23 @@ from stillwake.core.sparse import multiply
 from stillwake.reduction.basis import Basis
 from stillwake.reduction.inverted import InvertedArnoldi
 from stillwake.reduction.krylov import BlockArnoldi
-from stillwake.reduction.statespace import StateSpace
+from stillwake.reduction.statespace import StateSpace, at_points
 from stillwake.reduction.truncation import leading_states
 
 type Form = Literal["galerkin", "arnoldi"]
+
+# States in very different units leave the basis nearly dependent in the plain inner product.
+_ONE_UNIT = 1e-10
+# B may be huge in fast states. It counts for at most this many times what it drives slowly.
+_ROUGHEST = 100
 
 
 class GalerkinProjection:
     """The models that a growing Krylov `space` gives."""
 
-    def __init__(self, space: BlockArnoldi) -> None:
+    def __init__(self, space: BlockArnoldi, own_rate: float | None = None) -> None:
         self.space = space
+        self._own_rate = own_rate
 
     def model(self, order: int | None = None) -> StateSpace:
         basis = self.space.basis
@@ -33,7 +39,11 @@ class GalerkinProjection:
         """Of the whole space's `model`, from the Arnoldi relation."""
         S = self.space.leftover()[1]
         misses = np.linalg.norm(model.observed(S.T, frequencies), axis=(1, 2))
-        return misses / np.linalg.norm(model.B)
+        size = np.linalg.norm(model.B)
+        if self._own_rate:
+            driven = at_points(model, np.eye(model.order), np.array([(1 + 1j) * self._own_rate]))
+            size = min(size, _ROUGHEST * self._own_rate * np.linalg.norm(driven))
+        return misses / size
 
     def residuals(self, model: StateSpace, frequencies: Array) -> Array:
         return true_residuals(self.space.basis, model, frequencies)
@@ -48,10 +58,7 @@ class StiffProjection(GalerkinProjection):
         return self.space.model(order)
 
     def matrices(self, order: int, form: Form) -> dict[str, Array]:
-        model = self.model(order)
-        if form == "arnoldi":
-            return {"T_m": model.A, "B_m": model.B, "C_m": model.C}
-        return {"M_m": np.eye(model.order), "A_m": model.A, "B_m": model.B, "C_m": model.C}
+        return _as_paper_matrices(self.model(order), form)
 
     def estimated_residuals(self, model: StateSpace, frequencies: Array) -> Array:
         return self.space.residuals(frequencies)
@@ -74,6 +81,9 @@ def paper_matrices(basis: Basis, order: int, form: Form) -> dict[str, Array]:
     system, model = basis.system, galerkin_model(basis)
     panels = [columns for _, columns in basis.panels(stop=order, width=64)]
     gram = np.hstack([basis.coordinates(columns)[:order] for columns in panels])
+    squares = np.linalg.eigvalsh(gram)
+    if not squares[0] > _ONE_UNIT * squares[-1]:
+        return _as_paper_matrices(leading_states(model, order), form)
     change = np.linalg.inv(np.linalg.cholesky(gram)).T
     C = model.C[:, :order] @ change
     if form == "galerkin":
@@ -82,6 +92,13 @@ def paper_matrices(basis: Basis, order: int, form: Form) -> dict[str, Array]:
     images = (system.mass.solve(system.apply(columns)) for columns in panels)
     T = change.T @ np.hstack([basis.coordinates(X)[:order] for X in images]) @ change
     return {"T_m": T, "B_m": change.T @ gram @ model.B[:order], "C_m": C}
+
+
+def _as_paper_matrices(model: StateSpace, form: Form) -> dict[str, Array]:
+    """Both forms are one on a basis that is orthonormal in M."""
+    if form == "arnoldi":
+        return {"T_m": model.A, "B_m": model.B, "C_m": model.C}
+    return {"M_m": np.eye(model.order), "A_m": model.A, "B_m": model.B, "C_m": model.C}
 
 
 def true_residuals(basis: Basis, model: StateSpace, frequencies: Array) -> Array:

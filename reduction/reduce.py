@@ -182,7 +182,7 @@ def check_reduction_options(
 def _projection(system: System, space: str, rates: Rates) -> GalerkinProjection:
     if rates.stiff:
         return StiffProjection(InvertedArnoldi(system, rates))
-    return GalerkinProjection(_SPACES[space](system))
+    return GalerkinProjection(_SPACES[space](system), rates.own)
 
 
 def _grow_to(

@@ -63,27 +63,31 @@ type _Judge = Callable[[Ritz, bool], _Look]
 
 def search(
     system: System, solver: ShiftedSolver, count: int, band: Band, zero: float, progress: Progress
-) -> Pairs | None:
+) -> tuple[Pairs | None, bool]:
     """The band's unstable pairs, and stable ones up to `count`; None if the space grows too large.
+    And whether stable ones were given up, so that none in a faster band is the next.
 
     A block of b vectors finds up to b copies of an eigenvalue, so if it finds b, more are sought.
     Growth rates within `zero` of the axis count as unstable.
     """
     # The rightmost stable Ritz value near the real axis that has not converged.
     seen: list[float] = []
+    gave_up = False
 
     def judge(ritz: Ritz, patient: bool) -> _Look:
+        nonlocal gave_up
         values = ritz.values[band.holds(ritz.values) & ~ritz.converged]
+        gave_up = not patient and len(values) > 0
         seen[:] = values[np.abs(values.imag) < -0.1 * values.real].real[:1]
         return _look(system, ritz, band, count, zero, patient)
 
     pairs = _converged(system, solver, _WIDTH, band.high / _BELOW_TOP, judge, progress)
     if pairs is None:
-        return None
+        return None, True
     # The judge ran on rank 0.
     if (place := system.comm.bcast(seen)) and all(value.real < place[0] for value, _ in pairs):
         pairs = joined(pairs, _beside(system, solver, 0.9 * place[0], count, band))
-    return completed(system, solver, pairs, _WIDTH)
+    return completed(system, solver, pairs, _WIDTH), system.comm.bcast(gave_up)
 
 
 def search_above(

@@ -105,7 +105,7 @@ def rightmost(
             # This spares the factorisation that the slowest rate takes.
             whole = Band(0.0, _PAST_FASTEST * fastest, last=True)
             zero = _ROUNDING * fastest
-            found = search(system, solver, count, whole, zero, progress)
+            found, _ = search(system, solver, count, whole, zero, progress)
             if found and max(abs(value) for value, _ in found) > whole.high / _ONE_SPACE:
                 return _normalised(system, found, count, zero)
         slowest = slowest_rate(system, solver, fastest)
@@ -140,7 +140,7 @@ def _band_by_band(
             more, high = search_above(system, solver, low, top) or (None, high)
         else:
             band = Band(low, high, last=high == top)
-            more = search(system, solver, count, band, _ZERO * slowest, progress)
+            more, crowded = search(system, solver, count, band, _ZERO * slowest, progress)
         if more is None or not (more or found):
             crowded = True
             rates = start, min(high, fastest)

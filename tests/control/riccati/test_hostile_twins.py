@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from dense_reference import relative
+from dense_reference import Dense, random_matrices, relative
 from hostile_twins import (
     FREQUENCIES,
     Answers,
@@ -94,6 +94,36 @@ def test_fast_states_do_not_matter(n, exponents, speed, unit_masses):
 def test_a_penalty_in_other_units_does_not_matter(n, seed, penalty):
     states = 10.0 ** np.random.default_rng(seed).uniform(-4, 4, n)
     assert_same_answers(rescaled(with_ends(rod(n), -(10.0**penalty)), states, states), answers(n))
+
+
+@settings(max_examples=6)
+@given(seed=st.integers(0, 999), decades=st.sampled_from([6, 12, 30]))
+def test_units_do_not_matter_under_a_constraint(seed, decades):
+    plain = random_matrices(5, n=60, constraints=15)
+    units = 10.0 ** np.random.default_rng(seed).uniform(-decades, 0, 75)
+    v, p = np.diag(units[:60]), np.diag(units[60:])
+    M, A, G, B, C = (plain[name] for name in "MAGBC")
+    system = sw.load_system(
+        plain | {"M": v @ M @ v, "A": v @ A @ v, "G": v @ G @ p, "B": v @ B, "C": C @ v}
+    )
+    assert relative(sw.stabilize(system).riccati.K / units[:60], Dense(plain).gain()) < 1e-7
+    found = sw.reduce_system(system, tolerance=1e-4).model.response(FREQUENCIES)
+    assert np.abs(found - Dense(plain).response(FREQUENCIES)).max() <= 1e-4
+
+
+@pytest.mark.parametrize("penalty", [1e3, 1e4, 1e5, 1e10, 1e30])
+def test_an_input_through_a_penalty_is_a_boundary_value(penalty):
+    whole = rod(31, lumped=True)
+    lifted = removed(whole)
+    lifted.B[:] = whole.A[1:-1, [0]].toarray()
+    twin = with_ends(whole, -penalty)
+    twin.B[:] = penalty * np.eye(31)[:, [0]]
+    system, right = sw.load_system(twin.matrices), Answers(lifted)
+    # A finite penalty lets the boundary give way in proportion.
+    slack = 100 / penalty + 1e-7
+    assert relative(twin.original_gain(sw.stabilize(system).riccati.K), right.K) < slack
+    found = sw.reduce_system(system, tolerance=1e-4).model.response(FREQUENCIES)
+    assert np.abs(found - right.responses).max() < 1e-4 + slack
 
 
 def test_a_slow_pole_beside_a_fast_one():

@@ -1,5 +1,6 @@
 """Tall dense blocks. Each rank holds its own rows as a NumPy array."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,17 +10,30 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from stillwake.core.runtime.parallel import Array, Comm, Indices, total
+from stillwake.core.runtime.threads import in_slices, serial_blas, thread_count
 
 # Before MPI 4, the parts of a gather or a scatter must lie within 2 GiB. Half of that leaves room
 # for sparse rows of unequal length.
 _MESSAGE_BYTES = 2**30
+# Reading so many takes about twice as long as waking a thread.
+_ENTRIES_FOR_A_THREAD = 250_000
+
+
+def by_rows[T](X: NDArray, work: Callable[[slice], T]) -> list[T]:
+    """Work on parts of a block's rows, in as many threads as its size is worth."""
+    threads = X.size // _ENTRIES_FOR_A_THREAD
+    if threads < 2 or (threads := min(threads, thread_count())) < 2:
+        return [work(slice(None))]
+    with serial_blas():
+        return in_slices(work, len(X), threads)
 
 
 def transposed_times(X: NDArray, Y: NDArray) -> NDArray:
     """XᵀY of this rank's rows. OpenBLAS is faster by half with the narrow block on the left."""
     if X.ndim == Y.ndim == 2 and X.shape[1] > Y.shape[1]:
-        return (Y.T @ X).T
-    return X.T @ Y
+        return transposed_times(Y, X).T
+    first, *others = by_rows(Y, lambda rows: X[rows].T @ Y[rows])
+    return sum(others, first)
 
 
 def inner(comm: Comm, X: NDArray, Y: NDArray) -> NDArray:
@@ -53,7 +67,10 @@ def triangular_factor(comm: Comm, X: Array) -> Array:
 
 def combine(X: Array, coefficients: Array) -> Array:
     """X times a small matrix, column by column in memory, as PETSc and BLAS want it."""
-    return (coefficients.T @ X.T).T
+    shape = len(X), *coefficients.shape[1:]
+    product = np.empty(shape, np.result_type(X, coefficients), order="F")
+    by_rows(X, lambda rows: np.matmul(coefficients.T, X[rows].T, out=product[rows].T))
+    return product
 
 
 def even_share(comm: Comm, size: int) -> slice:

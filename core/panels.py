@@ -3,9 +3,8 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.linalg.blas import dgemm
 
-from stillwake.core.blocks import transposed_times
+from stillwake.core.blocks import by_rows, transposed_times
 from stillwake.core.runtime.parallel import Array, Comm, total
 
 _PANEL_COLUMNS = 256
@@ -26,11 +25,16 @@ class Panels:
     def combine(self, coefficients: Array, onto: Array | None = None) -> Array:
         """V times a small matrix, which may have fewer rows than V has columns.
 
-        It is added `onto` a block if one is given, in place if that is column-major.
+        It is added `onto` a block if one is given, in place.
         """
         result = np.zeros((self.rows, coefficients.shape[1]), order="F") if onto is None else onto
-        for span, columns in self.panels(stop=len(coefficients)) if result.size else ():
-            result = dgemm(1.0, columns, coefficients[span], 1.0, result, overwrite_c=True)
+        panels = list(self.panels(stop=len(coefficients)))
+
+        def add(rows: slice) -> None:
+            for span, columns in panels:
+                result[rows] += (coefficients[span].T @ columns[rows].T).T
+
+        by_rows(panels[0][1] if panels else result, add)
         return result
 
     def panels(

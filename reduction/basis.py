@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from stillwake.core.blocks import transposed_times
 from stillwake.core.orthogonalisation import Block, InnerProduct
 from stillwake.core.panels import Panels
 from stillwake.core.runtime.parallel import Array, total
@@ -32,9 +33,9 @@ class Basis(Panels):
         for span, columns in self.panels(known, width=64):
             forward, backward = self.system.apply(columns), self.system.dual.apply(columns)
             for rows, earlier in self.panels(stop=span.stop):
-                T[rows, span] = (forward.T @ earlier).T
+                T[rows, span] = transposed_times(earlier, forward)
             for rows, earlier in self.panels(stop=span.start):
-                T[span, rows] = backward.T @ earlier
+                T[span, rows] = transposed_times(backward, earlier)
         T = total(self.comm, T)
         T[:known, :known] = self._T
         self._T = T

@@ -51,8 +51,17 @@ def in_threads[T](work: Callable[[int], T], count: int) -> list[T]:
     return [first, *(other.result() for other in others)]
 
 
+def in_slices[T](work: Callable[[slice], T], count: int, threads: int) -> list[T]:
+    """Like `in_threads`, for even parts of so many rows."""
+    cuts = [count * thread // threads for thread in range(threads + 1)]
+    return in_threads(lambda thread: work(slice(cuts[thread], cuts[thread + 1])), threads)
+
+
 def serial_blas() -> AbstractContextManager:
-    """For threads of our own that call BLAS."""
+    """For threads of our own that call BLAS, and between their turns.
+
+    NumPy and SciPy each have a BLAS whose idle threads spin, and so keep ours from the cores.
+    """
     return _blas_libraries().limit(limits=1)
 
 
@@ -69,7 +78,10 @@ def _own_cores() -> set[int]:
 
 
 def _within_quota(cores: float, ranks: int) -> int:
-    return max(1, int(min(cores, cpu_quota() / ranks)))
+    return max(1, int(min(cores, _quota() / ranks)))
+
+
+_quota = cache(cpu_quota)
 
 
 @cache

@@ -1,12 +1,14 @@
 """Which LU the saddle-point solves of a system take, and the record of which one they took."""
 
 from collections import Counter
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Literal, get_args
 
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Comm
 from stillwake.core.runtime.petsc import PETSc
+from stillwake.core.runtime.threads import serial_blas
 from stillwake.core.settings import spelling, suggestion
 
 type Direct = Literal["auto", "mumps", "multifrontal"]
@@ -34,6 +36,10 @@ class SolverChoice:
     def is_multifrontal(self, comm: Comm) -> bool:
         self.require_possible(comm)
         return self.direct != "mumps" and comm.size == 1 and not petsc_solver_options()
+
+    def threading(self, comm: Comm) -> AbstractContextManager:
+        """Around a computation. MUMPS has no threads but those of BLAS, so it keeps them."""
+        return serial_blas() if self.is_multifrontal(comm) else nullcontext()
 
     def require_possible(self, comm: Comm) -> None:
         options = petsc_solver_options()

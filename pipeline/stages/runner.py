@@ -177,7 +177,7 @@ class Run(ABC):
             elif need.condition():
                 self.record(need.stage)
         shown = self.monitor.stage(stage.name) if stage.announced else nullcontext(silent)
-        with shown as progress:
+        with shown as progress, self.solver_choice.threading(self.comm):
             computed = stage.compute(self, progress)
             unknowns = self.heading()["sizes"]["velocity"]
             solver = self._solver_notes.after_stage(self.solver_choice, unknowns)

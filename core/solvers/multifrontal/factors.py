@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
 from stillwake.core.runtime.parallel import Array
-from stillwake.core.runtime.threads import in_threads, serial_blas
+from stillwake.core.runtime.threads import in_slices, in_threads, serial_blas
 from stillwake.core.solvers.layout import Layout
 from stillwake.core.solvers.multifrontal.subtrees import SharedTree
 from stillwake.core.sparse import Term
@@ -138,8 +138,7 @@ class Factors:
         in_threads(lambda thread: routine(self._structs[thread], *arguments), self.threads)
 
     def _in_slices(self, count: int, work: Callable[[int, int], object]) -> None:
-        cuts = [count * thread // self.threads for thread in range(self.threads + 1)]
-        in_threads(lambda thread: work(cuts[thread], cuts[thread + 1]), self.threads)
+        in_slices(lambda part: work(part.start, part.stop), count, self.threads)
 
 
 def _address(capsule: object) -> int:

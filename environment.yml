@@ -34,3 +34,4 @@ dependencies:
   - slycot
   - pip:
       - pymor
+      - pyright[nodejs]

@@ -3,6 +3,13 @@ import os
 # Some tests start more ranks than there are cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
+os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
+os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
+# Open MPI would bind the ranks of tests that run side by side to the same cores.
+os.environ.setdefault("PRTE_MCA_hwloc_default_binding_policy", "none")
+# In CI the tests run as root.
+os.environ.setdefault("OMPI_ALLOW_RUN_AS_ROOT", "1")
+os.environ.setdefault("OMPI_ALLOW_RUN_AS_ROOT_CONFIRM", "1")
 os.environ["PETSC_OPTIONS"] = "-no_signal_handler"
 # Hundreds of processes start, and each would compile the sources again.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
@@ -16,7 +23,7 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--validation", action="store_true", help="also run the long checks")
-    parser.addoption("--slurm", action="store_true", help="also start a one-node Slurm cluster")
+    parser.addoption("--slurm", action="store_true", help="also start small Slurm clusters")
     parser.addoption("--ranks", type=int, default=2, help="for test_ranks.py, and others")
 
 

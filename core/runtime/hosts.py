@@ -1,6 +1,10 @@
-"""The hosts on which the ranks run, and their memory."""
+"""The hosts on which the ranks run, their memory, and the folders that they share."""
 
+import tempfile
+import time
+from contextlib import ExitStack
 from functools import cache
+from pathlib import Path
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -8,6 +12,12 @@ from mpi4py import MPI
 import psutil
 
 from stillwake.core.runtime.control_groups import memory_limit
+from stillwake.core.runtime.error_agreement import known_to_all
+from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import on_root
+
+# An NFS client may remember for some seconds that a name was missing.
+SECONDS_FOR_A_FILE = 5.0
 
 
 class Host(NamedTuple):
@@ -38,6 +48,40 @@ def hosts_with_memory(comm: MPI.Intracomm, stated_gb: float | None) -> list[Host
         host._replace(memory=1e9 * stated_gb * len(host.ranks) / comm.size) if stated_gb else host
         for host in hosts_of(comm)
     ]
+
+
+def require_shared(comm: MPI.Intracomm, folder: Path) -> None:
+    """Refuse a folder unless every host can write to a file that rank 0 makes in it."""
+
+    def make_file() -> Path:
+        try:
+            return Path(stack.enter_context(tempfile.NamedTemporaryFile(dir=folder)).name)
+        except OSError as error:
+            raise InputError(f"Cannot write to the folder {folder}: {error.strerror}.") from None
+
+    hosts = hosts_of(comm)
+    with ExitStack() as stack:
+        # Each rank goes by its own spelling of the folder, as it will when it writes.
+        path = folder / on_root(comm, make_file).name
+        is_first = any(host.ranks[0] == comm.rank for host in hosts)
+        can_write = comm.allgather(is_first and _can_write(path))
+    if strangers := ", ".join(host.name for host in hosts if not can_write[host.ranks[0]]):
+        error = InputError(
+            f"{strangers} cannot write to {hosts[0].name}'s files in {folder}. Put the run folder "
+            "(-o) on a file system that all hosts share."
+        )
+        raise known_to_all(comm, error)
+
+
+def _can_write(path: Path) -> bool:
+    deadline = time.monotonic() + SECONDS_FOR_A_FILE
+    while time.monotonic() < deadline:
+        try:
+            path.open("r+b").close()
+            return True
+        except OSError:
+            time.sleep(0.2)
+    return False
 
 
 @cache

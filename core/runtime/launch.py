@@ -13,6 +13,8 @@ from stillwake.core.runtime.errors import InputError
 
 # What makes MPI look for other ranks.
 _STEP_VARIABLES = ("PMI_", "PMIX_", "OMPI_COMM_WORLD_", "SLURM_STEP", "SLURM_PROCID")
+# MPICH reads each of its settings under three names.
+_NETWORK_VARIABLES = ("MPIR_CVAR_CH4_NETMOD", "MPIR_PARAM_CH4_NETMOD", "MPICH_CH4_NETMOD")
 
 
 class Launcher(StrEnum):
@@ -128,13 +130,38 @@ def start_mpi(*, copies_allowed: bool = False) -> None:
         elif launch.launcher in (Launcher.HYDRA, Launcher.PMI) and _has_pmi_connection():
             # MPICH aborts if it also sees the PMIx of the step from which it was launched.
             forget_launcher(("PMIX_",))
+        if _would_hang(library):
+            os.environ[_NETWORK_VARIABLES[0]] = "ofi"
         MPI.Init_thread()
         if MPI.COMM_WORLD.size < (launch.size or 1) and not intended:
             raise _wrong_launcher(launch, library)
     if not MPI.Is_finalized() and MPI.COMM_WORLD.size > 1:
+        if _would_hang(MPI.Get_library_version()):
+            raise InputError(
+                "MPI was started before Stillwake could choose its network module, and across "
+                f"hosts this MPICH hangs with its default. Set {_NETWORK_VARIABLES[0]}=ofi for "
+                "the job, or use a name of stillwake before importing mpi4py.MPI."
+            )
         from stillwake.core.runtime.unwinding import guard_ranks
 
         guard_ranks()
+
+
+def _would_hang(library: str) -> bool:
+    """Whether this is an MPICH that takes UCX between hosts, though it has libfabric (OFI) too.
+
+    With UCX in MPICH 5.0.2, a receive from any source never completes if its message came first.
+    PETSc's assembly and MUMPS are full of those. Within a host, shared memory carries them.
+    """
+    has_both = re.search(r"^MPICH Device:\s*ch4:ucx[ ,]ofi", library, re.M)
+    is_chosen = any(os.environ.get(name) for name in _NETWORK_VARIABLES)
+    return bool(has_both) and not is_chosen and _may_span_hosts(this_launch())
+
+
+def _may_span_hosts(launch: Launch) -> bool:
+    if launch.launcher is Launcher.HYDRA:
+        return os.environ["MPI_LOCALNRANKS"] != str(launch.size)
+    return launch.has_company and os.environ.get("SLURM_STEP_NUM_NODES") != "1"
 
 
 def can_join(launcher: Launcher, library: str) -> bool:

@@ -12,32 +12,44 @@ import socket
 import subprocess
 import sys
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 
-# Lets the launcher pass the message on before it learns of the rank's end.
-_SECONDS_FOR_MESSAGE = 0.5
+# Lets the launcher pass the message on before it learns of the end, or is ended.
+_SECONDS_FOR_MESSAGE = 1.0
+# A process that is forgotten while it runs draws a warning from Python.
+_lasting: list[subprocess.Popen] = []
 
 
 @contextmanager
 def deadline(seconds: float, message: str) -> Iterator[None]:
     """Print the message and kill this process, if the block takes longer."""
-    with _start({"seconds": seconds, "late": message, "links": {}}):
+    with _start([os.getpid()], seconds, message, {}):
         yield
 
 
-def watch_links(messages: Mapping[socket.socket, str]) -> subprocess.Popen:
-    """Print a connection's message and kill this process, if it breaks. The peer may close it."""
+def watch_links(messages: Mapping[socket.socket, str], processes: Sequence[int]) -> None:
+    """If a connection breaks, print its message and kill these processes. Its peer may close it."""
     links = {link.fileno(): message for link, message in messages.items()}
-    return _start({"seconds": None, "late": "", "links": links})
+    _lasting.append(_start(processes, None, "", links))
 
 
-def _start(orders: dict) -> subprocess.Popen:
+def _start(
+    processes: Sequence[int], seconds: float | None, late: str, links: dict[int, str]
+) -> subprocess.Popen:
     """The watchdog leaves when its input is closed, as it is at this process's end."""
-    command = [sys.executable, "-I", "-S", __file__, json.dumps(orders | {"rank": os.getpid()})]
-    return subprocess.Popen(
-        command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, pass_fds=list(orders["links"])
+    command = [sys.executable, "-I", "-S", __file__]
+    watchdog = subprocess.Popen(
+        command,
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        pass_fds=list(links),
+        text=True,
+        # A launcher kills a rank's whole group, and would cut the watchdog's work short.
+        start_new_session=True,
     )
+    print(json.dumps([processes, seconds, late, links]), file=watchdog.stdin, flush=True)
+    return watchdog
 
 
 def _wait_for_alarm(seconds: float | None, late: str, links: dict[str, str]) -> str | None:
@@ -60,7 +72,7 @@ def _wait_for_alarm(seconds: float | None, late: str, links: dict[str, str]) -> 
     return late
 
 
-def _main(rank: int, seconds: float | None, late: str, links: dict[str, str]) -> None:
+def _main(processes: list[int], seconds: float | None, late: str, links: dict[str, str]) -> None:
     # A batch system warns every process of a job, and the rank then still has work to do.
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
         signal.signal(number, signal.SIG_IGN)
@@ -69,9 +81,10 @@ def _main(rank: int, seconds: float | None, late: str, links: dict[str, str]) ->
             print(f"{message}\n", end="", file=sys.stderr, flush=True)
             time.sleep(_SECONDS_FOR_MESSAGE)
         finally:
-            if os.getppid() == rank:
-                os.kill(rank, signal.SIGKILL)
+            for process in processes:
+                with suppress(OSError):
+                    os.kill(process, signal.SIGKILL)
 
 
 if __name__ == "__main__":
-    _main(**json.loads(sys.argv[1]))
+    _main(*json.loads(sys.stdin.readline()))

@@ -1,26 +1,21 @@
 """`stillwake doctor` under a launcher: what each host has, and what the hosts do together."""
 
 import os
-import tempfile
-import time
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, ExitStack
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 from mpi4py import MPI
 
 from stillwake.cli.doctor import CHECKS, SECONDS_FOR_A_CHECK, Check, Finding, report, run_check
 from stillwake.core.runtime.error_agreement import all_or_none
-from stillwake.core.runtime.errors import ComputationError, StillwakeError, explain
-from stillwake.core.runtime.hosts import hosts_of
+from stillwake.core.runtime.errors import InputError, StillwakeError, explain
+from stillwake.core.runtime.hosts import SECONDS_FOR_A_FILE, hosts_of, require_shared
 from stillwake.core.runtime.parallel import Comm, on_root
 from stillwake.core.runtime.watchdog import deadline
 
-# An NFS client may remember for some seconds that a name was missing.
-_SECONDS_FOR_A_FILE = 5.0
 # Enough that every rank has neighbours, and that MUMPS sends more than its smallest messages.
 _CELLS_FOR_A_RANK = 2000
-_SHARE_FOLDER = "Put the run folder (-o) on a file system that all hosts share and can write to."
 
 
 def diagnose_hosts(folder: Path, seconds: float) -> bool:
@@ -30,30 +25,23 @@ def diagnose_hosts(folder: Path, seconds: float) -> bool:
     is_first_on_host = any(host.ranks[0] == comm.rank for host in hosts)
 
     def step(name: str, limit: float = seconds) -> AbstractContextManager:
-        return _step(name, limit) if is_first_on_host else ExitStack()
+        return _step(name, limit) if is_first_on_host else nullcontext()
 
     def tell(name: str, finding: Finding, fix: str) -> bool:
         return report(name, finding, fix) if comm.rank == 0 else finding.passed
 
-    def by_host(look: Callable[[], Finding | None]) -> list[tuple[str, Finding]]:
-        findings = comm.allgather(look() if is_first_on_host else None)
-        return [(host.name, findings[host.ranks[0]]) for host in hosts if findings[host.ranks[0]]]
-
     sizes = (f"{h.name} ({len(h.ranks)} of the ranks, {h.memory / 1e9:.1f} GB)" for h in hosts)
     passed = [tell("hosts", Finding(True, ", ".join(sizes)), "")]
     for check in CHECKS:
+        is_asked = comm.rank == 0 if check.first_host_only else is_first_on_host
         with step(check.name, SECONDS_FOR_A_CHECK + seconds):
-            wanted = comm.rank == 0 or not check.first_host_only
-            findings = by_host(lambda: run_check(check) if wanted else None)  # noqa: B023
+            own = (MPI.Get_processor_name(), run_check(check)) if is_asked else None
+            findings = list(filter(None, comm.allgather(own)))
         passed.append(tell(check.name, *_compared(check, findings)))
     is_installed = all(passed)
-    with step("folder", _SECONDS_FOR_A_FILE + seconds), ExitStack() as stack:
-        try:
-            marker = on_root(comm, lambda: _leave_marker(stack, folder))
-            finding = _merged(by_host(lambda: _find_marker(marker, folder)))
-        except StillwakeError as error:
-            finding = Finding(False, str(error))
-    passed.append(tell("folder", finding, _SHARE_FOLDER))
+    with step("folder", SECONDS_FOR_A_FILE + seconds):
+        finding = _try_folder(comm, folder)
+    passed.append(tell("folder", finding, "Name the folder that your runs will use with -o."))
     if is_installed:
         with step("solve"):
             finding = _solve_together(comm)
@@ -89,27 +77,15 @@ def _merged(findings: Sequence[tuple[str, Finding]]) -> Finding:
     return Finding(passed, "; ".join(f"on {', '.join(names[f])}: {f.text}" for f in shown))
 
 
-def _leave_marker(stack: ExitStack, folder: Path) -> Path:
-    """In the folder, or in the nearest one above it that exists."""
-    folder = folder.absolute()
-    place = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
+def _try_folder(comm: Comm, folder: Path) -> Finding:
+    """Or the nearest one above it that exists."""
+    places = (folder.absolute(), *folder.absolute().parents)
+    place = on_root(comm, lambda: next(filter(os.path.lexists, places)))
     try:
-        return Path(stack.enter_context(tempfile.NamedTemporaryFile(dir=place)).name)
-    except OSError as error:
-        raise ComputationError(f"cannot write to {place}: {error.strerror}") from None
-
-
-def _find_marker(marker: Path, folder: Path) -> Finding:
-    end = time.monotonic() + _SECONDS_FOR_A_FILE
-    while True:
-        try:
-            marker.open("r+b").close()
-        except OSError as error:
-            if time.monotonic() > end:
-                return Finding(False, f"rank 0's file in {marker.parent}: {error.strerror}")
-            time.sleep(0.2)
-        else:
-            return Finding(True, f"every host can write to {folder}")
+        require_shared(comm, place)
+    except InputError as error:
+        return Finding(False, str(error))
+    return Finding(True, f"every host can write to {place}")
 
 
 def _solve_together(comm: Comm) -> Finding:

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
+from pathlib import Path
 from typing import NoReturn
 
 from stillwake.core.runtime.errors import InputError, StoppedError, exit_status
@@ -32,9 +33,17 @@ def start_ranks(ranks: int | None) -> None:
     start_mpi()
     from mpi4py import MPI
 
+    from stillwake.core.runtime.links import VARIABLE, guard_links
     from stillwake.core.runtime.threads import share_cores
 
     share_cores(MPI.COMM_WORLD)
+    unwatched = guard_links(MPI.COMM_WORLD)
+    if unwatched and MPI.COMM_WORLD.rank == 0:
+        print(
+            f"note: {', '.join(unwatched)} cannot reach this host by TCP, so a lost link would "
+            f"go unnoticed. With {VARIABLE}=0 it is not tried.",
+            flush=True,
+        )
 
 
 def relaunch_if_asked(ranks: int | None) -> None:
@@ -58,6 +67,8 @@ def _relaunch(ranks: int) -> NoReturn:
     if ranks > (os.cpu_count() or 1):
         # A rank that waits must leave the core to one that works.
         os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
+    # Open MPI would refuse more ranks than physical cores.
+    os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
     # mpiexec takes a lone colon, wherever it stands, for the start of another program.
     if ":" in sys.argv:
         raise InputError("A lone ':' cannot be passed through mpiexec. Write it as ./:")
@@ -83,7 +94,9 @@ def _supervise(command: list[str]) -> int:
         try:
             while mpiexec.poll() is None and not received_signal():
                 time.sleep(0.02)
-            number = received_signal()
+            # Open MPI passes only SIGUSR1 on. At the others it kills the ranks within a second.
+            is_open_mpi = Path(command[0]).with_name("ompi_info").exists()
+            number = signal.SIGUSR1 if is_open_mpi else received_signal()
             # mpiexec drops a signal that comes before its ranks do, so it is reminded.
             while mpiexec.poll() is None:
                 mpiexec.send_signal(number)

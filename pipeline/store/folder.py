@@ -24,7 +24,7 @@ from stillwake.core.files.storage import (
 )
 from stillwake.core.record import Record as Record
 from stillwake.core.runtime.errors import InputError
-from stillwake.core.runtime.hosts import hosts_of
+from stillwake.core.runtime.hosts import hosts_of, require_shared
 from stillwake.core.runtime.interrupts import stop_if_asked
 from stillwake.core.runtime.parallel import Comm, on_root, on_root_only
 from stillwake.store.locks import FileLock
@@ -65,6 +65,7 @@ class RunFolder:
         """Lock the folder, once it is sure to hold nothing but results for this subject."""
         with ExitStack() as stack:
             on_root_only(self.comm, lambda: self._lock(stack, subject, overwrite))
+            self._require_shared()
             yield
 
     @contextmanager
@@ -79,7 +80,9 @@ class RunFolder:
             return first
 
         with ExitStack() as stack:
-            yield on_root(self.comm, lock)
+            is_first = on_root(self.comm, lock)
+            self._require_shared()
+            yield is_first
 
     @contextmanager
     def turn(self, name: str, *, wait: bool = True) -> Iterator[None]:
@@ -185,6 +188,10 @@ class RunFolder:
                 write_text(path, text)
 
         on_root_only(self.comm, write)
+
+    def _require_shared(self) -> None:
+        if len(hosts_of(self.comm)) > 1:
+            require_shared(self.comm, self._stages)
 
     def _lock(self, stack: ExitStack, subject: str, overwrite: bool) -> None:
         with self._refusing_os_errors():

@@ -14,6 +14,7 @@ import psutil
 
 ROOT = Path(__file__).parents[2]
 BIN = Path(sys.executable).parent
+IS_OPEN_MPI = (BIN / "ompi_info").exists()
 DUCT = ROOT / "tests" / "data" / "release-0.1" / "duct.toml"
 """The smallest case that has every stage."""
 POST = ROOT / "tests" / "data" / "release-162e6da" / "post.toml"

@@ -1,4 +1,4 @@
-"""A real Slurm cluster of one node, kept in a scratch folder and on the loopback address."""
+"""A real Slurm cluster in a scratch folder: one node on the loopback address, or two test hosts."""
 
 import getpass
 import os
@@ -11,22 +11,22 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from commands import execute, kill
+from virtual_hosts import ADDRESSES, NAMES
 
 _CONFIGURATION = """\
 ClusterName=scratch
-SlurmctldHost={host}(127.0.0.1)
+SlurmctldHost={controller}({address})
 SlurmctldPort={controller_port}
 SlurmdPort={node_port}
-CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
 SlurmUser={user}
 SlurmdUser={user}
 AuthType=auth/munge
 # cred_expire is also how long a requeued job must wait.
 AuthInfo=socket={folder}/munge.socket,cred_expire=10
 StateSaveLocation={folder}/state
-SlurmdSpoolDir={folder}/spool
+SlurmdSpoolDir={folder}/spool-%n
 SlurmctldPidFile={folder}/slurmctld.pid
-SlurmdPidFile={folder}/slurmd.pid
+SlurmdPidFile={folder}/slurmd-%n.pid
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
 JobAcctGatherType=jobacct_gather/none
@@ -37,19 +37,31 @@ SlurmdParameters=config_overrides
 LaunchParameters=use_interactive_step
 MailProg=/bin/true
 MpiDefault=none
-NodeName={host} NodeAddr=127.0.0.1 CPUs=4
-PartitionName=all Nodes={host} Default=YES State=UP
+CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
+# A node that is silent for so long is down.
+SlurmdTimeout=30
+{nodes}
+PartitionName=all Nodes=ALL Default=YES State=UP
 """
 
 
 class Cluster:
-    def __init__(self, folder):
-        self.folder, self.daemons = folder, []
-        # MPI's ranks are kept off the network too.
-        local = {"UCX_TLS": "self,sm", "HYDRA_IFACE": "lo"}
+    def __init__(self, folder, hosts):
+        self.folder = folder
+        self.hosts = hosts
+        self.daemons = []
+        own_name = socket.gethostname().partition(".")[0]
+        self.nodes = {n: ADDRESSES[n] for n in NAMES[:2]} if hosts else {own_name: "127.0.0.1"}
+        self.controller = next(iter(self.nodes))
+        # MPI's ranks are kept off the machine's network too.
+        local = {} if hosts else {"UCX_TLS": "self,sm", "HYDRA_IFACE": "lo"}
         self.env = {"SLURM_CONF": str(folder / "slurm.conf"), **local}
 
+    def on(self, node, *command, cwd="/"):
+        return self.hosts.on(node, *command, cwd=cwd) if self.hosts else command
+
     def run(self, *command, env=None, **options):
+        command = self.on(self.controller, *command, cwd=options.get("cwd", "/"))
         return execute(command, env=self.env | (env or {}), **options)
 
     def submit(self, *arguments, **options):
@@ -72,21 +84,20 @@ class Cluster:
 
 
 @contextmanager
-def slurm_cluster():
+def slurm_cluster(hosts=None):
     with ExitStack() as stack:
         # The path of a socket must be short.
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="slurm-")))
         folder.chmod(0o755)
-        cluster = Cluster(folder)
-        _configure(folder)
+        cluster = Cluster(folder, hosts)
+        _configure(cluster)
 
-        def start(name, *arguments):
+        def start(name, *arguments, node=cluster.controller):
             program = shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin")
             assert program, f"{name} is missing: apt-get install slurm-wlm munge"
-            log = stack.enter_context((folder / f"{name}.log").open("w"))
-            daemon = subprocess.Popen(
-                [program, *arguments], stdout=log, stderr=log, env=os.environ | cluster.env
-            )
+            log = stack.enter_context((folder / f"{name}-{node}.log").open("w"))
+            command = list(map(str, cluster.on(node, program, *arguments)))
+            daemon = subprocess.Popen(command, stdout=log, stderr=log, env=os.environ | cluster.env)
             stack.callback(kill, daemon)
             cluster.daemons.append(daemon)
 
@@ -94,7 +105,8 @@ def slurm_cluster():
         start("munged", "--foreground", *(f"--{k}={folder}/munge.{v}" for k, v in kinds.items()))
         cluster.wait_until((folder / "munge.socket").exists, 60)
         start("slurmctld", "-D")
-        start("slurmd", "-D")
+        for node in cluster.nodes:
+            start("slurmd", "-D", node=node)
         cluster.wait_until(lambda: cluster.run("sinfo", "-h", "-o", "%t").strip() == "idle", 120)
         try:
             yield cluster
@@ -104,15 +116,18 @@ def slurm_cluster():
             cluster.wait_for_all_jobs(120)
 
 
-def _configure(folder):
+def _configure(cluster):
+    folder = cluster.folder
     (folder / "munge.key").write_bytes(os.urandom(128))
     (folder / "munge.key").chmod(0o600)
-    for name in ("state", "spool"):
+    for name in ("state", *(f"spool-{node}" for node in cluster.nodes)):
         (folder / name).mkdir()
     with (
         socket.create_server(("127.0.0.1", 0)) as one,
         socket.create_server(("127.0.0.1", 0)) as two,
     ):
         ports = {"controller_port": one.getsockname()[1], "node_port": two.getsockname()[1]}
-    names = {"host": socket.gethostname().partition(".")[0], "user": getpass.getuser()}
+    nodes = (f"NodeName={name} NodeAddr={at} CPUs=4" for name, at in cluster.nodes.items())
+    names = {"controller": cluster.controller, "address": cluster.nodes[cluster.controller]}
+    names |= {"nodes": "\n".join(nodes), "user": getpass.getuser()}
     (folder / "slurm.conf").write_text(_CONFIGURATION.format(folder=folder, **ports, **names))

@@ -97,7 +97,7 @@ def test_the_doctor_finds_a_missing_compiler_and_nothing_else():
 
 def test_on_several_ranks_the_doctor_tries_the_folder_and_a_solve():
     output = stillwake("doctor", "-n", 2, "-o", "/dev/null/runs", status=1)
-    assert output.count("FAULT") == 1 and "FAULT folder     cannot write to /dev/null" in output
+    assert output.count("FAULT") == 1 and "FAULT folder     Cannot write" in output
     assert output.count("ok    solve      2 ranks") == 1
 
 

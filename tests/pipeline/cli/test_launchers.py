@@ -4,13 +4,14 @@ import os
 import socket
 
 import pytest
-from commands import stillwake
+from commands import IS_OPEN_MPI, stillwake
 
-from stillwake.core.runtime.launch import Launcher, can_join, this_launch
+from stillwake.core.runtime.launch import Launcher, _would_hang, can_join, this_launch
 
 STEP = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"}
 SHELL = STEP | {"SLURM_PTY_PORT": "1"}
 PMI = {"PMI_SIZE": "4", "PMI_RANK": "0", "PMI_FD": "99"}
+HYDRA = PMI | {"MPI_LOCALNRANKS": "4"}
 PMIX = {"PMIX_NAMESPACE": "job", "PMIX_RANK": "0"}
 
 
@@ -49,10 +50,32 @@ def test_a_launcher_is_refused_only_if_the_library_rules_it_out(monkeypatch, lib
     assert joined == {"NONE", *launchers.split()}
 
 
-@pytest.mark.parametrize("variables", [{"OMPI_COMM_WORLD_SIZE": "4"} | PMIX, STEP, PMIX, PMI])
+@pytest.mark.parametrize(
+    "variables",
+    [HYDRA, STEP] if IS_OPEN_MPI else [{"OMPI_COMM_WORLD_SIZE": "4"} | PMIX, STEP, PMIX, PMI],
+)
 def test_a_launcher_that_cannot_work_is_named_before_mpi_starts(variables):
     output = stillwake("init", env=variables, status=2)
-    assert "wrong MPI" in output and "srun --mpi=pmi2" in output and "Abort" not in output
+    assert "wrong MPI" in output and "Abort" not in output
+    assert f"srun --mpi={'pmix' if IS_OPEN_MPI else 'pmi2'}" in output
+
+
+@pytest.mark.parametrize(
+    ("device", "variables", "hangs"),
+    [
+        ("ch4:ucx ofi", HYDRA | {"MPI_LOCALNRANKS": "2"}, True),
+        ("ch4:ucx ofi", STEP | PMI | {"SLURM_STEP_NUM_NODES": "2"}, True),
+        ("ch4:ucx ofi", HYDRA, False),
+        ("ch4:ucx ofi", STEP | PMI | {"SLURM_STEP_NUM_NODES": "1"}, False),
+        ("ch4:ucx ofi", STEP | PMI | {"MPICH_CH4_NETMOD": "ucx"}, False),
+        ("ch4:ucx", STEP | PMI, False),
+        ("ch4:ofi ucx", STEP | PMI, False),
+    ],
+)
+def test_the_network_module_is_changed_only_across_hosts(monkeypatch, device, variables, hangs):
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    assert _would_hang(f"MPICH Version: 5.0.2\nMPICH Device:       {device}\n") == hangs
 
 
 @pytest.mark.parametrize(("interface", "ranks"), [(PMI, []), (PMIX, ["-n", 2])])

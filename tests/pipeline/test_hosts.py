@@ -196,7 +196,6 @@ def test_a_run_folder_that_a_host_cannot_see_is_refused_at_once(hosts, tmp_path)
 @long
 def test_the_host_that_is_short_of_memory_is_named(hosts, tmp_path):
     """Its control groups are files of a folder that only it has."""
-    hosts.mount("birch", "-t", "tmpfs", "none", "/sys/fs/cgroup")
     limit = "mkdir memory; echo 100000000 | tee memory.max memory/memory.limit_in_bytes"
     execute(hosts.on("birch", "sh", "-c", limit, cwd="/sys/fs/cgroup"))
     output = hosts.stillwake(TWO, *RUN, cwd=tmp_path, status=2)

@@ -105,6 +105,8 @@ class Hosts:
         steps = [
             ["hostname", name],
             ["mount", "-t", "sysfs", "none", "/sys"],
+            # Slurm wants something there, and must not get at the machine's control groups.
+            ["mount", "-t", "tmpfs", "none", "/sys/fs/cgroup"],
             ["mount", "--bind", self.folder / "hosts", "/etc/hosts"],
             *(["mount", "-t", "tmpfs", "none", own] for own in ("/dev/shm", *self.env.values())),
             [_IP, "link", "set", "lo", "up"],

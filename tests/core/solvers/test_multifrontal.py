@@ -79,7 +79,7 @@ def test_a_singular_matrix_is_refused():
 def test_the_c_code_has_nothing_that_newer_compilers_refuse(source):
     # C23, the default since GCC 15, takes empty parentheses for no arguments.
     strict = ["-Wall", "-Wextra", "-Wstrict-prototypes", "-Werror", "-fsyntax-only"]
-    assert execute(["cc", *strict, "-DD=3", source]) == ""
+    assert execute(["cc", *strict, "-DD=3", "-DPOINTS=14", source]) == ""
 
 
 def test_the_mass_matrix_and_both_pencils_of_a_flow_share_one_analysis(channel, monkeypatch):

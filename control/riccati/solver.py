@@ -131,8 +131,14 @@ def minimise(
         solved = _solve_stiff(system, rates, tolerance, iterate)
     else:
         kind, pace = METHODS[method]
-        with closing(kind(system.dual)) as space:
-            solved = iterate(GalerkinEquation(system, space), pace)
+        try:
+            with closing(kind(system.dual)) as space:
+                solved = iterate(GalerkinEquation(system, space), pace)
+        except MissedToleranceError as miss:
+            if not rates.explain(miss.floor):
+                raise
+            used = SHIFT_INVERT
+            solved = _solve_stiff(system, rates, tolerance, iterate)
     Z, residual, gain_error, history = solved
     K = multiply(system.M, combine(Z, inner(system.comm, Z, system.B @ cost.input_scale.T))).T
     if cost.direct is not None:

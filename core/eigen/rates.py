@@ -25,6 +25,9 @@ _POWER_STEPS = 6
 _ARNOLDI_STEPS = 24
 # Products with A keep ten digits of the slow modes up to this ratio of rates.
 _STIFF = 1e6
+# From this ratio on, a solution that is large beside its source may already lack those digits.
+_NEARLY_STIFF = 1e4
+_EPS = float(np.finfo(float).eps)
 # The pole that stands in for 0 where A is singular, as a share of the slowest row's rate.
 _BESIDE_ZERO = 1e-6
 # From this size on, a factorisation is worth sparing if the rows' rates spread no further than
@@ -51,6 +54,11 @@ class Rates:
     def stiff(self) -> bool:
         """Whether products with A would drown the slow modes in rounding errors."""
         return self.own is not None and self.fastest > _STIFF * self.own
+
+    def explain(self, floor: float) -> bool:
+        """Whether the fast rates may be what holds a relative residual at this floor."""
+        ratio = self.fastest / self.own if self.own else 0.0
+        return ratio > _NEARLY_STIFF and 0 < floor < _EPS * ratio**2
 
 
 class _Modes(NamedTuple):

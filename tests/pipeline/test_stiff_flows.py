@@ -118,6 +118,14 @@ def test_a_slot_and_a_force_balance_on_thin_cells(tmp_path):
     assert study.run("controller").controller.disk_margin > 0.1
 
 
+def test_a_filter_on_cells_that_are_only_rather_thin(tmp_path):
+    """Products by A hold its residual at 3e-8, though the system does not count as stiff."""
+    dual = sw.Study(stretched_case(tmp_path, 1e-2), tmp_path / "run").system.dual
+    tight, loose = (sw.solve_riccati(dual, tolerance=tolerance) for tolerance in (1e-8, 1e-6))
+    assert loose.method == "rational" and tight.residual <= 1e-8
+    assert np.linalg.norm(tight.K - loose.K) < 1e-5 * np.linalg.norm(loose.K)
+
+
 @pytest.mark.validation
 def test_placement_on_thin_cells(tmp_path):
     costs = []

@@ -48,7 +48,7 @@ def test_a_sweep_with_a_group_on_each_node(cluster, tmp_path):
     cluster.wait_for_all_jobs()
     assert cluster.job(job)["JobState"] == "COMPLETED"
     found = summary(tmp_path / "out")
-    assert (found["hosts"], [point["status"] for point in found["points"]]) == (2, 2 * ["done"])
+    assert (found["hosts"], [point["drag"] > 0 for point in found["points"]]) == (2, [True, True])
 
 
 def test_an_error_on_the_far_node_ends_the_step(cluster, tmp_path):

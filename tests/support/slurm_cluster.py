@@ -120,6 +120,8 @@ def _configure(cluster):
     folder = cluster.folder
     (folder / "munge.key").write_bytes(os.urandom(128))
     (folder / "munge.key").chmod(0o600)
+    # Nothing here uses control groups, but slurmd will not start until it knows their version.
+    (folder / "cgroup.conf").write_text("CgroupPlugin=cgroup/v1\n")
     for name in ("state", *(f"spool-{node}" for node in cluster.nodes)):
         (folder / name).mkdir()
     with (

@@ -8,7 +8,7 @@ from stillwake.core.runtime.parallel import Comm
 from stillwake.core.solvers.choice import SolverChoice, petsc_solver_options
 from stillwake.store.results import solver_name
 
-# Velocity unknowns up to which one process beats two ranks; see docs/performance.md.
+# Below so many velocity unknowns, a solve takes a few ms: too short to share among ranks.
 _SMALL_CASE = 30_000
 
 

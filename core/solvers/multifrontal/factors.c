@@ -218,6 +218,20 @@ INLINED void times(const double *packed, int rows, int depth, const double *x, i
         sums[j % width] += sums[j];
 }
 
+/* The same for the widest block, with the lanes along x's rows: sums[2 r] and sums[2 r + 1] are
+   row r. That takes fewer loads for each product, and whole rows go to X at once. */
+INLINED void times_widest(const double *packed, int rows, int depth, const double *x,
+                          Lanes sums[WIDEST])
+{
+    for (int j = 0; j < WIDEST; j++)
+        sums[j] = (Lanes){0};
+    for (int c = 0; c < depth; c++, packed += rows, x += WIDEST) {
+        __builtin_prefetch(packed + AHEAD);
+        for (int j = 0; j < WIDEST; j++)
+            sums[j] += ((const Lanes *)x)[j % 2] * packed[j / 2];
+    }
+}
+
 /* Each thread adds to a copy of the top's rows of its own. The copies follow X. */
 INLINED void forward(const Factors *all, Front F, int width, double *restrict X)
 {
@@ -225,12 +239,18 @@ INLINED void forward(const Factors *all, Front F, int width, double *restrict X)
     const int64_t shared = all->top, to_copy = all->thread * (all->size - all->top);
     for (int top = 0; top < F.m; top += LANES) {
         int rows = F.m - top < LANES ? F.m - top : LANES;
-        times(F.L + (int64_t)top * F.k, rows, F.k, X + (int64_t)F.first * width, width, sums);
+        const double *packed = F.L + (int64_t)top * F.k, *x = X + (int64_t)F.first * width;
+        width == WIDEST ? times_widest(packed, rows, F.k, x, sums)
+                        : times(packed, rows, F.k, x, width, sums);
         for (int r = 0; r < LANES && r < rows; r++) {
             int64_t i = F.border[top + r];
             i += i >= shared ? to_copy : 0;
-            for (int j = 0; j < width; j++)
-                X[i * width + j] += sums[j][r];
+            if (width == WIDEST)
+                for (int j = 0; j < 2; j++)
+                    ((Lanes *)(X + i * width))[j] += sums[2 * r + j];
+            else
+                for (int j = 0; j < width; j++)
+                    X[i * width + j] += sums[j][r];
         }
     }
 }
@@ -244,7 +264,14 @@ INLINED void backward(const Factors *all, Front F, int width, double *restrict X
         memcpy(known + (F.k + r) * width, X + (int64_t)F.border[r] * width, sizeof(double) * width);
     for (int top = 0; top < F.k; top += LANES) {
         int rows = F.k - top < LANES ? F.k - top : LANES;
-        times(F.U + (int64_t)top * (F.k + F.m), rows, F.k + F.m, known, width, sums);
+        const double *packed = F.U + (int64_t)top * (F.k + F.m);
+        if (width == WIDEST) {
+            times_widest(packed, rows, F.k + F.m, known, sums);
+            for (int j = 0; j < WIDEST && j < 2 * rows; j++)
+                ((Lanes *)(own + top * width))[j] = sums[j];
+            continue;
+        }
+        times(packed, rows, F.k + F.m, known, width, sums);
         for (int r = 0; r < LANES; r++)
             for (int j = 0; j < width && r < rows; j++)
                 own[(top + r) * width + j] = sums[j][r];

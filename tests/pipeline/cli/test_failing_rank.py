@@ -89,7 +89,7 @@ def test_an_error_at_a_random_moment(commands, unbroken, many, tmp_path, seed):
         # The others are on their way into MPI_Init.
         ("lqr", -1, "start_ranks", "RuntimeError"),
         # The error passes through SLEPc, which finds the left mode of a pole on the axis.
-        ("integrator", 0, "_Band.mult", "RuntimeError"),
+        ("integrator", 0, "_Run.mult", "RuntimeError"),
     ],
 )
 def test_an_error_amid_collective_calls(commands, many, tmp_path, name, rank, function, kind):

@@ -2,7 +2,7 @@
 
 import tempfile
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -32,12 +32,15 @@ def hosts_of(comm: MPI.Intracomm) -> tuple[Host, ...]:
     """In the order of their first ranks. All ranks make the same call."""
     if isinstance(known := comm.Get_attr(_attribute()), tuple):
         return known
-    neighbours = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    ranks = tuple(neighbours.allgather(comm.rank))
-    neighbours.Free()
+    # MPI's own grouping would not do: MPICH takes each entry of a list of hosts for another.
+    own = MPI.Get_processor_name(), _boot_id()
     memory = min(psutil.virtual_memory().total, memory_limit())
-    own = Host(MPI.Get_processor_name(), ranks, memory) if comm.rank == ranks[0] else None
-    hosts = tuple(host for host in comm.allgather(own) if host)
+    machines: dict[tuple[str, str], dict[int, float]] = {}
+    for rank, (machine, limit) in enumerate(comm.allgather((own, memory))):
+        machines.setdefault(machine, {})[rank] = limit
+    hosts = tuple(
+        Host(name, tuple(limits), max(limits.values())) for (name, _), limits in machines.items()
+    )
     comm.Set_attr(_attribute(), hosts)
     return hosts
 
@@ -71,6 +74,13 @@ def require_shared(comm: MPI.Intracomm, folder: Path) -> None:
             "(-o) on a file system that all hosts share."
         )
         raise known_to_all(comm, error)
+
+
+def _boot_id() -> str:
+    """Tells apart two machines of one name."""
+    with suppress(OSError):
+        return Path("/proc/sys/kernel/random/boot_id").read_text()
+    return ""
 
 
 def _can_write(path: Path) -> bool:

@@ -24,8 +24,8 @@ _FIRST_GAP, _KEPT_GAP = 0.02, 0.25
 _PATIENCE, _LEAST_SHRINKING = 3, 0.8
 # Enough to get away from the barrier, and short enough for a signal to be heard within seconds.
 _ITERATIONS_A_ROUND = 30
-# BFGS ends once a round lowers the mean logarithm by less than this: 0.2% of each cost.
-_LEAST_GAIN = 2e-3
+# BFGS ends once a round lowers the mean logarithm by less than this: 0.1% of each cost.
+_LEAST_GAIN = 1e-3
 # Armijo's condition, and the halvings after which a step is lost in rounding.
 _SUFFICIENT, _MOST_HALVINGS = 1e-4, 30
 

@@ -17,6 +17,7 @@ from pydantic import (
 from stillwake.case.changes import changed, lookup, place_of
 from stillwake.case.placement import PlacementSettings
 from stillwake.case.validation import validated
+from stillwake.control.riccati.solver import METHODS
 from stillwake.core.settings import (
     Added,
     Auto,
@@ -99,7 +100,7 @@ class MeshSettings(Settings):
 
 
 class ControlSettings(Settings):
-    method: Annotated[Literal["rational", "ebara"], Keyword] = "rational"
+    method: Annotated[str, Keyword] = "rational"
     feedback: Annotated[Literal["state", "output", "robust", "none"], Keyword] = "state"
     tolerance: Annotated[Positive, Field(lt=1)] = 1e-8
     input_weight: Weights = 1.0  # type: ignore[assignment]
@@ -122,6 +123,13 @@ class ControlSettings(Settings):
     @property
     def reads_sensors(self) -> bool:
         return self.feedback in ("output", "robust")
+
+    @field_validator("method")
+    @classmethod
+    def _is_known(cls, method: str) -> str:
+        if method not in METHODS:
+            raise ValueError(f"it should be {' or '.join(map(repr, METHODS))}, not {method!r}.")
+        return method
 
     @field_validator("limit", mode="before")
     @classmethod

@@ -176,5 +176,7 @@ def _row(planned: Planned, finding: Finding | None, error: str = "") -> Row:
     row["periods"] = finding.periods if finding and finding.held else None
     for name in ("energy", "max_input", "input_energy", "noise_floor"):
         row[name] = finding and getattr(finding, name)
+    if row["outcome"] == "blew up":
+        row["energy"] = None
     energies = [float(f"{share:.3g}") for share in finding.energies] if finding else []
     return row | {"error": error or None, "energies": energies}

@@ -1,7 +1,7 @@
 """Tunes one stable, time-invariant controller that stabilises the shedding over an envelope.
 
-The controller is tuned on linearisations about the base flow, the mean flow and the flow halfway
-between, with the envelope's errors. Each corner is then simulated. Where one stalls, the
+The controller is tuned on linearisations about the base flow and the mean flow, with the
+envelope's errors. Each corner is then simulated. Where one stalls, the
 linearisation about that mean flow joins the others, and the next round begins. A controller that
 holds at all corners is judged at phases and points that no round has used.
 """
@@ -20,7 +20,7 @@ from stillwake.control.signals import SignalChain
 from stillwake.control.synthesis.fixed_order import SmallPlant, tune
 from stillwake.control.synthesis.lqg import DesignOptions
 from stillwake.core.runtime.errors import ComputationError
-from stillwake.core.runtime.parallel import on_root
+from stillwake.core.runtime.parallel import Array, on_root
 from stillwake.core.runtime.progress import Progress, silent
 from stillwake.reduction.statespace import StateSpace
 from stillwake.simulation.robust.envelope import Envelope, Trial
@@ -28,9 +28,11 @@ from stillwake.simulation.robust.models import (
     Scaling,
     balanced_about,
     describing_gain,
+    measured_receptivity,
     neutral_growth,
     raised,
     with_errors,
+    with_receptivity,
 )
 from stillwake.simulation.robust.points import OperatingPoint
 from stillwake.simulation.robust.trials import Finding, Patience, run_trials
@@ -96,6 +98,7 @@ class RobustDesigner:
         self._chain = chain
         self._options = options
         self._progress = progress
+        self._delays = sorted({0.0, envelope.delay})
         self._task = "models"
         self._done = 0.0
         nominal = point_at(reynolds)
@@ -106,23 +109,21 @@ class RobustDesigner:
     def begin(self) -> Tuning:
         envelope = self._envelope
         plants = []
-        delays = sorted({0.0, envelope.delay})
         low, high = envelope.gain
         for reynolds in sorted(set(envelope.reynolds)):
             point = self._point_at(reynolds)
-            for share, copies in (
-                (0.0, [(low, 0.0), (high, 0.0)]),
-                (1.0, [(_SATURATED_GAIN, 0.0), (low, _LACKING_GROWTH)]),
-                (0.5, [(low, _LACKING_GROWTH / 2), (high, 0.0)]),
+            for w, copies in (
+                (0 * point.mean.w, [(low, 0.0), (high, 0.0)]),
+                (point.mean.w, [(_SATURATED_GAIN, 0.0), (low, _LACKING_GROWTH)]),
             ):
-                self._task = f"the model at Re {reynolds:.4g} and {share:.0%} of the mean flow"
-                w = share * point.mean.w
+                self._task = f"the models at Re {reynolds:.4g}"
                 design, order = balanced_about(point.flow.linear, w, self._options, self._report)
                 model = self.scaling.plant(design, order)
-                for (gain, growth), delay in product(dict.fromkeys(copies), delays):
-                    plants.append(
-                        with_errors(raised(model, growth), gain, self._scaled_delay(delay))
-                    )
+                for (gain, growth), delay in product(dict.fromkeys(copies), self._delays):
+                    plants.append(self._erring(raised(model, growth), gain, delay))
+        # The flow halfway between is no state that the wake passes, but its LQG is a good start.
+        halfway = point.mean.w / 2
+        design, order = balanced_about(point.flow.linear, halfway, self._options, self._report)
         first = design.truncated(min(self._core_order(0), order))
         return self._comm.bcast(Tuning(plants, self.scaling.scaled(first)))
 
@@ -183,7 +184,8 @@ class RobustDesigner:
             return
         stalled = [finding for finding in failed if finding.mean.size]
         worst_of_each = {finding.trial.delay: finding for finding in reversed(stalled)}
-        tuning.plants += [self._stalled_plant(f, tuning.core) for f in worst_of_each.values()]
+        for finding in worst_of_each.values():
+            tuning.plants += self._stalled_plants(finding, tuning.core)
         tuning.setbacks += 1
         # More trials that hold count first, and then less energy in the others.
         score = float(np.mean([min(f.energy, 1.0) for f in failed])) - held if failed else math.inf
@@ -215,19 +217,31 @@ class RobustDesigner:
             findings += run_trials(point, law, chain, here, raw, patience, self._report)
         return findings
 
-    def _stalled_plant(self, finding: Finding, core: StateSpace) -> SmallPlant:
+    def _stalled_plants(self, finding: Finding, core: StateSpace) -> list[SmallPlant]:
+        """The model about its mean flow: as it stalled, and at the envelope's two extremes."""
         trial = finding.trial
         linear = self._point_at(trial.reynolds).flow.linear
         design, order = balanced_about(linear, finding.mean, self._options, self._report)
-        gain = trial.gain * describing_gain(finding.saturated)
+        share = describing_gain(finding.saturated)
 
-        def plant() -> SmallPlant:
-            erring = with_errors(
-                self.scaling.plant(design, order), gain, self._scaled_delay(trial.delay)
-            )
-            return raised(erring, neutral_growth(erring, core) + _SPARE_GROWTH)
+        def plants() -> list[SmallPlant]:
+            model = self.scaling.plant(design, order)
 
-        return on_root(self._comm, plant)
+            def as_stalled(factor: complex) -> SmallPlant:
+                return self._erring(
+                    with_receptivity(model, factor), share * trial.gain, trial.delay
+                )
+
+            frequency = finding.frequency / self.scaling.omega
+            factor = frequency and measured_receptivity(as_stalled, core, frequency)
+            model = with_receptivity(model, factor or 1.0)
+            own = as_stalled(1.0)
+            extremes = set(zip(self._envelope.gain, (0.0, self._envelope.delay), strict=True))
+            others = sorted(extremes - {(trial.gain, trial.delay)})
+            neutral = raised(own, neutral_growth(own, core) + _SPARE_GROWTH)
+            return [neutral, *(self._erring(model, share * gain, delay) for gain, delay in others)]
+
+        return on_root(self._comm, plants)
 
     def _shortfall(self, tuning: Tuning) -> str:
         text = f"No fixed controller was found for this envelope by round {tuning.rounds}."
@@ -271,10 +285,11 @@ class RobustDesigner:
         grown = min(_FIRST_ORDER + rounds // 2 * 2, _HIGHEST_ORDER)
         return min(grown, options.max_order - self._washouts)
 
-    def _scaled_delay(self, further: float) -> float:
-        """Holding the reading and holding the input each delay by half a sample."""
+    def _erring(self, model: SmallPlant, gain: Array | float, delay: float) -> SmallPlant:
+        """Holding the reading and holding the input each add half a sample to the delay."""
         chain = self._chain
-        return self.scaling.omega * (chain.delay + further + chain.sample_time + chain.dt / 2)
+        whole = chain.delay + delay + chain.sample_time + chain.dt / 2
+        return with_errors(model, gain, self.scaling.omega * whole)
 
     def _report(self, _: float, detail: str) -> None:
         self._progress(self._done, f"{self._task}: {detail}")

@@ -1,6 +1,7 @@
 """The small plants on which one controller is tuned, in units that make them all of size 1."""
 
 import math
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, replace
 
@@ -17,7 +18,7 @@ from stillwake.control.synthesis.lqg import (
     balanced_design,
     solve_lqr,
 )
-from stillwake.core.runtime.parallel import Array, on_root
+from stillwake.core.runtime.parallel import Array, ComplexArray, on_root
 from stillwake.core.runtime.progress import Progress
 from stillwake.flow.linearization import Linearization, linearize
 from stillwake.reduction.statespace import StateSpace
@@ -34,6 +35,8 @@ _TOLERANCE = 1e-5
 _PADE_ERROR = 2e-2
 # A growth rate is raised by at most this share of the frequency, twice that of a wake at Re 100.
 _MOST_RAISED = 0.35
+# Beyond this error in the response, the actuators would act the other way round.
+_MOST_MISJUDGED = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,11 +134,42 @@ def raised(plant: SmallPlant, growth: float) -> SmallPlant:
     The linearisation about a mean flow lacks the change of the Reynolds stresses with the
     amplitude, and so makes the shedding seem easier to damp than it is.
     """
+    return replace(plant, A=plant.A + 2 * growth * _projector(plant).real)
+
+
+def with_receptivity(plant: SmallPlant, factor: complex) -> SmallPlant:
+    """The inputs drive the shedding's mode so many times as much, in size and phase."""
+    return replace(plant, B=plant.B + 2 * ((factor - 1) * _projector(plant) @ plant.B).real)
+
+
+def measured_receptivity(
+    plant_with: Callable[[complex], SmallPlant], controller: StateSpace, frequency: float
+) -> complex | None:
+    """The factor at which the loop oscillates steadily at this frequency, as a stalled flow does.
+
+    A mean flow's linearisation has the shedding's frequency and growth about right, but misjudges
+    its response. None if no plausible factor explains the stall.
+    """
+    K = controller.response(frequency)[0]
+
+    def mismatch(parts: Array) -> list[float]:
+        plant = plant_with(complex(*parts))
+        G = StateSpace(plant.A, plant.B, plant.C, plant.D).response(frequency)[0]
+        determinant = np.linalg.det(np.eye(len(K)) - K @ G)
+        return [determinant.real, determinant.imag]
+
+    solution = scipy.optimize.root(mismatch, [1.0, 0.0])
+    factor = complex(*solution.x)
+    return factor if solution.success and abs(factor - 1) < _MOST_MISJUDGED else None
+
+
+def _projector(plant: SmallPlant) -> ComplexArray:
+    """On the least damped mode near the frequency 1."""
     values, left, right = scipy.linalg.eig(plant.A, left=True)
     mode = np.argmin(np.abs(values.imag - 1) - values.real)
     v = right[:, mode]
     w = left[:, mode].conj()
-    return replace(plant, A=plant.A + 2 * growth * (np.outer(v, w) / (w @ v)).real)
+    return np.outer(v, w) / (w @ v)
 
 
 def neutral_growth(plant: SmallPlant, controller: StateSpace) -> float:

@@ -1,5 +1,6 @@
 """Trials of one feedback at one operating point. They share a matrix, so they step together."""
 
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
@@ -44,7 +45,7 @@ class Finding:
     to the goal, from the shedding's last start.
 
     `mean` is this rank's part of the last mean perturbation, and `saturated` the share of that
-    time which each input spent at its limit.
+    time which each input spent at its limit. `frequency` is the angular one of the last readings.
     """
 
     trial: Trial
@@ -54,6 +55,7 @@ class Finding:
     max_input: float = 0.0
     input_energy: float = 0.0
     noise_floor: float | None = None
+    frequency: float = 0.0
     mean: Array = field(default_factory=lambda: np.zeros(0))
     saturated: Array = field(default_factory=lambda: np.zeros(0))
 
@@ -155,6 +157,7 @@ class _Rig:
         self._clock = 0.0
         """The loop's time at the flow's t = 0."""
         self._highest = 0.0
+        self._readings: deque[Array] = deque(maxlen=2 * len(self._weights))
         self._wait_from(self._loop.last_start + chain.ramp)
         self._start_window()
 
@@ -208,6 +211,8 @@ class _Rig:
                 self._noise = None
                 self._wait_from(0.0)
                 return False
+            interval = _STEPS_PER_SAMPLE * self.flow.dt
+            finding.frequency = _main_frequency(np.array(self._readings)) / interval
             is_steady = self._fluctuation <= patience.goal * self._point.mean.energy
             finding.outcome = "steady elsewhere" if is_steady else "stalled"
             return True
@@ -230,6 +235,7 @@ class _Rig:
 
     def _average(self) -> None:
         flow = self.flow
+        self._readings.append(flow.y / (self._point.rms + 1e-300))
         saturated = np.abs(self._loop.command) >= 0.999 * self._loop.chain.limit
         for index, values in enumerate((flow.deviation, flow.momentum, flow.energy, saturated)):
             self._sums[index] += self._weights[self._samples] * values
@@ -238,3 +244,11 @@ class _Rig:
             self.finding.mean, momentum, energy, self.finding.saturated = self._sums
             self._fluctuation = energy - float(total(flow.comm, self.finding.mean @ momentum)) / 2
             self._start_window()
+
+
+def _main_frequency(samples: Array) -> float:
+    """In radians a sample. Over four periods, this padding places the peak to 1 in 1000."""
+    weights = hann_weights(len(samples))
+    length = 256 * len(samples)
+    spectrum = np.fft.rfft((samples - weights @ samples).T * weights, length)
+    return 2 * np.pi * float(np.linalg.norm(spectrum, axis=0).argmax()) / length

@@ -7,6 +7,7 @@ import scipy.linalg
 from dense_reference import Dense, random_matrices, relative
 from hypothesis import given
 from hypothesis import strategies as st
+from stretched_grids import stretched_case
 
 import stillwake as sw
 from stillwake.control.controller import read_controller
@@ -149,3 +150,14 @@ def test_a_function_sees_the_sensors_and_is_limited(tmp_path):
     assert series["u1"][11:] == pytest.approx(series["y1"][10:-1])
     with pytest.raises(sw.InputError, match="must return 2 finite"):
         sw.run(case, tmp_path, until="simulate", skip="reduce", controller=lambda t, y: y)
+
+
+def test_the_controller_on_thin_wall_cells_is_that_on_thicker_ones(tmp_path):
+    responses, margins = [], []
+    for wall in (1e-4, 1e-9):
+        case = stretched_case(tmp_path / str(wall), wall)
+        changes = {"control.feedback": "output", "control.order": 10}
+        study = sw.Study(case.updated(changes), tmp_path / str(wall) / "run")
+        margins.append(study.run("controller").controller.disk_margin)
+        responses.append(study.controller.response(FREQUENCIES))
+    assert relative(*responses) < 1e-2 and margins[0] == pytest.approx(margins[1], rel=1e-2)

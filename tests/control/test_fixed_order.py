@@ -1,5 +1,7 @@
 """The tuning of one controller on several small plants."""
 
+from functools import partial
+
 import control
 import numpy as np
 import pytest
@@ -8,7 +10,13 @@ from hypothesis import strategies as st
 
 import stillwake as sw
 from stillwake.control.synthesis.fixed_order import SmallPlant, _moved, h2_cost, tune
-from stillwake.simulation.robust.models import Scaling, describing_gain, with_errors
+from stillwake.simulation.robust.models import (
+    Scaling,
+    describing_gain,
+    measured_receptivity,
+    with_errors,
+    with_receptivity,
+)
 
 
 def random_loop(seed, inputs=2, outputs=3):
@@ -76,3 +84,10 @@ def test_the_describing_gain_is_the_first_harmonic_of_a_clipped_sine(limit):
     sine = np.sin(np.linspace(0, 2 * np.pi, 20000, endpoint=False))
     harmonic = 2 * np.mean(sine * sine.clip(-limit, limit))
     assert describing_gain(np.mean(np.abs(sine) > limit)) == pytest.approx(harmonic, abs=1e-3)
+
+
+def test_the_measured_receptivity_puts_a_pole_of_the_loop_at_the_frequency_of_the_stall():
+    *_, controller = tune([OSCILLATOR], START, 0.01)
+    factor = measured_receptivity(partial(with_receptivity, OSCILLATOR), controller, 1.03)
+    poles = np.linalg.eigvals(with_receptivity(OSCILLATOR, factor).closed(controller))
+    assert np.abs(poles - 1.03j).min() < 1e-7 and abs(factor) < 1

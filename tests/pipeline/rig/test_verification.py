@@ -5,9 +5,10 @@ import shutil
 
 import numpy as np
 import pytest
-from commands import BIN, POST, in_process, kill, started, stillwake, wait_for
+from commands import BIN, DUCT, POST, in_process, kill, started, stillwake, wait_for
 
 import stillwake as sw
+from stillwake.rig import verification
 
 NOMINAL = {"reynolds": [90, 90], "delay": 0, "gain": [1, 1]}
 SIMULATE = {"until": "simulate", "skip": "reduce"}
@@ -104,6 +105,15 @@ def test_a_user_s_controller_and_function_are_tried_too(lqg, tmp_path):
     assert "was a Python function" in in_process("verify", tmp_path, status=2)
     result = sw.verify(tmp_path, controller=idle, refine=False)
     assert result.simulation and {outcome for _, outcome in outcomes(result)} == {"stalled"}
+
+
+def test_a_gain_is_carried_to_the_finer_mesh(tmp_path, monkeypatch):
+    plan = verification._plan
+    monkeypatch.setattr(verification, "_plan", lambda *asked: plan(*asked)[-1:])
+    sw.run(sw.load_case(DUCT), tmp_path, **SIMULATE)
+    (row,) = sw.verify(tmp_path).verification.rows
+    # Poiseuille flow is exact on both meshes.
+    assert (row.trial, row.outcome) == ("finer mesh", "stabilised") and row.max_input > 0
 
 
 def test_a_trial_that_cannot_be_computed_is_no_verdict(lqg, tmp_path):

@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from stillwake.flow.devices.sensors import FieldSensor
     from stillwake.flow.stepper import Simulation, step_together
     from stillwake.gym.factory import environment
+    from stillwake.reduction.amplification.growth import transient_growth
+    from stillwake.reduction.amplification.harmonic import resolvent
     from stillwake.reduction.frequency import frequency_response
     from stillwake.reduction.reduce import reduce_system
     from stillwake.reduction.statespace import StateSpace
@@ -56,6 +58,8 @@ _MODULES = {
     "flow.stepper": "Simulation step_together",
     "gym.factory": "environment",
     "core.files.systems": "load_system",
+    "reduction.amplification.growth": "transient_growth",
+    "reduction.amplification.harmonic": "resolvent",
     "reduction.frequency": "frequency_response",
     "reduction.reduce": "reduce_system",
     "reduction.statespace": "StateSpace",
@@ -73,8 +77,8 @@ __all__ = [
     "InputError", "Result", "Simulation", "StateSpace", "StillwakeError", "StoppedError", "Study",
     "SweepResult", "System", "WallActuator", "design_controller", "environment", "export",
     "frequency_response", "load_case", "load_result", "load_system", "place", "reduce_system",
-    "rightmost", "run", "solve_riccati", "stabilize", "step_response", "step_together", "sweep",
-    "verify",
+    "resolvent", "rightmost", "run", "solve_riccati", "stabilize", "step_response", "step_together",
+    "sweep", "transient_growth", "verify",
 ]  # fmt: skip
 
 # To unpickle a `Case` imports its module, and so starts MPI without passing `__getattr__`.

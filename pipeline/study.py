@@ -262,7 +262,8 @@ def run_through(run: FlowRun, until: str, display: Display, skip: Collection[str
         return None if stages is None else (stages, load_result(path))
 
     def finish() -> None:
-        if last == REPORT and REPORT not in skip:
+        stands_alone = any(stage.stands_alone and stage.name == last for stage in run.stages)
+        if (last == REPORT or stands_alone) and REPORT not in skip:
             report(run.folder, display)
         stages = [name for name, announced in run.met.items() if announced]
         on_root_only(run.comm, lambda: write_receipt(path, request, stages) if request else None)

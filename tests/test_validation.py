@@ -46,6 +46,17 @@ def test_critical_reynolds(tmp_path, name, onset):
     assert found.critical_reynolds == pytest.approx(onset, rel=1e-2)
 
 
+def test_the_step_s_optimal_gains(tmp_path):
+    """The growth is Blackburn, Barkley and Sherwin's. The harmonic gain guards against drift."""
+    system = study(tmp_path, "step", 3, 500).system
+    growth = sw.transient_growth(system, np.arange(55.0, 62.0))
+    (harmonic,) = sw.resolvent(system, 0.47).gains
+    print(growth.gains, harmonic)
+    assert growth.gains.max() == pytest.approx(63_152, rel=0.01)
+    assert growth.times[growth.gains.argmax()] == pytest.approx(57.9, abs=1)
+    assert harmonic == pytest.approx(6_960, rel=0.01)
+
+
 def periodic_peaks(flow, periods):
     """The largest drag and lift of the last of these periods, and the Strouhal number."""
     rows = []

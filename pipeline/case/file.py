@@ -89,7 +89,7 @@ def case_text(case: Case, folder: Path) -> str:
     for table, key in _FILE_KEYS:
         if tree[table][key] is not None:
             tree[table][key] = os.path.relpath(Path(tree[table][key]).resolve(), folder.resolve())
-    for key in ("objectives", "envelope", "placement", "solver"):
+    for key in ("objectives", "envelope", "resolvent", "growth", "placement", "solver"):
         if getattr(case, key) == Case.model_fields[key].default:
             del tree[key]
     for table in ("control", "reduction", "simulation", "limits"):

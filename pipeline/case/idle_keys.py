@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
+from stillwake.case.analyses import AnalysisSettings
 from stillwake.case.file import load_case
 from stillwake.case.settings import Case, ControlSettings, ReductionSettings
 
@@ -30,6 +31,9 @@ def _rules(case: Case, has_own_controller: bool) -> Iterator[tuple[str, Iterable
     every = [key for key in ControlSettings.model_fields if key != "feedback"]
     if control.feedback == "none":
         yield "control", every, 'with control.feedback = "none"'
+    for table, key in (("resolvent", "omega"), ("growth", "times")):
+        if not getattr(case, table).values:
+            yield table, AnalysisSettings.model_fields, f"without {table}.{key}"
     if not case.is_instrumented:
         lack = f"without [[{'sensors' if case.actuators else 'actuators'}]]"
         yield "reduction", ReductionSettings.model_fields, lack

@@ -58,10 +58,10 @@ def _rescale(defaults: dict[str, Any], length: float, speed: float) -> None:
         "limit": speed,
         "ramp": length / speed,
     }
-    devices = [*defaults["actuators"], *defaults["sensors"]]
+    devices = [*defaults.get("actuators", ()), *defaults.get("sensors", ())]
     for table in (
         defaults["flow"],
-        defaults["control"],
+        defaults.get("control", {}),
         *defaults["boundaries"].values(),
         *devices,
     ):

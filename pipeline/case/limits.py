@@ -51,9 +51,11 @@ def check_size(case: Case, comm: Comm, unknowns: int, dimension: int, copies: in
     _require_memory(case, comm, needed, f"About {unknowns} velocity unknowns need", "Use")
 
 
-def check_response(case: Case, comm: Comm, unknowns: int, dimension: int, stage: str) -> None:
+def check_response(
+    case: Case, comm: Comm, unknowns: int, dimension: int, stage: str, pencils: int = 1
+) -> None:
     """For a stage that solves for a frequency response, which takes complex factors."""
-    needed = _peak_bytes(case, unknowns, dimension, _COMPLEX)
+    needed = _peak_bytes(case, unknowns, dimension, pencils * _COMPLEX)
     subject = f"With {unknowns} velocity unknowns, the {stage} stage needs"
     _require_memory(case, comm, needed, subject, "Leave it out with --skip or --until, use")
 

@@ -14,6 +14,7 @@ from pydantic import (
     model_validator,
 )
 
+from stillwake.case.analyses import GrowthSettings, ResolventSettings
 from stillwake.case.changes import changed, lookup, place_of
 from stillwake.case.placement import PlacementSettings
 from stillwake.case.validation import validated
@@ -240,6 +241,8 @@ class Case(Settings):
         control: How the feedback is designed and applied.
         envelope: The errors that a robust controller is tuned for, and that `verify` tries.
         reduction: How the reduced model is made.
+        resolvent: The frequencies and regions of the optimal harmonic gains.
+        growth: The times and regions of the optimal transient growth.
         simulation: The times and the disturbance of the nonlinear test.
         placement: What `place` may choose, and where.
         solver: Which LU is used, and whether the mass projection and the time step are iterated.
@@ -258,6 +261,8 @@ class Case(Settings):
     control: ControlSettings = ControlSettings()
     envelope: Annotated[EnvelopeSettings, Added] = EnvelopeSettings()
     reduction: ReductionSettings = ReductionSettings()
+    resolvent: Annotated[ResolventSettings, Added] = ResolventSettings()
+    growth: Annotated[GrowthSettings, Added] = GrowthSettings()
     simulation: SimulationSettings = SimulationSettings()
     placement: Annotated[PlacementSettings, Added] = PlacementSettings()
     solver: Annotated[SolverSettings, Added] = SolverSettings()

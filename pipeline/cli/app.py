@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
+from stillwake.cli.analysis_commands import growth, resolvent
 from stillwake.cli.commands import doctor, init, place, report, run
 from stillwake.cli.launcher import report_failure
 from stillwake.cli.matrix_commands import lqr, reduce
@@ -21,7 +22,9 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-for _command in (run, verify, export, place, sweep, lqr, reduce, init, report, doctor):
+for _command in (
+    run, verify, export, place, resolvent, growth, sweep, lqr, reduce, init, report, doctor,
+):  # fmt: skip
     app.command()(_command)
 
 

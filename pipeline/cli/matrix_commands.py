@@ -61,7 +61,7 @@ def lqr(
         "output_weight": _matrix("--output-weight", output_weight),
         "cross_weight": _matrix("--cross-weight", cross_weight),
         "weights": weights,
-        "names": _roles(names),
+        "names": parse_roles(names),
         "max_dimension": max_dimension,
     }
     conclude(run_matrices(system, {"gain": options}, output, overwrite, named_direct(solver)))
@@ -98,7 +98,7 @@ def reduce(
         "space": space and space.lower(),
         "form": form.lower(),
         "gain": gain,
-        "names": _roles(names),
+        "names": parse_roles(names),
     }
     conclude(run_matrices(system, {"reduce": options}, output, overwrite, named_direct(solver)))
 
@@ -116,7 +116,7 @@ def _matrix(option: str, text: str | None) -> list[float] | list[list[float]] | 
     return rows if len(rows) > 1 else rows[0]
 
 
-def _roles(pairs: list[str] | None) -> dict[str, str]:
+def parse_roles(pairs: list[str] | None) -> dict[str, str]:
     roles: dict[str, str] = {}
     for pair in pairs or ():
         role, equals, name = pair.partition("=")

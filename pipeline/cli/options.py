@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from stillwake.store.results import Result
 
 CaseName = Annotated[
-    str, Argument(metavar="CASE", help="channel, cylinder, dfg, dfg3d, sphere, or a TOML file.")
+    str,
+    Argument(metavar="CASE", help="channel, cylinder, dfg, step, dfg3d, sphere, or a TOML file."),
 ]
 SystemFile = Annotated[Path, Argument(help="A .mat or .npz file, or a folder of matrices.")]
 Reynolds = Annotated[float | None, Option(help="The Reynolds number.")]

@@ -2,6 +2,7 @@
 
 import math
 
+from stillwake.reporting.amplification import amplification_rows
 from stillwake.store.results import (
     ControllerFigures,
     LoopFigures,
@@ -57,6 +58,7 @@ def key_figures(result: Result) -> list[Row]:
     if model := result.reduction:
         text = f"{model.loop} loop, order {model.order}, measured error {model.error:.2e}"
         rows.append(("reduced model", text))
+    rows += amplification_rows(result)
     if capture := result.capture:
         schedule = f"{capture.laws} controllers, the last after {capture.periods:.1f} periods"
         rows.append(("gain schedule", f"{schedule}; the last alone: {capture.steady_law_verdict}"))

@@ -8,6 +8,7 @@ from stillwake.reporting.charts import time_series as time_charts
 from stillwake.reporting.charts import trials as trial_charts
 from stillwake.reporting.content import Picture, Section, Tone
 from stillwake.reporting.key_figures import key_figures
+from stillwake.reporting.pictures import amplification as gain_pictures
 from stillwake.reporting.pictures import capture as capture_pictures
 from stillwake.reporting.pictures import fields as field_pictures
 from stillwake.reporting.pictures import meshes as mesh_pictures
@@ -65,6 +66,8 @@ def _sections(sources: Sources, is_flow: bool) -> Iterator[Section]:
         yield _section("Over time", sources, *signals)
     if is_flow:
         yield _section("Gain scheduling", scene, capture_pictures.bubbles)
+    curves = gain_pictures.harmonic_gains, gain_pictures.transient_growth
+    yield _section("Amplification", scene, *curves, gain_pictures.optimal_fields)
     linear = linear_charts.spectra, linear_charts.convergence, linear_charts.bode
     yield _section("The linear system", sources, *linear)
     if is_flow:

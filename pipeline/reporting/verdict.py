@@ -3,6 +3,7 @@
 from contextlib import suppress
 
 from stillwake.core.runtime.errors import InputError
+from stillwake.reporting.amplification import amplification_text
 from stillwake.reporting.key_figures import eigenvalue_text
 from stillwake.reporting.verification import verification_text
 from stillwake.store.results import (
@@ -17,7 +18,8 @@ from stillwake.store.results import (
 def headline(result: Result) -> str:
     """A few sentences that say whether the flow was stabilised, and what that leaves open."""
     trials = f" {verification_text(result.verification)}" if result.verification else ""
-    return _outcome(result) + trials + _symmetry_caveat(result) + _mesh_caveat(result)
+    outcome = _outcome(result) + trials + amplification_text(result)
+    return outcome + _symmetry_caveat(result) + _mesh_caveat(result)
 
 
 def _mesh_caveat(result: Result) -> str:
@@ -80,6 +82,8 @@ def _outcome_without_closed_loop_run(result: Result) -> str:
         return f"No feedback was applied. Without it, the system is {state}."
     if result.reduction:
         return f"The system was reduced to order {result.reduction.order}."
+    if result.resolvent or result.growth:
+        return "Stability was not examined."
     return "The run ended before the flow's stability was examined."
 
 

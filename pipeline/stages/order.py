@@ -6,6 +6,8 @@ from pathlib import Path
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Comm
 from stillwake.core.settings import spelling, suggestion
+from stillwake.stages.amplification.flows import GROWTH, RESOLVENT
+from stillwake.stages.amplification.matrices import MATRIX_GROWTH, MATRIX_RESOLVENT
 from stillwake.stages.controller import CONTROLLER
 from stillwake.stages.gain import GAIN
 from stillwake.stages.linearize import LINEARIZE
@@ -32,12 +34,14 @@ FLOW_STAGES: list[Stage] = [
     GAIN,
     CONTROLLER,
     REDUCE,
+    RESOLVENT,
+    GROWTH,
     SHEDDING,
     TRIAL,
     CAPTURE,
     SIMULATE,
 ]
-MATRIX_STAGES: list[Stage] = [MATRIX_GAIN, MATRIX_REDUCE]
+MATRIX_STAGES: list[Stage] = [MATRIX_GAIN, MATRIX_REDUCE, MATRIX_RESOLVENT, MATRIX_GROWTH]
 REPORT = "report"
 """Follows the stages. It keeps no record, and is drawn from theirs."""
 

@@ -1,7 +1,7 @@
 """What a stage is, and the runner that takes a flow or bare matrices through a list of them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
@@ -12,7 +12,7 @@ from stillwake.core.runtime.interrupts import deferred_signals
 from stillwake.core.runtime.progress import Progress, silent
 from stillwake.core.solvers.choice import SolverChoice
 from stillwake.stages.solver_notes import SolverNotes
-from stillwake.store.folder import Record, RunFolder
+from stillwake.store.folder import KeyStart, Record, RunFolder
 from stillwake.store.results import Result
 
 
@@ -44,9 +44,13 @@ class Stage[R: "Run", Product](ABC):
     """Further records that belong to it, such as a checkpoint."""
     on_demand: ClassVar[bool] = False
     """Whether it runs only when a later stage needs it, or `until` names it."""
+    stands_alone: ClassVar[bool] = False
+    """Whether `until` that names it does only what it needs, and not all the stages before it."""
     announced: ClassVar[bool] = True
     solves_response: ClassVar[bool] = False
     """Whether it factors a complex pencil, which takes more memory than any other step."""
+    complex_pencils: ClassVar[int] = 1
+    """How many of those it holds at once."""
 
     def applies(self, run: R) -> bool:
         return True
@@ -65,7 +69,7 @@ class Stage[R: "Run", Product](ABC):
     def fingerprint(self, run: R) -> str:
         """Of all that the result depends on. A record is reused while this stays the same."""
 
-    def kept_records(self, run: R) -> dict[str, str]:
+    def kept_records(self, run: R) -> Mapping[str, KeyStart]:
         """Its records that may stay in the folder, each with how its fingerprint must start."""
         return dict.fromkeys([self.name, *self.side_records], run.fingerprint(self))
 
@@ -135,7 +139,8 @@ class Run(ABC):
 
     def stages_until(self, last: str, skip: Collection[str] = ()) -> list[Stage]:
         chosen = []
-        for stage in self.stages:
+        alone = [stage for stage in self.stages if stage.stands_alone and stage.name == last]
+        for stage in alone or self.stages:
             wanted = stage.name == last or not stage.on_demand
             if wanted and stage.name not in skip and stage.applies(self):
                 chosen.append(stage)
@@ -226,7 +231,7 @@ class Run(ABC):
                 self.folder.begin(self.subject, None)
                 yield self
                 return
-            kept: dict[str, str] = {}
+            kept: dict[str, KeyStart] = {}
             for stage in self.stages:
                 kept |= stage.kept_records(self)
             self.folder.begin(self.subject, kept)

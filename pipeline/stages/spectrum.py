@@ -15,6 +15,7 @@ from stillwake.core.sparse import multiply
 from stillwake.flow.linearization import Linearization
 from stillwake.flow.resolution import Resolution, mode_resolution
 from stillwake.flow.sensitivity import slot_controllability, wall_traction, wavemaker
+from stillwake.stages.amplification.estimate import amplification_figures
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.runner import Stage
@@ -47,6 +48,9 @@ class SpectrumStage(Stage[FlowRun, Spectrum]):
             "leading": np.array(spectrum.leading),
         }
         figures = {"spectrum": {"open_loop": pairs(spectrum.eigenvalues)}}
+        if spectrum.stable:
+            progress(1.0, "transient growth")
+            figures |= amplification_figures(linear, run.case.flow.speed)
         if spectrum.adjoint is None:
             run.monitor.say(
                 "note: the adjoint modes did not converge, so there is no wavemaker, "

@@ -39,6 +39,9 @@ _OVERVIEWS = (
 # The kernel frees the lock of a killed run, but its ranks may take a moment to die.
 _SECONDS_FOR_LOCK = 3.0
 
+type KeyStart = str | tuple[str, ...]
+"""How the key of a record that is kept must start: in one way, or in any of several."""
+
 
 def file_name(text: str) -> str:
     """A user's text as one harmless part of a path."""
@@ -104,7 +107,7 @@ class RunFolder:
 
         on_root_only(self.comm, check)
 
-    def begin(self, subject: str, keys: Mapping[str, str] | None) -> None:
+    def begin(self, subject: str, keys: Mapping[str, KeyStart] | None) -> None:
         """Drop each stage whose stored key does not start with the one given here, if any are."""
         keys = dict.fromkeys(self._files, "") if keys is None else keys
 
@@ -254,7 +257,7 @@ class RunFolder:
                 f"{self.path} is no run folder, and a run would replace its {taken[0]}. {mend}"
             )
 
-    def _read(self, stage: str, key: str, exact: bool) -> Record | None:
+    def _read(self, stage: str, key: KeyStart, exact: bool) -> Record | None:
         path = self._stages / f"{stage}.npz"
         if not path.exists():
             return None

@@ -147,6 +147,32 @@ class ReductionFigures(Figures):
     seconds: float
 
 
+class AmplificationFigures(Figures):
+    """A growth of energy that some perturbation reaches at the time `t`."""
+
+    gain: float
+    t: float
+
+
+class AnalysisFigures(Figures):
+    """The largest `gain` and `residual` of a curve, and any regions that it was kept to."""
+
+    gain: float
+    residual: float
+    loop: Literal["open", "closed"]
+    forcing: str | None = None
+    response: str | None = None
+    seconds: float
+
+
+class ResolventFigures(AnalysisFigures):
+    omega: float
+
+
+class GrowthFigures(AnalysisFigures):
+    t: float
+
+
 class LoopFigures(Figures):
     """Of the LQG loop with one set of places. `order` is the least that does nearly as well."""
 
@@ -223,11 +249,14 @@ class Result(Figures):
         steady: The base flow's forces and residual.
         spectrum: The rightmost eigenvalues of the open loop, and of the loop under the gain.
         resolution: The errors that the mesh is estimated to leave in those two.
+        amplification: A lower bound on the transient growth of a stable flow, if that is large.
         placement: The loop with the given places, and with those of placed.toml.
         riccati: The LQR gain's norm, true residual and estimated error, and the work that it took.
         controller: The order, eigenvalues and margins of the loop that reads the sensors.
         robust: The envelope of a robust controller, and the work that its tuning took.
         reduction: The reduced model's order and measured error.
+        resolvent: The largest harmonic gain, and its frequency.
+        growth: The largest transient growth, and its time.
         capture: The gain schedule, if one was designed.
         simulation: The verdict on the nonlinear flow, its energies and its forces.
         verification: The trials of `verify`.
@@ -248,11 +277,14 @@ class Result(Figures):
     steady: SteadyFigures | None = None
     spectrum: SpectrumFigures | None = None
     resolution: ResolutionFigures | None = None
+    amplification: AmplificationFigures | None = None
     placement: PlacementFigures | None = None
     riccati: RiccatiFigures | None = None
     controller: ControllerFigures | None = None
     robust: RobustFigures | None = None
     reduction: ReductionFigures | None = None
+    resolvent: ResolventFigures | None = None
+    growth: GrowthFigures | None = None
     capture: CaptureFigures | None = None
     simulation: SimulationFigures | None = None
     verification: VerificationFigures | None = None
@@ -328,6 +360,8 @@ class SweepPoint(Figures):
     margin: float | None = None
     stabilised: bool | None = None
     robust_margin: float | None = None
+    harmonic_gain: float | None = None
+    transient_growth: float | None = None
 
 
 class ConvergenceFigures(Figures):

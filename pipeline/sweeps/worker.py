@@ -182,6 +182,10 @@ def _figures(result: Result | None) -> dict[str, Any]:
         row |= {"growth_rate": values[0].real, "frequency": values[leading_index(values)].imag}
     if result.riccati:
         row["gain_norm"] = result.riccati.gain_norm
+    if result.resolvent:
+        row["harmonic_gain"] = result.resolvent.gain
+    if result.growth:
+        row["transient_growth"] = result.growth.gain
     if closed := result.closed_loop:
         row["margin"] = -closed[0].real
     if result.simulation and result.simulation.verdict != "no feedback":

@@ -22,6 +22,8 @@ QUANTITIES = {
     "gain_norm": ("gain norm", "The Frobenius norm of the LQR gain K."),
     "margin": ("closed-loop margin", "The slowest decay rate. Above zero, the loop is stable."),
     "robust_margin": ("robust margin", "The margin under the gain of the design point."),
+    "harmonic_gain": ("harmonic gain", "The largest ‖v‖/‖f‖ over the frequencies."),
+    "transient_growth": ("transient growth", "The largest ratio of energies over the times."),
     "stabilised": ("stabilised", "In the nonlinear simulation."),
 }
 _SIGN_MATTERS = ("growth_rate", "margin", "robust_margin")

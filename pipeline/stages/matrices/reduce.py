@@ -5,26 +5,22 @@ from typing import Any
 from stillwake.core.eigen.rates import system_rates
 from stillwake.core.eigen.spectrum import rightmost
 from stillwake.core.eigen.wrong_sign import suspecting_the_sign
-from stillwake.core.files.gains import read_gain
 from stillwake.core.files.names import listing
 from stillwake.core.runtime.errors import InputError
-from stillwake.core.runtime.parallel import on_root_only
 from stillwake.core.runtime.progress import Progress
-from stillwake.core.system import System
 from stillwake.reduction.marginal import marginal_poles, rounded_size
 from stillwake.reduction.reduce import check_reduction_options
-from stillwake.stages.matrices.run import MatrixRun, MatrixStage
+from stillwake.stages.matrices.run import LoopStage, MatrixRun
 from stillwake.stages.reduce import ReduceStage, reduction_record
 from stillwake.store.fingerprints import fingerprint
 from stillwake.store.folder import Record
 
 
-class MatrixReduceStage(MatrixStage):
+class MatrixReduceStage(LoopStage):
     """Its options are those of `reduce_system`, and `gain`: a file whose loop is closed first."""
 
     name = "reduce"
     files = ReduceStage.files
-    roles = ("K",)
 
     def prepare(self, run: MatrixRun) -> None:
         if not self.applies(run):
@@ -35,19 +31,15 @@ class MatrixReduceStage(MatrixStage):
             raise InputError(
                 "--order truncates the model, and --no-truncate forbids that. Drop one."
             )
-        if run.names_of(self.roles) and run.asked[self.name]["gain"] is None:
-            raise InputError("--name K names a variable in the file of --gain. Give that file too.")
         if run.stored_weights:
             run.note([f"Weights play no part in a reduction: {listing(list(run.stored_weights))}."])
-        run.shared(self._loop)
+        run.shared(self.loop)
 
     def fingerprint(self, run: MatrixRun) -> str:
-        gain = run.asked[self.name]["gain"]
-        loop = gain and run.content_of(gain, self.roles)
-        return run.content + fingerprint([self._options(run), loop])
+        return run.content + fingerprint([self._options(run), self.loop_key(run)])
 
     def compute(self, run: MatrixRun, progress: Progress) -> Record:
-        system = run.shared(self._loop)
+        system = run.shared(self.loop)
         with suspecting_the_sign(system):
             spectrum = rightmost(system, progress=progress)
         size = rounded_size(system, system_rates(system))
@@ -70,17 +62,6 @@ class MatrixReduceStage(MatrixStage):
     def _options(self, run: MatrixRun) -> dict[str, Any]:
         asked = run.asked[self.name]
         return {name: value for name, value in asked.items() if name not in ("gain", "names")}
-
-    def _loop(self, run: MatrixRun) -> System:
-        system, gain = run.system, run.asked[self.name]["gain"]
-        if gain is None:
-            return system
-        names = run.names_of(self.roles)
-        read = on_root_only(
-            run.comm, lambda: read_gain(gain, system.inputs, run.is_velocity, names)
-        )
-        run.note(read[1] if read else ())
-        return system.closed_loop(system.velocity.scatter(read[0].T if read else None).T)
 
 
 MATRIX_REDUCE = MatrixReduceStage()

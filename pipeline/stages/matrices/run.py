@@ -1,14 +1,17 @@
-"""The run of a user's own matrices: what `lqr` and `reduce` have in common."""
+"""The run of a user's own matrices: what its commands have in common."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
+from stillwake.core.files.gains import read_gain
 from stillwake.core.files.matrices import SYSTEM_ROLES, read_matrices
 from stillwake.core.files.names import checked_names
 from stillwake.core.files.systems import scatter_system
+from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import on_root, on_root_only
 from stillwake.core.solvers.choice import Direct, SolverChoice, choice_for
+from stillwake.core.system import System
 from stillwake.stages.runner import Monitor, Run, Stage
 from stillwake.store.fingerprints import file_fingerprint, fingerprint
 from stillwake.store.folder import RunFolder
@@ -94,4 +97,28 @@ class MatrixStage(Stage[MatrixRun, None]):
         return self.name in run.asked
 
     def kept_records(self, run: MatrixRun) -> dict[str, str]:
-        return {self.name: run.fingerprint(self) if self.applies(run) else run.content}
+        start = run.fingerprint(self) if self.applies(run) else run.content
+        return dict.fromkeys([self.name, *self.side_records], start)
+
+
+class LoopStage(MatrixStage):
+    """One with the option `gain`: a file whose loop is closed first."""
+
+    roles = ("K",)
+
+    def loop_key(self, run: MatrixRun) -> str | None:
+        gain = run.asked[self.name]["gain"]
+        return gain and run.content_of(gain, self.roles)
+
+    def loop(self, run: MatrixRun) -> System:
+        system, gain = run.system, run.asked[self.name]["gain"]
+        names = run.names_of(self.roles)
+        if gain is None and names:
+            raise InputError("--name K names a variable in the file of --gain. Give that file too.")
+        if gain is None:
+            return system
+        read = on_root_only(
+            run.comm, lambda: read_gain(gain, system.inputs, run.is_velocity, names)
+        )
+        run.note(read[1] if read else ())
+        return system.closed_loop(system.velocity.scatter(read[0].T if read else None).T)

@@ -1,7 +1,7 @@
 """The capture stage: gain scheduling, for shedding that one controller cannot stabilise."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -25,6 +25,7 @@ from stillwake.stages.nonlinear.trial import TRIAL, is_tried
 from stillwake.stages.runner import Need, Stage, When
 from stillwake.stages.spectrum import SPECTRUM
 from stillwake.store.fingerprints import fingerprint
+from stillwake.store.folder import KeyStart
 from stillwake.store.released import blames_flow_for_failure
 
 _CHECKPOINT = "capture_checkpoint"
@@ -66,7 +67,7 @@ class CaptureStage(Stage[FlowRun, Schedule | None]):
     def fingerprint(self, run: FlowRun) -> str:
         return fingerprint(loop_fingerprint(run), run.case.control.capture)
 
-    def kept_records(self, run: FlowRun) -> dict[str, str]:
+    def kept_records(self, run: FlowRun) -> Mapping[str, KeyStart]:
         return super().kept_records(run) if run.may_schedule else {}
 
     def is_current(self, run: FlowRun, record: Record) -> bool:

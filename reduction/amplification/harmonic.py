@@ -1,0 +1,133 @@
+"""The optimal harmonic gain: the norm of the resolvent, in the energy's norm."""
+
+from collections.abc import Generator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stillwake.core.blocks import norm
+from stillwake.core.runtime.errors import SingularMatrixError
+from stillwake.core.runtime.parallel import Array, ComplexArray
+from stillwake.core.runtime.progress import Progress, silent
+from stillwake.core.solvers.shifted import ShiftedSolver
+from stillwake.core.system import System, mass_roots
+from stillwake.reduction.amplification.energy import Energy, Region, energy_in
+from stillwake.reduction.amplification.optimum import (
+    Optimum,
+    Subspace,
+    check_tolerance,
+    checked_values,
+    in_columns,
+)
+
+TOLERANCE = 1e-4
+# A solve gives no digits of a part of its solution that has less than this share of the energy.
+_HIDDEN = 1e-16
+
+
+@dataclass(frozen=True, eq=False)
+class Resolvent:
+    """The forcings f e^{iωt} that the system amplifies most, and their responses v e^{iωt}.
+
+    Attributes:
+        frequencies: The angular frequencies ω, as they were given.
+        gains: The largest ‖v‖/‖f‖ at each.
+        residuals: Of each optimum. The relative error of a gain is at most about half of it.
+        forcings: This rank's rows of f, with a column for each frequency and ‖f‖ = 1.
+        responses: The same of v, which is whole even if only a region was measured.
+    """
+
+    frequencies: Array
+    gains: Array
+    residuals: Array
+    forcings: ComplexArray
+    responses: ComplexArray
+
+
+def resolvent(
+    system: System,
+    frequencies: ArrayLike,
+    *,
+    forcing: Region = None,
+    response: Region = None,
+    tolerance: float = TOLERANCE,
+    progress: Progress = silent,
+) -> Resolvent:
+    """Find the largest ‖v‖/‖f‖ of (iωM − A) v − G p = M f, Gᵀv = 0, where ‖v‖² = vᴴM v.
+
+    Args:
+        system: An open or a closed loop. Its B and C play no part. Unless it is stable, it does
+            not settle on these responses.
+        frequencies: One angular frequency ω, or several.
+        forcing: Where f acts: True or False, or a weight, for each of this rank's states. With
+            the weights' roots in D, the matrix D M D then stands for M in the load and in ‖f‖.
+        response: Where v is measured, in the same form.
+        tolerance: Of the relative residual of each optimum, from solves with the full matrices.
+        progress: Is told the share of the work that is done, and a few words on it.
+
+    Returns:
+        The `gains` and `residuals` on every rank, and the optimal `forcings` and `responses`.
+
+    Raises:
+        ComputationError: If a frequency is a pole, or a gain misses the tolerance.
+    """
+    omegas = checked_values(frequencies, "frequencies")
+    check_tolerance(tolerance)
+    energies = energy_in(system, forcing, "forcing"), energy_in(system, response, "response")
+    optima = harmonic_optima(system, np.unique(omegas).tolist(), *energies, tolerance, progress)
+    ratios, *others = in_columns(optima, omegas)
+    return Resolvent(omegas, np.sqrt(ratios), *others)
+
+
+def harmonic_optima(
+    system: System,
+    frequencies: Sequence[float],
+    forcing: Energy,
+    response: Energy,
+    tolerance: float,
+    progress: Progress,
+) -> Generator[Optimum]:
+    """One for each frequency in turn. None depends on the others."""
+    with closing(_Solves(system)) as solves:
+        for index, omega in enumerate(frequencies):
+            progress(index / len(frequencies), f"frequency {omega:.4g}")
+            found = Subspace(solves, [omega], forcing, response).optimum(omega, tolerance)
+            yield found._replace(source=found.source * (forcing.diagonal > 0))
+
+
+class _Solves:
+    """The adjoint has factors of its own, so a residual shows the errors of both."""
+
+    symbol = "ω"
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._direct = ShiftedSolver(system, complex_shifts=True)
+        self._dual = ShiftedSolver(system.dual, complex_shifts=True)
+        self._roots = mass_roots(system)
+
+    def forward(self, load: ComplexArray, values: Sequence[float]) -> ComplexArray:
+        (omega,) = values
+        return _factored(self._direct, omega).solve(load)
+
+    def adjoint(self, load: ComplexArray, value: float) -> ComplexArray:
+        return _factored(self._dual, value).solve(load.conj()).conj()
+
+    def floor(self, response: ComplexArray) -> float:
+        return _HIDDEN * norm(self._system.comm, self._roots * response) ** 2
+
+    def close(self) -> None:
+        self._direct.close()
+        self._dual.close()
+
+
+def _factored(solver: ShiftedSolver, omega: float) -> ShiftedSolver:
+    try:
+        return solver.factor(1j * omega)
+    except SingularMatrixError as error:
+        raise SingularMatrixError(
+            f"The gain at ω = {omega:g} cannot be computed: with its loop open or closed, the "
+            "system has a pole there, to working precision. Use a frequency beside it."
+        ) from error

@@ -7,6 +7,8 @@ os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
 os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
 # Open MPI would bind the ranks of tests that run side by side to the same cores.
 os.environ.setdefault("PRTE_MCA_hwloc_default_binding_policy", "none")
+# On one machine it needs no network, and warns of interfaces that it cannot pair.
+os.environ.setdefault("OMPI_MCA_btl", "self,sm")
 # In CI the tests run as root.
 os.environ.setdefault("OMPI_ALLOW_RUN_AS_ROOT", "1")
 os.environ.setdefault("OMPI_ALLOW_RUN_AS_ROOT_CONFIRM", "1")

@@ -51,6 +51,7 @@ class Hosts:
         self.cache = folder / "cache"
         self.temporary = folder / "tmp"
         self.env = {"XDG_CACHE_HOME": str(self.cache), "TMPDIR": str(self.temporary)}
+        self.env["OMPI_MCA_btl"] = "self,sm,tcp"
         self._stack = stack
         self._first_process = {}
         self.cache.mkdir()
@@ -102,13 +103,14 @@ class Hosts:
         return [p for p in everyone if p.pid != first and _namespace(p) == own]
 
     def _boot(self, name):
+        private = ["/dev/shm", self.cache, self.temporary]
         steps = [
             ["hostname", name],
             ["mount", "-t", "sysfs", "none", "/sys"],
             # Slurm wants something there, and must not get at the machine's control groups.
             ["mount", "-t", "tmpfs", "none", "/sys/fs/cgroup"],
             ["mount", "--bind", self.folder / "hosts", "/etc/hosts"],
-            *(["mount", "-t", "tmpfs", "none", own] for own in ("/dev/shm", *self.env.values())),
+            *(["mount", "-t", "tmpfs", "none", folder] for folder in private),
             [_IP, "link", "set", "lo", "up"],
             ["exec", *_SHELL, "serve"],
         ]

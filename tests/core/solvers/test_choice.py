@@ -9,6 +9,7 @@ from commands import BIN, DUCT, ROOT, execute, in_process, python, stillwake, su
 from dense_reference import random_matrices, relative
 
 import stillwake as sw
+from stillwake.core.runtime.petsc import PETSc
 
 
 @pytest.fixture
@@ -90,10 +91,12 @@ def test_in_a_sweep_the_group_s_size_decides(tmp_path, size, name):
 
 
 def test_a_petsc_option_chooses_the_package(matrices, tmp_path):
-    option = "-pc_factor_mat_solver_type superlu_dist"
+    # conda's SuperLU_DIST calls this saddle point singular, and the wheel has no plain SuperLU.
+    name = "superlu" if PETSc.Sys.hasExternalPackage("superlu") else "superlu_dist"
+    option = f"-pc_factor_mat_solver_type {name}"
     output = stillwake("lqr", matrices, "--petsc", option, "-o", tmp_path / "out")
-    assert "superlu_dist, for the PETSc option -pc_factor_mat_solver_type" in output
-    assert summary(tmp_path / "out")["solver"] == {"direct": "superlu_dist", "fallbacks": 0}
+    assert f"{name}, for the PETSc option -pc_factor_mat_solver_type" in output
+    assert summary(tmp_path / "out")["solver"] == {"direct": name, "fallbacks": 0}
 
 
 def test_without_a_compiler_mumps_takes_over_and_says_why(matrices, tmp_path):

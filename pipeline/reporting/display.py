@@ -20,7 +20,9 @@ class Display:
         self._comm = comm
         self._shows = verbose and comm.rank == 0
         self._prefix = prefix
-        terminal = sys.stdout.isatty() or TERMINAL_VARIABLE in os.environ
+        # Open MPI gives its ranks a terminal, even if its own output goes to a file.
+        is_own = sys.stdout.isatty() and "OMPI_COMM_WORLD_SIZE" not in os.environ
+        terminal = is_own or TERMINAL_VARIABLE in os.environ
         self._bars = bars and self._shows and terminal
 
     def about(self, subject: str) -> "Display":

@@ -6,7 +6,7 @@ import time
 
 import numpy as np
 import pytest
-from commands import BIN, DUCT, QUICK, kill, started, stillwake, summary, wait_for
+from commands import BIN, DUCT, IS_OPEN_MPI, QUICK, kill, started, stillwake, summary, wait_for
 from dense_reference import relative
 
 import stillwake as sw
@@ -110,7 +110,9 @@ def test_a_full_disk_loses_no_finished_stage(folder, ranks):
 
     # At level 2, system.mat is the first file that passes the limit.
     arguments = ["run", "channel", "--until", "linearize", "-o", folder, "-n", ranks, "--overwrite"]
-    assert "Could not write" in stillwake(*arguments, status=1, preexec_fn=fill_up)
+    # Open MPI's shared memory is a file too.
+    env = {"OMPI_MCA_btl_sm_segment_size": "4000000"}
+    assert "Could not write" in stillwake(*arguments, status=1, preexec_fn=fill_up, env=env)
     assert "steady" in summary(folder) and not list(folder.rglob("*system.mat"))
     assert "steady      kept" in stillwake(*arguments)
 
@@ -157,7 +159,8 @@ def test_signals_checkpoint_and_a_second_run_is_kept_out(unbroken, tmp_path):
                 assert "Another run is using" in stillwake(*command[1:], status=2)
                 process.send_signal(signal.SIGCONT)
             process.send_signal(number)
-            assert f"Stopped by {number.name}" in process.communicate(timeout=60)[1]
+            passed_on = signal.SIGUSR1 if IS_OPEN_MPI and ranks > 1 else number
+            assert f"Stopped by {passed_on.name}" in process.communicate(timeout=60)[1]
         assert process.returncode == 75
     assert "goes on from" in stillwake(*command[1:])
     assert_same_run(tmp_path, unbroken[0])

@@ -169,7 +169,8 @@ class RunFolder:
         """Write summary.json from the blocks of all finished stages."""
         merged: dict[str, Any] = {"warnings": []} | about | {"version": version("stillwake")}
         merged |= {"ranks": self.comm.size, "hosts": len(hosts_of(self.comm))}
-        for stage in self._files:
+        # A sweep's trial of another point's gain shows in the sweep's table only.
+        for stage in (name for name in self._files if name != "robustness"):
             for name, block in self._figures.get(stage, {}).items():
                 if name == "warnings":
                     merged[name] = merged[name] + block

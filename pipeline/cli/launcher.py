@@ -67,8 +67,9 @@ def _relaunch(ranks: int) -> NoReturn:
     if ranks > (os.cpu_count() or 1):
         # A rank that waits must leave the core to one that works.
         os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
-    # Open MPI would refuse more ranks than physical cores.
-    os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
+    # Open MPI refuses more ranks than cores. Allowing them in a job would crowd its first node.
+    if not os.environ.keys() & {"SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID"}:
+        os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
     # mpiexec takes a lone colon, wherever it stands, for the start of another program.
     if ":" in sys.argv:
         raise InputError("A lone ':' cannot be passed through mpiexec. Write it as ./:")

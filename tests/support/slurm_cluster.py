@@ -37,6 +37,8 @@ SlurmdParameters=config_overrides
 LaunchParameters=use_interactive_step
 MailProg=/bin/true
 MpiDefault=none
+# PMIx makes a folder of the same name there on each node.
+TmpFS={temporary}
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
 # A node that is silent for so long is down.
 SlurmdTimeout=30
@@ -56,6 +58,8 @@ class Cluster:
         # MPI's ranks are kept off the machine's network too.
         local = {} if hosts else {"UCX_TLS": "self,sm", "HYDRA_IFACE": "lo"}
         self.env = {"SLURM_CONF": str(folder / "slurm.conf"), **local}
+        # Unlike in the other tests, Open MPI keeps to the slots that it is given.
+        self.env["PRTE_MCA_rmaps_default_mapping_policy"] = "slot"
 
     def on(self, node, *command, cwd="/"):
         return self.hosts.on(node, *command, cwd=cwd) if self.hosts else command
@@ -131,5 +135,6 @@ def _configure(cluster):
         ports = {"controller_port": one.getsockname()[1], "node_port": two.getsockname()[1]}
     nodes = (f"NodeName={name} NodeAddr={at} CPUs=4" for name, at in cluster.nodes.items())
     names = {"controller": cluster.controller, "address": cluster.nodes[cluster.controller]}
+    names["temporary"] = cluster.hosts.temporary if cluster.hosts else folder
     names |= {"nodes": "\n".join(nodes), "user": getpass.getuser()}
     (folder / "slurm.conf").write_text(_CONFIGURATION.format(folder=folder, **ports, **names))

@@ -35,8 +35,9 @@ _TOLERANCE = 1e-5
 _PADE_ERROR = 2e-2
 # A growth rate is raised by at most this share of the frequency, twice that of a wake at Re 100.
 _MOST_RAISED = 0.35
-# Beyond this error in the response, the actuators would act the other way round.
-_MOST_MISJUDGED = 1.0
+# The response is off by up to a half at full amplitude. A larger error comes from a stall that is
+# no single oscillation, and gives a plant that no controller holds.
+_MOST_MISJUDGED = 0.6
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,6 +21,7 @@ class Plant:
             that follow from u alone, such as those of actuators that lag.
         has_objectives: Whether z is something else than y.
         delay: The time from a reading to the input that it causes.
+        excited: `disturbed` with the inputs as further disturbances, if w enters elsewhere.
     """
 
     measured: System
@@ -28,3 +29,4 @@ class Plant:
     disturbed: System
     has_objectives: bool = False
     delay: float = 0.0
+    excited: System | None = None

@@ -10,7 +10,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stillwake.core.runtime.parallel import Array
+from stillwake.control.controller import Controller
+from stillwake.core.runtime.parallel import Array, ComplexArray
+from stillwake.reduction.statespace import StateSpace, at_points
 
 
 def smooth_step(s: float) -> float:
@@ -34,6 +36,22 @@ class SignalChain:
     @property
     def sample_time(self) -> float:
         return self.steps_per_sample * self.dt
+
+    @property
+    def effective_delay(self) -> float:
+        """Of a slow controller. Holding its reading, and then its input, each add half a sample."""
+        return self.delay + self.sample_time + self.dt / 2
+
+    def response(self, controller: Controller, frequencies: Array) -> ComplexArray:
+        """From the readings to the inputs, while nothing saturates, and without the aliases."""
+        C, D = controller.C, controller.D
+        Phi, Gamma = controller.sampled(self.sample_time)
+        by_y, by_u = np.hsplit(Gamma, [D.shape[1]])
+        stepping = StateSpace(Phi + by_u @ C, by_y + by_u @ D, C, D)
+        sampled = at_points(stepping, C, np.exp(1j * frequencies * self.sample_time)) + D
+        # A command acts at the ends of the steps that follow its sample.
+        times = self.delay + self.dt * np.arange(1, self.steps_per_sample + 1)
+        return np.exp(-1j * np.outer(frequencies, times)).mean(axis=1)[:, None, None] * sampled
 
     def at_step(self, dt: float) -> "SignalChain":
         """With the same sample time, for a time step that divides it."""

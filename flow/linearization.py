@@ -10,6 +10,7 @@ then takes the place of u above and is a state, whose rate the outputs can use.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,10 @@ from stillwake.core.runtime.petsc import PETSc
 from stillwake.core.sparse import multiply, transposed
 from stillwake.core.system import System
 from stillwake.flow.devices.instruments import Instruments, Readings
+from stillwake.flow.devices.sensors import Reading
 from stillwake.flow.domain import Domain
+from stillwake.flow.energy_modes import energy_weights, harmonic_snapshots
+from stillwake.flow.regions import BoxMass
 from stillwake.flow.steady import SteadyState
 
 
@@ -30,7 +34,6 @@ class Linearization:
     """`fluid` lives on the free unknowns; `jacobian` and `lifting` on whole fields.
 
     `system` is `fluid` with the states of the actuators that lag after its own, if there are any.
-    `regulated` is that with the outputs that the cost weighs: the objectives, or else `fluid`'s.
     """
 
     domain: Domain
@@ -38,9 +41,49 @@ class Linearization:
     steady: SteadyState
     fluid: System
     system: System
-    regulated: System
     jacobian: PETSc.Mat
     lifting: Array
+
+    @cached_property
+    def regulated(self) -> System:
+        """`system` with the outputs that the cost weighs: the objectives, or else `fluid`'s."""
+        fluid, instruments = self.fluid, self.instruments
+        C, D = fluid.C, fluid.D
+        if instruments.objectives is not None:
+            C, D = self._outputs(instruments.objectives)
+        elif self.system is fluid:
+            return fluid
+        rows = [(C[[index]], D[[index]]) for index in range(len(C))]
+        for index, (weights, _) in self.energy_modes.items():
+            readings = Readings(self.domain, [Reading(velocity=c) for c in weights.T], 1.0)
+            rows[index] = self._outputs(readings)
+        if self.energy_modes:
+            C, D = map(np.vstack, zip(*rows, strict=True))
+        lagging = len(self.system.B) - len(fluid.B)
+        return replace(self.system, C=np.pad(C, ((0, 0), (0, lagging))), D=D)
+
+    @cached_property
+    def energy_modes(self) -> dict[int, tuple[Array, float]]:
+        """For each objective that is an energy: its modes' weights, and their share of it."""
+        instruments = self.instruments
+        if not instruments.energies:
+            return {}
+        loads = np.hstack([self.fluid.B, self.disturbances.B])
+        snapshots = harmonic_snapshots(self.domain, self.fluid, loads, instruments.time_unit)
+        return {
+            index: energy_weights(
+                self.domain, snapshots, BoxMass(self.domain.space, energy.box), energy.modes
+            )
+            for index, energy in instruments.energies.items()
+        }
+
+    @cached_property
+    def disturbances(self) -> "InputTerms":
+        """For a unit action of each."""
+        placed = self.instruments.disturbances
+        if not placed:
+            return InputTerms(self.fluid.B[:, :0], placed.wall, placed.body_force)
+        return input_terms(self.domain, self.jacobian, placed.wall, placed.body_force)
 
     def fields(self, X: np.ndarray) -> np.ndarray:
         """The velocities among the system's states, as whole fields that vanish on the walls."""
@@ -48,7 +91,7 @@ class Linearization:
 
     def close(self) -> None:
         """Free the matrices that belong to this base flow."""
-        for system in (self.fluid, self.system, self.regulated):
+        for system in (self.fluid, self.system, vars(self).get("regulated", self.fluid)):
             if "dual" in vars(system):
                 system.dual.A.destroy()
             system.A.destroy()
@@ -58,20 +101,21 @@ class Linearization:
             self.system.G.destroy()
         self.jacobian.destroy()
 
+    def _outputs(self, readings: Readings) -> tuple[Array, Array]:
+        inputs = InputTerms(self.fluid.B, self.lifting, self.instruments.body_force)
+        C, D, _ = output_terms(self.domain, self.jacobian, self.steady.viscosity, readings, inputs)
+        return C, D
+
 
 def linearize(domain: Domain, instruments: Instruments, steady: SteadyState) -> Linearization:
     A = domain.equations.jacobian(steady.velocity, steady.viscosity)
     inputs = input_terms(domain, A, instruments.wall, instruments.body_force)
     C, D, E = output_terms(domain, A, steady.viscosity, instruments, inputs)
     matrices = (domain.M, domain.restrict(A), domain.G, inputs.B, C, D)
-    fluid = system = regulated = System(*matrices, domain.velocity, domain.pressure, domain.mass)
+    fluid = system = System(*matrices, domain.velocity, domain.pressure, domain.mass)
     if instruments.lags.any():
         system = _with_lags(fluid, E, instruments.lags)
-    if instruments.objectives is not None:
-        C, D, _ = output_terms(domain, A, steady.viscosity, instruments.objectives, inputs)
-    if system is not fluid or instruments.objectives is not None:
-        regulated = replace(system, C=np.pad(C, ((0, 0), (0, len(system.B) - len(fluid.B)))), D=D)
-    return Linearization(domain, instruments, steady, fluid, system, regulated, A, inputs.lifting)
+    return Linearization(domain, instruments, steady, fluid, system, A, inputs.lifting)
 
 
 class InputTerms(NamedTuple):

@@ -8,19 +8,21 @@ from stillwake.flow.space import TaylorHood
 
 
 class BoxMass:
-    """∫ u·v over the fluid between two opposite corners, on whole fields.
+    """∫ u·v over the fluid between two opposite corners, or over all of it, on whole fields.
 
     It sums over the forms' quadrature points in the box. So it cuts through cells, and the boxes
     that tile a domain add up to its mass matrix.
     """
 
-    def __init__(self, space: TaylorHood, corners: ArrayLike) -> None:
+    def __init__(self, space: TaylorHood, corners: ArrayLike | None) -> None:
         self._space = space
         shapes, weights = space.quadrature
         self._shapes = shapes[0]
-        points = np.einsum("qa,cax->qcx", self._shapes, space.cell_points)
-        low, high = np.sort(corners, axis=0)
-        self._weights = weights * ((low <= points) & (points < high)).all(axis=2)
+        self._weights = weights
+        if corners is not None:
+            points = np.einsum("qa,cax->qcx", self._shapes, space.cell_points)
+            low, high = np.sort(corners, axis=0)
+            self._weights = weights * ((low <= points) & (points < high)).all(axis=2)
         self.volume = float(total(space.comm, self._weights.sum()))
 
     def diagonal(self) -> Array:

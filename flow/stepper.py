@@ -23,6 +23,7 @@ from stillwake.flow.devices.lags import Lags
 from stillwake.flow.linearization import Linearization
 from stillwake.flow.stepping import bdf2
 from stillwake.flow.stepping.implicit import ImplicitStep, ImplicitSteps
+from stillwake.flow.stepping.noise import next_actions
 from stillwake.flow.stepping.outputs import Level, Outputs
 
 # A perturbation with this many times the energy of the base flow is no longer a flow.
@@ -62,12 +63,16 @@ class Simulation:
         y: The sensors' reading then, less that of the base flow.
         steady_y: Their reading of the base flow, so that the raw one is `steady_y + y`.
         pressure: This rank's part of the perturbation's pressure then.
+        seed: That of the noise which drives the case's disturbances, or None for no noise. Flows
+            with one seed and one time step meet the same noise.
     """
 
     def __init__(self, linear: Linearization, dt: float, disturbance: Array) -> None:
         self.linear = linear
         self.dt = dt
         self.comm = linear.domain.comm
+        self.seed: int | None = None
+        self._disturbances = linear.instruments.disturbances
         self._P = linear.domain.P
         self._convection = Convection(linear.domain.space)
         self._outputs = Outputs(linear)
@@ -109,8 +114,10 @@ class Simulation:
     def own_state(self) -> Array:
         """This rank's rows of the linear model's state."""
         actions = self._lags.actions
-        v = self.linear.domain.Pt @ (self._now.w - self.linear.lifting @ actions)
-        return self._lags.state(v, actions)
+        w = self._now.w - self.linear.lifting @ actions
+        if self._disturbances:
+            w -= self.linear.disturbances.lifting @ self._noise
+        return self._lags.state(self.linear.domain.Pt @ w, actions)
 
     @property
     def v(self) -> Array:
@@ -131,8 +138,9 @@ class Simulation:
         self.steps = 0
         self.u = np.zeros(self.linear.system.inputs)
         self._lags.restore(self.u, np.zeros(0))
+        self._noise = np.zeros(len(self._disturbances))
         acceleration = (now.Mw - self._before.Mw)[self._outputs.on_bodies] / self.dt
-        share = self._outputs.own_share(now, self.pressure, self.u, acceleration)
+        share = self._outputs.own_share(now, self.pressure, self._actions, acceleration)
         self._take_outputs(total(self.comm, share))
 
     def step(self, u: ArrayLike | Feedback | None = None) -> Array:
@@ -188,7 +196,7 @@ class Simulation:
         """
         fields = np.column_stack([self._before.w, self._now.w])
         readings = np.array([self.steps, self.energy, *self.forces, *self.u, *self.y])
-        readings = np.append(readings, self._lags.memory)
+        readings = np.concatenate([readings, self._noise, self._lags.memory])
         domain = self.linear.domain
         return {
             "fields": domain.space.unknowns.gather(fields),
@@ -211,8 +219,8 @@ class Simulation:
         self.steps = int(readings[0])
         self.energy = float(readings[1])
         system = self.linear.system
-        ends = np.cumsum([len(self._outputs.steady_forces), system.inputs, system.outputs])
-        forces, self.u, self.y, memory = np.split(readings[2:], ends)
+        sizes = len(self._outputs.steady_forces), system.inputs, system.outputs, len(self._noise)
+        forces, self.u, self.y, self._noise, memory = np.split(readings[2:], np.cumsum(sizes))
         self._take_forces(forces)
         self._lags.restore(self.u, memory)
         if self.comm.bcast(pressure is None):
@@ -225,6 +233,11 @@ class Simulation:
         if self._implicit is not None:
             self._factorisations.release(self._implicit)
         self._implicit = None
+
+    @property
+    def _actions(self) -> Array:
+        actions = self._lags.actions
+        return np.append(actions, self._noise) if len(self._noise) else actions
 
     def _open(self) -> ImplicitStep:
         if self._implicit is None:
@@ -247,11 +260,16 @@ class Simulation:
         load = bdf2.history(self._now.Mw, self._before.Mw, self.dt)
         self._history_on_bodies = load[self._outputs.on_bodies]
         load -= bdf2.extrapolated(self._now.N, self._before.N)
+        if len(self._noise):
+            now = self._noise, self.seed, self.steps, self.dt
+            self._next_noise = next_actions(self._disturbances, *now)
         return load
 
     def _input(self, u: Array | Feedback, v: Array) -> Array:
         if isinstance(u, np.ndarray):
             return u
+        if len(self._noise):
+            v = v + self._open().noise_responses.state @ self._next_noise
         return u.input(self.t + self.dt, self.y, *self._lags.outlook(v))
 
     def _actuated(self, u: Array, v: Array, p: Array) -> Array:
@@ -262,6 +280,10 @@ class Simulation:
         if actions.any():
             w += implicit.field_response @ actions
             p += implicit.pressure_response @ actions
+        if len(self._noise):
+            self._noise = self._next_noise
+            w += implicit.noise_responses.field @ self._noise
+            p += implicit.noise_responses.pressure @ self._noise
         self.u = u
         self.pressure = p
         return w
@@ -273,7 +295,7 @@ class Simulation:
         self.steps += 1
         momentum = level.Mw[self._outputs.on_bodies]
         acceleration = bdf2.shift(self.dt) * momentum - self._history_on_bodies
-        return self._outputs.own_share(level, self.pressure, self._lags.actions, acceleration)
+        return self._outputs.own_share(level, self.pressure, self._actions, acceleration)
 
     def _balancing_pressure(self) -> Array:
         """That which the momentum equation asks for, with w' from the last two levels."""
@@ -281,6 +303,7 @@ class Simulation:
         now = self._now
         acceleration = (now.Mw - self._before.Mw) / self.dt
         ((_, p),) = implicit.solve([bdf2.shift(self.dt) * now.Mw - acceleration - now.N])
+        p = p + implicit.noise_responses.pressure @ self._noise
         return p + implicit.pressure_response @ self._lags.actions
 
     def _take_outputs(self, outputs: Array) -> None:

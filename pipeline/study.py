@@ -126,7 +126,7 @@ class Study:
         disturbance: float | None = None,
         phase: float | None = None,
     ) -> Simulation:
-        """The nonlinear flow, to step in your own loop.
+        """The nonlinear flow, with the noise of any disturbances, to step in your own loop.
 
         Args:
             dt: The time step; by default the case's.
@@ -145,10 +145,13 @@ class Study:
             raise InputError("A flow starts from a disturbance or at a phase. Give one.")
         with self._run.open() as run:
             if phase is not None:
-                return shedding_flows(run, dt, [phase])[0]
-            scales = run.shared(time_scales)
-            kick = scales.kick if disturbance is None else disturbance
-            return perturbed_flow(run, dt or scales.dt, kick)
+                flow = shedding_flows(run, dt, [phase])[0]
+            else:
+                scales = run.shared(time_scales)
+                kick = scales.kick if disturbance is None else disturbance
+                flow = perturbed_flow(run, dt or scales.dt, kick)
+        flow.seed = self.case.control.seed
+        return flow
 
     def simulations(self, phases: Iterable[float], *, dt: float | None = None) -> list[Simulation]:
         """Several flows in developed shedding, which `step_together` advances by one solve.
@@ -166,7 +169,10 @@ class Study:
         if dt is not None and not 0 < dt < math.inf:
             raise InputError(f"dt must be positive, not {dt}.")
         with self._run.open() as run:
-            return shedding_flows(run, dt, listed)
+            flows = shedding_flows(run, dt, listed)
+        for flow in flows:
+            flow.seed = self.case.control.seed
+        return flows
 
     def _product[Product](self, stage: Stage[FlowRun, Product]) -> Product:
         with self._run.open([stage]) as run:
@@ -280,6 +286,7 @@ def _request(run: FlowRun, last: str, skip: Collection[str]) -> str | None:
     """A fingerprint of all that is asked; None if a user's code takes part, which may change."""
     case = run.case
     kinds = [*case.boundaries.values(), *case.actuators, *case.sensors, *case.objectives]
+    kinds += case.disturbances
     if run.given is not None or not all(map(is_built_in, kinds)):
         return None
     asked = plain(case), run.fingerprint(MESH), run.shared(borrowed_key), last, list(skip)

@@ -44,6 +44,7 @@ class Experiment:
 
     `run` repeats `flow.step(loop)` and `observe()` until there is an `ending`. The history's phase
     is the projection on the field `mode`. Until the switch-on, a step is one tick of `scales.dt`.
+    With a `seed`, the flow's disturbances act from the switch-on, or without a loop from the start.
     """
 
     def __init__(
@@ -53,7 +54,9 @@ class Experiment:
         rule: StoppingRule,
         mode: Array,
         recorders: Sequence[Recorder] = (),
+        seed: int | None = None,
     ) -> None:
+        self._seed = seed
         self.flow = flow
         self.loop = loop
         self.rule = rule
@@ -67,7 +70,9 @@ class Experiment:
         self.seconds = 0.0
         self.ending: Ending | None = None
         self.blow_up: BlowUpError | None = None
-        if loop is not None:
+        if loop is None:
+            flow.seed = seed
+        else:
             loop.switch_on = math.inf
 
     @property
@@ -194,14 +199,14 @@ class Experiment:
             recorder.resume(checkpoint)
 
     def _may_stride(self) -> bool:
-        """Once the feedback is fully on. A loop with a memory counts on its time step, and a
-        user's dt or end is met exactly.
+        """Once the feedback is fully on. Noise and a loop with a memory count on their time step,
+        and a user's dt or end is met exactly.
         """
         scales = self.scales
         if self.loop is None or self.switch_step is None or scales.end or not scales.chose_dt:
             return False
         ramped = self.ticks > self.switch_step + scales.steps(scales.ramp)
-        return ramped and not self.loop.memory.size
+        return ramped and not self.loop.memory.size and self._seed is None
 
     def _set_stride(self, stride: int) -> None:
         if stride != self.stride:
@@ -218,6 +223,7 @@ class Experiment:
 
     def _switch(self, step: int) -> None:
         self.switch_step = step
+        self.flow.seed = self._seed
         if self.loop is not None:
             # Just after the step's end, so that round-off in t cannot make that step act.
             self.loop.switch_on = (step + 1e-6) * self.scales.dt

@@ -110,12 +110,15 @@ def _noise_floor(experiment: Experiment, energy: Array, progress: Progress) -> f
     flow = experiment.flow
     scales = experiment.scales
     span = min(scales.steps(_NOISY_PERIODS * scales.period), len(energy) // 3)
-    if loop is None or not loop.chain.noise or span < scales.steps(scales.period):
+    if loop is None or span < scales.steps(scales.period):
+        return None
+    if not loop.chain.noise and flow.seed is None:
         return None
     before, level = energy[-2 * span :].reshape(2, -1).mean(axis=1)
     if not (experiment.ending == "stalled" or 1 / _LEVEL < level / before < _LEVEL):
         return None
     loop.chain = replace(loop.chain, noise=0.0)
+    flow.seed = None
     with suppress(BlowUpError):
         for _ in range(_QUIET_PERIODS):
             progress(1.0, f"without the noise: energy {flow.energy:.2e}")

@@ -1,6 +1,6 @@
 """A linearised flow as a generalised plant, and a gain that is carried to it from another flow."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,9 +12,30 @@ from stillwake.flow.linearization import Linearization
 
 
 def plant_of(linear: Linearization, delay: float = 0.0) -> Plant:
-    """The disturbances enter the fluid where the actuators do, after any lag."""
+    """Without disturbances, noise enters the fluid where the actuators do, after any lag.
+
+    A design takes the disturbances for white, whatever their lags.
+    """
     has_objectives = linear.instruments.objectives is not None
-    return Plant(linear.system, linear.regulated, linear.fluid, has_objectives, delay)
+    fluid = linear.fluid
+    if not linear.instruments.disturbances:
+        return Plant(linear.system, linear.regulated, fluid, has_objectives, delay)
+    Bw = disturbance_loads(linear)
+    disturbed, excited = (
+        replace(fluid, B=B, D=np.zeros((fluid.outputs, B.shape[1])))
+        for B in (Bw, np.hstack([Bw, fluid.B]))
+    )
+    return Plant(linear.system, linear.regulated, disturbed, has_objectives, delay, excited)
+
+
+def measured_plant(linear: Linearization, delay: float = 0.0) -> Plant:
+    """For the check of a given feedback, which needs no cost."""
+    return Plant(linear.system, linear.system, linear.fluid, delay=delay)
+
+
+def disturbance_loads(linear: Linearization) -> Array:
+    """This rank's rows of B_w, for noises of which the strongest has the intensity 1."""
+    return linear.disturbances.B * linear.instruments.disturbances.amplitudes
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,6 +24,14 @@ _PERTURBATION, _PERTURBATION_AT_REST = 0.6, 0.3
 _E_FOLDS, FEWEST_PERIODS, MOST_PERIODS = 15, 80, 400
 # Over the case's speed: a start that sheds within a few periods, and one that stays linear.
 KICK_TO_SHED, _SMALL_KICK = 0.1, 1e-3
+# A flow that noise drives has no period. Shear layers amplify near one of so many D/U, and so many
+# steps in it make BDF2 err by 0.1% in the frequency.
+_NOISE_PERIOD, _STEPS_PER_NOISE_PERIOD = 10, 100
+# The largest perturbation that noise is expected to cause, over the base flow's top speed.
+_NOISE_PERTURBATION = 0.1
+# Waves cross the domain at half the stream's speed. The slowest mode has 95% of its final energy
+# after so many time constants, which are not waited for beyond so many crossings.
+_CROSSINGS, _TIME_CONSTANTS, _MOST_CROSSINGS = 2, 1.5, 10
 
 
 @dataclass(frozen=True)
@@ -56,6 +64,8 @@ class TimeScales:
     kick: float = KICK_TO_SHED
     steady_bifurcation: bool = False
     chose_dt: bool = False
+    settling: float = 0.0
+    """The time that noise takes to bring a stable flow to its mean energy."""
 
     @property
     def longest_wait(self) -> float:
@@ -106,6 +116,26 @@ def choose_time_scales(
         kick=given.kick or (_SMALL_KICK if at_once else KICK_TO_SHED),
         steady_bifurcation=steady_bifurcation,
         chose_dt=given.dt is None,
+    )
+
+
+def noise_time_scales(
+    linear: Linearization, spectrum: Spectrum, given: Timing, speed: float
+) -> TimeScales:
+    """For a stable flow with disturbances, whose slowest mode says little of how it moves."""
+    period = _NOISE_PERIOD * linear.instruments.time_unit
+    longest = min(cfl_step(linear, _NOISE_PERTURBATION), period / _STEPS_PER_NOISE_PERIOD)
+    timing = replace(given, dt=given.dt or float(f"{longest:.2g}"))
+    scales = choose_time_scales(linear, spectrum, timing, 1 / period)
+    crossing = np.ptp(linear.domain.outline.points, axis=0).max() / speed
+    slowest = min(_TIME_CONSTANTS / -spectrum.eigenvalues[0].real, _MOST_CROSSINGS * crossing)
+    return replace(
+        scales,
+        period=period,
+        ramp=min(scales.ramp, period) if given.ramp is None else given.ramp,
+        kick=given.kick or 0.0,
+        chose_dt=given.dt is None,
+        settling=float(f"{max(_CROSSINGS * crossing, slowest):.2g}"),
     )
 
 

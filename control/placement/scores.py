@@ -1,7 +1,8 @@
 """What an LQG loop can do with its devices at given sites, judged on a small model.
 
-Unit white noise enters the flow where the inputs do, and the sensors have noise of their own. The
-H2 cost is the mean of zᵀQ z + uᵀR u under the best controller (Chen and Rowley, JFM 681, 2011).
+Unit white noise enters the flow through the disturbances, or else where the inputs do, and the
+sensors have noise of their own. The H2 cost is the mean of zᵀQ z + uᵀR u under the best controller
+(Chen and Rowley, JFM 681, 2011).
 """
 
 import math
@@ -56,6 +57,7 @@ class Sites:
     `E` is the outputs' term in the rate of the actions, and `objectives` is this rank's part of
     √Q C. `inputs` has the input of each part: a second part takes in the `fluxes` of the first.
     The rest belongs to the devices, wherever they are. `rates` are the |λ| that matter.
+    `disturbances` has this rank's rows of B_w.
     """
 
     system: System
@@ -67,6 +69,11 @@ class Sites:
     input_weight: Array
     sensor_weight: Array
     rates: Array
+    disturbances: Array | None = None
+
+    @property
+    def Bw(self) -> Array:
+        return self.system.B[:, :0] if self.disturbances is None else self.disturbances
 
     def mixing(self, parts: tuple[int, ...]) -> Array:
         """From the inputs to the sites."""
@@ -79,11 +86,11 @@ class Sites:
 
 
 def _projected(sites: Sites, Z: Array, moving: str, rates: Rates) -> StateSpace:
-    """On the span of Z: from all inputs to all outputs, and then the objectives."""
+    """On the span of Z: from all inputs and the disturbances, to all outputs and the objectives."""
     comm = sites.system.comm
     C = np.vstack([sites.system.C, sites.objectives])
-    D = np.pad(sites.system.D, ((0, len(sites.objectives)), (0, 0)))
-    system = replace(sites.system, C=C, D=D)
+    D = np.pad(sites.system.D, ((0, len(sites.objectives)), (0, sites.Bw.shape[1])))
+    system = replace(sites.system, B=np.hstack([sites.system.B, sites.Bw]), C=C, D=D)
     product = InnerProduct(comm, system)
     V = product.orthonormal(product.normalised(Z), noise=_DEPENDENT).X
     if not rates.stiff:
@@ -105,7 +112,7 @@ class SiteModel:
 
     def __init__(self, sites: Sites, layout: Layout, moving: str, progress: Progress) -> None:
         self._sites, system = sites, sites.system
-        B = system.B @ sites.mixing(layout.actuators)
+        B = np.hstack([system.B @ sites.mixing(layout.actuators), sites.Bw])
         sensed = system.C[list(layout.sensors)] / np.sqrt(sites.sensor_weight)[:, None]
         C = np.vstack([sites.objectives, sensed])
         plant = replace(system, B=B, C=C, D=np.zeros((len(C), B.shape[1])))
@@ -113,10 +120,11 @@ class SiteModel:
             plant = replace(system.dual, B=C.T, C=B.T, D=plant.D.T)
         Z = solve_riccati(plant, tolerance=_TOLERANCE, progress=progress).Z
         every = _projected(sites, Z, moving, system_rates(plant.dual))
-        A, B_all = every.A, every.B
+        A = every.A
+        B_all, Bw = np.hsplit(every.B, [system.inputs])
         C_all, Cz = np.vsplit(every.C, [system.outputs])
-        self._D = every.D[: system.outputs]
-        b = B_all @ sites.mixing(layout.actuators)
+        self._D = every.D[: system.outputs, : system.inputs]
+        b = np.hstack([B_all @ sites.mixing(layout.actuators), Bw])
         c = np.vstack([Cz, C_all[list(layout.sensors)] / np.sqrt(sites.sensor_weight)[:, None]])
         if moving == "sensors":
             c = np.vstack([c, C_all * math.sqrt(len(layout.sensors) / len(C_all))])
@@ -130,6 +138,7 @@ class SiteModel:
             C_all @ right,
             Cz @ right,
         )
+        self._Bw = left.T @ Bw
         low, high = sites.rates.min(), sites.rates.max()
         near = np.geomspace(0.4 * low, 2 * high, round(math.log(5 * high / low) / 0.015))
         self._omega = np.union1d(near, np.geomspace(low / 50, 50 * high, 40))
@@ -149,7 +158,7 @@ class SiteModel:
         if layout.actuators not in self._regulators:
             self._regulators[layout.actuators] = self._regulator(B)
         regulator = self._regulators[layout.actuators]
-        P = self._solve(self._A, C.T / np.sqrt(sites.sensor_weight), B)
+        P = self._solve(self._A, C.T / np.sqrt(sites.sensor_weight), self._noise_input(B))
         if regulator is None or P is None:
             return UNSTABLE
         gain, state_cost = regulator
@@ -175,7 +184,11 @@ class SiteModel:
         X = self._solve(A.T, driven / np.sqrt(R), np.pad(self._Cz, ((0, 0), (0, m))).T)
         if X is None:
             return None
-        return driven.T @ X / R[:, None], float(np.trace(B.T @ X[:order, :order] @ B))
+        Bw = self._noise_input(B)
+        return driven.T @ X / R[:, None], float(np.trace(Bw.T @ X[:order, :order] @ Bw))
+
+    def _noise_input(self, B: Array) -> Array:
+        return self._Bw if self._Bw.size else B
 
     def _response(self, left: Array, right: Array) -> ComplexArray:
         residues = (left @ self._modes).T[:, :, None] * (self._inverse @ right)[:, None, :]

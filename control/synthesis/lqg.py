@@ -13,6 +13,7 @@ from stillwake.control.controller import Controller
 from stillwake.control.delay import HIGHEST_ORDER, in_series, pade, predictor_gain
 from stillwake.control.plant import Plant
 from stillwake.control.riccati.solver import MAX_DIMENSION, Method, RiccatiSolution, solve_riccati
+from stillwake.control.synthesis.fixed_order import SmallPlant, h2_cost
 from stillwake.control.synthesis.margins import (
     Margins,
     disk_margins,
@@ -80,7 +81,8 @@ class BalancedDesign:
 
     Candidates are tried on `plant`: the model, with a more accurate delay if there is one.
     `input_error` is the variance that the filter's error leaves in each input, on the full system.
-    `Cz` reads the objectives off the model.
+    `Cz` reads the objectives off the model, and `Bw` puts the disturbances in. If those are the
+    plant's own, a candidate's H2 cost under the `weights` counts too.
     """
 
     model: StateSpace
@@ -90,6 +92,8 @@ class BalancedDesign:
     estimator_residual: float
     input_error: Array
     Cz: Array
+    Bw: Array
+    weights: DesignOptions | None = None
 
     def truncated(self, order: int) -> Controller:
         model = leading_states(self.model, order)
@@ -99,12 +103,11 @@ class BalancedDesign:
 
     def lowest_adequate(self, max_order: int) -> Controller:
         """The first that does nearly as well on the plant as the untruncated one, or the best."""
-        decay, disk = _quality(self.plant, self.truncated(self.model.order))
+        wanted = [each or 1.0 for each in self._quality(self.truncated(self.model.order))]
         candidates = [self.truncated(r) for r in range(1, min(max_order, self.model.order) + 1)]
         scores = []
         for candidate in candidates:
-            quality = _quality(self.plant, candidate)
-            scores.append(min(np.divide(quality, [decay or 1.0, disk or 1.0])))
+            scores.append(min(np.divide(self._quality(candidate), wanted)))
             if scores[-1] >= _KEPT:
                 break
         return candidates[int(np.argmax(scores)) if any(scores) else -1]
@@ -137,6 +140,7 @@ class BalancedDesign:
                 K=predictor_gain(self.model, self.K, approximant),
                 L=np.pad(self.L, ((approximant.order, 0), (0, 0))),
                 Cz=np.pad(self.Cz, ((0, 0), (approximant.order, 0))),
+                Bw=np.pad(self.Bw, ((approximant.order, 0), (0, 0))),
             )
             loop = design.truncated(design.model.order).response(grid) @ undelayed
             assumed = approximant.response(grid)[:, :1, :1]
@@ -148,6 +152,26 @@ class BalancedDesign:
             f"The delay {delay:g} is too long for this loop: no Padé approximant up to order "
             f"{HIGHEST_ORDER} follows it. Shorten control.delay, or raise control.input_weight."
         )
+
+    def _quality(self, controller: Controller) -> tuple[float, float, float]:
+        """The loop's decay rate, disk margin and inverse cost; zeros if it is unstable."""
+        loop = sensitivity(self.plant, controller)
+        decay = -float(loop.poles.real.max())
+        if decay <= 0:
+            return 0.0, 0.0, 0.0
+        return decay, loop_margins(loop).disk, 1 / self._cost(controller)
+
+    def _cost(self, controller: Controller) -> float:
+        if (weights := self.weights) is None:
+            return 1.0
+        model = self.model
+        R, Q, V = (
+            np.sqrt(np.reshape(np.asarray(weight, float), (-1, 1)))
+            for weight in (weights.input_weight, weights.output_weight, weights.sensor_weight)
+        )
+        B, C, D = model.B / R.T, model.C / V, model.D / V / R.T
+        scaled = StateSpace(controller.A, controller.B * V.T, R * controller.C, controller.D)
+        return h2_cost(SmallPlant(model.A, B, C, D, self.Bw, Q * self.Cz), scaled)[0]
 
 
 def solve_lqr(system: System, options: DesignOptions, progress: Progress) -> RiccatiSolution:
@@ -175,21 +199,17 @@ def balanced_design(
         Z = _factor_with_sensors(plant, options, progress)
     elif Z is None:
         Z = solve_lqr(plant.regulated, options, progress).Z
-    estimator = solve_riccati(
-        disturbed.dual,
-        tolerance=options.tolerance,
-        input_weight=options.filter_factor * np.asarray(options.sensor_weight),
-        max_dimension=options.max_dimension,
-        progress=progress,
-    )
-    Z = Z[: len(estimator.Z)]
-    cross = inner(comm, Z, multiply(disturbed.M, estimator.Z))
+    estimator = _solve_filter(disturbed, options, progress)
+    # States that the disturbances alone reach could not represent the actuators.
+    reached = _solve_filter(plant.excited, options, progress).Z if plant.excited else estimator.Z
+    Z = Z[: len(reached)]
+    cross = inner(comm, Z, multiply(disturbed.M, reached))
     values, U, V = on_root(comm, lambda: balancing(cross))
     if not len(values):
         raise ComputationError("No input reaches any sensor. Move or add actuators or sensors.")
     kept = max(int(np.sum(values > _MODEL_FLOOR * values[0])), options.order or 0)
     left = combine(Z, U[:, :kept])
-    right = combine(estimator.Z, V[:, :kept])
+    right = combine(reached, V[:, :kept])
     Lt = estimator.K.T
     if undisturbed := range(disturbed.velocity.size, system.velocity.size):
         known = np.equal.outer(system.velocity.ids, undisturbed)
@@ -200,9 +220,10 @@ def balanced_design(
     model = StateSpace(A, inner(comm, left, system.B), inner(comm, system.C.T, right), system.D)
     error = np.sum(inner(comm, K.T[: len(Z)], estimator.Z) ** 2, axis=1)
     gain, Cz = (inner(comm, rows.T, right) for rows in (K, plant.regulated.C))
-    design = BalancedDesign(
-        model, model, gain, inner(comm, left, Lt), estimator.residual, error, Cz
-    )
+    Bw = inner(comm, left[: len(Z)], disturbed.B) if plant.excited else model.B
+    L = inner(comm, left, Lt)
+    weights = options if plant.excited else None
+    design = BalancedDesign(model, model, gain, L, estimator.residual, error, Cz, Bw, weights)
     return on_root(comm, lambda: design.delayed(plant.delay)) if plant.delay else design
 
 
@@ -281,6 +302,16 @@ def verified(
     return OutputFeedback(controller, closed_loop, margins, design.plant, design.estimator_residual)
 
 
+def _solve_filter(disturbed: System, options: DesignOptions, progress: Progress) -> RiccatiSolution:
+    return solve_riccati(
+        disturbed.dual,
+        tolerance=options.tolerance,
+        input_weight=options.filter_factor * np.asarray(options.sensor_weight),
+        max_dimension=options.max_dimension,
+        progress=progress,
+    )
+
+
 def _factor_with_sensors(plant: Plant, options: DesignOptions, progress: Progress) -> Array:
     """The regulator's Z for a cost that weighs the sensors too, each by 1 / its noise's variance.
 
@@ -293,10 +324,3 @@ def _factor_with_sensors(plant: Plant, options: DesignOptions, progress: Progres
     noise = np.broadcast_to(options.sensor_weight, disturbed.outputs)
     weights = np.append(on_objectives, 1 / noise)
     return solve_lqr(both, replace(options, output_weight=weights), progress).Z
-
-
-def _quality(plant: StateSpace, controller: Controller) -> tuple[float, float]:
-    """The loop's decay rate and disk margin; zeros if it is unstable."""
-    loop = sensitivity(plant, controller)
-    decay = -float(loop.poles.real.max())
-    return (decay, loop_margins(loop).disk) if decay > 0 else (0.0, 0.0)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.optimize
@@ -76,12 +77,7 @@ def verified_margins(
     model, its own peak is searched for.
     """
     system = plant.measured
-
-    def on_plant(omega: float) -> Margins:
-        at = np.array([omega])
-        gain = controller.response(at) @ frequency_response(system, at)
-        gain *= np.exp(-1j * omega * plant.delay)
-        return system.comm.bcast(disk_margins(at, np.linalg.inv(np.eye(system.inputs) - gain)))
+    on_plant = partial(margins_at, plant, controller)
 
     def suspects() -> list[Margins]:
         sharp = eigenvalues[np.abs(eigenvalues.real) < _LIGHT_DAMPING * eigenvalues.imag]
@@ -100,6 +96,15 @@ def verified_margins(
             )
             found.append(Margins(float(search.fun), float(search.x)))
     return min(found, key=lambda margins: margins.disk)
+
+
+def margins_at(plant: Plant, controller: StateSpace, omega: float) -> Margins:
+    """What the full plant's loop bears at one frequency."""
+    system = plant.measured
+    at = np.array([omega])
+    gain = controller.response(at) @ frequency_response(system, at)
+    gain *= np.exp(-1j * omega * plant.delay)
+    return system.comm.bcast(disk_margins(at, np.linalg.inv(np.eye(system.inputs) - gain)))
 
 
 def _peaks(loop: StateSpace, count: int) -> list[Margins]:

@@ -44,14 +44,24 @@ class Action(NamedTuple):
 class Actuator(Kind):
     label: str | None = None
     lag: Annotated[Positive | None, Added] = None
+    intensity: Annotated[Positive | None, Added] = None
 
     # The input's unit, as powers of a speed and a length.
     unit_powers: ClassVar[tuple[int, int]] = (1, 0)
 
     @property
     def time_constant(self) -> float:
-        """Zero for none. A user's class may have a `lag` of its own, which is not ours to apply."""
-        return (self.lag or 0.0) if Added in type(self).model_fields["lag"].metadata else 0.0
+        """Zero for none."""
+        return self._own("lag") or 0.0
+
+    @property
+    def noise_intensity(self) -> float | None:
+        """That of a disturbance, if it is given."""
+        return self._own("intensity")
+
+    def _own(self, key: str) -> float | None:
+        """A user's class may have a key of the same name, which is not ours to apply."""
+        return getattr(self, key) if Added in type(self).model_fields[key].metadata else None
 
     @abstractmethod
     def action(self, domain: Domain) -> Action: ...
@@ -64,6 +74,7 @@ class WallActuator(Actuator):
         boundary: The wall's key under `[boundaries]`.
         label: Its name in the report.
         lag: The time constant τ with which its action a follows the input: τ a' = u − a.
+        intensity: That of the white noise which drives it, if it is a disturbance.
     """
 
     boundary: str
@@ -105,6 +116,7 @@ class ForceActuator(Actuator):
     Attributes:
         label: Its name in the report.
         lag: The time constant τ with which its action a follows the input: τ a' = u − a.
+        intensity: That of the white noise which drives it, if it is a disturbance.
     """
 
     unit_powers = (2, -1)

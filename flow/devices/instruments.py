@@ -1,16 +1,23 @@
-"""A case's actuators and sensors, placed on the mesh and checked."""
+"""A case's actuators, sensors and disturbances, placed on the mesh and checked."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 
 import numpy as np
 
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, total
 from stillwake.flow.devices.actuators import Action, Actuator
+from stillwake.flow.devices.energy import KineticEnergy
 from stillwake.flow.devices.sensors import Reading, Sensor, force_reading
 from stillwake.flow.domain import Domain
 from stillwake.flow.remarks import Remark, note
+
+# In units of D/U. At a Strouhal number of 0.3 it delays a jet by 5 degrees.
+_SHORT_LAG = 0.05
+# The same for noise at a wall: a few time steps, which leaves that frequency 80% of its power.
+_NOISE_LAG = 0.25
 
 
 @contextmanager
@@ -44,6 +51,24 @@ class Readings:
         self.pressure = scales * columns([r.pressure for r in readings], domain.R.shape[0])
 
 
+@dataclass(frozen=True, eq=False)
+class Disturbances:
+    """Inputs that white noise drives, with E w(t) w(s) = intensity δ(t − s), behind any lag."""
+
+    wall: Array
+    body_force: Array
+    lags: Array
+    intensities: Array
+
+    def __len__(self) -> int:
+        return len(self.lags)
+
+    @property
+    def amplitudes(self) -> Array:
+        """Over that of the strongest. A design depends on these alone."""
+        return np.sqrt(self.intensities / self.intensities.max(initial=0.0))
+
+
 class Instruments(Readings):
     """The sensors' `Readings`, and those of any `objectives`.
 
@@ -51,7 +76,8 @@ class Instruments(Readings):
     `drag_and_lift` reads the forces on the bodies, with the side force in 3D. `remarks` are for
     the user, and `unresolved` names the devices that are narrower than the cells.
 
-    `lags` has each actuator's time constant, or zero. One that needs a lag gets `short_lag`.
+    `lags` has each actuator's time constant, or zero. One that needs a lag gets a short one, by the
+    flow's `time_unit` D/U. `energies` has the objectives that are energies, by their place.
     """
 
     def __init__(
@@ -60,32 +86,56 @@ class Instruments(Readings):
         actuators: Sequence[Actuator],
         sensors: Sequence[Sensor],
         force_scale: float,
-        short_lag: float,
+        time_unit: float,
         objectives: Sequence[Sensor] = (),
+        disturbances: Sequence[Actuator] = (),
     ) -> None:
         self._domain = domain
-        size = domain.space.size
+        self.time_unit = time_unit
         self.remarks: list[Remark] = []
         self.unresolved: list[str] = []
-        actions = []
-        for number, actuator in enumerate(actuators, 1):
-            with _naming("actuators", number):
-                actions.append(actuator.action(domain))
-                self._require_effect([actions[-1].wall, actions[-1].force])
-            self._keep_remarks(f"actuators.{number}", actions[-1])
-            domain.require_balance(actions[-1].wall, f"actuators.{number}", "Use a slot-pair.")
-        self.wall = columns([action.wall for action in actions], size)
-        self.body_force = columns([action.force for action in actions], size)
+        self.wall, self.body_force = self._acting("actuators", actuators)
+        self.disturbances = self._disturbing(disturbances)
         readings = self._placed("sensors", sensors)
         self.lags = np.array([actuator.time_constant for actuator in actuators])
         if any(reading.pressure is not None or reading.force is not None for reading in readings):
-            self._give_jets_a_lag(short_lag)
+            self._give_jets_a_lag(_SHORT_LAG * time_unit)
         super().__init__(domain, readings, force_scale)
         weighed = self._placed("objectives", objectives)
         self.objectives = Readings(domain, weighed, force_scale) if weighed else None
+        self.energies = {
+            index: each for index, each in enumerate(objectives) if isinstance(each, KineticEnergy)
+        }
         forces = [force_reading(domain, domain.bodies, n) for n in range(domain.space.dimension)]
         self.drag_and_lift = Readings(domain, forces, force_scale)
         self.remarks += [remark.about("forces = true") for remark in forces[0].remarks]
+
+    def _acting(self, section: str, devices: Sequence[Actuator]) -> tuple[Array, Array]:
+        """Their wall velocities and their forces."""
+        domain = self._domain
+        actions = []
+        for number, device in enumerate(devices, 1):
+            with _naming(section, number):
+                actions.append(device.action(domain))
+                self._require_effect([actions[-1].wall, actions[-1].force])
+            self._keep_remarks(f"{section}.{number}", actions[-1])
+            domain.require_balance(actions[-1].wall, f"{section}.{number}", "Use a slot-pair.")
+        wall = columns([action.wall for action in actions], domain.space.size)
+        return wall, columns([action.force for action in actions], domain.space.size)
+
+    def _disturbing(self, devices: Sequence[Actuator]) -> Disturbances:
+        wall, force = self._acting("disturbances", devices)
+        lags = np.array([device.time_constant for device in devices])
+        moves_wall = total(self._domain.comm, np.abs(wall).sum(axis=0)) > 0
+        for index in np.flatnonzero(moves_wall & (lags == 0)):
+            lags[index] = _NOISE_LAG * self.time_unit
+            text = (
+                "a wall velocity that is white noise would have infinite energy, so it gets a "
+                f"lag = {lags[index]:.3g}. Set that key to your noise's correlation time."
+            )
+            self.remarks.append(note(text).about(f"disturbances.{index + 1}"))
+        intensities = np.array([device.noise_intensity or 1.0 for device in devices])
+        return Disturbances(wall, force, lags, intensities)
 
     def _placed(self, section: str, sensors: Sequence[Sensor]) -> list[Reading]:
         readings = []

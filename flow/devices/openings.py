@@ -21,7 +21,7 @@ _FEWEST_EDGES = 1.99
 # Of the interpolated profile's flux. It is exact only if both ends of the slot are vertices.
 _FLUX_TOLERANCE = 0.03
 # Places along an edge, between which the angle or the arc length is taken as linear.
-_SAMPLES = np.linspace(0, 1, 9)
+_SAMPLES = np.linspace(0, 1, 33)
 
 
 class _Stretch(NamedTuple):

@@ -1,6 +1,7 @@
 """The implicit part of a time step: the factored matrix, and the response to the actuators."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,11 +12,18 @@ from stillwake.flow.linearization import Linearization
 from stillwake.flow.stepping import bdf2
 
 
+class Responses(NamedTuple):
+    field: Array
+    pressure: Array
+    state: Array
+
+
 class ImplicitStep:
     """Solves (σM − A) w − G p = load, Gᵀw = 0, with the shift σ of the time step.
 
     The solution is P v for actuators at rest. For each unit action, `field_response` adds to w,
     `pressure_response` to p, and `state_response` to the fluid's part of the linear model's state.
+    `noise_responses` has the same three for the disturbances.
     """
 
     def __init__(self, linear: Linearization, dt: float) -> None:
@@ -32,13 +40,20 @@ class ImplicitStep:
         shift = bdf2.shift(dt)
         self.dt = dt
         self._solver.factor([(shift, own_rows(linear.fluid.M)), (-1.0, own_rows(linear.fluid.A))])
-        Phi = linear.instruments.wall
+        placed = linear.instruments
+        Phi = np.hstack([placed.wall, placed.disturbances.wall])
+        force = np.hstack([placed.body_force, placed.disturbances.body_force])
         load = multiply(linear.jacobian, Phi) - shift * multiply(domain.equations.M, Phi)
-        v, self.pressure_response = self._solver.solve_with_pressure(
-            self._Pt @ (load + linear.instruments.body_force), -multiply(domain.divergence, Phi)
+        v, p = self._solver.solve_with_pressure(
+            self._Pt @ (load + force), -multiply(domain.divergence, Phi)
         )
-        self.field_response = np.asfortranarray(Phi + domain.P @ v)
-        self.state_response = v - self._Pt @ linear.lifting
+        lifting = np.hstack([linear.lifting, linear.disturbances.lifting])
+        responses = np.asfortranarray(Phi + domain.P @ v), p, v - self._Pt @ lifting
+        inputs = linear.system.inputs
+        self.field_response, self.pressure_response, self.state_response = (
+            response[:, :inputs] for response in responses
+        )
+        self.noise_responses = Responses(*(response[:, inputs:] for response in responses))
 
     def solve(self, loads: Sequence[Array]) -> list[tuple[Array, Array]]:
         """v and p for each load, by one pass through the factors."""

@@ -39,7 +39,7 @@ class Outputs:
         on_pressure += domain.R.T @ np.hstack([each.pressure for each in both])
         self._on_field = sp.csr_array(on_field.T)
         self._on_pressure = sp.csr_array(on_pressure.T)
-        self._on_actions = chi.T @ sensors.body_force
+        self._on_actions = chi.T @ np.hstack([sensors.body_force, sensors.disturbances.body_force])
         self.on_bodies = np.flatnonzero(chi.any(axis=1))
         self._on_inertia = -chi[self.on_bodies].T
         self.steady_forces = body_forces(domain, steady, sensors.drag_and_lift)
@@ -50,6 +50,7 @@ class Outputs:
     def own_share(self, now: Level, p: Array, actions: Array, acceleration: Array) -> Array:
         """This rank's terms of the perturbation's forces, readings and energy, in that order.
 
+        The `actions` are the actuators', and then the disturbances'.
         `acceleration` is M w' at the unknowns `on_bodies`.
         """
         share = self._on_field @ now.w + self._on_pressure @ p

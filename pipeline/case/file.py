@@ -15,7 +15,7 @@ from stillwake.case.settings import BUILT_IN, Case, with_one_viscosity
 from stillwake.case.validation import validated
 from stillwake.core.files.text import decode
 from stillwake.core.runtime.errors import InputError
-from stillwake.core.settings import spelling, suggestion
+from stillwake.core.settings import Added, spelling, suggestion
 
 _FILE_KEYS = (("mesh", "file"), ("mesh", "tags"), ("control", "file"), ("control", "gain_file"))
 _SCALES = (("mesh", "scale"), ("flow", "speed"))
@@ -89,8 +89,10 @@ def case_text(case: Case, folder: Path) -> str:
     for table, key in _FILE_KEYS:
         if tree[table][key] is not None:
             tree[table][key] = os.path.relpath(Path(tree[table][key]).resolve(), folder.resolve())
-    for key in ("objectives", "envelope", "resolvent", "growth", "placement", "solver"):
-        if getattr(case, key) == Case.model_fields[key].default:
+    inherited = tomllib.loads(built_in_text(case.mesh.geometry)) if case.mesh.geometry else {}
+    for key, declared in Case.model_fields.items():
+        is_idle = Added in declared.metadata and getattr(case, key) == declared.default
+        if is_idle and key not in inherited:
             del tree[key]
     for table in ("control", "reduction", "simulation", "limits"):
         for key, value in tree[table].items():

@@ -21,14 +21,15 @@ def idle_keys(case: Case, has_own_controller: bool) -> list[str]:
             warnings.append(f"{', '.join(idle)} {verb} no effect {reason}.")
     control = case.control
     own_law = has_own_controller or control.file or control.gain_file
-    if case.objectives and (own_law or control.feedback == "none"):
+    if (own_law or control.feedback == "none") and _has_own_objectives(case):
         warnings.append("[[objectives]] have no effect, since no feedback is designed.")
     return warnings
 
 
 def _rules(case: Case, has_own_controller: bool) -> Iterator[tuple[str, Iterable[str], str]]:
     control, reduction = case.control, case.reduction
-    every = [key for key in ControlSettings.model_fields if key != "feedback"]
+    seed = [] if case.disturbances else ["seed"]
+    every = [key for key in ControlSettings.model_fields if key not in ("feedback", "seed")] + seed
     if control.feedback == "none":
         yield "control", every, 'with control.feedback = "none"'
     for table, key in (("resolvent", "omega"), ("growth", "times")):
@@ -52,15 +53,20 @@ def _rules(case: Case, has_own_controller: bool) -> Iterator[tuple[str, Iterable
         yield "control", (*gain, *_ESTIMATOR, "capture"), "with a controller of your own"
     elif control.feedback == "state":
         # The simulation names noise and sample_time itself.
-        yield "control", (*_ESTIMATOR, "seed"), 'unless control.feedback = "output"'
+        yield "control", (*_ESTIMATOR, *seed), 'unless control.feedback = "output"'
     elif control.feedback == "robust":
         yield "control", ["capture"], 'with control.feedback = "robust"'
     if control.order:
         yield "control", ["max_order"], "beside control.order"
     if not control.noise:
-        yield "control", ["seed"], "without control.noise"
+        yield "control", seed, "without control.noise"
     if reduction.order:
         yield "reduction", ["truncate"], "beside reduction.order"
+
+
+def _has_own_objectives(case: Case) -> bool:
+    inherited = load_case(case.mesh.geometry).objectives if case.mesh.geometry else ()
+    return case.objectives not in ((), inherited)
 
 
 def _is_set(case: Case, table: str, key: str) -> bool:

@@ -57,8 +57,13 @@ def _rescale(defaults: dict[str, Any], length: float, speed: float) -> None:
         "speed": speed,
         "limit": speed,
         "ramp": length / speed,
+        "sample_time": length / speed,
+        # The one case that has these two drives a body force, and reads a wall's shear.
+        "intensity": speed**3 / length,
+        "noise": speed**2,
     }
-    devices = [*defaults.get("actuators", ()), *defaults.get("sensors", ())]
+    tables = ("actuators", "sensors", "disturbances")
+    devices = [device for table in tables for device in defaults.get(table, ())]
     for table in (
         defaults["flow"],
         defaults.get("control", {}),

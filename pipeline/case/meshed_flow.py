@@ -26,8 +26,6 @@ from stillwake.mesh.distributed import distribute_mesh
 from stillwake.mesh.refinement import refined
 from stillwake.mesh.triangulation import Triangulation
 
-# In units of D/U. At a Strouhal number of 0.3 it delays a jet by 5 degrees.
-_SHORT_LAG = 0.05
 # For each rank. With fewer, the partitioner may leave a rank without any cell.
 _FEWEST_CELLS = 4
 
@@ -113,9 +111,9 @@ class MeshedFlow:
     def instruments(self, case: Case) -> Instruments:
         _require_fit(case, dimension := self.domain.space.dimension)
         force_scale = 2 / (case.flow.speed**2 * force_measure(case, dimension))
-        short_lag = _SHORT_LAG * case.force_length / case.flow.speed
-        scales = force_scale, short_lag
-        return Instruments(self.domain, case.actuators, case.sensors, *scales, case.objectives)
+        scales = force_scale, case.force_length / case.flow.speed
+        others = case.objectives, case.disturbances
+        return Instruments(self.domain, case.actuators, case.sensors, *scales, *others)
 
     def steady_state(self, case: Case, progress: Progress = silent) -> SteadyState:
         def advice(last: SteadyState) -> str:

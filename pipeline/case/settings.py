@@ -38,6 +38,7 @@ from stillwake.core.settings import (
 )
 from stillwake.flow.boundaries.conditions import Boundary
 from stillwake.flow.devices.actuators import Actuator
+from stillwake.flow.devices.energy import KineticEnergy
 from stillwake.flow.devices.sensors import Sensor
 from stillwake.mesh.built_in.catalogue import DIMENSIONS
 
@@ -238,6 +239,7 @@ class Case(Settings):
         actuators: One for each input, in order.
         sensors: One for each output, in order.
         objectives: Outputs that the cost weighs in place of the sensors, and nobody measures.
+        disturbances: Inputs that white noise drives, and the feedback does not command.
         control: How the feedback is designed and applied.
         envelope: The errors that a robust controller is tuned for, and that `verify` tries.
         reduction: How the reduced model is made.
@@ -258,6 +260,7 @@ class Case(Settings):
     actuators: Annotated[tuple[Actuator, ...], BeforeValidator(as_tuple)] = ()
     sensors: Annotated[tuple[Sensor, ...], BeforeValidator(as_tuple)] = ()
     objectives: Annotated[tuple[Sensor, ...], BeforeValidator(as_tuple), Added] = ()
+    disturbances: Annotated[tuple[Actuator, ...], BeforeValidator(as_tuple), Added] = ()
     control: ControlSettings = ControlSettings()
     envelope: Annotated[EnvelopeSettings, Added] = EnvelopeSettings()
     reduction: ReductionSettings = ReductionSettings()
@@ -292,6 +295,7 @@ class Case(Settings):
             raise BadKeyError("format", "this file is from a newer Stillwake. Upgrade to read it.")
         if self.mesh.geometry and (problem := misfit(self, DIMENSIONS[self.mesh.geometry])):
             raise BadKeyError(*problem)
+        self._refuse_misplaced_devices()
         counts = {"input": self.actuators, "output": self.weighed, "sensor": self.sensors}
         for kind, devices in counts.items():
             weights = getattr(self.control, f"{kind}_weight")
@@ -334,6 +338,20 @@ class Case(Settings):
                 'a loop with control.delay has no finite order. Reduce the "open" one.',
             )
         return self
+
+    def _refuse_misplaced_devices(self) -> None:
+        for number, actuator in enumerate(self.actuators, 1):
+            if actuator.noise_intensity:
+                raise BadKeyError(
+                    f"actuators.{number}.intensity",
+                    "only noise has one. Drop it, or list the device under [[disturbances]].",
+                )
+        for number, sensor in enumerate(self.sensors, 1):
+            if isinstance(sensor, KineticEnergy):
+                raise BadKeyError(
+                    f"sensors.{number}.type",
+                    "no linear sensor reads an energy. List it under [[objectives]].",
+                )
 
     @property
     def viscosity(self) -> float:

@@ -1,6 +1,7 @@
 """The case's weights as the solvers take them, on signals in the case's own units."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -8,25 +9,34 @@ from stillwake.case.settings import Case
 from stillwake.control.synthesis.lqg import DesignOptions
 from stillwake.core.runtime.parallel import Array
 from stillwake.flow.devices.actuators import Actuator
+from stillwake.flow.devices.energy import rows_of
 from stillwake.flow.devices.sensors import Sensor
 
-_SYMBOLS = {(1, 0): "U", (2, 0): "U²", (2, -1): "U²/D", (1, 2): "UD²"}
+_SYMBOLS = {(1, 0): "U", (2, 0): "U²", (2, -1): "U²/D", (1, 1): "UD", (1, 2): "UD²"}
 
 
 def design_options(case: Case) -> DesignOptions:
+    """The output weights are those of the regulated system, in which an energy has many rows."""
+    weights = device_weights(case)
+    if np.ndim(weights["output_weight"]):
+        weights["output_weight"] = np.repeat(weights["output_weight"], rows_of(case.weighed))
+    rest = case.control.chosen("method", "tolerance", "max_dimension", "order", "max_order")
+    return DesignOptions(**weights, **rest)
+
+
+def device_weights(case: Case) -> dict[str, Any]:
     """Scaled weights apply to each signal over its size, which follows from U and D."""
     control = case.control
-    weights = control.chosen("input_weight", "output_weight", "sensor_weight")
-    if control.weights == "scaled":
-        inputs = _units(case, case.actuators)
-        noises = _units(case, case.sensors) / inputs[0]
-        weights = {
-            "input_weight": np.divide(control.input_weight, inputs**2),
-            "output_weight": np.divide(control.output_weight, _units(case, case.weighed) ** 2),
-            "sensor_weight": np.multiply(control.sensor_weight, noises**2),
-        }
-    rest = control.chosen("method", "tolerance", "max_dimension", "order", "max_order")
-    return DesignOptions(**weights, **rest)
+    if control.weights == "raw":
+        return control.chosen("input_weight", "output_weight", "sensor_weight")
+    inputs = _units(case, case.actuators)
+    strongest = max(case.disturbances, key=lambda each: each.noise_intensity or 1.0, default=None)
+    noises = _units(case, case.sensors) / (_units(case, [strongest]) if strongest else inputs)[0]
+    return {
+        "input_weight": np.divide(control.input_weight, inputs**2),
+        "output_weight": np.divide(control.output_weight, _units(case, case.weighed) ** 2),
+        "sensor_weight": np.multiply(control.sensor_weight, noises**2),
+    }
 
 
 def mixed_units(case: Case) -> list[str]:

@@ -29,7 +29,8 @@ def environment(
     """Make a case's developed shedding into a `gymnasium.Env`. It needs the extra `gym`.
 
     Actions are the inputs, within `control.limit` or else `flow.speed`. Observations are the
-    sensors' readings, with `control.noise`. `policy()` gives the case's own feedback.
+    sensors' readings, with `control.noise`. `policy()` gives the case's own feedback. Any
+    `[[disturbances]]` follow the seed of `reset`, and with them the flow may be stable.
 
     Args:
         case: A `Case`, a built-in case's name, or a case file.

@@ -1,4 +1,4 @@
-"""One period of the developed shedding, kept so that an episode can start anywhere in it."""
+"""A period of the shedding, or a stretch of a noisy flow, in which episodes start."""
 
 import math
 
@@ -7,23 +7,34 @@ import numpy as np
 from stillwake.case.limits import check_steps
 from stillwake.flow.stepper import Simulation
 from stillwake.stages.flow_run import FlowRun
+from stillwake.stages.nonlinear.from_case import is_noise_driven, perturbed_flow, time_scales
 from stillwake.stages.nonlinear.shedding import SHEDDING, require_shedding, shedding_flows
 
 _PHASES, _SAMPLES_PER_PERIOD = 64, 50
+# In settling times. Its mean energy is that of the flow to about a fifth.
+_NOISY_SPAN = 4
 
 
 class Phases:
     """A sample is `steps` time steps of the `flow`. `energy` and `drag` are its free means."""
 
     def __init__(self, run: FlowRun, sample_time: float | None) -> None:
-        require_shedding(run)
-        shedding = run.product(SHEDDING)
-        self.period, dt = shedding.period, shedding.scales.dt
-        self.sample_time = sample_time or dt * max(round(self.period / _SAMPLES_PER_PERIOD / dt), 1)
-        self.steps = max(math.ceil(self.sample_time / dt - 1e-9), 1)
-        check_steps(run.case, max(self.period, self.sample_time), self.sample_time / self.steps)
-        self.flow = flow = shedding_flows(run, self.sample_time / self.steps, [0.0])[0]
-        count, readings = round(self.period / flow.dt), []
+        noise_driven = is_noise_driven(run)
+        if noise_driven:
+            scales = run.shared(time_scales)
+            self.period = scales.period
+        else:
+            require_shedding(run)
+            shedding = run.product(SHEDDING)
+            self.period, scales = shedding.period, shedding.scales
+        usual = scales.dt * max(round(self.period / _SAMPLES_PER_PERIOD / scales.dt), 1)
+        self.sample_time = sample_time or usual
+        self.steps = max(math.ceil(self.sample_time / scales.dt - 1e-9), 1)
+        dt = self.sample_time / self.steps
+        span = _NOISY_SPAN * scales.settling if noise_driven else self.period
+        check_steps(run.case, max(span, self.sample_time), dt)
+        self.flow = flow = _settled(run, dt) if noise_driven else shedding_flows(run, dt, [0.0])[0]
+        count, readings = round(span / flow.dt), []
         self._states: list[dict[str, np.ndarray]] = []
         for step in range(count):
             flow.step()
@@ -39,3 +50,11 @@ class Phases:
         state = self._states[index]
         flow.restore(state["fields"], state["readings"].copy(), state["pressure"])
         return index / len(self._states)
+
+
+def _settled(run: FlowRun, dt: float) -> Simulation:
+    flow = perturbed_flow(run, dt, 0.0)
+    flow.seed = run.case.control.seed
+    while flow.t < run.shared(time_scales).settling:
+        flow.step()
+    return flow

@@ -96,6 +96,8 @@ class WakeEnv(gymnasium.Env):
             flow.change_step(flow.dt)
             self._closed = False
         phase = self._phases.go_to(flow, self._comm.bcast(phase))
+        if self.case.disturbances:
+            flow.seed = self._comm.bcast(int(self.np_random.integers(2**63)))
         self._line = DelayLine(self._chain, len(flow.u))
         self._left = self._samples
         return self._observation(), self._info([(flow.energy, *flow.forces)]) | {"phase": phase}

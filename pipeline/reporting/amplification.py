@@ -31,7 +31,8 @@ def amplification_text(result: Result) -> str:
             f" In the {grown.loop} loop, a perturbation's energy reaches up to {grown.gain:.5g} "
             f"times its start, at t = {grown.t:g}{_where(grown)}."
         )
-    if result.amplification and not text:
+    is_measured = result.simulation and result.simulation.free_energy is not None
+    if result.amplification and not (text or is_measured):
         text = _advice(result, result.amplification)
     return text
 

@@ -31,6 +31,14 @@ def drag_change(run: SimulationFigures) -> str:
     return f"from {run.mean_drag:.4f} to {run.mean_drag_controlled:.4f} ({change:+.1%})"
 
 
+def attenuation_text(run: SimulationFigures) -> str:
+    low, high = run.attenuation_interval or (math.nan, math.nan)
+    text = f"{run.attenuation:.3g} ({low:.3g} to {high:.3g} with 95% confidence)"
+    if run.predicted_attenuation is None:
+        return text
+    return f"{text}; the linear model predicts {run.predicted_attenuation:.3g}"
+
+
 def key_figures(result: Result) -> list[Row]:
     rows = []
     if sizes := result.sizes:
@@ -55,6 +63,11 @@ def key_figures(result: Result) -> list[Row]:
     if robust := result.robust:
         text = "Re {:g} to {:g}, gain {:g} to {:g}".format(*robust.reynolds, *robust.gain)
         rows.append(("envelope", f"{text}, further delay up to {robust.delay:g}"))
+        if robust.attenuation:
+            text = (
+                f"{robust.attenuation:.3g}, and {robust.least_attenuation:.3g} at the worst corner"
+            )
+            rows.append(("tuned for", f"an attenuation of {text}"))
     if model := result.reduction:
         text = f"{model.loop} loop, order {model.order}, measured error {model.error:.2e}"
         rows.append(("reduced model", text))
@@ -135,6 +148,11 @@ def _simulation_rows(run: SimulationFigures) -> list[Row]:
     if run.switch_on is not None:
         text += f", feedback from t = {run.switch_on:.4g}, largest input {run.max_input:.3g}"
     rows.append(("simulation", text))
+    if run.free_energy is not None:
+        text = f"mean energy {run.free_energy:.3g}, rms speed up to {run.free_rms:.3g}"
+        rows.append(("free flow", text))
+    if run.attenuation is not None:
+        rows.append(("attenuation", attenuation_text(run)))
     if change := drag_change(run):
         rows.append(("mean drag", f"{change}, for an input energy of {run.input_energy:.3g}"))
     return rows

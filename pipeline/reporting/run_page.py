@@ -12,6 +12,7 @@ from stillwake.reporting.pictures import amplification as gain_pictures
 from stillwake.reporting.pictures import capture as capture_pictures
 from stillwake.reporting.pictures import fields as field_pictures
 from stillwake.reporting.pictures import meshes as mesh_pictures
+from stillwake.reporting.pictures import noise as noise_pictures
 from stillwake.reporting.pictures import placement as placement_pictures
 from stillwake.reporting.pictures import resolution as resolution_pictures
 from stillwake.reporting.pictures import vortices as vortex_pictures
@@ -26,6 +27,8 @@ _TONES: dict[str, Tone] = {
     "decaying": "doubtful",
     "held at a noise floor": "doubtful",
     "not stabilised": "bad",
+    "attenuated": "good",
+    "not attenuated": "bad",
 }
 
 
@@ -52,10 +55,14 @@ def _sections(sources: Sources, is_flow: bool) -> Iterator[Section]:
     yield _section("The trials over time", sources, trial_charts.energies)
     if result.placement:
         places = _section("Placement", scene, mesh_pictures.placed_devices)
-        charts = placement_pictures.trade_off, placement_pictures.before_and_after
-        compared = _section("", sources, *charts)
+        scores = placement_pictures.trade_off, placement_pictures.before_and_after
+        compared = _section("", sources, *scores)
         yield Section(places.title, places.pictures + compared.pictures, compared.gaps)
-    if is_flow:
+    if result.simulation and result.simulation.free_energy is not None:
+        charts = noise_pictures.spectra, noise_pictures.energy_along_stream
+        yield _section("Under noise", scene, *charts, noise_pictures.fluctuations)
+        yield _section("The flow", scene, field_pictures.steady_state)
+    elif is_flow:
         slices = field_pictures.before_and_after, field_pictures.steady_state
         yield _section("The flow", scene, field_pictures.animation, *slices)
         yield _section("Vortices", sources, vortex_pictures.vortices)

@@ -4,7 +4,7 @@ from contextlib import suppress
 
 from stillwake.core.runtime.errors import InputError
 from stillwake.reporting.amplification import amplification_text
-from stillwake.reporting.key_figures import eigenvalue_text
+from stillwake.reporting.key_figures import attenuation_text, eigenvalue_text
 from stillwake.reporting.verification import verification_text
 from stillwake.store.results import (
     PlacementFigures,
@@ -40,6 +40,8 @@ def _symmetry_caveat(result: Result) -> str:
 
 def _outcome(result: Result) -> str:
     run = result.simulation
+    if run and run.free_energy is not None:
+        return _outcome_under_noise(result, run)
     if run is None or run.verdict == "no feedback":
         return _outcome_without_closed_loop_run(result)
     reference = run.energy_at_switch_on if run.switch_on else run.energy_peak
@@ -54,7 +56,8 @@ def _outcome(result: Result) -> str:
         return (
             f"The flow is held at a noise floor: the perturbation's energy stays near {floor:.2g}, "
             f"which is {floor / reference:.2g} of {reference_name}, and falls on without the "
-            "noise. For a lower floor, lower control.noise or raise control.sensor_weight."
+            "noise. For a lower floor, lower control.noise and any disturbances, or raise "
+            "control.sensor_weight."
         )
     if run.verdict == "stabilised":
         count = result.capture.laws if result.capture else 0
@@ -65,6 +68,24 @@ def _outcome(result: Result) -> str:
     if run.verdict == "decaying":
         return f"The flow is NOT yet stabilised: {share}, and still falls. Raise simulation.end."
     return f"The flow was NOT stabilised: {share}. {_advice(result, run)}"
+
+
+def _outcome_under_noise(result: Result, run: SimulationFigures) -> str:
+    if run.attenuation is None:
+        return (
+            "No feedback was applied. The flow is stable, and noise keeps its perturbation at a "
+            f"mean energy of {run.free_energy:.3g}, with an rms speed of up to {run.free_rms:.2g}."
+        )
+    ratio = f"its mean energy falls by a factor of {attenuation_text(run)}"
+    if run.verdict == "attenuated":
+        return f"The noise was attenuated: under feedback, {ratio}."
+    advice = (
+        "Lower control.sensor_weight or control.input_weight, or put a sensor between the "
+        "disturbances and the actuators. A later simulation.end narrows the interval."
+    )
+    if (closed := result.closed_loop) and closed[0].real >= 0:
+        advice = f"The controller leaves {eigenvalue_text(closed[0])} unstable in the linear loop."
+    return f"The noise was NOT attenuated: under feedback, {ratio}. {advice}"
 
 
 def _outcome_without_closed_loop_run(result: Result) -> str:
@@ -146,6 +167,10 @@ def sweep_headline(result: SweepResult) -> str:
     if stable := len(simulated) - len(unstable):
         where = f" at {stable} more" if unstable else ""
         sentences.append(f"It is stable without feedback{where}.")
+    if ratios := [point.attenuation for point in points if point.attenuation]:
+        sentences.append(
+            f"The attenuation of noise is from {min(ratios):.3g} to {max(ratios):.3g}."
+        )
     if result.critical_reynolds:
         sentences.append(f"The flow turns unstable at Re {result.critical_reynolds:.4g}.")
     if result.robust_range:

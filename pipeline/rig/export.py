@@ -62,7 +62,7 @@ def export(
         chain = signal_chain(run, run.shared(time_scales))
         tare = None if run.is_robust else Outputs(run.product(LINEARIZE)).steady_y
         simulation = run.result and run.result.simulation
-    if not (simulation and simulation.stabilised):
+    if not (simulation and (simulation.stabilised or simulation.verdict == "attenuated")):
         verdict = simulation.verdict if simulation else "not simulated"
         display.say(f"warning: the verdict on this feedback is '{verdict}'.")
     on_root_only(comm, lambda: _write(directory, c_sources(law, chain, tare), overwrite))

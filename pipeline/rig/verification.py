@@ -26,6 +26,7 @@ from stillwake.rig.finished import finished_run
 from stillwake.rig.other_flows import Original
 from stillwake.simulation.robust.envelope import Envelope, Trial
 from stillwake.simulation.robust.trials import Finding
+from stillwake.stages.nonlinear.from_case import is_noise_driven
 from stillwake.stages.nonlinear.robust import envelope_of
 from stillwake.stages.nonlinear.simulate import SIMULATE, VERIFICATION
 from stillwake.store.fingerprints import fingerprint
@@ -76,6 +77,12 @@ def verify(
     path = Path(folder).expanduser()
     display = Display(comm, verbose)
     with finished_run(comm, path, display, controller) as (run, law):
+        if is_noise_driven(run):
+            raise InputError(
+                "verify tries whether shedding is stabilised, but this flow is stable, and noise "
+                "drives it. To try its feedback elsewhere, sweep the case over Re or mesh.refine "
+                "with control.file or control.gain_file, and compare the attenuations."
+            )
         case = run.case.updated({f"envelope.{k}": value for k, value in (envelope or {}).items()})
         original = Original(run, law)
         plan = _plan(case.reynolds, envelope_of(case, original.period), run.samples_sensors, refine)

@@ -8,14 +8,18 @@ from stillwake.case.weights import design_options
 from stillwake.control.controller import Controller
 from stillwake.control.riccati.hidden_modes import GrowingModes
 from stillwake.control.synthesis.lqg import balanced_design, design_lqg, verified
+from stillwake.control.synthesis.margins import Margins
 from stillwake.control.synthesis.stability import check_controller
+from stillwake.core.eigen.spectrum import Spectrum
 from stillwake.core.runtime.parallel import on_root_only
 from stillwake.core.runtime.progress import Progress
-from stillwake.simulation.plants import plant_of
+from stillwake.simulation.plants import measured_plant, plant_of
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.gain import GAIN
 from stillwake.stages.linearize import LINEARIZE
+from stillwake.stages.noise.tuning import tuned_against_noise
 from stillwake.stages.nonlinear import robust
+from stillwake.stages.nonlinear.from_case import is_noise_driven
 from stillwake.stages.nonlinear.shedding import SHEDDING
 from stillwake.stages.runner import Need, Stage, When
 from stillwake.stages.spectrum import SPECTRUM
@@ -40,7 +44,8 @@ class ControllerStage(Stage[FlowRun, Controller]):
 
     def needs(self, run: FlowRun) -> Sequence[Need]:
         if run.is_robust:
-            return [SPECTRUM, When(SHEDDING, lambda: robust.starts_from_shedding(run)), GAIN]
+            shedding = When(SHEDDING, lambda: robust.starts_from_shedding(run))
+            return [SPECTRUM, shedding, When(GAIN, lambda: not is_noise_driven(run))]
         return [SPECTRUM, GAIN] if run.given is None else [SPECTRUM]
 
     def fingerprint(self, run: FlowRun) -> str:
@@ -60,40 +65,17 @@ class ControllerStage(Stage[FlowRun, Controller]):
         return kept | ({robust.CHECKPOINT: _tuning_key(run)} if run.is_robust else {})
 
     def compute(self, run: FlowRun, progress: Progress) -> Record:
-        plant = plant_of(run.product(LINEARIZE), run.case.control.delay)
-        figures: dict[str, object] = {}
-        blocks = {}
-        arrays = {}
-        warnings = []
-        if isinstance(controller := run.given, Controller):
-            closed_loop = check_controller(plant, controller, progress)
-            if not closed_loop.stable:
-                warnings.append("Your controller does not stabilise the full linear system.")
+        if isinstance(run.given, Controller):
+            controller, record = run.given, _checked(run, run.given, progress)
+        elif run.is_robust and is_noise_driven(run):
+            controller, closed_loop, margins, blocks = tuned_against_noise(
+                run, _tuning_key(run), progress
+            )
+            record = Record({"controller": _figures(controller, closed_loop, margins), **blocks})
         else:
-            if plant.has_objectives:
-                GrowingModes(plant.measured, plant.measured, run.product(SPECTRUM)).refuse_hidden()
-            lqr = run.product(GAIN), run.take_unsaved(GAIN), design_options(run.case), progress
-            if run.is_robust:
-                controller, blocks["robust"] = robust.tuned_controller(
-                    run, _tuning_key(run), progress
-                )
-                design = verified(plant, balanced_design(plant, *lqr), controller, progress)
-            else:
-                design = design_lqg(plant, *lqr)
-            controller = design.controller
-            closed_loop = design.closed_loop
-            margins = design.margins
-            figures = {
-                "disk_margin": margins.disk,
-                "gain_margin": [None if math.isinf(end) else end for end in margins.gain],
-                "phase_margin": margins.phase,
-                "estimator_residual": design.estimator_residual,
-            }
-            arrays = {f"plant_{name}": matrix for name, matrix in design.plant.matrices().items()}
+            controller, record = _designed(run, progress)
         on_root_only(run.comm, lambda: controller.save(run.folder.path / "controller.mat"))
-        figures |= {"order": controller.order, "closed_loop": pairs(closed_loop.eigenvalues)}
-        summary = {"controller": figures, "warnings": warnings, **blocks}
-        return Record(summary, arrays | controller.matrices())
+        return Record({"warnings": []} | record.figures, record.arrays | controller.matrices())
 
     def load(self, run: FlowRun) -> Controller:
         stored = run.comm.bcast(run.record(self).arrays)
@@ -101,6 +83,44 @@ class ControllerStage(Stage[FlowRun, Controller]):
 
 
 CONTROLLER = ControllerStage()
+
+
+def _checked(run: FlowRun, controller: Controller, progress: Progress) -> Record:
+    plant = measured_plant(run.product(LINEARIZE), run.case.control.delay)
+    closed_loop = check_controller(plant, controller, progress)
+    failure = "Your controller does not stabilise the full linear system."
+    warnings = [] if closed_loop.stable else [failure]
+    return Record({"controller": _figures(controller, closed_loop), "warnings": warnings})
+
+
+def _designed(run: FlowRun, progress: Progress) -> tuple[Controller, Record]:
+    plant = plant_of(run.product(LINEARIZE), run.case.control.delay)
+    if plant.has_objectives:
+        GrowingModes(plant.measured, plant.measured, run.product(SPECTRUM)).refuse_hidden()
+    lqr = run.product(GAIN), run.take_unsaved(GAIN), design_options(run.case), progress
+    blocks = {}
+    if run.is_robust:
+        controller, blocks["robust"] = robust.tuned_controller(run, _tuning_key(run), progress)
+        design = verified(plant, balanced_design(plant, *lqr), controller, progress)
+    else:
+        design = design_lqg(plant, *lqr)
+    figures = _figures(design.controller, design.closed_loop, design.margins)
+    figures["estimator_residual"] = design.estimator_residual
+    arrays = {f"plant_{name}": matrix for name, matrix in design.plant.matrices().items()}
+    return design.controller, Record({"controller": figures, **blocks}, arrays)
+
+
+def _figures(
+    controller: Controller, closed_loop: Spectrum, margins: Margins | None = None
+) -> dict[str, object]:
+    figures = {"order": controller.order, "closed_loop": pairs(closed_loop.eigenvalues)}
+    if margins is None:
+        return figures
+    return figures | {
+        "disk_margin": margins.disk,
+        "gain_margin": [None if math.isinf(end) else end for end in margins.gain],
+        "phase_margin": margins.phase,
+    }
 
 
 def _tuning_key(run: FlowRun) -> str:

@@ -15,7 +15,7 @@ from stillwake.core.files.formats.mat_writer import write_mat
 from stillwake.core.runtime.parallel import Array, on_root, on_root_only
 from stillwake.core.runtime.progress import Progress
 from stillwake.core.system import System
-from stillwake.simulation.plants import CarriedGain, plant_of
+from stillwake.simulation.plants import CarriedGain, measured_plant, plant_of
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.runner import Stage
@@ -40,7 +40,8 @@ class GainStage(Stage[FlowRun, Array]):
     files = ("gain.mat", "objectives.mat", "fields/gain.vtu")
 
     def applies(self, run: FlowRun) -> bool:
-        return run.has_gain
+        """A robust controller against noise needs none."""
+        return run.has_gain and not (run.is_robust and run.case.disturbances)
 
     def prepare(self, run: FlowRun) -> None:
         if run.has_gain and run.case.control.gain_file:
@@ -106,6 +107,11 @@ def _gain_delay(run: FlowRun) -> float:
 def _designed(run: FlowRun, progress: Progress) -> tuple[Array, Record]:
     case, plant, options = run.case, gain_plant(run), design_options(run.case)
     system = plant.regulated
+    for index, (_, share) in run.product(LINEARIZE).energy_modes.items():
+        run.monitor.say(
+            f"note: objectives.{index + 1}: the gain weighs POD modes that hold {share:.1%} of the "
+            "energy which the devices excite. Its key modes sets their number."
+        )
     cost = unit_cost(system, options.input_weight, options.output_weight)
     regulator = regulate(
         system,
@@ -147,7 +153,8 @@ def _carried_gain(run: FlowRun) -> CarriedGain:
 
 def _borrowed(run: FlowRun, progress: Progress) -> tuple[Array, Record]:
     """Another run's gain is tried in the nonlinear flow even if it fails the linear check."""
-    plant, gain = gain_plant(run), run.shared(_carried_gain)
+    plant = measured_plant(run.product(LINEARIZE), _gain_delay(run))
+    gain = run.shared(_carried_gain)
     K = gain.on(run.product(LINEARIZE))
     for note in gain.notes:
         run.monitor.say(f"note: {note}")

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from stillwake.core.files.formats.mat_writer import write_system
 from stillwake.core.runtime.progress import Progress
 from stillwake.flow.linearization import Linearization, linearize
@@ -32,18 +34,25 @@ class LinearizeStage(Stage[FlowRun, Linearization]):
             described(case.actuators, lambda: (rows, [placed.wall, placed.body_force])),
             described(case.sensors, lambda: (rows, [placed.velocity, placed.shear, placed.force])),
             *device_corrections(case, run.flow.domain, placed),
+            *_disturbances(run),
         )
 
     def compute(self, run: FlowRun, progress: Progress) -> Record:
-        write_system(run.folder.path / "system.mat", run.product(self).system)
         case = run.case
         placed = run.instruments
+        linear = run.product(self)
+        lagging = len(linear.system.B) - len(linear.fluid.B)
+        Bw = np.pad(linear.disturbances.B, ((0, lagging), (0, 0))) if case.disturbances else None
+        write_system(run.folder.path / "system.mat", linear.system, Bw=Bw)
         where = (run.flow.domain.space, run.flow.mesh)
         acting = placed.wall + placed.body_force
         arrays = {
             "actuator_points": device_points(*where, acting, case.actuators),
             "sensor_points": run.points_of(placed, case.sensors),
         }
+        if case.disturbances:
+            noisy = placed.disturbances.wall + placed.disturbances.body_force
+            arrays["disturbance_points"] = device_points(*where, noisy, case.disturbances)
         return Record(arrays=arrays)
 
     def load(self, run: FlowRun) -> Linearization:
@@ -52,3 +61,14 @@ class LinearizeStage(Stage[FlowRun, Linearization]):
 
 
 LINEARIZE = LinearizeStage()
+
+
+def _disturbances(run: FlowRun) -> list:
+    """Their part of the fingerprint. Intensities that keep their ratios change no design."""
+    if not run.case.disturbances:
+        return []
+    placed = run.instruments.disturbances
+    rows = run.flow.domain.space.unknowns
+    devices = [each.model_copy(update={"intensity": None}) for each in run.case.disturbances]
+    ratios = [f"{amplitude:.10g}" for amplitude in placed.amplitudes]
+    return [described(devices, lambda: (rows, [placed.wall, placed.body_force])), ratios]

@@ -24,6 +24,8 @@ type Verdict = Literal[
     "no feedback",
     "stable without feedback",
     "held at a noise floor",
+    "attenuated",
+    "not attenuated",
 ]
 
 
@@ -99,7 +101,7 @@ class ControllerFigures(Figures):
 
 class RobustFigures(Figures):
     """The envelope, the `rounds` and small `plants` of the tuning, and the most `periods` that a
-    trial took which judged it.
+    trial took which judged it. Against noise: the linear `attenuation`, and its worst corner's.
     """
 
     reynolds: tuple[float, float]
@@ -107,8 +109,10 @@ class RobustFigures(Figures):
     gain: tuple[float, float]
     rounds: int
     plants: int
-    periods: float
     seconds: float
+    periods: float | None = None
+    attenuation: float | None = None
+    least_attenuation: float | None = None
 
 
 class TrialFigures(Figures):
@@ -209,6 +213,11 @@ class CaptureFigures(Figures):
 
 
 class SimulationFigures(Figures):
+    """Under noise, `free_energy` is the mean without feedback, and `free_rms` its top rms speed.
+
+    `attenuation` is that mean over the one with feedback. Its interval has a confidence of 95%.
+    """
+
     verdict: Verdict
     stabilised: bool
     energy_at_switch_on: float
@@ -228,6 +237,11 @@ class SimulationFigures(Figures):
     mean_drag_controlled: float | None = None
     input_energy: float | None = None
     noise_floor: float | None = None
+    free_energy: float | None = None
+    free_rms: float | None = None
+    attenuation: float | None = None
+    attenuation_interval: tuple[float, float] | None = None
+    predicted_attenuation: float | None = None
 
 
 class Result(Figures):
@@ -301,7 +315,8 @@ class Result(Figures):
         """Read timeseries.csv.
 
         Returns:
-            Its columns by name: t, energy, drag, lift, in 3D side_force, u1… and y1….
+            Its columns by name: t, energy, drag, lift, in 3D side_force, u1… and y1…, and
+            under noise free_energy.
         """
         path = self.folder / "timeseries.csv"
         try:
@@ -362,6 +377,7 @@ class SweepPoint(Figures):
     robust_margin: float | None = None
     harmonic_gain: float | None = None
     transient_growth: float | None = None
+    attenuation: float | None = None
 
 
 class ConvergenceFigures(Figures):

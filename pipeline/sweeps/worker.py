@@ -188,6 +188,8 @@ def _figures(result: Result | None) -> dict[str, Any]:
         row["transient_growth"] = result.growth.gain
     if closed := result.closed_loop:
         row["margin"] = -closed[0].real
-    if result.simulation and result.simulation.verdict != "no feedback":
+    if result.simulation and result.simulation.attenuation:
+        row["attenuation"] = result.simulation.attenuation
+    elif result.simulation and result.simulation.verdict != "no feedback":
         row["stabilised"] = result.simulation.stabilised
     return row

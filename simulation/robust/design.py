@@ -286,9 +286,7 @@ class RobustDesigner:
         return min(grown, options.max_order - self._washouts)
 
     def _erring(self, model: SmallPlant, gain: Array | float, delay: float) -> SmallPlant:
-        """Holding the reading and holding the input each add half a sample to the delay."""
-        chain = self._chain
-        whole = chain.delay + delay + chain.sample_time + chain.dt / 2
+        whole = self._chain.effective_delay + delay
         return with_errors(model, gain, self.scaling.omega * whole)
 
     def _report(self, _: float, detail: str) -> None:

@@ -18,6 +18,7 @@ from stillwake.control.synthesis.lqg import (
     balanced_design,
     solve_lqr,
 )
+from stillwake.control.washout import behind_washout, washout
 from stillwake.core.runtime.parallel import Array, ComplexArray, on_root
 from stillwake.core.runtime.progress import Progress
 from stillwake.flow.linearization import Linearization, linearize
@@ -71,7 +72,7 @@ class Scaling:
             model.B / self.inputs / root,
             self.readings[:, None] * model.C / root,
             self.readings[:, None] * model.D / self.inputs,
-            model.B / root,
+            design.Bw[:order] / root,
             self.objectives[:, None] * design.Cz[:, :order] / root,
         )
 
@@ -82,15 +83,8 @@ class Scaling:
         return StateSpace(controller.A / self.omega, B, C, controller.D)
 
     def controller(self, core: StateSpace) -> Controller:
-        """The tuned `core` with its washout, in the flow's units.
-
-        The washout is a scalar, so it may stand at the sensors or the inputs, whichever are fewer.
-        """
-        inputs, outputs = core.D.shape
-        if outputs <= inputs:
-            whole = in_series(_washout(outputs), core)
-        else:
-            whole = in_series(core, _washout(inputs))
+        """The tuned `core` with its washout, in the flow's units."""
+        whole = behind_washout(core, _WASHOUT)
         root = math.sqrt(self.omega)
         B = whole.B * self.readings * root
         C = whole.C / self.inputs[:, None] * root
@@ -126,7 +120,7 @@ def with_errors(plant: SmallPlant, gain: Array | float, delay: float) -> SmallPl
     lag = pade(delay, pade_order(2 * delay, _PADE_ERROR), inputs)
     factors = np.asarray(gain)
     weakened = replace(plant, B=plant.B * factors, D=plant.D * factors)
-    return weakened.behind(in_series(_washout(inputs), lag))
+    return weakened.behind(in_series(washout(inputs, _WASHOUT), lag))
 
 
 def raised(plant: SmallPlant, growth: float) -> SmallPlant:
@@ -188,10 +182,3 @@ def describing_gain(saturated: Array) -> Array:
     """What saturation leaves of a sine's first harmonic, if it cuts this share of the time."""
     angle = np.pi * (1 - saturated)
     return (angle + np.sin(angle)) / np.pi
-
-
-def _washout(channels: int) -> StateSpace:
-    """s / (s + a) on each channel."""
-    one = np.eye(channels)
-    root = math.sqrt(_WASHOUT)
-    return StateSpace(-_WASHOUT * one, root * one, -root * one, one)

@@ -14,6 +14,8 @@ from stillwake.simulation.robust.models import (
     Scaling,
     describing_gain,
     measured_receptivity,
+    neutral_growth,
+    raised,
     with_errors,
     with_receptivity,
 )
@@ -88,6 +90,10 @@ def test_the_describing_gain_is_the_first_harmonic_of_a_clipped_sine(limit):
 
 def test_the_measured_receptivity_puts_a_pole_of_the_loop_at_the_frequency_of_the_stall():
     *_, controller = tune([OSCILLATOR], START, 0.01)
-    factor = measured_receptivity(partial(with_receptivity, OSCILLATOR), controller, 1.03)
-    poles = np.linalg.eigvals(with_receptivity(OSCILLATOR, factor).closed(controller))
-    assert np.abs(poles - 1.03j).min() < 1e-7 and abs(factor) < 1
+    neutral = raised(OSCILLATOR, neutral_growth(OSCILLATOR, controller))
+    stall = max(np.linalg.eigvals(neutral.closed(controller)), key=lambda pole: pole.real)
+    frequency = 1.02 * abs(stall.imag)
+    factor = measured_receptivity(partial(with_receptivity, neutral), controller, frequency)
+    poles = np.linalg.eigvals(with_receptivity(neutral, factor).closed(controller))
+    assert np.abs(poles - 1j * frequency).min() < 1e-7 and abs(factor - 1) > 1e-3
+    assert measured_receptivity(partial(with_receptivity, neutral), controller, 3.0) is None

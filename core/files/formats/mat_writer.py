@@ -46,10 +46,14 @@ def write_mat(path: Path, dense: Mapping[str, ArrayLike]) -> None:
         _lay_out_format_5(partial, dense, {})
 
 
-def write_system(path: Path, system: System, largest_bytes: int = FORMAT_5_BYTES) -> None:
-    """M, A, G, B, C and D, in a numbering that does not depend on the ranks."""
+def write_system(
+    path: Path, system: System, largest_bytes: int = FORMAT_5_BYTES, Bw: np.ndarray | None = None
+) -> None:
+    """M, A, G, B, C, D and any Bw, in a numbering that does not depend on the ranks."""
     comm, v, p = system.comm, system.velocity, system.pressure
     dense = {"B": v.gather(system.B), "C": v.gather(system.C.T).T, "D": system.D}
+    if Bw is not None:
+        dense["Bw"] = v.gather(Bw)
     sparse = {
         "M": _by_columns(system.M, v, v),
         "A": _by_columns(system.A, v, v),

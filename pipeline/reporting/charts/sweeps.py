@@ -24,6 +24,7 @@ QUANTITIES = {
     "robust_margin": ("robust margin", "The margin under the gain of the design point."),
     "harmonic_gain": ("harmonic gain", "The largest ‖v‖/‖f‖ over the frequencies."),
     "transient_growth": ("transient growth", "The largest ratio of energies over the times."),
+    "attenuation": ("attenuation", "The mean energy without feedback over that with it."),
     "stabilised": ("stabilised", "In the nonlinear simulation."),
 }
 _SIGN_MATTERS = ("growth_rate", "margin", "robust_margin")

@@ -27,7 +27,11 @@ def envelope(values: np.ndarray) -> np.ndarray:
 
 
 def energy(sources: Sources) -> list[Picture]:
-    axes = _over_time(sources, _columns(sources, "energy"), "perturbation energy")
+    lines = _columns(sources, "energy")
+    run = sources.result.simulation
+    if run and run.attenuation:
+        lines = {"controlled": lines["energy"], "free": sources.series["free_energy"]}
+    axes = _over_time(sources, lines, "perturbation energy")
     canvas.logarithmic(axes, "y")
     alt = "The kinetic energy of the perturbation over time, on a logarithmic scale"
     caption = "Of the perturbation: the velocity less that of the base flow."
@@ -37,7 +41,7 @@ def energy(sources: Sources) -> list[Picture]:
         axes.plot(switches[-1], levels[-1], "D", color=canvas.PURPLE, ms=5, label="final gain")
         canvas.legend_above(axes)
         caption += " This is the replay: the gain schedule is fixed, and runs by the clock."
-    if sources.result.simulation is None:
+    if run is None:
         caption += " The simulation did not finish; this is how far it came."
     return [Picture("Energy", alt, canvas.png(axes), caption)]
 

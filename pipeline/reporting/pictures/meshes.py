@@ -18,6 +18,7 @@ _LOOKS = {
     "actuator": ("u", canvas.ORANGE),
     "sensor": ("y", canvas.BLUE),
     "objective": ("z", canvas.GREEN),
+    "disturbance": ("w", canvas.PURPLE),
 }
 
 
@@ -38,6 +39,8 @@ def meshes(scene: Scene) -> list[Picture]:
         caption += " Actuators (u) are orange, and sensors (y) blue."
     if len(scene.devices("objective")):
         caption += " Objectives (z) are green."
+    if len(scene.devices("disturbance")):
+        caption += " Disturbances (w) are purple."
     pictures = [Picture("Mesh", alt, canvas.png(axes, trim=True), caption, wide=True)]
     close = around(np.vstack([scene.bodies, scene.devices("actuator")[:, 1:]]), scene.domain, 0.5)
     if close.size[0] < 0.5 * wake.size[0]:

@@ -12,6 +12,7 @@ from stillwake.reporting.sources import LostSourceError, Sources
 
 # In pixels: a little above the page's width.
 STILL_WIDTH = 1300
+_KINDS = ("actuator", "sensor", "objective", "disturbance")
 
 
 class Scene:
@@ -27,7 +28,7 @@ class Scene:
         return body_points(self.sources.mesh)
 
     def devices(self, kind: str, stage: str | None = None) -> np.ndarray:
-        """Rows (number, x, y) for "actuator", "sensor" or "objective", if they are stored."""
+        """Rows (number, x, y) for a kind of device, such as "sensor", if they are stored."""
         with suppress(LostSourceError):
             stage = stage or ("gain" if kind == "objective" else "linearize")
             rows = self.sources.array(stage, f"{kind}_points")
@@ -38,7 +39,7 @@ class Scene:
     def wake(self) -> Window:
         """Holds the bodies, the devices, and where the base flow and its mode are strong."""
         points = [self.bodies]
-        for kind, stage in product(("actuator", "sensor", "objective"), (None, "place")):
+        for kind, stage in product(_KINDS, (None, "place")):
             points.append(self.devices(kind, stage)[:, 1:])
         for stage, name, share in (
             ("steady", "velocity_vorticity", 0.95),

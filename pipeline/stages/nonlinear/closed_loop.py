@@ -62,7 +62,9 @@ def loop_fingerprint(run: FlowRun) -> str:
             law = [run.fingerprint(CONTROLLER), values_of(control, "sample_time", "noise", "seed")]
         law += values_of(control, "limit", "ramp")
     start = timing.switch_on, timing.dt, timing.disturbance
-    return fingerprint(run.fingerprint(LINEARIZE), law, *start)
+    intensities = run.instruments.disturbances.intensities.tolist()
+    noise = [intensities, control.seed] if intensities else []
+    return fingerprint(run.fingerprint(LINEARIZE), law, *start, *noise)
 
 
 def run_closed_loop(
@@ -88,7 +90,8 @@ def run_closed_loop(
             recorders.append(Snapshots(run.folder.path, run.flow.mesh, flow, scales.period, count))
         rule = StoppingRule(scales, PERIODIC if loop is None else DEVELOPED, stop_early)
         mode = leading_field(flow.linear, run.product(SPECTRUM))
-        return Experiment(flow, loop, rule, mode, recorders)
+        seed = run.case.control.seed if run.case.disturbances else None
+        return Experiment(flow, loop, rule, mode, recorders, seed)
 
     def shedding() -> Record | None:
         return run.stored(SHEDDING) if _takes_over(run) else None
@@ -107,4 +110,5 @@ def _takes_over(run: FlowRun) -> bool:
     """Whether the experiment starts from the stored shedding. Snapshots start at t = 0."""
     timing = run.case.simulation
     waits = timing.switch_on is None and timing.end is None and not timing.snapshots
-    return waits and not run.product(SPECTRUM).stable
+    is_noisy_at_once = run.case.disturbances and run.case.control.feedback == "none"
+    return waits and not is_noisy_at_once and not run.product(SPECTRUM).stable

@@ -1,9 +1,12 @@
 """What a case asks of the nonlinear flow, in the terms of `simulation` and `control`."""
 
 import math
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 
 from stillwake.case.limits import check_steps
 from stillwake.control.signals import SignalChain
+from stillwake.flow.linearization import Linearization, linearize
 from stillwake.flow.remarks import warning
 from stillwake.flow.stepper import Simulation
 from stillwake.simulation.frames import Frames
@@ -13,12 +16,18 @@ from stillwake.simulation.time_scales import (
     Timing,
     choose_time_scales,
     first_perturbation,
+    noise_time_scales,
     small_step_warning,
 )
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.spectrum import SPECTRUM
 from stillwake.store.released import may_come_to_rest
+
+
+def is_noise_driven(run: FlowRun) -> bool:
+    """Whether the flow is stable, and only its disturbances keep it unsteady."""
+    return bool(run.case.disturbances) and run.product(SPECTRUM).stable
 
 
 def time_scales(run: FlowRun) -> TimeScales:
@@ -34,7 +43,10 @@ def time_scales(run: FlowRun) -> TimeScales:
     )
     rate = case.flow.speed / case.flow.length
     rests = may_come_to_rest(run.folder, space.dimension)
-    scales = choose_time_scales(linear, run.product(SPECTRUM), given, rate, rests)
+    if is_noise_driven(run):
+        scales = noise_time_scales(linear, run.product(SPECTRUM), given, case.flow.speed)
+    else:
+        scales = choose_time_scales(linear, run.product(SPECTRUM), given, rate, rests)
     if text := small_step_warning(space, scales, given):
         run.tell([warning(text)])
     least = (scales.switch_on or 0.0) + FEWEST_PERIODS * scales.period
@@ -55,6 +67,20 @@ def signal_chain(run: FlowRun, scales: TimeScales) -> SignalChain:
     )
 
 
+@contextmanager
+def linearized_at(run: FlowRun, reynolds: float) -> Iterator[Linearization]:
+    """The run's flow and devices at this Reynolds number."""
+    nominal = run.product(LINEARIZE)
+    if reynolds == run.case.reynolds:
+        yield nominal
+        return
+    steady = run.flow.steady_state(run.case.updated(reynolds=reynolds, envelope={}))
+    run.flow.last = nominal.steady
+    run.flow.domain.newton_solver.close()
+    with closing(linearize(nominal.domain, run.instruments, steady)) as linear:
+        yield linear
+
+
 def frames(run: FlowRun) -> Frames:
     return Frames(run.flow.domain.space, run.case.flow.speed / run.case.flow.length)
 
@@ -70,6 +96,7 @@ def perturbed_flow(
     start = first_perturbation(linear, run.product(SPECTRUM), kick * run.case.flow.speed)
     if spent is None:
         return Simulation(linear, dt, start)
+    spent.seed = None
     spent.start_from(start)
     return spent
 

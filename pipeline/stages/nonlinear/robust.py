@@ -13,7 +13,6 @@ from stillwake.control.controller import Controller
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.progress import Progress
-from stillwake.flow.linearization import linearize
 from stillwake.simulation.robust.design import RobustDesigner, Tuning
 from stillwake.simulation.robust.envelope import Envelope
 from stillwake.simulation.robust.points import OperatingPoint, operating_point
@@ -21,7 +20,7 @@ from stillwake.simulation.robust.record import stored_tuning, tuning_record
 from stillwake.simulation.time_scales import KICK_TO_SHED, TimeScales, first_perturbation
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.linearize import LINEARIZE
-from stillwake.stages.nonlinear.from_case import Steppers, signal_chain, time_scales
+from stillwake.stages.nonlinear.from_case import Steppers, linearized_at, signal_chain, time_scales
 from stillwake.stages.nonlinear.shedding import SHEDDING
 from stillwake.stages.spectrum import SPECTRUM
 
@@ -79,7 +78,6 @@ def tuned_controller(
 ) -> tuple[Controller, dict[str, Any]]:
     """With its block of the summary. `key` is a fingerprint of all but the envelope."""
     case = run.case
-    nominal = run.product(LINEARIZE)
     free = free_flow(run)
     envelope = envelope_of(case, free.period)
     started = time.perf_counter()
@@ -87,14 +85,7 @@ def tuned_controller(
 
     @cache
     def point_at(reynolds: float) -> OperatingPoint:
-        linear = nominal
-        if reynolds != case.reynolds:
-            steady = run.flow.steady_state(case.updated(reynolds=reynolds))
-            run.flow.last = nominal.steady
-            run.flow.domain.newton_solver.close()
-            linear = stack.enter_context(
-                closing(linearize(nominal.domain, run.instruments, steady))
-            )
+        linear = stack.enter_context(linearized_at(run, reynolds))
         point = operating_point(linear, free.w, free.scales.dt, free.period, free.sheds, progress)
         return stack.enter_context(closing(point))
 

@@ -13,6 +13,7 @@ from stillwake.simulation.experiment import Experiment
 from stillwake.simulation.outcome import outcome
 from stillwake.stages.controller import CONTROLLER
 from stillwake.stages.flow_run import FlowRun
+from stillwake.stages.noise import attenuation
 from stillwake.stages.nonlinear.capture import CAPTURE, gain_schedule, may_be_scheduled
 from stillwake.stages.nonlinear.closed_loop import (
     CHECKPOINT,
@@ -22,7 +23,7 @@ from stillwake.stages.nonlinear.closed_loop import (
     loop_fingerprint,
     run_closed_loop,
 )
-from stillwake.stages.nonlinear.from_case import Steppers
+from stillwake.stages.nonlinear.from_case import Steppers, is_noise_driven
 from stillwake.stages.nonlinear.trial import calls_for_scheduling
 from stillwake.stages.runner import Need, Stage, When
 from stillwake.stages.steady import STEADY
@@ -36,7 +37,7 @@ VERIFICATION = "verification"
 
 class SimulateStage(Stage[FlowRun, None]):
     name = "simulate"
-    files = (SERIES, "fields/switch_on.vtu", "fields/final.vtu", INDEX)
+    files = (SERIES, "fields/switch_on.vtu", "fields/final.vtu", INDEX, *attenuation.FILES)
     side_records = (CHECKPOINT, REPLAY_CHECKPOINT)
 
     def applies(self, run: FlowRun) -> bool:
@@ -75,6 +76,9 @@ class SimulateStage(Stage[FlowRun, None]):
 
     def compute(self, run: FlowRun, progress: Progress) -> Record:
         figures: dict[str, Any] = {"function": {}} if callable(run.given) else {}
+        if is_noise_driven(run):
+            record = attenuation.attenuation_record(run, progress)
+            return Record(figures | record.figures, record.arrays)
         replay = None
         stop_early = run.may_schedule
         if schedule := gain_schedule(run):

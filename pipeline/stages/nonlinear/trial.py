@@ -13,7 +13,7 @@ from stillwake.stages.nonlinear.closed_loop import (
     loop_fingerprint,
     run_closed_loop,
 )
-from stillwake.stages.nonlinear.from_case import time_scales
+from stillwake.stages.nonlinear.from_case import is_noise_driven, time_scales
 from stillwake.stages.runner import Need, Stage
 from stillwake.stages.spectrum import SPECTRUM
 from stillwake.store.fingerprints import fingerprint
@@ -60,7 +60,9 @@ TRIAL = TrialStage()
 
 def is_tried(run: FlowRun) -> bool:
     """Whether the case may give the controller a fair trial on developed shedding."""
-    if not TRIAL.applies(run) or (scales := run.shared(time_scales)).switch_on == 0:
+    if not TRIAL.applies(run) or is_noise_driven(run):
+        return False
+    if (scales := run.shared(time_scales)).switch_on == 0:
         return False
     return scales.end is None or scales.end >= (scales.switch_on or 0) + FAIR_TRIAL * scales.period
 

@@ -27,9 +27,9 @@ def assess(case: Case, flow: MeshedFlow, base: SteadyState, progress: Progress) 
     instruments = flow.instruments(case)
     with closing(linearize(flow.domain, instruments, base)) as linear:
         whole = replace(plant_of(linear), has_objectives=case.weighed != case.sensors)
-        fluid = linear.fluid
+        Bw = whole.disturbed.B
         regulator = solve_lqr(linear.regulated, options, progress)
-        cost = np.sum(inner(comm, regulator.Z[: len(fluid.B)], fluid.B) ** 2)
+        cost = np.sum(inner(comm, regulator.Z[: len(Bw)], Bw) ** 2)
         design = balanced_design(whole, regulator.K, regulator.Z, options, progress)
         plant = design.plant
         loop = verified(whole, design, design.truncated(plant.order), progress)

@@ -12,11 +12,12 @@ from stillwake.control.placement.scores import Layout, Sites
 from stillwake.control.riccati.hidden_modes import GrowingModes
 from stillwake.core.blocks import inner
 from stillwake.core.eigen.spectrum import Spectrum, with_adjoint
-from stillwake.core.runtime.errors import ComputationError
+from stillwake.core.runtime.errors import ComputationError, InputError
 from stillwake.core.runtime.parallel import Array
 from stillwake.flow.devices.instruments import Readings, columns
 from stillwake.flow.devices.sensors import Sensor
 from stillwake.flow.linearization import InputTerms, Linearization, input_terms, output_terms
+from stillwake.simulation.plants import disturbance_loads
 from stillwake.stages.placing.candidates import Candidates
 from stillwake.stages.placing.catalogue import Catalogue
 
@@ -49,8 +50,8 @@ class Problem:
         force = columns([action.force for action in actions], domain.space.size)
         inputs = input_terms(domain, linear.jacobian, Phi, force)
         C, D, E = self._outputs([site.device for site in catalogue.probes.sites], inputs)
-        Cz, Dz, _ = self._outputs(list(self.objectives), inputs)
-        weighed = replace(fluid, B=inputs.B, C=Cz, D=Dz)
+        Cz = self._weighed(inputs)
+        weighed = replace(fluid, B=inputs.B, C=Cz, D=np.zeros((len(Cz), len(actions))))
         GrowingModes(weighed, weighed, spectrum, "objective").refuse_hidden()
 
         controllability = np.linalg.norm(inner(domain.comm, inputs.B, spectrum.adjoint), axis=1)
@@ -74,6 +75,7 @@ class Problem:
             np.asarray(weights.input_weight) * np.ones(len(first.actuators)),
             np.asarray(weights.sensor_weight) * np.ones(len(first.sensors)),
             np.abs(spectrum.eigenvalues[spectrum.foremost]),
+            disturbance_loads(linear),
         )
 
     def case_at(self, layout: Layout) -> Case:
@@ -88,6 +90,17 @@ class Problem:
         return case.updated(
             changes, actuators=actuators, sensors=sensors, objectives=self.objectives
         )
+
+    def _weighed(self, inputs: InputTerms) -> Array:
+        linear = self._linear
+        if not linear.instruments.energies:
+            return self._outputs(list(self.objectives), inputs)[0]
+        if not (self._case.actuators or self._case.disturbances):
+            raise InputError(
+                "The energy is weighed by the modes that the case's devices excite. Add "
+                "[[actuators]] or [[disturbances]] to start from, or weigh other objectives."
+            )
+        return linear.regulated.C[:, : len(linear.fluid.B)]
 
     def _outputs(self, sensors: list[Sensor], inputs: InputTerms) -> list[Array]:
         """C, D and E, a few sensors at a time, since their weights take many whole fields."""

@@ -1,6 +1,7 @@
 """The scores of sites against dense LQG designs, and the search against all layouts."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -38,8 +39,9 @@ def dense_score(sites, A, layout):
     De, Cz = D * ~lag + E[:, lag] @ rates, np.pad(sites.objectives, ((0, 0), (0, lag.sum())))
     R, V = np.diag(sites.input_weight), np.diag(sites.sensor_weight)
     K = np.linalg.solve(R, Be.T @ scipy.linalg.solve_continuous_are(Ae, Be, Cz.T @ Cz, R))
-    L = scipy.linalg.solve_continuous_are(A.T, C.T, B @ B.T, V) @ C.T @ np.linalg.inv(V)
-    L, noise = (np.pad(X, ((0, lag.sum()), (0, 0))) for X in (L, B))
+    Bw = B if sites.disturbances is None else sites.disturbances
+    L = scipy.linalg.solve_continuous_are(A.T, C.T, Bw @ Bw.T, V) @ C.T @ np.linalg.inv(V)
+    L, noise = (np.pad(X, ((0, lag.sum()), (0, 0))) for X in (L, Bw))
     loop = np.block([[Ae, -Be @ K], [L @ Ce, Ae - Be @ K - L @ Ce]])
     push = scipy.linalg.block_diag(noise @ noise.T, L @ V @ L.T)
     spread = scipy.linalg.solve_continuous_lyapunov(loop, -push)
@@ -59,6 +61,17 @@ def test_a_model_scores_other_sites_as_a_dense_design_does(seed, pair, lags):
         layout = base._replace(**{moving: chosen})
         found = SiteModel(sites, base, moving, silent).score(layout)
         assert tuple(found) == pytest.approx(dense_score(sites, A, layout), rel=2e-2)
+
+
+@settings(max_examples=4)
+@given(st.integers(0, 1000), st.sampled_from(["sensors", "actuators"]))
+def test_disturbances_take_the_place_of_the_noise_at_the_inputs(seed, moving):
+    sites, A = made(seed, lags=(0.3, 0.0))
+    sites = replace(sites, disturbances=np.random.default_rng(seed).standard_normal((len(A), 3)))
+    base = Layout((0, 1), (0, 1))
+    layout = base._replace(**{moving: (4, 2)})
+    found = SiteModel(sites, base, moving, silent).score(layout)
+    assert tuple(found) == pytest.approx(dense_score(sites, A, layout), rel=2e-2)
 
 
 @pytest.mark.parametrize("merit", [least_cost, most_margin])

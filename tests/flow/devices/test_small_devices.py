@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from small_flows import disc, duct, linearized, meshed, node_points, said, steady_readings
 
@@ -33,6 +33,8 @@ def test_a_narrow_slot_has_its_flux_and_its_centre(walls, start, exponent):
 
 
 @given(st.floats(-360, 360), st.floats(0.01, 170), st.booleans())
+@example(first=0.0, span=0.5, by_points=True)
+@example(first=0.0, span=0.01, by_points=True)
 def test_a_slot_has_its_flux_anywhere_on_a_body(walls, first, span, by_points):
     angles = np.array([first, first + span])
     ends = np.column_stack([np.cos(np.radians(angles)), np.sin(np.radians(angles))]) / 2

@@ -237,7 +237,7 @@ def test_the_step_s_mesh(level, unknowns):
 
 def test_a_stable_step_says_how_much_it_amplifies_and_what_to_run(tmp_path):
     folder = tmp_path / "a step"
-    said = in_process("run", "step", "--level", 0, "--re", 300, "--skip", "report", "-o", folder)
+    said = in_process("run", "step", "--level=0", "--re=300", "--until=spectrum", "-o", folder)
     bound = sw.load_result(folder).amplification
     assert "the system is stable" in said and f"at least {bound.gain:,.0f} times" in said
     command, _ = re.findall(r"`stillwake (.*?)`", said)

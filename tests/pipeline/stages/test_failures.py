@@ -35,9 +35,9 @@ def test_a_diagnosis_that_a_release_stored_for_a_failure_is_dropped(tmp_path):
 def test_a_receipt_of_another_version_is_not_trusted(tmp_path, monkeypatch):
     command = "run", DUCT, "--until", "steady", "-o", tmp_path
     in_process(*command)
-    assert "mesh" not in in_process(*command)
+    assert not re.search(r"^mesh +done", in_process(*command), re.M)
     monkeypatch.setattr("stillwake.study.version", lambda _: "0.1.0")
-    assert "mesh" in in_process(*command)
+    assert re.search(r"^mesh +done", in_process(*command), re.M)
     assert sw.__version__ != "0.1.0"
 
 

@@ -1,0 +1,1 @@
+"""Stable flows that disturbances drive: their linear response, and its attenuation by feedback."""

@@ -7,7 +7,7 @@ that delay, so it is a smooth function of the frequency, and a few dozen solves 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy
 
 from stillwake.core.runtime.parallel import Array, ComplexArray
 
@@ -45,7 +45,10 @@ class NoiseModel:
     def at(self, frequencies: Array) -> "NoiseModel":
         """By splines. Those of triangular factors keep what an input cannot cancel apart."""
         known, wanted = np.log(self.frequencies), np.log(frequencies)
-        parts = (CubicSpline(known, X)(wanted) for X in (self.readings, self.energy, self.cost))
+        parts = (
+            scipy.interpolate.CubicSpline(known, X)(wanted)
+            for X in (self.readings, self.energy, self.cost)
+        )
         return NoiseModel(frequencies, self.inputs, *parts)
 
     def refined(self, factor: int) -> "NoiseModel":

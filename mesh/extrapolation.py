@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
-from scipy.optimize import brentq
+import scipy
 
 type Trend = Literal["converging", "oscillating", "diverging", "unchanged", "two meshes"]
 
@@ -70,4 +70,4 @@ def _order(coarse: float, middle: float, ratio: float) -> float:
         return _SOUGHT_ORDER
     if miss(-_SOUGHT_ORDER) > 0:
         return -_SOUGHT_ORDER
-    return float(brentq(miss, -_SOUGHT_ORDER, _SOUGHT_ORDER))
+    return float(scipy.optimize.brentq(miss, -_SOUGHT_ORDER, _SOUGHT_ORDER))

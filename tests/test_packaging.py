@@ -23,7 +23,7 @@ def repository(tmp_path_factory):
     return copy
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=pytest.mark.validation)])
 @pytest.mark.parametrize("fresh", [False, pytest.param(True, marks=pytest.mark.validation)])
 def test_an_installed_copy_runs(repository, tmp_path, source, fresh):
     """A fresh environment installs every dependency; the other borrows those of the tests."""

@@ -10,8 +10,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 import scipy.linalg
-import scipy.optimize
 
 from stillwake.control.controller import Controller
 from stillwake.control.noise_model import NoiseModel, power

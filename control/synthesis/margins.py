@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import scipy.optimize
+import scipy
 
 from stillwake.control.controller import Controller, hold
 from stillwake.control.plant import Plant

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 
-from scipy.optimize import brentq
+import scipy
 
 from stillwake.core.runtime.errors import ComputationError
 
@@ -25,7 +25,7 @@ def critical_reynolds(growth_rate: Callable[[float], float], known: Mapping[floa
         unstable = min((number for number in rates if rates[number] >= 0), default=math.inf)
         stable = max((number for number in rates if number < unstable), default=0.0)
         if stable and unstable < math.inf:
-            return brentq(rate, stable, unstable, rtol=_RELATIVE_TOLERANCE)
+            return scipy.optimize.brentq(rate, stable, unstable, rtol=_RELATIVE_TOLERANCE)
         rate(stable * _STRIDE if stable else unstable / _STRIDE)
     raise ComputationError(
         f"The flow is {'stable' if stable else 'unstable'} at every Reynolds number tried, from "

@@ -1,8 +1,7 @@
 """What noisy time series say of their means and spectra."""
 
 import numpy as np
-import scipy.signal
-import scipy.stats
+import scipy
 
 from stillwake.core.runtime.parallel import Array
 

@@ -6,8 +6,8 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 import scipy.linalg
-import scipy.optimize
 
 from stillwake.control.controller import Controller
 from stillwake.control.delay import in_series, pade, pade_order

@@ -152,6 +152,7 @@ def test_a_function_sees_the_sensors_and_is_limited(tmp_path):
         sw.run(case, tmp_path, until="simulate", skip="reduce", controller=lambda t, y: y)
 
 
+@pytest.mark.validation
 def test_the_controller_on_thin_wall_cells_is_that_on_thicker_ones(tmp_path):
     responses, margins = [], []
     for wall in (1e-4, 1e-9):

@@ -22,7 +22,7 @@ def serial_runs(tmp_path_factory):
     return folders
 
 
-@pytest.mark.parametrize("more", [0, 1])
+@pytest.mark.parametrize("more", [0, pytest.param(1, marks=pytest.mark.validation)])
 def test_a_run_agrees_with_one_rank(serial_runs, tmp_path, many, more):
     ranks = many + more
     case, serial_run = CASES[ranks == 3], serial_runs[ranks == 3]

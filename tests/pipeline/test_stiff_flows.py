@@ -104,6 +104,7 @@ def test_an_earlier_releases_spectrum_is_done_again_on_thin_cells(runs, wall, is
     assert ("could not see the slow modes" in said) == is_redone
 
 
+@pytest.mark.validation
 def test_a_slot_and_a_force_balance_on_thin_cells(tmp_path):
     """Both read or stir every rate up to the fastest."""
     slot = {"type": "slot", "boundary": "Body", "angles": [59, 121]}

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.linalg
-from commands import stillwake, summary
+from commands import in_process, stillwake, summary
 from dense_reference import Dense, random_matrices, relative
 from hostile_twins import answers, removed, rod, with_ends, with_fast_states
 
@@ -81,11 +81,12 @@ def test_the_commands_give_the_answers_of_the_plain_system(tmp_path, ranks, kind
     fast = with_fast_states(removed(rod(31)), np.array([1e9, 1e30]))
     twin = with_ends(rod(31), -1e30) if kind == "penalty" else fast
     scipy.io.savemat(file := tmp_path / "rod.mat", twin.matrices)
-    said = stillwake("lqr", file, "-o", tmp_path / "run", "-n", ranks)
+    command = stillwake if ranks > 1 else in_process
+    said = command("lqr", file, "-o", tmp_path / "run", "-n", ranks)
     assert ("Dirichlet" if kind == "penalty" else "The system is stiff") in said
     K = scipy.io.loadmat(tmp_path / "run" / "gain.mat", spmatrix=False)["K"]
     assert relative(twin.original_gain(K), answers(31).K) < 1e-6
-    stillwake("reduce", file, "-o", tmp_path / "run", "-n", ranks)
+    command("reduce", file, "-o", tmp_path / "run", "-n", ranks)
     found = summary(tmp_path / "run")
     assert found["sizes"]["pressure"] == 0 and found["riccati"]["gain_error"] < 1e-4
     model = scipy.io.loadmat(tmp_path / "run" / "rom.mat", spmatrix=False)

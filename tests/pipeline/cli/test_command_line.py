@@ -154,7 +154,7 @@ def test_a_case_without_devices_runs_through_the_spectrum(tmp_path):
     assert "needs [[actuators]]" in in_process(*bare, "-o", tmp_path, "--until", "gain", status=2)
 
 
-@pytest.mark.parametrize("parallel", [False, True])
+@pytest.mark.parametrize("parallel", [False, pytest.param(True, marks=pytest.mark.validation)])
 def test_lqr_and_reduce_on_a_users_file(tmp_path, many, parallel):
     command, ranks = (stillwake, many) if parallel else (in_process, 1)
     matrices = random_matrices(7, n=90, shift=0.9)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.io
-from commands import POST, stillwake
+from commands import in_process, POST, stillwake
 from dense_reference import relative
 
 import stillwake as sw
@@ -28,7 +28,8 @@ def test_a_gain_schedule_bears_the_delay_on_one_rank_and_on_two(tmp_path, many):
     keys = [f"--set=control.delay={DELAY}", "--set=control.capture=always", "--skip=reduce"]
     results = []
     for ranks in (1, many):
-        stillwake("run", POST, *keys, "--until=simulate", "-n", ranks, "-o", tmp_path / str(ranks))
+        command = stillwake if ranks > 1 else in_process
+        command("run", POST, *keys, "--until=simulate", "-n", ranks, "-o", tmp_path / str(ranks))
         results.append(sw.load_result(tmp_path / str(ranks)))
     assert all(result.simulation.stabilised for result in results)
     assert scipy.io.loadmat(tmp_path / "1" / "capture.mat")["delay"] == DELAY

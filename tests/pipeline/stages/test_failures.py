@@ -6,7 +6,7 @@ import shutil
 
 import numpy as np
 import pytest
-from commands import DUCT, POST, ROOT, in_process, python
+from commands import DUCT, POST, ROOT, in_process, python, stillwake
 from stretched_grids import stretched_case
 
 import stillwake as sw
@@ -15,10 +15,17 @@ from stillwake.simulation.experiment import Experiment
 SIMULATE = {"until": "simulate", "skip": "reduce"}
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.validation)])
 def test_failures_are_told_as_such(tmp_path, ranks):
     script = ROOT / "tests" / "support" / "failures_on_ranks.py"
     assert f"passed on {ranks}" in python(script, tmp_path, POST, ranks=ranks)
+
+
+def test_a_failed_design_is_no_diagnosis_on_two_ranks(tmp_path, many):
+    command = "run", POST, "--set=control.capture=always", "--skip=reduce", "-o", tmp_path
+    in_process(*command, "--until=shedding")
+    said = stillwake(*command, "--set=control.max_dimension=4", "-n", many, status=1)
+    assert "a computation failed" in said and sw.load_result(tmp_path).capture is None
 
 
 def test_a_diagnosis_that_a_release_stored_for_a_failure_is_dropped(tmp_path):

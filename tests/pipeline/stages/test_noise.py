@@ -26,8 +26,8 @@ def noisy_duct(changes=None):
 
 
 def test_a_coarse_step_is_attenuated_as_predicted(tmp_path):
-    keys = ["mesh.level=0", "simulation.end=450", "control.order=7"]
-    keys += ["envelope.reynolds=[500, 500]", "envelope.delay=0"]
+    keys = ["mesh.level=0", "simulation.end=450", "control.order=5"]
+    keys += ["envelope.reynolds=[500, 500]", "envelope.delay=0", "envelope.gain=[1, 1]"]
     keys = [f"--set={key}" for key in keys]
     said = in_process("run", "step", *keys, "--skip=reduce", "-o", tmp_path)
     result = sw.load_result(tmp_path)

@@ -91,6 +91,7 @@ def test_a_case_without_devices_gets_them_and_objectives(tmp_path):
     assert case.objectives and case.objectives != case.sensors
 
 
+@pytest.mark.validation
 def test_pairs_forces_and_taps_move_and_other_kinds_stay(tmp_path):
     pair = {
         side: {"boundary": "Inner", "angles": (a, a + 40)}

@@ -60,6 +60,7 @@ def test_points_onset_and_robustness_match_single_runs(channel_sweep, tmp_path):
     assert abs(onset.spectrum.eigenvalues[0].real) < 5e-4
 
 
+@pytest.mark.validation
 def test_the_onset_is_the_same_on_several_ranks_and_is_kept(channel_sweep, tmp_path, many):
     folder = shutil.copytree(channel_sweep.folder, tmp_path / "sweep")
     (record := folder / "stages" / "critical.npz").unlink()

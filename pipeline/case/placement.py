@@ -52,10 +52,16 @@ class PlacementSettings(Settings):
     sensors: Devices = None
     slot_width: Annotated[Positive | None, Auto] = None
     sensor_type: Annotated[
-        Literal["velocity-x", "velocity-y", "pressure", "wall-shear"] | None, Auto, Keyword
+        Literal["velocity-x", "velocity-y", "velocity-z", "pressure", "wall-shear"] | None,
+        Auto,
+        Keyword,
     ] = None
     allow: Annotated[tuple[Region, ...], BeforeValidator(as_tuple)] = ()
     forbid: Annotated[tuple[Region, ...], BeforeValidator(as_tuple)] = ()
+
+    def _misfit(self, dimension: int) -> tuple[str, str] | None:
+        lacks_axis = dimension == 2 and self.sensor_type == "velocity-z"
+        return ("sensor_type", "the mesh is 2D, so there is no z.") if lacks_axis else None
 
     def permits(self, family: str, points: Array, wall: str | None) -> bool:
         """Whether a device may cover these points, on the wall of this name or in the fluid."""

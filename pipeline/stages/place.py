@@ -47,14 +47,6 @@ class PlaceStage(Stage[FlowRun, None]):
                 except InputError as error:
                     raise InputError(f"placement.{table}.{number}: {error}") from None
 
-    def require_possible(self, run: FlowRun) -> None:
-        run.prepare()
-        if run.flow.domain.space.dimension == 3:
-            raise InputError(
-                "Places are chosen in 2D only. For a 3D flow, run with --until spectrum: "
-                "fields/wavemaker.vtu shows where devices have effect."
-            )
-
     def needs(self, run: FlowRun) -> Sequence[Stage]:
         return [SPECTRUM]
 

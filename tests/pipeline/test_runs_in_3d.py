@@ -30,7 +30,6 @@ def test_every_stage_runs_on_two_ranks_and_resumes_as_on_one(tmp_path, many):
     page, grid = (more / "report.html").read_text(), meshio.read(more / "fields" / "final.vtu")
     assert "Vortices at switch-on" in page and "at y = 0" in page and "damaged" not in page
     assert grid.cells[0].type == "tetra10" and grid.point_data["velocity_vorticity"].shape[1] == 3
-    assert "in 2D only" in in_process("place", case, "-o", tmp_path / "placed", status=2)
 
 
 def test_a_3d_level_that_cannot_fit_is_refused_before_it_is_meshed(tmp_path):

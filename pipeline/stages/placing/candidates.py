@@ -11,21 +11,33 @@ from stillwake.case.placement import Region
 from stillwake.case.settings import Case
 from stillwake.core.eigen.spectrum import Spectrum
 from stillwake.core.runtime.parallel import Array, on_root
-from stillwake.flow.devices.actuators import BodyForce, Slot
-from stillwake.flow.devices.sensors import Pressure, Sensor, VelocityX, VelocityY, WallShear
+from stillwake.flow.devices.actuators import BodyForce, Patch, Slot
+from stillwake.flow.devices.sensors import (
+    Pressure,
+    Sensor,
+    VelocityX,
+    VelocityY,
+    VelocityZ,
+    WallShear,
+)
 from stillwake.flow.linearization import Linearization
 from stillwake.flow.sensitivity import wavemaker
 from stillwake.mesh.boundaries.outline import Curve
+from stillwake.mesh.boundaries.sides import unit
+from stillwake.mesh.boundaries.surface import Surface
 from stillwake.mesh.sampling import sampling_matrix
 from stillwake.mesh.triangulation import Triangulation
 
-# In body sizes D: the lattice's finest spacing, how far from the wavemaker that holds, and how
-# near to a wall a point may be.
-_SPACING, _NEAR, _CLEARANCE = 0.25, 3.0, 0.1
+PROBES = VelocityX, VelocityY, VelocityZ
+# In body sizes D: the lattice's finest spacing in each dimension, how far from the wavemaker that
+# holds, and how near to a wall a point may be.
+_SPACING, _NEAR, _CLEARANCE = {2: 0.25, 3: 0.5}, 3.0, 0.1
 # Each site is a column of B or a row of C, so these bound the work.
 _MOST_POINTS, _MOST_ON_A_WALL, _ACROSS_A_REGION = 500, 80, 7
 # Of the mode's peak: where it is weaker than this, no device is tried.
 _FAINT = 0.02
+# The cosine beyond which a direction stands on a wall, and so has no part along it to speak of.
+_UPRIGHT = 0.95
 
 
 class Candidates:
@@ -42,20 +54,22 @@ class Candidates:
         self._comm = linear.domain.comm
         walls = {name: linear.domain.curves[name] for name in linear.domain.solid_walls}
         self._walls = {name: wall for name, wall in walls.items() if isinstance(wall, Curve)}
+        self._surfaces = {name: wall for name, wall in walls.items() if isinstance(wall, Surface)}
+        self._dimension = dimension = linear.domain.space.dimension
         space, V, W = linear.domain.space, spectrum.modes[:, spectrum.foremost], spectrum.adjoint
         self._modes, self._adjoints = (
-            space.nodes.gather(np.linalg.norm(linear.fields(X), axis=1).reshape(-1, 2))
+            space.nodes.gather(np.linalg.norm(linear.fields(X), axis=1).reshape(-1, dimension))
             for X in (V, W)
         )
         strength = space.nodes.gather(wavemaker(linear, V, W)) ** 4
         centre = self._comm.bcast(None if mesh is None else strength @ mesh.points / strength.sum())
         # Round numbers, unless a symmetric body lies elsewhere: its axis should hold points.
-        self._step = _round(_SPACING * self._size)
+        self._step = _round(_SPACING[dimension] * self._size)
         self.centre: Array = self._step * np.round(centre / self._step)
         for body in self._domain.outline.pieces():
-            middle = (body.points[:, 1].min() + body.points[:, 1].max()) / 2
-            if body.encloses_body and abs(middle - centre[1]) < self._step / 2:
-                self.centre[1] = np.round(middle / self._step, 1) * self._step
+            middle = (body.points[:, 1:].min(axis=0) + body.points[:, 1:].max(axis=0)) / 2
+            if body.encloses_body and np.abs(middle - centre[1:]).max() < self._step / 2:
+                self.centre[1:] = np.round(middle / self._step, 1) * self._step
 
     def for_slot(self, slot: Slot | None, width: float) -> Iterator[Slot]:
         """On its own body, a slot that is given by angles keeps their span."""
@@ -77,6 +91,10 @@ class Candidates:
                     ends = [self._along(piece, start + reach) for reach in (0, width)]
                     yield Slot(boundary=name, between=(ends[0], ends[1]))
 
+    def for_patch(self, patch: Patch) -> Iterator[Patch]:
+        for name, point, _ in self._on_surfaces("actuators"):
+            yield patch.model_copy(update={"boundary": name, "at": point})
+
     def for_force(self, force: BodyForce) -> Iterator[BodyForce]:
         for point in self._in_fluid("actuators"):
             yield force.model_copy(update={"at": point})
@@ -90,7 +108,13 @@ class Candidates:
                     for arc in piece.arc.max() * (np.arange(count) + 0.5) / count:
                         keys = {"boundary": name} if type(sensor) is WallShear else {}
                         yield sensor.model_copy(update=keys | {"at": self._along(piece, arc)})
-        elif type(sensor) in (Pressure, VelocityX, VelocityY):
+            along = unit(np.array(getattr(sensor, "direction", None) or (1.0, 0.0, 0.0)))
+            for name, point, normal in self._on_surfaces("sensors"):
+                if type(sensor) is Pressure:
+                    yield sensor.model_copy(update={"at": point})
+                elif abs(along @ normal) < _UPRIGHT:
+                    yield sensor.model_copy(update={"boundary": name, "at": point})
+        elif type(sensor) in (Pressure, *PROBES):
             box = getattr(sensor, "box", None)
             for point in self._in_fluid("sensors"):
                 if box is None:
@@ -108,12 +132,27 @@ class Candidates:
             sizes = self._sampled(self._modes, points)
             found: list[Sensor] = []
             while len(found) < count and sizes.any():
-                best, axis = divmod(int(np.argmax(sizes.round(6) == sizes.max().round(6))), 2)
-                found.append((VelocityX, VelocityY)[axis](at=self._tidy(points[best])))
+                first = int(np.argmax(sizes.round(6) == sizes.max().round(6)))
+                best, axis = divmod(first, self._dimension)
+                found.append(PROBES[axis](at=self._tidy(points[best])))
                 sizes[np.linalg.norm(points - points[best], axis=1) < 0.99 * self._size] = 0.0
             return found
 
         return on_root(self._comm, choose)
+
+    def _on_surfaces(self, family: str) -> Iterator[tuple[str, tuple[float, ...], Array]]:
+        """Allowed points of each 3D wall, with normals. Each is the farthest from those before."""
+        for name, wall in self._surfaces.items():
+            inner = np.setdiff1d(np.searchsorted(wall.nodes, wall.middles), wall.rim)
+            rows = [n for n in inner if self._rules.permits(family, wall.points[[n]], name)]
+            points = wall.points[rows]
+            # Far from the wavemaker they thin out.
+            density = 1 / (self._size + np.linalg.norm(points - self.centre, axis=1))
+            gaps = density * wall.size
+            for _ in range(min(len(rows), _MOST_ON_A_WALL)):
+                best = gaps.astype(np.float32).argmax()
+                yield name, self._tidy(points[best]), wall.normals[rows[best]]
+                gaps = np.minimum(gaps, density * np.linalg.norm(points - points[best], axis=1))
 
     def _in_fluid(self, family: str) -> list[tuple[float, ...]]:
         """Where the modes are strong for sensors, and their adjoints for actuators."""
@@ -137,7 +176,7 @@ class Candidates:
         """Its spacing doubles with the distance from the wavemaker. For rank 0."""
         rings, reach = [], np.linalg.norm(np.ptp(self._domain.outline.points, axis=0))
         half = round(_NEAR * self._size / self._step)
-        square = np.array(list(itertools.product(range(-half, half + 1), repeat=2)))
+        square = np.array(list(itertools.product(range(-half, half + 1), repeat=self._dimension)))
         for level in itertools.count():
             fresh = square[np.abs(square).max(axis=1) > (half // 2 if level else -1)]
             rings.append(self.centre + 2**level * self._step * fresh)

@@ -12,14 +12,14 @@ from stillwake.control.placement.search import Family
 from stillwake.core.blocks import inner
 from stillwake.core.eigen.spectrum import Spectrum
 from stillwake.core.runtime.errors import InputError
-from stillwake.core.runtime.parallel import Array, Indices
-from stillwake.flow.devices.actuators import Actuator, BodyForce, Slot, SlotPair
+from stillwake.core.runtime.parallel import Array, ComplexArray, Indices
+from stillwake.flow.devices.actuators import Actuator, BodyForce, Patch, Slot, SlotPair
 from stillwake.flow.devices.openings import Opening
 from stillwake.flow.devices.sensors import Pressure, Sensor, WallShear
 from stillwake.flow.domain import Domain
 from stillwake.flow.linearization import Linearization
 from stillwake.flow.sensitivity import wall_traction
-from stillwake.stages.placing.candidates import Candidates
+from stillwake.stages.placing.candidates import PROBES, Candidates
 
 _ACTUATORS, _SENSORS = 2, 3
 # In body sizes: a slot of 20° on a circle, and the least distance between two probes.
@@ -27,6 +27,9 @@ _SLOT_WIDTH, _APART = 0.175, 0.1
 # The noise enters with the inputs, so the cost alone would hide an actuator where it does nothing.
 # Each must have this share of the best site's controllability of an unstable mode.
 _LEAST_CONTROLLABILITY = 0.3
+# What is left of the direction among the modes that a new device has taken. The next then prefers
+# another, as a double mode needs.
+_LEFT = 0.1
 _PLACE_KEYS = {"boundary", "angles", "between", "at", "box"}
 
 
@@ -63,8 +66,11 @@ class SiteList:
         clash = (distances < (sizes + sizes[:, None]) / 2) & (kinds == kinds[:, None])
         return Family(self.options, places, clash)
 
-    def start(self, name: str, strengths: Array) -> tuple[int, ...]:
-        """The given sites, or the nearest that are allowed. New devices take the strongest."""
+    def start(self, name: str, effects: ComplexArray) -> tuple[int, ...]:
+        """The given sites, or the nearest that are allowed. New devices take the strongest.
+
+        `effects` has a row for each site, and a column for each mode.
+        """
         family = self.family
         chosen: tuple[int, ...] = ()
         for device, given in enumerate(self.given):
@@ -74,10 +80,12 @@ class SiteList:
                     f"There is no room for so many {name} where they are allowed. Widen "
                     "placement.allow, narrow placement.forbid, or ask for fewer."
                 )
-            ranks = -strengths[free]
+            ranks = -np.linalg.norm(effects[free], axis=1)
             if given is not None:
                 ranks = np.linalg.norm(family.places[free] - family.places[given], axis=1)
             chosen = (*chosen, int(free[ranks.astype(np.float32).argmin()]))
+            taken = effects[chosen[-1]] / (np.linalg.norm(effects[chosen[-1]]) or 1.0)
+            effects = effects - (1 - _LEFT) * np.outer(effects @ taken.conj(), taken)
         return chosen
 
 
@@ -107,11 +115,13 @@ class Catalogue:
         self.inputs: list[int] = []
         self._known: dict[object, Indices] = {}
         for number, actuator in enumerate(self.actuators):
-            for part in _parts(actuator, self._domain.enclosed):
+            for part in _parts(actuator, self._domain):
                 self.inputs.append(number)
                 self._add_part(part, number < len(case.actuators))
         for number, sensor in enumerate(self.sensors):
-            self._add_sensor(sensor, number < len(case.sensors))
+            # New probes read each direction across the stream in turn.
+            usual = f"velocity-{'yz'[number % (self._domain.space.dimension - 1)]}"
+            self._add_sensor(sensor, number < len(case.sensors), usual)
 
     def controllability(self, actuator: Actuator) -> Array:
         """How fast a unit input drives each of the foremost modes."""
@@ -146,7 +156,16 @@ class Catalogue:
     def _add_part(self, part: Actuator | None, is_given: bool) -> None:
         own = None if part is None else self._actuator_site(part)
         width, rules = self._case.placement.slot_width, self._case.placement
-        if part is None or type(part) is Slot:
+        is_solid = self._domain.space.dimension == 3
+        if is_solid and (part is None or type(part) is Patch):
+            patch = part
+            if width or not isinstance(patch, Patch):
+                radius = (width or self._usual_width()) / 2
+                patch = Patch(boundary="", at=(0.0, 0.0, 0.0), radius=radius)
+            shape = patch.radius, patch.size, patch.along
+            options = self._screened(shape, self._candidates.for_patch(patch))
+            is_option = rules.slot_width is None
+        elif not is_solid and (part is None or type(part) is Slot):
             slot = None if width or not isinstance(part, Slot) else part
             width = width or (own.size if own else self._usual_width())
             span = slot and slot.angles and (slot.boundary, round(np.ptp(slot.angles), 6))
@@ -162,14 +181,14 @@ class Catalogue:
             return
         self._add_options(self.parts, "actuators", own if is_given else None, options, is_option)
 
-    def _add_sensor(self, sensor: Sensor | None, is_given: bool) -> None:
+    def _add_sensor(self, sensor: Sensor | None, is_given: bool, usual: str) -> None:
         kind, own = self._case.placement.sensor_type, None
         pattern = sensor and sensor.model_copy(update={"label": None})
         if pattern is not None:
             own = self._sensor_site(pattern)
         is_option = pattern is not None and kind in (None, getattr(pattern, "type", None))
         if pattern is None or not is_option:
-            pattern = Sensor.members[kind or "velocity-y"].model_construct()
+            pattern = Sensor.members[kind or usual].model_construct()
         on_wall = not is_option or (own is not None and own.wall is not None)
         key = type(pattern), on_wall, repr({k: v for k, v in pattern if k not in _PLACE_KEYS})
         if box := getattr(pattern, "box", None):
@@ -234,13 +253,16 @@ class Catalogue:
             return Site(
                 actuator, np.array(actuator.at), np.array([actuator.at]), None, actuator.radius
             )
-        if type(actuator) is not Slot:
+        if type(actuator) is not Slot and type(actuator) is not Patch:
             return Site(actuator, self._candidates.centre, self._candidates.centre[None], None, 0.0)
         wall = self._domain.wall(actuator.boundary)
         velocity = actuator.velocity(wall)
         touched = wall[np.isin(wall.facets, wall.nodes[velocity.any(axis=1)]).any(axis=1)]
         centre = np.average(wall.points, axis=0, weights=np.sum(wall.flux_weights * velocity, 1))
-        return Site(actuator, centre, touched.points, actuator.boundary, 1.5 * wall.flux(velocity))
+        size = 1.5 * wall.flux(velocity)
+        if isinstance(actuator, Patch):
+            size = max(actuator.size or [2 * (actuator.radius or 0.0)])
+        return Site(actuator, centre, touched.points, actuator.boundary, size)
 
     def _sensor_site(self, sensor: Sensor) -> Site:
         if _is_fixed(sensor):
@@ -248,7 +270,8 @@ class Catalogue:
         keys = dict(sensor)
         points, wall = np.array(keys.get("box") or [keys["at"]]), keys.get("boundary")
         if radius := keys.get("radius"):
-            points = points + radius * np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1]])
+            axes = np.eye(points.shape[1])
+            points = points + radius * np.vstack([0 * axes[0], axes, -axes])
         if type(sensor) is Pressure:
             wall = _wall_at(self._domain, points[0])
         return Site(sensor, points.mean(axis=0), points, wall, _APART * self._case.force_length)
@@ -256,7 +279,9 @@ class Catalogue:
     def _usual_width(self) -> float:
         """Wide enough for the finest wall's edges."""
         walls = [self._domain.curves[name] for name in self._domain.solid_walls]
-        edge = min((float(np.median(wall.measures)) for wall in walls), default=0.0)
+        measure = min((float(np.median(wall.measures)) for wall in walls), default=0.0)
+        # A triangle's side is 1.5 times the root of its area.
+        edge = measure if self._domain.space.dimension == 2 else 1.5 * measure**0.5
         return float(f"{max(_SLOT_WIDTH * self._case.force_length, 3 * edge):.2g}")
 
 
@@ -266,22 +291,25 @@ def _filled[T](given: Sequence[T], asked: int | None, usual: int) -> list[T | No
     return [*given, *[given[-1] if given else None] * count][:count]
 
 
-def _parts(actuator: Actuator | None, enclosed: bool) -> list[Actuator | None]:
+def _parts(actuator: Actuator | None, domain: Domain) -> list[Actuator | None]:
+    """In 3D, slots and their pairs stay as they are."""
+    is_plane = domain.space.dimension == 2
     if actuator is None:
-        return [None, None] if enclosed else [None]
-    if isinstance(actuator, SlotPair):
+        if domain.enclosed and not is_plane:
+            raise InputError(
+                "A patch cannot blow into an enclosed flow. Add a body-force under [[actuators]], "
+                "and it is moved."
+            )
+        return [None, None] if domain.enclosed else [None]
+    if isinstance(actuator, SlotPair) and is_plane:
         return [Slot(**dict(opening)) for opening in (actuator.blowing, actuator.suction)]
-    if type(actuator) in (Slot, BodyForce):
+    if type(actuator) in (Slot if is_plane else Patch, BodyForce):
         return [actuator.model_copy(update={"label": None, "lag": None})]
     return [actuator]
 
 
 def _is_fixed(sensor: Sensor) -> bool:
-    return type(sensor) not in (
-        WallShear,
-        Pressure,
-        *(Sensor.members[f"velocity-{x}"] for x in "xy"),
-    )
+    return type(sensor) not in (WallShear, Pressure, *PROBES)
 
 
 def _wall_at(domain: Domain, point: Array) -> str | None:

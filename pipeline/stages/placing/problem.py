@@ -54,11 +54,11 @@ class Problem:
         weighed = replace(fluid, B=inputs.B, C=Cz, D=np.zeros((len(Cz), len(actions))))
         GrowingModes(weighed, weighed, spectrum, "objective").refuse_hidden()
 
-        controllability = np.linalg.norm(inner(domain.comm, inputs.B, spectrum.adjoint), axis=1)
-        observability = np.linalg.norm(inner(domain.comm, C.T, modes[:, spectrum.foremost]), axis=1)
+        controllability = inner(domain.comm, inputs.B, spectrum.adjoint)
+        observability = inner(domain.comm, C.T, modes[:, spectrum.foremost])
         # Far downstream a sensor sees most, but late.
         distances = np.linalg.norm(self.families["sensors"].places - candidates.centre, axis=1)
-        observability /= 1 + (distances / case.force_length / 2) ** 2
+        observability /= 1 + (distances[:, None] / case.force_length / 2) ** 2
         self.start = Layout(
             catalogue.parts.start("actuators", controllability),
             catalogue.probes.start("sensors", observability),

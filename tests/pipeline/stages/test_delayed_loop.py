@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.io
-from commands import in_process, POST, stillwake
+from commands import POST, in_process, stillwake
 from dense_reference import relative
 
 import stillwake as sw

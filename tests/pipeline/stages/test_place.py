@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.linalg
-from commands import DUCT, in_process, stillwake, summary
+from commands import DUCT, POST, in_process, stillwake, summary
 from small_flows import annulus
 
 import stillwake as sw
@@ -142,3 +142,33 @@ def test_the_built_in_places_are_beaten(name, reynolds, margin, tmp_path):
     assert found["margin"].after.disk_margin >= margin * before.disk_margin
     assert found["balanced"].after.disk_margin >= before.disk_margin
     assert found["balanced"].after.h2_cost < before.h2_cost
+
+
+BOX = POST.parent / "box.toml"
+
+
+def test_patches_and_probes_move_in_3d_and_two_ranks_agree(tmp_path, many):
+    keys = ["--aim=cost", "--set=control.sensor_weight=1e-3", "--set=control.input_weight=1e-3"]
+    keys += ['--set=placement.forbid={devices="sensors", box=[[1.6, -1, -1], [9, 2, 2]]}']
+    in_process("place", BOX, *keys, "-o", tmp_path / "one")
+    stillwake("place", BOX, *keys, "-o", tmp_path / "two", "-n", many)
+    one, two = (sw.load_result(tmp_path / name).placement for name in ("one", "two"))
+    assert one.after.h2_cost < 0.9 * one.before.h2_cost
+    assert two.after.h2_cost == pytest.approx(one.after.h2_cost, rel=1e-4)
+    given, placed = sw.load_case(BOX), sw.load_case(tmp_path / "one" / "placed.toml")
+    (patch,), (probe,) = placed.actuators, placed.sensors
+    assert patch.radius == 0.45 and patch.at[1] in (0, 1) and patch.at != given.actuators[0].at
+    assert probe.type == "velocity-z" and probe.at[0] < 1.6
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [None, *(pytest.param(k, marks=pytest.mark.validation) for k in ("wall-shear", "pressure"))],
+)
+def test_a_3d_case_without_devices_gets_patches_and_sensors(tmp_path, kind):
+    case = sw.load_case(BOX, {"placement.sensor_type": kind}, actuators=[], sensors=[])
+    sw.place(case, tmp_path, actuators=1, sensors=2, aim="cost")
+    placed = sw.load_case(tmp_path / "placed.toml")
+    assert [each.type for each in placed.actuators] == ["patch"]
+    assert [each.type for each in placed.sensors] == [kind or f"velocity-{x}" for x in "yz"]
+    assert not kind or all(each.at[1] in (0, 1) for each in placed.sensors)

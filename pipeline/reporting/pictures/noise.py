@@ -29,7 +29,7 @@ def spectra(scene: Scene) -> list[Picture]:
             axes.plot(omega, density, color=canvas.INK, ls=":", lw=1.2, label=label)
     canvas.logarithmic(axes, "x")
     alt = "The spectral density of the perturbation's energy, without and with feedback"
-    return [Picture("Spectra", alt, _finished(axes), caption)]
+    return [Picture("Energy spectra", alt, _finished(axes), caption)]
 
 
 def energy_along_stream(scene: Scene) -> list[Picture]:

@@ -17,7 +17,7 @@ class Term(NamedTuple):
 
     row: int
     column: int
-    weight: float
+    weight: complex
     rows: sp.csr_array
 
 

@@ -20,15 +20,20 @@ class DirectSolver:
     """Solves with a square block matrix. Each rank stacks its own part of every field.
 
     Matrices with the same pattern share one analysis. Where the factors leave a large backward
-    error, each solve takes a step of iterative refinement.
+    error, each solve takes a step of iterative refinement. A matrix that `is_complex` comes in its
+    real form.
     """
 
     def __init__(
-        self, comm: Comm, local_sizes: Sequence[int], choice: SolverChoice | None = None
+        self,
+        comm: Comm,
+        local_sizes: Sequence[int],
+        choice: SolverChoice | None = None,
+        is_complex: bool = False,
     ) -> None:
         self.comm = comm
         self._choice = choice or SolverChoice()
-        self._multifrontal = MultifrontalSolver(local_sizes)
+        self._multifrontal = MultifrontalSolver(local_sizes, is_complex)
         self._mumps = MumpsSolver(comm, local_sizes, self._choice.memory_gb)
         # It is assembled only for refinement.
         self._product = BlockMatrix(comm, local_sizes)

@@ -18,7 +18,7 @@ from stillwake.core.sparse import Term, own_rows, transposed
 class SaddleSolver:
     """Solves F v − G p = f, Gᵀv = g, where F is a weighted sum of sparse matrices.
 
-    PETSc is real here, so a complex F is solved in its real 2×2 form. An `iterative` solver is
+    PETSc is real here, so a complex F is handed on in its real 2×2 form. An `iterative` solver is
     for a real F in which the mass dominates.
     """
 
@@ -33,7 +33,9 @@ class SaddleSolver:
         self._complex = complex_valued
         sizes = G.local_size * (2 if complex_valued else 1)
         self.solver = (
-            IterativeSolver(comm, sizes) if iterative else DirectSolver(comm, sizes, choice_for(G))
+            IterativeSolver(comm, sizes)
+            if iterative
+            else DirectSolver(comm, sizes, choice_for(G), complex_valued)
         )
         self._scaling = uniform if iterative else equilibrating
         # Turning iωM − A by 45° gives it the real part ωM − A, which has good pivots at any ω.

@@ -6,6 +6,7 @@ from stillwake.case.settings import Case
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.hosts import hosts_with_memory
 from stillwake.core.runtime.parallel import Comm
+from stillwake.core.solvers.choice import SolverChoice
 from stillwake.mesh.built_in.catalogue import DIMENSIONS, expected_unknowns
 
 # Fitted to the peaks in docs/performance.md.
@@ -13,8 +14,8 @@ _BYTES_PER_RANK = 3e8
 # By dimension: the bytes for each unknown in matrices and bases, and the c and the power of the
 # c nᵖ bytes in one factorisation.
 _BYTES = {2: (1.15e4, 6.0e2, 1.12), 3: (2.2e4, 4.3e2, 4 / 3)}
-# A complex pencil, in its real form, has this many times the factors.
-_COMPLEX = 4
+# A complex pencil has this many times the factors, and in MUMPS's real form twice that.
+_COMPLEX = 2
 
 
 def require_within(value: float, case: Case, limit: str, what: str) -> None:
@@ -55,7 +56,8 @@ def check_response(
     case: Case, comm: Comm, unknowns: int, dimension: int, stage: str, pencils: int = 1
 ) -> None:
     """For a stage that solves for a frequency response, which takes complex factors."""
-    needed = _peak_bytes(case, unknowns, dimension, pencils * _COMPLEX)
+    forms = 1 if SolverChoice(case.solver.direct).is_multifrontal(comm) else 2
+    needed = _peak_bytes(case, unknowns, dimension, pencils * forms * _COMPLEX)
     subject = f"With {unknowns} velocity unknowns, the {stage} stage needs"
     _require_memory(case, comm, needed, subject, "Leave it out with --skip or --until, use")
 

@@ -6,37 +6,44 @@
    then all U from the last front to the first: a solve reads the factors in one sweep.
 
    Threads work on subtrees, whose unknowns come before `top`. Each has its own `Factors`, which
-   differ only in their work space and their number. */
+   differ only in their work space and their number.
+
+   PARTS is 1 for real numbers, and 2 for complex ones. A solve sees those as pairs of doubles. */
 #include <stdint.h>
 #include <string.h>
 
 /* LANES doubles fill an AVX register. WIDEST columns of a solve fit the registers. Reading AHEAD
    doubles in advance hides the memory's latency. */
-enum { LANES = 4, WIDEST = 8, AHEAD = 384 };
+enum { LANES = 4, WIDEST = 8, AHEAD = 384, ROWS = LANES / PARTS };
+#if PARTS == 1
+typedef double Number;
+#else
+typedef double _Complex Number;
+#endif
 typedef double Lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 
 typedef struct {
     const int64_t *first, *border_start, *L_offset, *U_offset;
     const int32_t *border, *front_of;
-    double *values, *work;
+    Number *values, *work;
     int32_t *places;
-    void (*gemm)(const char *, const char *, int *, int *, int *, double *, const double *, int *,
-                 const double *, int *, double *, double *, int *);
-    void (*getrf)(int *, int *, double *, int *, int32_t *, int *);
-    void (*getri)(int *, double *, int *, int32_t *, double *, int *, int *);
+    void (*gemm)(const char *, const char *, int *, int *, int *, Number *, const Number *, int *,
+                 const Number *, int *, Number *, Number *, int *);
+    void (*getrf)(int *, int *, Number *, int *, int32_t *, int *);
+    void (*getri)(int *, Number *, int *, int32_t *, Number *, int *, int *);
     int64_t size, top, thread, threads;
 } Factors;
 
 typedef struct {
     int first, k, m;
     const int32_t *border;
-    double *L, *U;
+    Number *L, *U;
 } Front;
 
 static inline Front front(const Factors *all, int64_t f)
 {
     int k = all->first[f + 1] - all->first[f], m = all->border_start[f + 1] - all->border_start[f];
-    double *L = all->values + all->L_offset[f], *U = all->values + all->U_offset[f];
+    Number *L = all->values + all->L_offset[f], *U = all->values + all->U_offset[f];
     return (Front){all->first[f], k, m, all->border + all->border_start[f], L, U};
 }
 
@@ -50,10 +57,10 @@ static inline int find(const int32_t *sorted, int count, int32_t wanted)
 
 /* C = alpha op(A) op(B), which is rows × columns. */
 static inline void product(const Factors *all, const char *how, int rows, int columns, int depth,
-                           double alpha, const double *A, int lda, const double *B, int ldb,
-                           double *C, int ldc)
+                           Number alpha, const Number *A, int lda, const Number *B, int ldb,
+                           Number *C, int ldc)
 {
-    double zero = 0;
+    Number zero = 0;
     if (rows && columns)
         all->gemm(how, how + 1, &rows, &columns, &depth, &alpha, A, &lda, B, &ldb, &zero, C, &ldc);
 }
@@ -83,10 +90,11 @@ void locate_rows(const Factors *all, int64_t count, const int32_t *unknowns, con
 }
 
 void add_entries(const Factors *all, int64_t count, const uint32_t *targets, const double *entries,
-                 double weight)
+                 const Number *weight)
 {
+    const Number factor = *weight;
     for (int64_t at = 0; at < count; at++)
-        all->values[targets[at]] += weight * entries[at];
+        all->values[targets[at]] += factor * entries[at];
 }
 
 /* Adds the part of a front's Schur complement that belongs to the front of border[a]. */
@@ -102,12 +110,12 @@ static int update(const Factors *all, Front from, int a)
             at += find(to.border + at, to.m - at, from.border[r]);
         places[r] = to.k + at;
     }
-    const double *F12t = from.U + from.k;
-    double *W = all->work;
+    const Number *F12t = from.U + from.k;
+    Number *W = all->work;
     product(all, "NT", from.m - a, b - a, from.k, 1, F12t + a, tall, from.L + a, from.m, W,
             from.m - a);
     for (int c = a; c < b; c++) {
-        double *column = to.U + (int64_t)places[c] * (to.k + to.m);
+        Number *column = to.U + (int64_t)places[c] * (to.k + to.m);
         for (int r = a; r < from.m; r++)
             column[places[r]] += *W++;
     }
@@ -115,7 +123,7 @@ static int update(const Factors *all, Front from, int a)
     product(all, "NT", from.m - b, b - a, from.k, 1, from.L + b, from.m, F12t + a, tall, W,
             from.m - b);
     for (int c = a; c < b; c++) {
-        double *column = to.L + (int64_t)places[c] * to.m;
+        Number *column = to.L + (int64_t)places[c] * to.m;
         for (int r = b; r < from.m; r++)
             column[places[r] - to.k] += *W++;
     }
@@ -123,11 +131,11 @@ static int update(const Factors *all, Front from, int a)
 }
 
 /* Stores a matrix as a solve reads it: a few rows at a time, column by column. */
-static void pack(double *to, const double *from, int rows, int columns, int down, int across)
+static void pack(Number *to, const Number *from, int rows, int columns, int down, int across)
 {
-    for (int top = 0; top < rows; top += LANES)
+    for (int top = 0; top < rows; top += ROWS)
         for (int c = 0; c < columns; c++)
-            for (int r = top; r < top + LANES && r < rows; r++)
+            for (int r = top; r < top + ROWS && r < rows; r++)
                 *to++ = from[r * down + c * across];
 }
 
@@ -140,12 +148,12 @@ static inline int changes_top(const Factors *all, Front F)
 static void finish(const Factors *all, Front F)
 {
     int k = F.k, m = F.m, tall = k + m;
-    double *W = all->work;
-    memcpy(W, F.L, sizeof(double) * m * k);
+    Number *W = all->work;
+    memcpy(W, F.L, sizeof(Number) * m * k);
     pack(F.L, W, m, k, 1, m);
     product(all, "NN", m, k, k, -1, F.U + k, tall, F.U, tall, W + k, tall);
     for (int c = 0; c < k; c++)
-        memcpy(W + c * tall, F.U + c * tall, sizeof(double) * k);
+        memcpy(W + c * tall, F.U + c * tall, sizeof(Number) * k);
     pack(F.U, W, k, tall, tall, 1);
 }
 
@@ -156,12 +164,12 @@ int eliminate(const Factors *all, int64_t start, int64_t stop)
     for (int64_t f = start; f < stop; f++) {
         Front F = front(all, f);
         int k = F.k, m = F.m, tall = k + m, room = k * k, info;
-        double *W = all->work;
+        Number *W = all->work;
         all->getrf(&k, &k, F.U, &tall, all->places, &info);
         if (info)
             return 1;
         all->getri(&k, F.U, &tall, all->places, W, &room, &info);
-        memcpy(W, F.L, sizeof(double) * m * k);
+        memcpy(W, F.L, sizeof(Number) * m * k);
         product(all, "NT", m, k, k, -1, W, m, F.U, tall, F.L, m);
         for (int a = 0; a < m && F.border[a] < all->top;)
             a = update(all, F, a);
@@ -218,7 +226,18 @@ INLINED void times(const double *packed, int rows, int depth, const double *x, i
         sums[j % width] += sums[j];
 }
 
-/* The same for the widest block, with the lanes along x's rows: sums[2 r] and sums[2 r + 1] are
+/* A front's rows of X, and then its border's, in the work space. */
+INLINED const double *gathered(const Factors *all, Front F, int width, const double *restrict X)
+{
+    double *known = (double *)all->work;
+    memcpy(known, X + (int64_t)F.first * width, sizeof(double) * F.k * width);
+    for (int r = 0; r < F.m; r++)
+        memcpy(known + (F.k + r) * width, X + (int64_t)F.border[r] * width, sizeof(double) * width);
+    return known;
+}
+
+#if PARTS == 1
+/* `times` for the widest block, with the lanes along x's rows: sums[2 r] and sums[2 r + 1] are
    row r. That takes fewer loads for each product, and whole rows go to X at once. */
 INLINED void times_widest(const double *packed, int rows, int depth, const double *x,
                           Lanes sums[WIDEST])
@@ -258,10 +277,8 @@ INLINED void forward(const Factors *all, Front F, int width, double *restrict X)
 INLINED void backward(const Factors *all, Front F, int width, double *restrict X)
 {
     Lanes sums[WIDEST];
-    double *own = X + (int64_t)F.first * width, *known = all->work;
-    memcpy(known, own, sizeof(double) * F.k * width);
-    for (int r = 0; r < F.m; r++)
-        memcpy(known + (F.k + r) * width, X + (int64_t)F.border[r] * width, sizeof(double) * width);
+    double *own = X + (int64_t)F.first * width;
+    const double *known = gathered(all, F, width, X);
     for (int top = 0; top < F.k; top += LANES) {
         int rows = F.k - top < LANES ? F.k - top : LANES;
         const double *packed = F.U + (int64_t)top * (F.k + F.m);
@@ -278,6 +295,49 @@ INLINED void backward(const Factors *all, Front F, int width, double *restrict X
     }
 }
 
+#else
+/* Of the product of a packed row r and a column j, from the products of their parts. */
+INLINED void add_product(double *to, const Lanes sums[WIDEST], int r, int j)
+{
+    to[j] += sums[j][2 * r] - sums[j + 1][2 * r + 1];
+    to[j + 1] += sums[j][2 * r + 1] + sums[j + 1][2 * r];
+}
+
+/* As for real numbers. `width` counts the doubles in a row of X. */
+INLINED void forward(const Factors *all, Front F, int width, double *restrict X)
+{
+    Lanes sums[WIDEST];
+    const int64_t shared = all->top, to_copy = all->thread * (all->size - all->top);
+    for (int top = 0; top < F.m; top += ROWS) {
+        int rows = F.m - top < ROWS ? F.m - top : ROWS;
+        const double *packed = (const double *)(F.L + (int64_t)top * F.k);
+        times(packed, 2 * rows, F.k, X + (int64_t)F.first * width, width, sums);
+        for (int r = 0; r < ROWS && r < rows; r++) {
+            int64_t i = F.border[top + r];
+            i += i >= shared ? to_copy : 0;
+            for (int j = 0; j < width; j += 2)
+                add_product(X + i * width, sums, r, j);
+        }
+    }
+}
+
+INLINED void backward(const Factors *all, Front F, int width, double *restrict X)
+{
+    Lanes sums[WIDEST];
+    double *own = X + (int64_t)F.first * width;
+    const double *known = gathered(all, F, width, X);
+    memset(own, 0, sizeof(double) * F.k * width);
+    for (int top = 0; top < F.k; top += ROWS) {
+        int rows = F.k - top < ROWS ? F.k - top : ROWS;
+        const double *packed = (const double *)(F.U + (int64_t)top * (F.k + F.m));
+        times(packed, 2 * rows, F.k + F.m, known, width, sums);
+        for (int r = 0; r < ROWS && r < rows; r++)
+            for (int j = 0; j < width; j += 2)
+                add_product(own + (top + r) * width, sums, r, j);
+    }
+}
+#endif
+
 #define FOR_WIDTH(w)                                                                             \
     case w:                                                                                      \
         for (int64_t f = start; f < stop; f++)                                                   \
@@ -285,7 +345,7 @@ INLINED void backward(const Factors *all, Front F, int width, double *restrict X
                  : forward(all, front(all, f), w, X);                                            \
         break;
 
-/* Half of a solve. X has a row of `width` ≤ WIDEST right-hand sides for each unknown. Nodes that
+/* Half of a solve. X has a row of `width` ≤ WIDEST doubles for each unknown. Nodes that
    share the cache may differ, so the instructions are chosen when the library loads. */
 #if defined(__x86_64__) && defined(__gnu_linux__) && __GNUC__ >= 6
 __attribute__((target_clones("fma", "default")))
@@ -293,8 +353,10 @@ __attribute__((target_clones("fma", "default")))
 void sweep(const Factors *all, int64_t start, int64_t stop, int back, int width, double *X)
 {
     switch (width) {
-        FOR_WIDTH(1) FOR_WIDTH(2) FOR_WIDTH(3) FOR_WIDTH(4)
-        FOR_WIDTH(5) FOR_WIDTH(6) FOR_WIDTH(7) FOR_WIDTH(8)
+        FOR_WIDTH(2) FOR_WIDTH(4) FOR_WIDTH(6) FOR_WIDTH(8)
+#if PARTS == 1
+        FOR_WIDTH(1) FOR_WIDTH(3) FOR_WIDTH(5) FOR_WIDTH(7)
+#endif
     }
 }
 

@@ -20,9 +20,15 @@ _Count = ctypes.c_int64
 
 
 class Factors:
-    """The LU of the matrices that have one pattern, one matrix at a time."""
+    """The LU of the matrices that have one pattern, one matrix at a time.
 
-    def __init__(self, layout: Layout, shared: SharedTree, library: ctypes.CDLL) -> None:
+    The `library` is built for numbers of this `kind`: float or complex.
+    """
+
+    def __init__(
+        self, layout: Layout, shared: SharedTree, library: ctypes.CDLL, kind: type
+    ) -> None:
+        self._kind = kind
         self.threads = shared.threads
         self._layout = layout
         self._library = library
@@ -33,7 +39,7 @@ class Factors:
         U_end = np.cumsum(widths * heights)
         U_start = L_start[-1] + U_end[-1] - U_end
         # A solve reads up to a lane past the end.
-        self._values = np.empty(L_start[-1] + U_end[-1] + _LANES)
+        self._values = np.empty(L_start[-1] + U_end[-1] + _LANES, kind)
         self._place = np.argsort(tree.rows).astype(np.int32)
         self._targets: dict[int, np.ndarray] = {}
         self._starts = [_Count(start) for start in shared.starts]
@@ -43,7 +49,7 @@ class Factors:
         tallest = int(heights.max())
         room = tallest * int(widths.max(initial=WIDEST))
         self._arrays = [
-            [*common, self._values, np.empty(room), np.empty(tallest, np.int32)]
+            [*common, self._values, np.empty(room, kind), np.empty(tallest, np.int32)]
             for _ in range(self.threads)
         ]
         self._structs = [self._struct(thread) for thread in range(self.threads)]
@@ -58,7 +64,10 @@ class Factors:
             return self._eliminate()
 
     def solve(self, rhs: Array, solution: Array) -> None:
-        """Both blocks are column-major, and no wider than `WIDEST`."""
+        """Both blocks are column-major, and no wider than `WIDEST`.
+
+        For complex factors, each real part has its imaginary part in the next column.
+        """
         size = self._layout.size
         width = rhs.shape[1]
         top_size = size - self._top
@@ -97,13 +106,14 @@ class Factors:
         if index not in self._targets:
             self._targets[index] = self._locate(term)
         entries = np.ascontiguousarray(term.rows.data, float)
+        weight: np.ndarray = np.array([term.weight], self._kind)
 
         def add_rows(start: int, stop: int) -> None:
             part = slice(term.rows.indptr[start], term.rows.indptr[stop])
             targets = self._targets[index][part]
             arrays = targets.ctypes, entries[part].ctypes
-            weight = ctypes.c_double(term.weight)
-            self._library.add_entries(self._structs[0], _Count(len(targets)), *arrays, weight)
+            count = _Count(len(targets))
+            self._library.add_entries(self._structs[0], count, *arrays, weight.ctypes)
 
         self._in_slices(term.rows.shape[0], add_rows)
 
@@ -125,7 +135,7 @@ class Factors:
 
     def _struct(self, thread: int) -> ctypes.Array:
         words = [array.ctypes.data for array in self._arrays[thread]]
-        words += [*BLAS_ROUTINES, self._layout.size, self._top, thread, self.threads]
+        words += [*BLAS_ROUTINES[self._kind], self._layout.size, self._top, thread, self.threads]
         return (ctypes.c_void_p * len(words))(*words)
 
     def _on_subtrees(self, routine: Callable, *more: object) -> list[int]:
@@ -151,8 +161,11 @@ def _address(capsule: object) -> int:
     return pointer_of(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature)
 
 
-BLAS_ROUTINES = [
-    _address(cython_blas.__pyx_capi__["dgemm"]),
-    _address(cython_lapack.__pyx_capi__["dgetrf"]),
-    _address(cython_lapack.__pyx_capi__["dgetri"]),
-]
+BLAS_ROUTINES: dict[type, list[int]] = {
+    kind: [
+        _address(cython_blas.__pyx_capi__[f"{letter}gemm"]),
+        _address(cython_lapack.__pyx_capi__[f"{letter}getrf"]),
+        _address(cython_lapack.__pyx_capi__[f"{letter}getri"]),
+    ]
+    for kind, letter in ((float, "d"), (complex, "z"))
+}

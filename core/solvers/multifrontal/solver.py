@@ -31,7 +31,7 @@ _MOST_ENTRIES = 10**9
 _MOST_VALUES = 4 * 10**9
 # A step of iterative refinement squares the backward error, so it makes up for this much.
 _LARGEST_BACKWARD_ERROR = 1e-6
-# The real and the complex pencil, and a controller's or an actuator's states beside the first.
+# The pencil, and that with a controller's or an actuator's states beside it.
 _TREES_KEPT = 3
 _trees: dict[bytes, AssemblyTree] = {}
 
@@ -41,25 +41,41 @@ class UnsuitableError(Exception):
 
 
 class MultifrontalSolver:
-    """A `DirectSolver` in a single process, for matrices that need little pivoting."""
+    """A `DirectSolver` in a single process, for matrices that need little pivoting.
+
+    If the matrix `is_complex`, it comes in its real form [[Re, −Im], [Im, Re]], but is factored in
+    complex numbers. That takes half the memory, and half the work.
+    """
 
     name = "multifrontal"
 
-    def __init__(self, sizes: Sequence[int]) -> None:
+    def __init__(self, sizes: Sequence[int], is_complex: bool = False) -> None:
+        self._kind = complex if is_complex else float
+        self._fields = sizes[: len(sizes) // 2] if is_complex else sizes
         self.threads = 1
         self._layout = Layout(MPI.COMM_SELF, sizes)
         self._factors: Factors | None = None
 
     def factor(self, terms: Sequence[Term]) -> Accuracy:
-        self._factors = self._factors or self._allocate(terms)
+        own = _complex_terms(terms, len(self._fields)) if self._kind is complex else terms
+        self._factors = self._factors or self._allocate(own)
         self.threads = self._factors.threads
-        if self._factors.compute(terms):
+        if self._factors.compute(own):
             accuracy = measure_accuracy(self._layout, terms, self.solve)
             if not accuracy.is_singular and accuracy.backward <= _LARGEST_BACKWARD_ERROR:
                 return accuracy
         raise UnsuitableError("the matrix needs pivots from outside their fronts")
 
     def solve(self, rhs: Array, rows: int) -> Array:
+        if self._kind is float:
+            return self._solve(rhs, rows)
+        whole = np.zeros((self._layout.size, rhs.shape[1]), order="F")
+        whole[: len(rhs)] = rhs
+        # In column-major order, a column's two halves are two columns of half its length.
+        parts = whole.reshape((len(whole) // 2, -1), order="F")
+        return self._solve(parts, len(parts)).reshape(whole.shape, order="F")[:rows]
+
+    def _solve(self, rhs: Array, rows: int) -> Array:
         assert self._factors is not None
         rhs = np.asfortranarray(rhs, float)
         solution = np.empty((rows, rhs.shape[1]), order="F")
@@ -74,16 +90,28 @@ class MultifrontalSolver:
     def _allocate(self, terms: Sequence[Term]) -> Factors:
         if not PETSc.Sys.hasExternalPackage("metis"):
             raise UnsuitableError("this PETSc was built without METIS")
-        if not all(BLAS_ROUTINES):
+        if not all(BLAS_ROUTINES[self._kind]):
             raise UnsuitableError("SciPy's BLAS takes 64-bit integers")
-        if isinstance(libraries := _libraries(), CompileError):
+        if isinstance(libraries := _libraries(self._kind), CompileError):
             raise UnsuitableError(f"its C code did not compile ({libraries.gist})")
         if sum(term.rows.nnz for term in terms) > _MOST_ENTRIES:
             raise UnsuitableError("the matrix is too large for its 32-bit indices")
-        tree = _tree_for(self._layout.pattern(terms), libraries[0])
+        layout = Layout(MPI.COMM_SELF, self._fields)
+        tree = _tree_for(layout.pattern(terms), libraries[0])
         if tree.entries.sum() > _MOST_VALUES:
             raise UnsuitableError("the factors are too large for its 32-bit indices")
-        return Factors(self._layout, share_tree(tree, thread_count()), libraries[1])
+        return Factors(layout, share_tree(tree, thread_count()), libraries[1], self._kind)
+
+
+def _complex_terms(terms: Sequence[Term], fields: int) -> list[Term]:
+    """From the first block column of a real form. A matrix that is in both parts stays one term."""
+    merged: dict[tuple[int, int, int], Term] = {}
+    for row, column, weight, rows in terms:
+        if column < fields:
+            key = row % fields, column, id(rows)
+            before = merged[key].weight if key in merged else 0.0
+            merged[key] = Term(*key[:2], before + (weight if row < fields else 1j * weight), rows)
+    return list(merged.values())
 
 
 def _tree_for(pattern: sp.csr_array, library: ctypes.CDLL) -> AssemblyTree:
@@ -98,10 +126,12 @@ def _tree_for(pattern: sp.csr_array, library: ctypes.CDLL) -> AssemblyTree:
 
 
 @cache
-def _libraries() -> list[ctypes.CDLL] | CompileError:
+def _libraries(kind: type) -> list[ctypes.CDLL] | CompileError:
     """A failure is remembered too: matrices need no compiler."""
-    sources = [Path(__file__).with_name(name) for name in ("tree.c", "factors.c")]
+    here = Path(__file__).parent
     try:
-        return [compile_library(MPI.COMM_SELF, source) for source in sources]
+        tree = compile_library(MPI.COMM_SELF, here / "tree.c")
+        parts = 2 if kind is complex else 1
+        return [tree, compile_library(MPI.COMM_SELF, here / "factors.c", PARTS=parts)]
     except CompileError as error:
         return error.with_traceback(None)

@@ -9,12 +9,13 @@ from commands import ROOT, execute
 from direct_on_ranks import saddle_blocks, solved
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.sparse.linalg import splu
 
 import stillwake as sw
 from stillwake.core.solvers.multifrontal import solver, subtrees
 from stillwake.core.solvers.saddle import SaddleSolver
 from stillwake.core.solvers.shifted import ShiftedSolver
-from stillwake.core.sparse import own_rows
+from stillwake.core.sparse import from_rows, own_rows
 
 SOURCES = sorted(path for folder in ("core", "flow") for path in (ROOT / folder).rglob("*.c"))
 
@@ -57,6 +58,22 @@ def test_threads_repeat_their_own_bits_and_one_thread_s_digits(channel, shift):
     assert np.abs(found[1] - found[0]).max() < 1e-12 * np.abs(found[0]).max()
 
 
+@given(st.integers(0, 999), st.integers(1, 9), st.integers(1, 4), st.floats(0, 50))
+def test_complex_factors_match_superlu(seed, width, threads, omega):
+    F, G = saddle_blocks(seed)
+    M = sp.eye_array(F.shape[0], format="csr")
+    generator = np.random.default_rng(seed)
+    f = generator.standard_normal((F.shape[0], width, 2)) @ [1, 1j]
+    counted, unlimited = on_threads(threads)
+    with counted, unlimited:
+        saddle = SaddleSolver(MPI.COMM_SELF, from_rows(MPI.COMM_SELF, G, G.shape[1]), True)
+        found = np.vstack(saddle.factor([(1j * omega, M), (1.0, F)]).solve_with_pressure(f))
+    whole = sp.block_array([[1j * omega * M + F, -G], [G.T, None]], format="csc")
+    right = splu(whole).solve(np.pad(f, ((0, G.shape[1]), (0, 0))))
+    assert saddle.solver.engine.name == "multifrontal"
+    assert np.abs(found - right).max() < 1e-10 * np.abs(right).max()
+
+
 @pytest.mark.parametrize("diagonal", [0.0, 1e-9])
 def test_a_matrix_that_needs_pivots_from_other_fronts_goes_to_mumps(diagonal):
     F, G = saddle_blocks(0)
@@ -79,7 +96,8 @@ def test_a_singular_matrix_is_refused():
 def test_the_c_code_has_nothing_that_newer_compilers_refuse(source):
     # C23, the default since GCC 15, takes empty parentheses for no arguments.
     strict = ["-Wall", "-Wextra", "-Wstrict-prototypes", "-Werror", "-fsyntax-only"]
-    assert execute(["cc", *strict, "-DD=3", "-DPOINTS=14", source]) == ""
+    for parts in (1, 2):
+        assert execute(["cc", *strict, "-DD=3", "-DPOINTS=14", f"-DPARTS={parts}", source]) == ""
 
 
 def test_the_mass_matrix_and_both_pencils_of_a_flow_share_one_analysis(channel, monkeypatch):

@@ -189,3 +189,19 @@ def test_the_open_cavity_has_the_published_unstable_pairs(tmp_path):
     print(found)
     assert found.imag == pytest.approx(published.imag, rel=2e-3)
     assert found.real == pytest.approx(published.real, abs=0.015)
+
+
+@pytest.mark.parametrize(("name", "order"), [("dfg", 16), ("channel", 20)])
+def test_one_robust_controller_holds_in_every_trial(tmp_path, name, order):
+    result = sw.run(sw.load_case(name, {"control.feedback": "robust"}), tmp_path, skip="reduce")
+    found = sw.verify(tmp_path, refine=name == "dfg").verification
+    print(name, result.controller.order, result.robust, [row.periods for row in found.rows])
+    assert result.controller.order <= order and found.passed == found.trials
+
+
+def test_the_step_s_noise_is_attenuated(tmp_path):
+    result = sw.run("step", tmp_path)
+    run = result.simulation
+    print(run)
+    assert result.controller.order <= 12 and run.free_rms == pytest.approx(0.01, rel=0.2)
+    assert 100 < run.attenuation == pytest.approx(run.predicted_attenuation, rel=0.2)

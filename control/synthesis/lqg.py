@@ -101,6 +101,28 @@ class BalancedDesign:
         W = model.B - L @ model.D
         return Controller(model.A - L @ model.C - W @ K, L, -K, np.zeros_like(model.D.T), W)
 
+    def sound_order(self, most: int) -> int:
+        """The highest at which the regulator and the filter are still stable.
+
+        Balanced states beyond the accuracy of the Riccati solutions bring poles that are not there.
+        """
+
+        def is_sound(order: int) -> bool:
+            model = leading_states(self.model, order)
+            loops = model.A - model.B @ self.K[:, :order], model.A - self.L[:order] @ model.C
+            return all(np.linalg.eigvals(A).real.max() < 0 for A in loops)
+
+        orders = range(min(most, self.model.order), 0, -1)
+        return next(filter(is_sound, orders), orders[0])
+
+    def cut(self, order: int) -> "BalancedDesign":
+        """With the leading states of a model that has no delay."""
+        model = leading_states(self.model, order)
+        K, Cz = self.K[:, :order], self.Cz[:, :order]
+        return replace(
+            self, model=model, plant=model, K=K, L=self.L[:order], Cz=Cz, Bw=self.Bw[:order]
+        )
+
     def lowest_adequate(self, max_order: int) -> Controller:
         """The first that does nearly as well on the plant as the untruncated one, or the best."""
         wanted = [each or 1.0 for each in self._quality(self.truncated(self.model.order))]

@@ -94,24 +94,13 @@ class Scaling:
 def balanced_about(
     linear: Linearization, w: Array, options: DesignOptions, progress: Progress
 ) -> tuple[BalancedDesign, int]:
-    """The LQG design about the base flow plus w, and the order of the model to take from it.
-
-    Balanced states beyond the accuracy of the Riccati solutions bring poles that are not there.
-    So the model is cut where the regulator and the filter are still stable.
-    """
+    """The LQG design about the base flow plus w, and the order of the model to take from it."""
     options = replace(options, tolerance=_TOLERANCE, order=None)
     about = replace(linear.steady, velocity=linear.steady.velocity + w)
     with closing(linearize(linear.domain, linear.instruments, about)) as there:
         riccati = solve_lqr(there.regulated, options, progress)
         design = balanced_design(plant_of(there), riccati.K, riccati.Z, options, progress)
-
-    def is_sound(order: int) -> bool:
-        model = leading_states(design.model, order)
-        loops = model.A - model.B @ design.K[:, :order], model.A - design.L[:order] @ model.C
-        return all(np.linalg.eigvals(A).real.max() < 0 for A in loops)
-
-    orders = range(min(_MODEL_ORDER, design.model.order), 0, -1)
-    return design, on_root(linear.domain.comm, lambda: next(filter(is_sound, orders), orders[0]))
+    return design, on_root(linear.domain.comm, lambda: design.sound_order(_MODEL_ORDER))
 
 
 def with_errors(plant: SmallPlant, gain: Array | float, delay: float) -> SmallPlant:

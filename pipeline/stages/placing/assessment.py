@@ -31,6 +31,7 @@ def assess(case: Case, flow: MeshedFlow, base: SteadyState, progress: Progress) 
         regulator = solve_lqr(linear.regulated, options, progress)
         cost = np.sum(inner(comm, regulator.Z[: len(Bw)], Bw) ** 2)
         design = balanced_design(whole, regulator.K, regulator.Z, options, progress)
+        design = design.cut(on_root(comm, lambda: design.sound_order(design.model.order)))
         plant = design.plant
         loop = verified(whole, design, design.truncated(plant.order), progress)
     # The estimate is driven by the innovation, which is white and has the sensors' variance.

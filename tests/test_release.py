@@ -43,7 +43,11 @@ def released_programs():
     for release in RELEASES:
         for page, blocks in stored(release, "manual").items():
             programs.setdefault("\n".join(blocks), f"{release}/{page}")
-    return [pytest.param(program, id=name) for program, name in programs.items()]
+    # Today's page has the same calls, and a placement takes long.
+    marks = {"release-162e6da/placement.md": pytest.mark.validation}
+    return [
+        pytest.param(text, id=name, marks=marks.get(name, ())) for text, name in programs.items()
+    ]
 
 
 def assert_takes_the_same_calls(name, released, today):

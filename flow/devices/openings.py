@@ -20,8 +20,11 @@ from stillwake.mesh.boundaries.surface import Surface
 _FEWEST_EDGES = 1.99
 # Of the interpolated profile's flux. It is exact only if both ends of the slot are vertices.
 _FLUX_TOLERANCE = 0.03
-# Places along an edge, between which the angle or the arc length is taken as linear.
-_SAMPLES = np.linspace(0, 1, 33)
+# Places along an edge, between which the angle or the arc length is taken as linear. A slot between
+# two points may lie within one such piece, whose length must then hold to 0.1%.
+_SAMPLES, _ARC_SAMPLES = np.linspace(0, 1, 9), np.linspace(0, 1, 33)
+# Of a slot's flux. Rounding lets an end reach this far into the next edge.
+_ROUNDING = 1e-14
 
 
 class _Stretch(NamedTuple):
@@ -212,7 +215,7 @@ class Opening(Settings):
         of_nodes[np.searchsorted(wall.nodes, piece.nodes)] = along
         by_edge = of_nodes[np.searchsorted(wall.nodes, wall.edges[:, [0, 2, 1]])]
         start, _, end = _unwrapped(by_edge, span, period).T[..., None]
-        steps = np.linalg.norm(np.diff(wall.at(_SAMPLES), axis=1), axis=2)
+        steps = np.linalg.norm(np.diff(wall.at(_ARC_SAMPLES), axis=1), axis=2)
         fractions = np.pad(steps, ((0, 0), (1, 0))).cumsum(axis=1) / steps.sum(1)[:, None]
         return _Stretch(of_nodes / span, (start + fractions * (end - start)) / span, remarks)
 
@@ -232,15 +235,16 @@ def _unwrapped(places: Array, span: float, period: float) -> Array:
 
 def _integrals(wall: Curve, places: Array) -> tuple[Array, float, float]:
     """∫ profile φ ds for each node, the edges in the slot, and the share of it on the wall."""
+    samples = np.linspace(0, 1, places.shape[1])
     start = places[:, :-1]
     rise = np.diff(places, axis=1)
     low, high = start.clip(0, 1), places[:, 1:].clip(0, 1)
-    step = np.divide(_SAMPLES[1], rise, out=np.zeros_like(rise), where=rise != 0)
+    step = np.divide(samples[1], rise, out=np.zeros_like(rise), where=rise != 0)
     widths = np.abs((high - low) * step)
     by_edge = np.zeros(wall.edges.shape)
     for point, weight in zip(*np.polynomial.legendre.leggauss(3), strict=True):
         s = low + (high - low) * (point + 1) / 2
-        values, slopes = shape_functions((_SAMPLES[:-1] + (s - start) * step).clip(0, 1))
+        values, slopes = shape_functions((samples[:-1] + (s - start) * step).clip(0, 1))
         stretch = np.linalg.norm(np.einsum("akq,kax->kqx", slopes, wall.coordinates), axis=2)
         by_edge += np.einsum("akq,kq->ka", values, weight / 2 * widths * stretch * parabola(s))
     loads = np.bincount(np.searchsorted(wall.nodes, wall.edges).ravel(), by_edge.ravel())
@@ -249,7 +253,7 @@ def _integrals(wall: Curve, places: Array) -> tuple[Array, float, float]:
 
 def _spread(wall: Curve, loads: Array) -> Array:
     """Each node carries its load as flux, which keeps the slot's flux and its centre."""
-    kept = loads.copy()
+    kept = np.where(np.abs(loads) > _ROUNDING * loads.sum(), loads, 0.0)
     # A node at the wall's end would also blow through the neighbouring boundary, and one at the
     # tip of a plate carries no flux.
     for end in (*np.setxor1d(wall.edges[:, 0], wall.edges[:, 1]), *wall.nodes[wall.folds]):

@@ -83,6 +83,7 @@ def test_they_are_those_of_the_twin_with_thick_cells(runs):
     assert thin.riccati.dimension <= 2 * thick.riccati.dimension
 
 
+@pytest.mark.validation
 def test_two_ranks_agree(runs, tmp_path):
     stillwake("run", runs[1e-9].parent / "case.toml", *DEVICES, "-o", tmp_path, "-n", 2)
     found, right = summary(tmp_path), summary(runs[1e-9])

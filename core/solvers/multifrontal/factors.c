@@ -12,6 +12,10 @@
 #include <stdint.h>
 #include <string.h>
 
+#ifndef PARTS
+#define PARTS 1
+#endif
+
 /* LANES doubles fill an AVX register. WIDEST columns of a solve fit the registers. Reading AHEAD
    doubles in advance hides the memory's latency. */
 enum { LANES = 4, WIDEST = 8, AHEAD = 384, ROWS = LANES / PARTS };

@@ -131,7 +131,7 @@ def _libraries(kind: type) -> list[ctypes.CDLL] | CompileError:
     here = Path(__file__).parent
     try:
         tree = compile_library(MPI.COMM_SELF, here / "tree.c")
-        parts = 2 if kind is complex else 1
-        return [tree, compile_library(MPI.COMM_SELF, here / "factors.c", PARTS=parts)]
+        macros = {"PARTS": 2} if kind is complex else {}
+        return [tree, compile_library(MPI.COMM_SELF, here / "factors.c", **macros)]
     except CompileError as error:
         return error.with_traceback(None)

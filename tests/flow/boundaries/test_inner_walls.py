@@ -4,7 +4,7 @@ import meshio
 import numpy as np
 import plates
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from mesh_measures import area
 from mesh_plain_writers import PLAIN_WRITERS, grid, write_fluent, write_su2
@@ -206,6 +206,7 @@ def test_sensors_read_the_face_on_whose_side_they_lie(tmp_path):
 
 
 @given(st.integers(0, 19), st.integers(1, 20), st.sampled_from([ABOVE, BELOW]), st.booleans())
+@example(start=0, width=1, side=1e-6, backwards=False)
 def test_a_slot_blows_its_flux_through_one_face(folder, start, width, side, backwards):
     ends = [(start / 20, side), (min(start + width, 20) / 20, side)]
     slot = {"type": "slot", "boundary": "Plate", "between": ends[:: -1 if backwards else 1]}

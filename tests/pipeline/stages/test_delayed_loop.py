@@ -24,6 +24,7 @@ def test_a_small_perturbation_decays_as_the_linear_check_says(tmp_path, feedback
     assert rate == pytest.approx(result.closed_loop[0].real, rel=0.1)
 
 
+@pytest.mark.validation
 def test_a_gain_schedule_bears_the_delay_on_one_rank_and_on_two(tmp_path, many):
     keys = [f"--set=control.delay={DELAY}", "--set=control.capture=always", "--skip=reduce"]
     results = []

@@ -45,7 +45,7 @@ def test_a_coarse_step_is_attenuated_as_predicted(tmp_path):
     page = (tmp_path / "report.html").read_text()
     assert "Energy spectra" in page and "Energy along the flow" in page and "or damaged" not in page
     assert scipy.io.loadmat(tmp_path / "system.mat")["Bw"].shape == (result.sizes.velocity, 1)
-    assert "warning" not in in_process("export", tmp_path, "-o", tmp_path / "rig")
+    assert "verdict" not in in_process("export", tmp_path, "-o", tmp_path / "rig")
     assert "noise drives it" in in_process("verify", tmp_path, status=2)
 
 

@@ -147,6 +147,7 @@ def test_the_built_in_places_are_beaten(name, reynolds, margin, tmp_path):
 BOX = POST.parent / "box.toml"
 
 
+@pytest.mark.validation
 def test_patches_and_probes_move_in_3d_and_two_ranks_agree(tmp_path, many):
     keys = ["--aim=cost", "--set=control.sensor_weight=1e-3", "--set=control.input_weight=1e-3"]
     keys += ['--set=placement.forbid={devices="sensors", box=[[1.6, -1, -1], [9, 2, 2]]}']

@@ -166,9 +166,8 @@ def test_signals_checkpoint_and_a_second_run_is_kept_out(unbroken, tmp_path):
     assert_same_run(tmp_path, unbroken[0])
 
 
-@pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(seed, marks=pytest.mark.validation) for seed in range(1, 5))]
-)
+@pytest.mark.validation
+@pytest.mark.parametrize("seed", range(5))
 def test_a_run_killed_four_times_ends_like_an_unbroken_one(unbroken, tmp_path, seed):
     right, seconds = unbroken
     rng, kills = np.random.default_rng(seed), 0

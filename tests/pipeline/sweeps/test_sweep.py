@@ -88,7 +88,7 @@ def assert_same_sweep(folder, serial):
             assert float(found[name]) == pytest.approx(float(right[name]), rel=1e-5)
 
 
-@pytest.mark.parametrize("group_size", [1, 2])
+@pytest.mark.parametrize("group_size", [1, pytest.param(2, marks=pytest.mark.validation)])
 def test_ranks_agree_with_one_and_a_repeat_does_nothing(
     serial, tmp_path, monkeypatch, many, group_size
 ):

@@ -29,14 +29,18 @@ def share_cores(comm: MPI.Intracomm) -> None:
     own = _own_cores()
     everyone = comm.allgather(own)
     neighbours = next(host.ranks for host in hosts_of(comm) if comm.rank in host.ranks)
-    if _chosen():
+    if chosen := _chosen():
+        # A count for BLAS alone would leave all cores to the OpenMP in each rank's MUMPS.
+        if "OMP_NUM_THREADS" not in os.environ:
+            os.environ["OMP_NUM_THREADS"] = str(chosen)
+            threadpool_limits(chosen, "openmp")
         return
     # A launcher may have bound each rank to cores of its own.
     users = Counter(core for rank in neighbours for core in everyone[rank])
     share = round(sum(1 / users[core] for core in own), 6)
     threads = _within_quota(share, len(neighbours))
-    # The variable reaches the BLAS libraries that are loaded later.
-    os.environ["OPENBLAS_NUM_THREADS"] = str(threads)
+    # The variables reach the libraries that are loaded later.
+    os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = str(threads)
     threadpool_limits(threads)
 
 

@@ -1,6 +1,7 @@
 """Checked MUMPS factorisations of block matrices, which keep their symbolic analysis."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -110,6 +111,10 @@ class MumpsSolver(BlockMatrix):
                 factors.setMumpsIcntl(8, 0)
                 factors.setMumpsIcntl(7, _AMF if self._size < _ROWS_FOR_METIS else _METIS)
                 factors.setMumpsIcntl(14, _WORKSPACE_PERCENT[self._attempt])
+                # Threads over subtrees fail if their number changes after the analysis, as ours
+                # does for time stepping. MUMPS before 5.7 has neither them nor this control.
+                with suppress(PETSc.Error):
+                    factors.setMumpsIcntl(48, 0)
         except PETSc.Error as error:
             raise _petsc_failure(error) from None
 

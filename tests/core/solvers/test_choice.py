@@ -7,9 +7,11 @@ import pytest
 import scipy.io
 from commands import BIN, DUCT, ROOT, execute, in_process, python, stillwake, summary
 from dense_reference import random_matrices, relative
+from threadpoolctl import threadpool_limits
 
 import stillwake as sw
 from stillwake.core.runtime.petsc import PETSc
+from stillwake.core.solvers.shifted import ShiftedSolver
 
 
 @pytest.fixture
@@ -107,3 +109,14 @@ def test_without_a_compiler_mumps_takes_over_and_says_why(matrices, tmp_path):
     assert solver["direct"] == "mumps" and solver["fallbacks"] > 0
     in_process("lqr", matrices, "-o", tmp_path / "with")
     np.testing.assert_allclose(gain(tmp_path / "without"), gain(tmp_path / "with"), atol=1e-8)
+
+
+def test_mumps_solves_after_the_number_of_threads_has_changed(tmp_path):
+    """A MUMPS with OpenMP, as conda's, ties its analysis to that number by default."""
+    case = sw.load_case("dfg", {"mesh.level": 0, "solver.direct": "mumps"})
+    system = sw.Study(case, tmp_path).system
+    with threadpool_limits(2, "openmp"):
+        solver = ShiftedSolver(system).factor(3.0)
+        before = solver.solve(system.B)
+    with threadpool_limits(1, "openmp"):
+        np.testing.assert_allclose(solver.solve(system.B), before, atol=1e-10 * abs(before).max())

@@ -78,6 +78,7 @@ def test_the_sensors_alone_do_it_with_sampling_and_noise(folder):
     assert replay(folder / "capture.mat", study.simulation(phase=0.5), 70) <= 1e-6
 
 
+@pytest.mark.validation
 def test_a_killed_design_goes_on_with_two_ranks(captured, folder):
     for name in ("simulate", "replay_checkpoint", "capture", "capture_checkpoint"):
         (folder / "stages" / f"{name}.npz").unlink()

@@ -71,6 +71,7 @@ def test_placed_toml_runs_and_has_the_figures_of_a_dense_design(placed, tmp_path
     assert effort == pytest.approx(after.input_effort, rel=0.05)
 
 
+@pytest.mark.validation
 def test_two_ranks_choose_as_one_does(tmp_path, many):
     command = ["place", DUCT, "--aim", "cost", "--sensors", 2]
     in_process(*command, "-o", tmp_path / "one")

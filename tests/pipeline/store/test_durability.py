@@ -145,6 +145,7 @@ def assert_same_run(folder, right):
     assert not list(folder.rglob(".partial*"))
 
 
+@pytest.mark.validation
 def test_signals_checkpoint_and_a_second_run_is_kept_out(unbroken, tmp_path):
     command = [BIN / "stillwake", "run", *LONG, "-o", tmp_path]
     checkpoint = tmp_path / "stages" / "checkpoint.npz"

@@ -42,6 +42,12 @@ class NoiseModel:
     def free_spectrum(self) -> Array:
         return power(self.energy[..., self.inputs :])
 
+    @property
+    def reading_densities(self) -> Array:
+        """What each sensor reads of the disturbances, where the free flow has its energy."""
+        read = np.sum(np.abs(self.readings[..., self.inputs :]) ** 2, axis=2)
+        return np.average(read, 0, self.widths * self.free_spectrum)
+
     def at(self, frequencies: Array) -> "NoiseModel":
         """By splines. Those of triangular factors keep what an input cannot cancel apart."""
         known, wanted = np.log(self.frequencies), np.log(frequencies)

@@ -10,13 +10,14 @@ import numpy as np
 from stillwake.control.loop import Loop
 from stillwake.core.blocks import inner
 from stillwake.core.record import Record
-from stillwake.core.runtime.errors import ComputationError, StoppedError
+from stillwake.core.runtime.errors import ComputationError
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.progress import Progress, silent
 from stillwake.flow.stepper import BlowUpError, Simulation
 from stillwake.simulation.history import History
 from stillwake.simulation.stopping import GOAL, Ending, StoppingRule
 from stillwake.simulation.strides import next_stride
+from stillwake.simulation.watch import Watch
 
 STEPS_PER_LOOK = 20
 """Between two looks at the progress, the signals and the clock, each of which is collective."""
@@ -92,8 +93,8 @@ class Experiment:
     ) -> None:
         """Step to the end, or to a `blow_up`. `save` is called by the clock, and before a stop."""
         flow = self.flow
-        saved = time.perf_counter()
-        started = saved - self.seconds
+        watch = Watch(progress, save, save_seconds)
+        started = time.perf_counter() - self.seconds
         if not self.history:
             self.observe()
         while self.ending is None:
@@ -105,14 +106,7 @@ class Experiment:
                     "before it had a result. Raise that limit, and it goes on from there."
                 )
             if flow.steps % STEPS_PER_LOOK == 0:
-                try:
-                    progress(self._fraction(), f"t = {flow.t:.4g}, energy {flow.energy:.2e}")
-                except StoppedError:
-                    save()
-                    raise
-                if flow.comm.bcast(time.perf_counter() - saved > save_seconds):
-                    save()
-                    saved = time.perf_counter()
+                watch.look(flow, self._fraction())
             try:
                 flow.step(self.loop)
             except BlowUpError as error:

@@ -127,7 +127,7 @@ def noise_time_scales(
     longest = min(cfl_step(linear, _NOISE_PERTURBATION), period / _STEPS_PER_NOISE_PERIOD)
     timing = replace(given, dt=given.dt or float(f"{longest:.2g}"))
     scales = choose_time_scales(linear, spectrum, timing, 1 / period)
-    crossing = np.ptp(linear.domain.outline.points, axis=0).max() / speed
+    crossing = crossing_time(linear, speed)
     slowest = min(_TIME_CONSTANTS / -spectrum.eigenvalues[0].real, _MOST_CROSSINGS * crossing)
     return replace(
         scales,
@@ -137,6 +137,11 @@ def noise_time_scales(
         chose_dt=given.dt is None,
         settling=float(f"{max(_CROSSINGS * crossing, slowest):.2g}"),
     )
+
+
+def crossing_time(linear: Linearization, speed: float) -> float:
+    """That in which this speed crosses the domain's longest side."""
+    return np.ptp(linear.domain.outline.points, axis=0).max() / speed
 
 
 def cfl_step(linear: Linearization, share: float = _PERTURBATION) -> float:

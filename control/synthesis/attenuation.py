@@ -116,10 +116,7 @@ class _Modes:
         # An input of this size has the disturbances' effect, and a reading of this size is theirs.
         effects = np.tensordot(model.widths, np.abs(model.energy) ** 2, 1).sum(axis=0)
         self._input_sizes = np.sqrt(effects[self._inputs :].sum() / effects[: self._inputs])
-        read = np.abs(model.readings[..., self._inputs :]) ** 2
-        self._reading_sizes = np.sqrt(
-            np.average(read.sum(axis=2), 0, model.widths * model.free_spectrum)
-        )
+        self._reading_sizes = np.sqrt(model.reading_densities)
         self._reading_sizes[self._reading_sizes == 0] = 1.0
         count = self._pairs + self._reals
         b = np.random.default_rng(order).standard_normal((self._outputs, count + self._pairs))

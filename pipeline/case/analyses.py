@@ -1,10 +1,10 @@
 """The tables [resolvent] and [growth]."""
 
-import math
 from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BeforeValidator
 
+from stillwake.case.ranges import parse_steps
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.settings import Auto, Keyword, NonNegative, Number, Point, Settings, as_tuple
 from stillwake.reduction.amplification import growth, harmonic
@@ -18,20 +18,16 @@ def _listed(given: object) -> object:
     """Text is FIRST:LAST:STEP, or numbers with commas between them."""
     if not isinstance(given, str):
         return given.tolist() if hasattr(given, "tolist") else given
+    if steps := parse_steps(given):
+        # One too many is enough to be refused.
+        return steps._replace(size=min(steps.size, _MOST_VALUES + 1)).values()
     try:
-        if ":" not in given:
-            return [float(part) for part in given.strip("[]").split(",")]
-        first, last, step = map(float, given.split(":"))
-        # The last value counts although rounding may put it just past the end.
-        count = math.floor((last - first) / step + 1e-9) + 1
-    except (ValueError, ZeroDivisionError, OverflowError):
-        count = 0
-    if count < 1:
+        return [float(part) for part in given.strip("[]").split(",")]
+    except ValueError:
         raise ValueError(
             f"'{given}' holds no values. Write FIRST:LAST:STEP, such as 0.5:2:0.1, or a list such "
             "as 1,2,5."
-        )
-    return [float(f"{first + index * step:.12g}") for index in range(min(count, _MOST_VALUES + 1))]
+        ) from None
 
 
 def _ascending(values: tuple[float, ...]) -> tuple[float, ...]:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from stillwake.case.changes import plain
 from stillwake.case.file import parse_value
 from stillwake.case.limits import require_within
+from stillwake.case.ranges import parse_steps
 from stillwake.case.settings import Case
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.settings import spelling
@@ -26,19 +27,13 @@ def parse_values(option: str, text: str, case: Case) -> list[Any]:
     if ":" not in text:
         listed = parse_value(f"[{text}]")
         return listed if isinstance(listed, list) else [parse_value(v) for v in text.split(",")]
-    try:
-        first, last, step = map(float, text.split(":"))
-        count = math.floor((last - first) / step + 1e-9) + 1
-    except (ValueError, ZeroDivisionError, OverflowError):
-        count = 0
-    if count < 1:
+    if (steps := parse_steps(text)) is None:
         raise InputError(
             f"{option} {text} holds no values. Write FIRST:LAST:STEP, such as 200:500:50, or a "
             "list such as 200,300,450."
         )
-    require_within(count, case, "sweep_points", f"A sweep of {count} points")
-    values = [float(f"{first + index * step:.12g}") for index in range(count)]
-    return [int(value) if value.is_integer() else value for value in values]
+    require_within(steps.size, case, "sweep_points", f"A sweep of {steps.size} points")
+    return [int(value) if value.is_integer() else value for value in steps.values()]
 
 
 def make_points(case: Case, over: Mapping[str, Sequence[Any]]) -> list[Point]:

@@ -11,13 +11,13 @@ from stillwake.control.loop import Law, Loop, close_loop
 from stillwake.control.signals import SignalChain
 from stillwake.core.blocks import inner
 from stillwake.core.record import Record
-from stillwake.core.runtime.errors import StoppedError
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.progress import Progress
 from stillwake.flow.stepper import Simulation, step_together
 from stillwake.simulation.experiment import STEPS_PER_LOOK
 from stillwake.simulation.history import History
 from stillwake.simulation.time_scales import TimeScales
+from stillwake.simulation.watch import Watch
 
 # Eight flows step in the time of three.
 _REALISATIONS = 4
@@ -71,23 +71,14 @@ class NoiseExperiment:
     def run(self, progress: Progress, save: Callable[[], None], save_seconds: float) -> None:
         """`save` is called by the clock, and before a stop. Raises if a flow blows up."""
         shown = self.shown
-        saved = time.perf_counter()
-        started = saved - self.seconds
+        watch = Watch(progress, save, save_seconds)
+        started = time.perf_counter() - self.seconds
         if not self.history:
             self._observe()
         while shown.steps < self.last:
             if shown.steps % STEPS_PER_LOOK == 0:
                 self.seconds = time.perf_counter() - started
-                try:
-                    progress(
-                        shown.steps / self.last, f"t = {shown.t:.4g}, energy {shown.energy:.2e}"
-                    )
-                except StoppedError:
-                    save()
-                    raise
-                if shown.comm.bcast(time.perf_counter() - saved > save_seconds):
-                    save()
-                    saved = time.perf_counter()
+                watch.look(shown, shown.steps / self.last)
             for blow_up in filter(None, step_together(self.flows, self._loops)):
                 raise blow_up
             self._observe()

@@ -8,6 +8,7 @@ import numpy as np
 from stillwake.core.runtime.errors import ComputationError
 from stillwake.flow.linearization import Linearization
 from stillwake.reduction.amplification.growth import growth_bound
+from stillwake.simulation.time_scales import crossing_time
 
 # In units of the time in which the stream crosses the domain. Waves travel at about half its speed.
 _TIMES = np.geomspace(1 / 16, 2, 11)
@@ -17,7 +18,7 @@ _WORTH_SAYING = 100
 
 def amplification_figures(linear: Linearization, speed: float) -> dict[str, Any]:
     """A block for the summary, unless the growth is small."""
-    crossing = np.ptp(linear.domain.outline.points, axis=0).max() / speed
+    crossing = crossing_time(linear, speed)
     times = [float(f"{time:.2g}") for time in crossing * _TIMES]
     try:
         time, gain = growth_bound(linear.fluid, times)

@@ -138,8 +138,7 @@ def _stable_modes(run: FlowRun, linear: Linearization, progress: Progress) -> Co
 
 
 def _drowned_sensors(model: NoiseModel, sensor_weight: Array) -> list[str]:
-    read = np.sum(np.abs(model.readings[..., model.inputs :]) ** 2, axis=2)
-    densities = np.average(read, 0, model.widths * model.free_spectrum)
+    densities = model.reading_densities
     if (densities > sensor_weight).any():
         return []
     factor = _FAIR_NOISE * (densities / sensor_weight).max()

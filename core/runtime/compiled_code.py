@@ -45,10 +45,11 @@ def compile_failure(folder: Path, cause: object) -> CompileError:
     )
 
 
-def compile_library(comm: MPI.Intracomm, source: Path, **macros: int) -> ctypes.CDLL:
+def compile_library(comm: MPI.Intracomm, source: Path, *options: str, **macros: int) -> ctypes.CDLL:
     """One of our own C files, built with the compiler that builds the forms."""
-    flags = [f"-D{name}={value}" for name, value in macros.items()]
-    version = zlib.crc32(source.read_bytes() + " ".join(flags).encode())
+    flags = [*options, *(f"-D{name}={value}" for name, value in macros.items())]
+    texts = [file.read_bytes() for file in (source, *sorted(source.parent.glob("*.h")))]
+    version = zlib.crc32(b"".join(texts) + " ".join(flags).encode())
     name = f"{source.stem}-{platform.machine()}-{version}.so"
     folder = built_for_all(comm, lambda place: [_compile(source, flags, place / name)])
     with together(comm):

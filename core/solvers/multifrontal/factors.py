@@ -13,9 +13,10 @@ from stillwake.core.solvers.layout import Layout
 from stillwake.core.solvers.multifrontal.subtrees import SharedTree
 from stillwake.core.sparse import Term
 
-# As in factors.c.
+# As in fronts.h and schur.h.
 _LANES = 4
 WIDEST = 8
+_TALLEST_STRIP = 8
 _Count = ctypes.c_int64
 
 
@@ -46,10 +47,12 @@ class Factors:
         self._top_fronts = range(shared.starts[-1], len(widths))
         self._top = int(tree.first[shared.starts[-1]])
         common = [tree.first, tree.border_start, L_start, U_start, tree.border, tree.front_of]
-        tallest = int(heights.max())
-        room = tallest * int(widths.max(initial=WIDEST))
+        tallest = int(heights.max()) + _TALLEST_STRIP
+        widest = int(widths.max(initial=WIDEST))
+        # Two panels and a block of pivots, each filled up to whole strips, and their alignment.
+        room = (2 * tallest + widest + 2 * _TALLEST_STRIP) * widest
         self._arrays = [
-            [*common, self._values, np.empty(room, kind), np.empty(tallest, np.int32)]
+            [*common, self._values, np.empty(room, kind), np.zeros(tallest, np.int32)]
             for _ in range(self.threads)
         ]
         self._structs = [self._struct(thread) for thread in range(self.threads)]

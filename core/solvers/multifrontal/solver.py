@@ -34,6 +34,8 @@ _LARGEST_BACKWARD_ERROR = 1e-6
 # The pencil, and that with a controller's or an actuator's states beside it.
 _TREES_KEPT = 3
 _trees: dict[bytes, AssemblyTree] = {}
+# The compiler's options for registers of so many doubles.
+_INSTRUCTIONS = {2: (), 4: ("-mavx2", "-mfma"), 8: ("-mavx512f", "-mavx512vl", "-mfma")}
 
 
 class UnsuitableError(Exception):
@@ -131,7 +133,13 @@ def _libraries(kind: type) -> list[ctypes.CDLL] | CompileError:
     here = Path(__file__).parent
     try:
         tree = compile_library(MPI.COMM_SELF, here / "tree.c")
-        macros = {"PARTS": 2} if kind is complex else {}
-        return [tree, compile_library(MPI.COMM_SELF, here / "factors.c", **macros)]
+        macros = {"PARTS": 2 if kind is complex else 1, "VECTOR": (length := _vector_length())}
+        options = _INSTRUCTIONS[length]
+        return [tree, compile_library(MPI.COMM_SELF, here / "factors.c", *options, **macros)]
     except CompileError as error:
         return error.with_traceback(None)
+
+
+def _vector_length() -> int:
+    """Hosts that share the cache may differ, so each length has a library of its own."""
+    return compile_library(MPI.COMM_SELF, Path(__file__).with_name("processor.c")).vector_length()

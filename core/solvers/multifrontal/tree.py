@@ -8,13 +8,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from stillwake.core.runtime.parallel import Indices
-from stillwake.core.runtime.petsc import MPI
+from stillwake.core.runtime.petsc import MPI, PETSc
 from stillwake.core.sparse import from_rows
 
 # Narrow blocks of pivots stay well conditioned, and their inverses cheap.
 _MOST_PIVOTS = 64
 # About what the bookkeeping of one more front costs in a solve, in entries of the factors.
 _FREE_ZEROS = 200
+# The best of a few separators saves a tenth of the work in 3D, and too little in 2D. An unknown has
+# about 30 neighbours there, and 90 in 3D.
+_TRIES_IN_3D = 3
+_NEIGHBOURS_IN_3D = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,10 +84,20 @@ def build_tree(pattern: sp.csr_array, library: ctypes.CDLL) -> AssemblyTree:
         leaders.ctypes,
         work.ctypes,
     )
-    order = order[np.argsort(leaders, kind="stable")]
+    order = order[np.lexsort((_first_neighbours(ordered, leaders), leaders))]
+    # Each pressure stays in its front, since a third of its velocities were there or before it.
+    order = _with_late_constraints(graph, order, lacks_diagonal)
     first = _narrow_fronts(np.unique(leaders, return_counts=True)[1])
     borders = _borders(_permuted(graph, order), first)
     return AssemblyTree(order, first, _starts(list(map(len, borders))), np.concatenate(borders))
+
+
+def _first_neighbours(ordered: sp.csr_array, leaders: Indices) -> Indices:
+    """The earliest front that touches each unknown.
+
+    Sorted by it, the unknowns of a separator that one subtree changes lie side by side.
+    """
+    return np.minimum.reduceat(leaders[ordered.indices], ordered.indptr[:-1])
 
 
 def _narrow_fronts(widths: Indices) -> Indices:
@@ -96,7 +110,11 @@ def _narrow_fronts(widths: Indices) -> Indices:
 
 def _dissected(graph: sp.csr_array) -> Indices:
     matrix = from_rows(MPI.COMM_SELF, graph.astype(float), graph.shape[1])
+    matrix.setOptionsPrefix("stillwake_")
+    options = PETSc.Options("stillwake_mat_ordering_metisnd_")
+    options["nseps"] = _TRIES_IN_3D if graph.nnz > _NEIGHBOURS_IN_3D * graph.shape[0] else 1
     order = matrix.getOrdering("metisnd")[0].indices.astype(np.int64)
+    del options["nseps"]
     matrix.destroy()
     return order
 

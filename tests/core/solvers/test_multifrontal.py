@@ -74,6 +74,22 @@ def test_complex_factors_match_superlu(seed, width, threads, omega):
     assert np.abs(found - right).max() < 1e-10 * np.abs(right).max()
 
 
+@pytest.mark.parametrize("length", [2, 4])
+@pytest.mark.parametrize("shift", [2.0, 3j])
+def test_processors_with_shorter_registers_solve_alike(channel, monkeypatch, length, shift):
+    if length >= solver._vector_length():
+        pytest.skip("this processor has no longer registers")
+    system = channel.system
+    pencil = [(shift, own_rows(system.M)), (-1.0, own_rows(system.A))]
+    saddles = [SaddleSolver(system.comm, system.G, isinstance(shift, complex)) for _ in range(2)]
+    widest = saddles[0].factor(pencil).solve(system.B)
+    monkeypatch.setattr(solver, "_vector_length", lambda: length)
+    monkeypatch.setattr(solver, "_libraries", solver._libraries.__wrapped__)
+    found = saddles[1].factor(pencil).solve(system.B)
+    assert saddles[1].solver.engine.name == "multifrontal"
+    assert np.abs(found - widest).max() < 1e-11 * np.abs(widest).max()
+
+
 @pytest.mark.parametrize("diagonal", [0.0, 1e-9])
 def test_a_matrix_that_needs_pivots_from_other_fronts_goes_to_mumps(diagonal):
     F, G = saddle_blocks(0)

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from stillwake.core.products import is_compiled, set_combination, wide_times_narrow
 from stillwake.core.runtime.parallel import Array, Comm, Indices, total
 from stillwake.core.runtime.threads import in_slices, serial_blas, thread_count
 
@@ -24,15 +25,17 @@ def by_rows[T](X: NDArray, work: Callable[[slice], T]) -> list[T]:
     threads = X.size // _ENTRIES_FOR_A_THREAD
     if threads < 2 or (threads := min(threads, thread_count())) < 2:
         return [work(slice(None))]
+    # Before the threads could race to build it.
+    is_compiled()
     with serial_blas():
         return in_slices(work, len(X), threads)
 
 
 def transposed_times(X: NDArray, Y: NDArray) -> NDArray:
-    """XᵀY of this rank's rows. OpenBLAS is faster by half with the narrow block on the left."""
-    if X.ndim == Y.ndim == 2 and X.shape[1] > Y.shape[1]:
+    """XᵀY of this rank's rows."""
+    if X.ndim == Y.ndim == 2 and X.shape[1] < Y.shape[1]:
         return transposed_times(Y, X).T
-    first, *others = by_rows(Y, lambda rows: X[rows].T @ Y[rows])
+    first, *others = by_rows(X, lambda rows: wide_times_narrow(X[rows], Y[rows]))
     return sum(others, first)
 
 
@@ -69,7 +72,7 @@ def combine(X: Array, coefficients: Array) -> Array:
     """X times a small matrix, column by column in memory, as PETSc and BLAS want it."""
     shape = len(X), *coefficients.shape[1:]
     product = np.empty(shape, np.result_type(X, coefficients), order="F")
-    by_rows(X, lambda rows: np.matmul(coefficients.T, X[rows].T, out=product[rows].T))
+    by_rows(X, lambda rows: set_combination(X[rows], coefficients, product[rows]))
     return product
 
 

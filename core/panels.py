@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from stillwake.core.blocks import by_rows, transposed_times
+from stillwake.core.products import add_combination
 from stillwake.core.runtime.parallel import Array, Comm, total
 
 _PANEL_COLUMNS = 256
@@ -32,7 +33,7 @@ class Panels:
 
         def add(rows: slice) -> None:
             for span, columns in panels:
-                result[rows] += (coefficients[span].T @ columns[rows].T).T
+                add_combination(columns[rows], coefficients[span], result[rows])
 
         by_rows(panels[0][1] if panels else result, add)
         return result

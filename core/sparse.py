@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from stillwake.core.products import sparse_times
 from stillwake.core.runtime.parallel import Array, Comm
 from stillwake.core.runtime.petsc import PETSc
 
@@ -61,6 +62,9 @@ def multiply(matrix: PETSc.Mat, X: NDArray) -> NDArray:
         return multiply(matrix, X[:, None])[:, 0]
     if X.shape[1] == 0:
         return np.zeros((rows, 0))
+    X = np.asfortranarray(X, float)
+    if (compiled := sparse_times(matrix, X)) is not None:
+        return compiled
     if X.shape[1] == 1:
         x, y = matrix.createVecs()
         x.array[:] = X[:, 0]
@@ -69,7 +73,7 @@ def multiply(matrix: PETSc.Mat, X: NDArray) -> NDArray:
         x.destroy()
         y.destroy()
         return result
-    with as_petsc(matrix.comm, np.asfortranarray(X, float), matrix.size[1]) as dense:
+    with as_petsc(matrix.comm, X, matrix.size[1]) as dense:
         product = matrix.matMult(dense)
         result = product.getDenseArray(readonly=True).copy(order="F")
         product.destroy()

@@ -3,46 +3,46 @@
 enum { NODES = (D + 1) * (D + 2) / 2, PADDED = 8 * (D - 1), LANES = 4 };
 typedef double Lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 
-/* Nodes that share the cache may differ, so the instructions are chosen when the library loads. */
-#if defined(__x86_64__) && defined(__gnu_linux__) && __GNUC__ >= 6
-#define CLONED __attribute__((target_clones("fma", "default")))
-#else
-#define CLONED
+#ifndef VECTOR
+#define VECTOR 2
 #endif
+typedef double Vector __attribute__((vector_size(8 * VECTOR), aligned(8), may_alias));
 
-/* For one flow. Loops are padded, so that the compiler turns them into vector instructions. */
-CLONED
+/* For one flow. A vector runs over the quadrature points, and then over the nodes. */
 void add_terms(long cells, const int nodes[][NODES], const double geometry[][D * D + 1][PADDED],
                const double shapes[D + 1][NODES][PADDED], const double tests[PADDED][PADDED],
                const double (*restrict w)[D], double (*restrict N)[D], double (*restrict Mw)[D])
 {
     for (long cell = 0; cell < cells; cell++) {
-        /* Each component, and its reference derivatives, at the quadrature points. */
-        double at[D][D + 1][PADDED] = {{{0}}};
-        for (int x = 0; x < D; x++)
-            for (int d = 0; d <= D; d++)
-                for (int a = 0; a < NODES; a++)
-                    for (int q = 0; q < PADDED; q++)
-                        at[x][d][q] += w[nodes[cell][a]][x] * shapes[d][a][q];
-
         const double (*g)[PADDED] = geometry[cell];
-        double along[D][PADDED] = {{0}}, integrands[2 * D][PADDED] = {{0}};
-        for (int r = 0; r < D; r++)
-            for (int x = 0; x < D; x++)
-                for (int q = 0; q < PADDED; q++)
-                    along[r][q] += g[r * D + x][q] * at[x][0][q];
-        for (int x = 0; x < D; x++)
-            for (int q = 0; q < PADDED; q++) {
+        double integrands[2 * D][PADDED], sums[2 * D][PADDED];
+        for (int q = 0; q < POINTS; q += VECTOR) {
+            /* Each component, and its reference derivatives. */
+            Vector at[D][D + 1] = {{{0}}}, along[D] = {{0}};
+            for (int a = 0; a < NODES; a++)
+                for (int x = 0; x < D; x++)
+                    for (int d = 0; d <= D; d++)
+                        at[x][d] += w[nodes[cell][a]][x] * *(const Vector *)(shapes[d][a] + q);
+            for (int r = 0; r < D; r++)
+                for (int x = 0; x < D; x++)
+                    along[r] += *(const Vector *)(g[r * D + x] + q) * at[x][0];
+            for (int x = 0; x < D; x++) {
+                Vector term = {0};
                 for (int r = 0; r < D; r++)
-                    integrands[x][q] += along[r][q] * at[x][1 + r][q];
-                integrands[D + x][q] = g[D * D][q] * at[x][0][q];
+                    term += along[r] * at[x][1 + r];
+                *(Vector *)(integrands[x] + q) = term;
+                *(Vector *)(integrands[D + x] + q) = *(const Vector *)(g[D * D] + q) * at[x][0];
             }
+        }
 
-        double sums[2 * D][NODES] = {{0}};
-        for (int k = 0; k < 2 * D; k++)
-            for (int q = 0; q < PADDED; q++)
-                for (int a = 0; a < NODES; a++)
-                    sums[k][a] += integrands[k][q] * tests[q][a];
+        for (int a = 0; a < NODES; a += VECTOR) {
+            Vector tested[2 * D] = {{0}};
+            for (int q = 0; q < POINTS; q++)
+                for (int k = 0; k < 2 * D; k++)
+                    tested[k] += integrands[k][q] * *(const Vector *)(tests[q] + a);
+            for (int k = 0; k < 2 * D; k++)
+                *(Vector *)(sums[k] + a) = tested[k];
+        }
 
         for (int a = 0; a < NODES; a++)
             for (int x = 0; x < D; x++) {
@@ -53,7 +53,6 @@ void add_terms(long cells, const int nodes[][NODES], const double geometry[][D *
 }
 
 /* For LANES flows, whose values lie side by side. They share each read of the tables. */
-CLONED
 void add_terms_in_lanes(long cells, const int nodes[][NODES],
                         const double geometry[][D * D + 1][PADDED],
                         const double shapes[D + 1][NODES][PADDED],

@@ -4,6 +4,7 @@ import ctypes
 import math
 from collections.abc import Sequence
 from functools import cached_property, partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +13,15 @@ from mpi4py import MPI  # noqa: F401
 import dolfinx
 import numpy as np
 
-from stillwake.core.runtime.compiled_code import compile_library
 from stillwake.core.runtime.parallel import Array
+from stillwake.core.runtime.processor import compile_kernel
+from stillwake.core.runtime.threads import in_threads, thread_count
 from stillwake.flow.space import TaylorHood
 
 # As in convection.c: the flows that one vector instruction serves.
 _LANES = 4
+# A pass over so many entries of the geometry takes several times as long as waking a thread.
+_ENTRIES_FOR_A_THREAD = 150_000
 
 
 def top_speed(space: TaylorHood, field: Array) -> float:
@@ -57,7 +61,7 @@ class Convection:
             padded(padded(shapes[0].T).T),
         ]
         source = Path(__file__).with_suffix(".c")
-        self._library = compile_library(space.comm, source, D=d, POINTS=len(weights))
+        self._library = compile_kernel(space.comm, source, D=d, POINTS=len(weights))
         self._single = _Pass(space, self._library.add_terms, self._tables, 1)
 
     def __call__(self, w: Array) -> tuple[Array, Array]:
@@ -78,7 +82,10 @@ class Convection:
 
 
 class _Pass:
-    """A kernel with its ghosted w, N and M w, which hold `lanes` values for each unknown."""
+    """A kernel with its ghosted w, N and M w, which hold `lanes` values for each unknown.
+
+    Each further thread takes a share of the cells, and adds to an N and an M w of its own.
+    """
 
     def __init__(
         self, space: TaylorHood, kernel: Any, tables: list[np.ndarray], lanes: int
@@ -87,23 +94,40 @@ class _Pass:
         self._vectors = [dolfinx.la.vector(layout, space.dimension * lanes) for _ in range(3)]
         self._arrays = [vector.array for vector in self._vectors]
         self._owned = [array.reshape(-1, lanes)[: space.size].T for array in self._arrays]
-        self._cells = len(tables[0])
-        self._addresses = [array.ctypes.data for array in (*tables, *self._arrays)]
+        nodes, geometry, *shared = tables
+        threads = max(min(thread_count(), geometry.size // _ENTRIES_FOR_A_THREAD), 1)
+        w, *first = self._arrays
+        self._sums = [first, *([np.empty_like(w), np.empty_like(w)] for _ in range(1, threads))]
+        cuts = [len(nodes) * thread // threads for thread in range(threads + 1)]
+        self._arguments = [
+            [stop - start, *_addresses(nodes[start:], geometry[start:], *shared, w, *sums)]
+            for (start, stop), sums in zip(pairwise(cuts), self._sums, strict=True)
+        ]
         self._kernel = kernel
-        kernel.argtypes = [ctypes.c_long, *[ctypes.c_void_p] * len(self._addresses)]
+        kernel.argtypes = [ctypes.c_long, *[ctypes.c_void_p] * (len(self._arguments[0]) - 1)]
         kernel.restype = None
 
     def __call__(self, fields: Sequence[Array]) -> list[tuple[Array, Array]]:
         w, N, Mw = self._owned
         for lane, field in enumerate(fields):
             w[lane] = field
-        for sums in self._arrays[1:]:
-            sums.fill(0.0)
         self._vectors[0].scatter_forward()
-        self._kernel(self._cells, *self._addresses)
+        in_threads(self._add_share, len(self._sums))
+        for others in self._sums[1:]:
+            for sums, part in zip(self._sums[0], others, strict=True):
+                sums += part
         for vector in self._vectors[1:]:
             vector.scatter_reverse(dolfinx.la.InsertMode.add)
         return [(N[lane].copy(), Mw[lane].copy()) for lane in range(len(fields))]
+
+    def _add_share(self, thread: int) -> None:
+        for sums in self._sums[thread]:
+            sums.fill(0.0)
+        self._kernel(*self._arguments[thread])
+
+
+def _addresses(*arrays: np.ndarray) -> list[int]:
+    return [array.ctypes.data for array in arrays]
 
 
 def _padded(table: Array, length: int) -> Array:

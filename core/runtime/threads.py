@@ -46,6 +46,8 @@ def share_cores(comm: MPI.Intracomm) -> None:
 
 def in_threads[T](work: Callable[[int], T], count: int) -> list[T]:
     """work(0) … work(count − 1), side by side. That gains only outside the interpreter."""
+    if count == 1:
+        return [work(0)]
     others = [_pool().submit(work, thread) for thread in range(1, count)]
     try:
         first = work(0)

@@ -34,26 +34,39 @@ class Accuracy(NamedTuple):
 
 
 def measure_accuracy(
-    layout: Layout, terms: Sequence[Term], solve: Callable[[Array, int], Array]
+    layout: Layout,
+    terms: Sequence[Term],
+    solve: Callable[[Array, int], Array],
+    refinements: int = 0,
 ) -> Accuracy:
     comm = layout.comm
-    rows = len(layout.own)
     b = Numbering(comm, layout.own).random(1)[:, 0]
+    x = np.zeros(len(b))
+    residual = b
     with np.errstate(all="ignore"):
-        x = np.zeros(layout.size)
-        x[layout.own] = solve(b[:, None], rows)[:, 0]
-        x = total(comm, x)
-        residual = b.copy()
-        bound = np.abs(b)
-        for term in terms:
-            if term.weight:
-                own = layout.rows_of(term)
-                part = x[layout.columns_of(term)]
-                sizes = np.abs(term.rows.data), term.rows.indices, term.rows.indptr
-                residual[own] -= term.weight * (term.rows @ part)
-                bound[own] += abs(term.weight) * (sp.csr_array(sizes, term.rows.shape) @ abs(part))
-        errors = np.nan_to_num(np.abs(residual) / bound, nan=np.inf)
+        for _ in range(1 + refinements):
+            x += solve(residual[:, None], len(b))[:, 0]
+            product, bound = _product_and_bound(layout, terms, x)
+            residual = b - product
+        errors = np.nan_to_num(np.abs(residual) / (bound + np.abs(b)), nan=np.inf)
         first = layout.local_start[1]
         correction = solve(residual[:, None], first)
-        forward = np.divide(norm(comm, correction), norm(comm, x[layout.own[:first]]))
+        forward = np.divide(norm(comm, correction), norm(comm, x[:first]))
     return Accuracy(comm.allreduce(float(errors.max(initial=0.0)), MPI.MAX), float(forward))
+
+
+def _product_and_bound(layout: Layout, terms: Sequence[Term], x: Array) -> tuple[Array, Array]:
+    """This rank's rows of F x and of |F| |x|."""
+    whole = np.zeros(layout.size)
+    whole[layout.own] = x
+    whole = total(layout.comm, whole)
+    product = np.zeros(len(x))
+    bound = np.zeros(len(x))
+    for term in terms:
+        if term.weight:
+            own = layout.rows_of(term)
+            part = whole[layout.columns_of(term)]
+            sizes = np.abs(term.rows.data), term.rows.indices, term.rows.indptr
+            product[own] += term.weight * (term.rows @ part)
+            bound[own] += abs(term.weight) * (sp.csr_array(sizes, term.rows.shape) @ abs(part))
+    return product, bound

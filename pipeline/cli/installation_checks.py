@@ -91,7 +91,7 @@ def compiler() -> str:
     import ufl
     from dolfinx import fem, mesh
 
-    from stillwake.core import solvers
+    from stillwake import core
     from stillwake.core.runtime.compiled_code import CompileError, compile_library, private_folder
     from stillwake.flow.compiler import compile_forms
 
@@ -103,7 +103,7 @@ def compiler() -> str:
         raise RuntimeError(f"a form does not compile: {error.gist}") from None
     if abs(area - 1) > 1e-12:
         raise RuntimeError(f"the unit square came out with the area {area}")
-    for source in Path(solvers.__file__).parent.rglob("*.c"):
+    for source in Path(core.__file__).parent.rglob("*.c"):
         try:
             compile_library(MPI.COMM_SELF, source)
         except CompileError as error:

@@ -1,5 +1,7 @@
 """3D flows that are known exactly, and the devices in them."""
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -9,7 +11,9 @@ from small_flows import forces, linearized, meshed, node_points, said, steady_re
 from solid_flows import OUTFLOW, PARABOLIC, PIPE, SHELL, SLIP, WALL, brick, duct, solid
 
 import stillwake as sw
+from stillwake.core.runtime import processor
 from stillwake.core.sparse import multiply
+from stillwake.flow import convection
 from stillwake.flow.convection import Convection
 
 
@@ -131,7 +135,14 @@ def test_a_jet_carries_its_flux_through_its_own_side(tmp_path, jet, flux):
     assert ("does not resolve" in said(case)) == (jet.get("radius") == 0.08)
 
 
-def test_the_convection_kernel_agrees_with_the_form_on_curved_cells(tmp_path):
+@pytest.mark.parametrize(("threads", "length"), [(1, 8), (3, 4), (2, 2)])
+def test_the_convection_kernel_agrees_with_the_form_on_curved_cells(
+    tmp_path, monkeypatch, threads, length
+):
+    length = min(length, processor.vector_length(MPI.COMM_SELF))
+    monkeypatch.setattr(processor, "vector_length", lambda comm: length)
+    monkeypatch.setattr(convection, "thread_count", lambda: threads)
+    monkeypatch.setattr(convection, "_ENTRIES_FOR_A_THREAD", 1)
     domain = meshed(
         solid(tmp_path, PIPE, {"Inlet": PARABOLIC, "Outlet": OUTFLOW, "Pipe": WALL})
     ).domain

@@ -7,7 +7,7 @@ sought only within a front; a residual shows whether that was enough.
 import ctypes
 import hashlib
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 from mpi4py import MPI
@@ -18,6 +18,7 @@ import scipy.sparse as sp
 from stillwake.core.runtime.compiled_code import CompileError, compile_library
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.petsc import PETSc
+from stillwake.core.runtime.processor import compile_kernel
 from stillwake.core.runtime.threads import thread_count
 from stillwake.core.solvers.accuracy import Accuracy, measure_accuracy
 from stillwake.core.solvers.layout import Layout
@@ -29,13 +30,12 @@ from stillwake.core.sparse import Term
 # The places of the matrix's entries, and those of the factors' 32 GB, are held in 32 bits.
 _MOST_ENTRIES = 10**9
 _MOST_VALUES = 4 * 10**9
-# A step of iterative refinement squares the backward error, so it makes up for this much.
+# A step of iterative refinement squares the backward error, so it makes up for this much. Above it,
+# the step must be seen to reach that square.
 _LARGEST_BACKWARD_ERROR = 1e-6
 # The pencil, and that with a controller's or an actuator's states beside it.
 _TREES_KEPT = 3
 _trees: dict[bytes, AssemblyTree] = {}
-# The compiler's options for registers of so many doubles.
-_INSTRUCTIONS = {2: (), 4: ("-mavx2", "-mfma"), 8: ("-mavx512f", "-mavx512vl", "-mfma")}
 
 
 class UnsuitableError(Exception):
@@ -63,8 +63,11 @@ class MultifrontalSolver:
         self._factors = self._factors or self._allocate(own)
         self.threads = self._factors.threads
         if self._factors.compute(own):
-            accuracy = measure_accuracy(self._layout, terms, self.solve)
-            if not accuracy.is_singular and accuracy.backward <= _LARGEST_BACKWARD_ERROR:
+            measure = partial(measure_accuracy, self._layout, terms, self.solve)
+            if not (accuracy := measure()).is_singular and (
+                accuracy.backward <= _LARGEST_BACKWARD_ERROR
+                or measure(refinements=1).backward <= _LARGEST_BACKWARD_ERROR**2
+            ):
                 return accuracy
         raise UnsuitableError("the matrix needs pivots from outside their fronts")
 
@@ -133,13 +136,7 @@ def _libraries(kind: type) -> list[ctypes.CDLL] | CompileError:
     here = Path(__file__).parent
     try:
         tree = compile_library(MPI.COMM_SELF, here / "tree.c")
-        macros = {"PARTS": 2 if kind is complex else 1, "VECTOR": (length := _vector_length())}
-        options = _INSTRUCTIONS[length]
-        return [tree, compile_library(MPI.COMM_SELF, here / "factors.c", *options, **macros)]
+        parts = 2 if kind is complex else 1
+        return [tree, compile_kernel(MPI.COMM_SELF, here / "factors.c", PARTS=parts)]
     except CompileError as error:
         return error.with_traceback(None)
-
-
-def _vector_length() -> int:
-    """Hosts that share the cache may differ, so each length has a library of its own."""
-    return compile_library(MPI.COMM_SELF, Path(__file__).with_name("processor.c")).vector_length()

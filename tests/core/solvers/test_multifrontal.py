@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import splu
 
 import stillwake as sw
+from stillwake.core.runtime import processor
 from stillwake.core.solvers.multifrontal import solver, subtrees
 from stillwake.core.solvers.saddle import SaddleSolver
 from stillwake.core.solvers.shifted import ShiftedSolver
@@ -77,13 +78,13 @@ def test_complex_factors_match_superlu(seed, width, threads, omega):
 @pytest.mark.parametrize("length", [2, 4])
 @pytest.mark.parametrize("shift", [2.0, 3j])
 def test_processors_with_shorter_registers_solve_alike(channel, monkeypatch, length, shift):
-    if length >= solver._vector_length():
+    if length >= processor.vector_length(MPI.COMM_SELF):
         pytest.skip("this processor has no longer registers")
     system = channel.system
     pencil = [(shift, own_rows(system.M)), (-1.0, own_rows(system.A))]
     saddles = [SaddleSolver(system.comm, system.G, isinstance(shift, complex)) for _ in range(2)]
     widest = saddles[0].factor(pencil).solve(system.B)
-    monkeypatch.setattr(solver, "_vector_length", lambda: length)
+    monkeypatch.setattr(processor, "vector_length", lambda comm: length)
     monkeypatch.setattr(solver, "_libraries", solver._libraries.__wrapped__)
     found = saddles[1].factor(pencil).solve(system.B)
     assert saddles[1].solver.engine.name == "multifrontal"

@@ -1,97 +1,22 @@
 """Runs the benchmarks one after another, and prints their tables as Markdown."""
 
 import argparse
-import json
-import os
-import subprocess
-import sys
 import tempfile
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from benchmarks.bench import FLOWS, Bench, Rows
 from benchmarks.other_commit import install
-from stillwake.core.runtime.launch import own_mpiexec
-
-type Rows = Iterator[list[object]]
-
-_FLOWS = (("channel", 400), ("cylinder", 100))
-_HOURS_FOR_A_JOB = 2
-_SHARING_CORES = {
-    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
-    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
-}
-
-
-@dataclass
-class Bench:
-    scratch: Path
-    quick: bool
-    threads: int
-    other: Path | None = None
-    _systems: dict[tuple[str, int], dict[str, Any]] = field(default_factory=dict)
-
-    def measure(self, job: str, ranks: int = 1, **arguments: object) -> dict[str, Any]:
-        return self._process(["benchmarks.jobs", job, json.dumps(arguments)], ranks, None)
-
-    def whole_run(
-        self,
-        case: str,
-        changes: dict[str, Any],
-        stages: list[str],
-        ranks: int = 1,
-        site: Path | None = None,
-        **more: object,
-    ) -> dict[str, Any]:
-        arguments = {"folder": self.folder(), "case": case, "changes": changes, "stages": stages}
-        return self._process(["benchmarks.whole_run", json.dumps(arguments | more)], ranks, site)
-
-    @cached_property
-    def versions(self) -> dict[str, Path | None]:
-        """Each has made a small run, or the first would pay for compiling the forms."""
-        sites = {"today": None} | ({"other commit": self.other} if self.other else {})
-        for site in sites.values():
-            self.whole_run("channel", {"mesh.level": 0}, ["report"], site=site)
-        return sites
-
-    def _process(self, module: list[str], ranks: int, site: Path | None) -> dict[str, Any]:
-        launcher = [str(own_mpiexec()), "-n", str(ranks)] if ranks > 1 else []
-        path = os.pathsep.join(filter(None, [str(site or ""), os.environ.get("PYTHONPATH")]))
-        done = subprocess.run(
-            [*launcher, sys.executable, "-P", "-m", *module],
-            env=os.environ
-            | {"PYTHONPATH": path}
-            | (_SHARING_CORES if ranks > (os.cpu_count() or 1) else {})
-            | dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), str(self.threads)),
-            stdout=subprocess.PIPE,
-            timeout=3600 * _HOURS_FOR_A_JOB,
-            check=True,
-        )
-        return json.loads(done.stdout.splitlines()[-1])
-
-    def folder(self) -> str:
-        return tempfile.mkdtemp(dir=self.scratch)
-
-    def level(self, level: int) -> int:
-        return 0 if self.quick else level
-
-    def gain(self, name: str, reynolds: int, unknowns: int, solver: str) -> dict[str, Any]:
-        key = name, 2000 if self.quick else unknowns
-        if key not in self._systems:
-            self._systems[key] = self.measure(
-                "system_file", folder=self.folder(), name=name, unknowns=key[1], reynolds=reynolds
-            )
-        system = self._systems[key]
-        return system | self.measure("gain", path=system["path"], solver=solver, time_limit=900)
+from benchmarks.stages import cavity, default, reduce, spectrum, sphere, sphere2, sphere300
 
 
 def _solvers(bench: Bench, sizes: tuple[int, ...], ours: str, peer: str) -> Rows:
     yield ["system", "unknowns", "solver", "seconds", "ratio", "GB", "residual", "‖K‖", "work"]
-    for name, reynolds in _FLOWS:
+    for name, reynolds in FLOWS:
         for size in sizes[: 1 if bench.quick else None]:
             runs = {solver: bench.gain(name, reynolds, size, solver) for solver in (ours, peer)}
             for solver, run in runs.items():
@@ -142,7 +67,7 @@ def gym(bench: Bench) -> Rows:
 def step(bench: Bench) -> Rows:
     """A closed-loop time step against a bare back-substitution"""
     yield ["system", "level", "step, ms", "MUMPS solve, ms", "ratio", "own solve, ms", "ratio"]
-    for name, reynolds in _FLOWS:
+    for name, reynolds in FLOWS:
         for level in sorted({bench.level(2), bench.level(3)}):
             run = bench.measure(
                 "time_step", folder=bench.folder(), name=name, level=level, reynolds=reynolds
@@ -187,7 +112,7 @@ def dfg(bench: Bench) -> Rows:
 def scaling(bench: Bench) -> Rows:
     """The gain on ten times the unknowns"""
     yield ["system", "unknowns", "seconds", "ratio", "GB", "ratio", "work"]
-    for name, reynolds in _FLOWS:
+    for name, reynolds in FLOWS:
         runs = [bench.gain(name, reynolds, size, "rational") for size in (8_000, 80_000)]
         for run in runs:
             costs = [
@@ -282,55 +207,12 @@ def sweep(bench: Bench) -> Rows:
         ]
 
 
-def _by_stage(bench: Bench, runs: dict[str, dict[str, Any]]) -> Rows:
-    """Rows for each version, and the other's times over today's."""
-    table = {
-        version: [*run["stages"].values(), run["seconds"], run["gigabytes"]]
-        for version, run in runs.items()
-    }
-    yield from ([version, *row] for version, row in table.items())
-    if bench.other:
-        yield ["ratio", *(theirs / ours for ours, theirs in zip(*table.values(), strict=True))]
-
-
-def default(bench: Bench) -> Rows:
-    """The default run, in seconds"""
-    stages = ["steady", "spectrum", "gain", "reduce", "simulate", "report"]
-    yield ["", *stages, "all", "GB"]
-    runs = {
-        version: bench.whole_run("channel", {"mesh.level": bench.level(2)}, stages, site=site)
-        for version, site in bench.versions.items()
-    }
-    yield from _by_stage(bench, runs)
-
-
-def reduce(bench: Bench) -> Rows:
-    """Level 4 through `reduce`, in seconds. The closed loop's spectrum is part of the gain"""
-    stages = ["steady", "linearize", "spectrum", "gain", "reduce"]
-    yield ["system", "", *stages, "closed loop", "all", "GB"]
-    for name, reynolds in _FLOWS:
-        changes = {"mesh.level": bench.level(4), "reynolds": reynolds}
-        runs = {
-            version: bench.whole_run(name, changes, stages, site=site, closed_loop=True)
-            for version, site in bench.versions.items()
-        }
-        yield from ([name, *row] for row in _by_stage(bench, runs))
-
-
-def cavity(bench: Bench) -> Rows:
-    """examples/cavity.toml to its verdict, in seconds"""
-    stages = ["steady", "spectrum", "gain", "reduce", "report"][: 1 if bench.quick else None]
-    run = bench.whole_run(str(Path(__file__).parents[2] / "examples" / "cavity.toml"), {}, stages)
-    yield [*stages, "all", "GB", "verdict"]
-    verdict = (run["result"]["simulation"] or {}).get("verdict", "")
-    yield [*run["stages"].values(), run["seconds"], run["gigabytes"], verdict]
-
-
 PARTS: dict[str, Callable[[Bench], Rows]] = {
     part.__name__: part
     for part in (
         *(solves, solves3d, radi, newton, step, batch, gym, dfg, scaling),
         *(sweep, default, reduce, threads, ebara, ranks, analysis, large, cavity),
+        *(spectrum, sphere, sphere2, sphere300),
     )
 }
 
@@ -351,12 +233,14 @@ def main() -> None:
     )
     parser.add_argument("--quick", action="store_true", help="tiny meshes, to try the script")
     parser.add_argument("--threads", type=int, default=1, help="threads for every contender")
-    parser.add_argument("--against", metavar="COMMIT", help="also time its default and reduce")
+    parser.add_argument("--against", metavar="COMMIT", help="also time its whole runs")
+    parser.add_argument("--keep", metavar="FOLDER", type=Path, help="where to leave the runs")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        bench = Bench(Path(scratch), options.quick, options.threads)
+        bench = Bench(options.keep or Path(scratch), options.quick, options.threads)
+        bench.scratch.mkdir(parents=True, exist_ok=True)
         if options.against:
-            bench.other = install(options.against, bench.scratch)
+            bench.other = install(options.against, Path(scratch))
         for name in options.only:
             print(f"## {PARTS[name].__doc__}\n", flush=True)
             for index, row in enumerate(PARTS[name](bench)):

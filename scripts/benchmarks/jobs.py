@@ -38,7 +38,7 @@ type Figures = dict[str, Any]
 _PHASES = {
     "factor": ("direct.py", "factor"),
     "solve": ("direct.py", "solve"),
-    "small equation": ("solver.py", "_solve_projected"),
+    "small equation": ("galerkin.py", "_solve"),
 }
 
 
@@ -60,6 +60,12 @@ def system_file(folder: str, name: str, unknowns: int, reynolds: float) -> Figur
     system = linearize(flow.domain, flow.instruments(case), flow.steady_state(case)).system
     write_system(path, system)
     return {"path": str(path), "unknowns": system.velocity.size}
+
+
+def case_file(folder: str, name: str, coarse: bool) -> Figures:
+    """Writes system.mat of a built-in case."""
+    sw.Study(sw.load_case(name, {"mesh.level": 0} if coarse else {}), folder).run("linearize")
+    return {"path": str(Path(folder, "system.mat"))}
 
 
 def gain(path: str, solver: str, time_limit: float) -> Figures:

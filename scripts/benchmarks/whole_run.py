@@ -1,6 +1,6 @@
-"""Times a run stage by stage. It uses the public names alone, so any release can run it.
+"""Times a run stage by stage, or a spectrum. With public names alone, any release can run it.
 
-Usage: python -m benchmarks.whole_run JSON. Prints the figures as JSON on its last line.
+Usage: python -m benchmarks.whole_run NAME JSON. Prints the figures as JSON on its last line.
 """
 
 import json
@@ -19,21 +19,30 @@ def whole_run(
 ) -> dict[str, Any]:
     study = sw.Study(sw.load_case(case, changes), folder)
     seconds = {}
+    peaks = {}
     for stage in stages:
         started = time.perf_counter()
         result = study.run(stage)
         seconds[stage] = time.perf_counter() - started
+        own = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+        peaks[stage] = max(MPI.COMM_WORLD.allgather(own))
     figures = {"seconds": sum(seconds.values()), "result": result.model_dump(mode="json")}
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     if closed_loop:
         system = study.system.closed_loop(study.gain)
         started = time.perf_counter()
         sw.rightmost(system)
         seconds["closed loop"] = time.perf_counter() - started
-    return figures | {"stages": seconds, "gigabytes": max(MPI.COMM_WORLD.allgather(peak))}
+    return figures | {"stages": seconds, "peaks": peaks, "gigabytes": peaks[stages[-1]]}
+
+
+def spectrum(path: str) -> dict[str, Any]:
+    system = sw.load_system(path)
+    started = time.perf_counter()
+    values = sw.rightmost(system).eigenvalues
+    return {"seconds": time.perf_counter() - started, "values": [f"{each:.7f}" for each in values]}
 
 
 if __name__ == "__main__":
-    measured = whole_run(**json.loads(sys.argv[1]))
+    measured = (spectrum if sys.argv[1] == "spectrum" else whole_run)(**json.loads(sys.argv[2]))
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(measured))

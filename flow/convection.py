@@ -2,11 +2,9 @@
 
 import ctypes
 import math
-from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI  # noqa: F401
 
@@ -18,8 +16,6 @@ from stillwake.core.runtime.processor import compile_kernel
 from stillwake.core.runtime.threads import in_threads, thread_count
 from stillwake.flow.space import TaylorHood
 
-# As in convection.c: the flows that one vector instruction serves.
-_LANES = 4
 # A pass over so many entries of the geometry takes several times as long as waking a thread.
 _ENTRIES_FOR_A_THREAD = 150_000
 
@@ -44,81 +40,41 @@ def stable_time_step(space: TaylorHood, speed: float, viscosity: float) -> float
 
 
 class Convection:
-    """Gives the term and M w in one pass over the cells, whose curved geometry is tabulated."""
-
-    def __init__(self, space: TaylorHood) -> None:
-        shapes, weights = space.quadrature
-        d = space.dimension
-        padded = partial(_padded, length=8 * (d - 1))
-        inverse = np.linalg.inv(space.jacobians(shapes)).reshape(*weights.shape, d * d)
-        # For each cell: the weights times ∂ξ/∂x, ∂ξ/∂y, …, ∂η/∂x, … and 1.
-        geometry = np.dstack([inverse, np.ones_like(weights)]) * weights[..., None]
-        self._space = space
-        self._tables: list[np.ndarray] = [
-            np.ascontiguousarray(space.V.dofmap.list, np.intc),
-            padded(geometry.transpose(1, 2, 0)),
-            padded(shapes.transpose(0, 2, 1)),
-            padded(padded(shapes[0].T).T),
-        ]
-        source = Path(__file__).with_suffix(".c")
-        self._library = compile_kernel(space.comm, source, D=d, POINTS=len(weights))
-        self._single = _Pass(space, self._library.add_terms, self._tables, 1)
-
-    def __call__(self, w: Array) -> tuple[Array, Array]:
-        """N(w) and M w."""
-        return self._single([w])[0]
-
-    def of_several(self, fields: Sequence[Array]) -> list[tuple[Array, Array]]:
-        """The same for each field, in fewer passes."""
-        terms = []
-        for start in range(0, len(fields), _LANES):
-            group = fields[start : start + _LANES]
-            terms += self._single(group) if len(group) == 1 else self._wide(group)
-        return terms
-
-    @cached_property
-    def _wide(self) -> "_Pass":
-        return _Pass(self._space, self._library.add_terms_in_lanes, self._tables, _LANES)
-
-
-class _Pass:
-    """A kernel with its ghosted w, N and M w, which hold `lanes` values for each unknown.
+    """Gives the term and M w in one pass over the cells, whose curved geometry is tabulated.
 
     Each further thread takes a share of the cells, and adds to an N and an M w of its own.
     """
 
-    def __init__(
-        self, space: TaylorHood, kernel: Any, tables: list[np.ndarray], lanes: int
-    ) -> None:
+    def __init__(self, space: TaylorHood) -> None:
+        self._size = space.size
+        self._tables = nodes, geometry, *shared = _tables(space)
         layout = space.V.dofmap.index_map
-        self._vectors = [dolfinx.la.vector(layout, space.dimension * lanes) for _ in range(3)]
-        self._arrays = [vector.array for vector in self._vectors]
-        self._owned = [array.reshape(-1, lanes)[: space.size].T for array in self._arrays]
-        nodes, geometry, *shared = tables
+        self._w, *self._terms = (dolfinx.la.vector(layout, space.dimension) for _ in range(3))
+        w = self._w.array
         threads = max(min(thread_count(), geometry.size // _ENTRIES_FOR_A_THREAD), 1)
-        w, *first = self._arrays
-        self._sums = [first, *([np.empty_like(w), np.empty_like(w)] for _ in range(1, threads))]
+        self._sums = [[term.array for term in self._terms]]
+        self._sums += [[np.empty_like(w), np.empty_like(w)] for _ in range(1, threads)]
         cuts = [len(nodes) * thread // threads for thread in range(threads + 1)]
-        self._arguments = [
-            [stop - start, *_addresses(nodes[start:], geometry[start:], *shared, w, *sums)]
-            for (start, stop), sums in zip(pairwise(cuts), self._sums, strict=True)
-        ]
-        self._kernel = kernel
-        kernel.argtypes = [ctypes.c_long, *[ctypes.c_void_p] * (len(self._arguments[0]) - 1)]
-        kernel.restype = None
+        self._arguments = []
+        for (start, stop), sums in zip(pairwise(cuts), self._sums, strict=True):
+            arrays = _addresses(nodes[start:], geometry[start:], *shared, w, *sums)
+            self._arguments.append([ctypes.c_long(stop - start), *arrays])
+        source = Path(__file__).with_suffix(".c")
+        macros = {"D": space.dimension, "POINTS": len(space.quadrature[1])}
+        self._kernel = compile_kernel(space.comm, source, **macros).add_terms
 
-    def __call__(self, fields: Sequence[Array]) -> list[tuple[Array, Array]]:
-        w, N, Mw = self._owned
-        for lane, field in enumerate(fields):
-            w[lane] = field
-        self._vectors[0].scatter_forward()
+    def __call__(self, w: Array) -> tuple[Array, Array]:
+        """N(w) and M w."""
+        self._w.array[: self._size] = w
+        self._w.scatter_forward()
         in_threads(self._add_share, len(self._sums))
         for others in self._sums[1:]:
             for sums, part in zip(self._sums[0], others, strict=True):
                 sums += part
-        for vector in self._vectors[1:]:
-            vector.scatter_reverse(dolfinx.la.InsertMode.add)
-        return [(N[lane].copy(), Mw[lane].copy()) for lane in range(len(fields))]
+        for term in self._terms:
+            term.scatter_reverse(dolfinx.la.InsertMode.add)
+        N, Mw = self._sums[0]
+        return N[: self._size].copy(), Mw[: self._size].copy()
 
     def _add_share(self, thread: int) -> None:
         for sums in self._sums[thread]:
@@ -126,8 +82,24 @@ class _Pass:
         self._kernel(*self._arguments[thread])
 
 
-def _addresses(*arrays: np.ndarray) -> list[int]:
-    return [array.ctypes.data for array in arrays]
+def _tables(space: TaylorHood) -> list[np.ndarray]:
+    """Each cell's nodes and geometry, the shape functions with their gradients, and the tests."""
+    shapes, weights = space.quadrature
+    d = space.dimension
+    padded = partial(_padded, length=8 * (d - 1))
+    inverse = np.linalg.inv(space.jacobians(shapes)).reshape(*weights.shape, d * d)
+    # For each cell: the weights times ∂ξ/∂x, ∂ξ/∂y, …, ∂η/∂x, … and 1.
+    geometry = np.dstack([inverse, np.ones_like(weights)]) * weights[..., None]
+    return [
+        np.ascontiguousarray(space.V.dofmap.list, np.intc),
+        padded(geometry.transpose(1, 2, 0)),
+        padded(shapes.transpose(0, 2, 1)),
+        padded(padded(shapes[0].T).T),
+    ]
+
+
+def _addresses(*arrays: np.ndarray) -> list[ctypes.c_void_p]:
+    return [ctypes.c_void_p(array.ctypes.data) for array in arrays]
 
 
 def _padded(table: Array, length: int) -> Array:

@@ -363,9 +363,7 @@ def _step_alike(
     # A feedback may raise, so all are asked before any flow moves.
     us = [flow._input(u, v) for flow, u, (v, _) in zip(flows, inputs, solutions, strict=True)]
     fields = [flow._actuated(u, *vp) for flow, u, vp in zip(flows, us, solutions, strict=True)]
-    terms = first._convection.of_several(fields)
-    levels = [Level(w, *own) for w, own in zip(fields, terms, strict=True)]
-    shares = [flow._advance(level) for flow, level in zip(flows, levels, strict=True)]
+    shares = [flow._advance(flow._level(w)) for flow, w in zip(flows, fields, strict=True)]
     for flow, outputs in zip(flows, total(first.comm, shares), strict=True):
         flow._take_outputs(outputs)
     return [flow._blow_up() for flow in flows]

@@ -144,7 +144,10 @@ def measure_error(
     chosen = np.union1d(chosen, _spread(gains(np.diff(expected, axis=0)), 6))
     if residuals is not None and system.velocity.size > _FEW_UNKNOWNS:
         projected = FrequencyResponse(grid[chosen], expected[chosen], reduced[chosen], reference)
-        if confirmed := _confirmed(system, projected, residuals(grid[chosen]), progress):
+        true_residuals = residuals(grid[chosen])
+        # The complex factors set a run's peak of memory, so they take the room of these.
+        system.mass.close()
+        if confirmed := _confirmed(system, projected, true_residuals, progress):
             return confirmed
     full = frequency_response(system, grid[chosen], progress)
     for _ in range(3):

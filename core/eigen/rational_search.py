@@ -49,12 +49,16 @@ _DIMENSION_TO_CLEAR = 240
 
 
 class _Look(NamedTuple):
-    """The wanted Ritz pairs, and the rate at which something is still missing, if anything is."""
+    """The wanted Ritz pairs, and the rate at which something is still missing, if anything is.
+
+    It is `conclusive` if it shows that the unstable pairs are all there are.
+    """
 
     values: ComplexArray
     vectors: ComplexArray
     pending: float | None
     done: float = 0.0
+    conclusive: bool = False
 
 
 type _Judge = Callable[[Ritz, bool], _Look]
@@ -73,13 +77,16 @@ def search(
     # The rightmost stable Ritz value near the real axis that has not converged.
     seen: list[float] = []
     gave_up = False
+    conclusive = False
 
     def judge(ritz: Ritz, patient: bool) -> _Look:
-        nonlocal gave_up
+        nonlocal gave_up, conclusive
         values = ritz.values[band.holds(ritz.values) & ~ritz.converged]
         gave_up = not patient and len(values) > 0
         seen[:] = values[np.abs(values.imag) < -0.1 * values.real].real[:1]
-        return _look(system, ritz, band, count, zero, patient)
+        look = _look(system, ritz, band, count, zero, patient, conclusive)
+        conclusive = look.conclusive
+        return look
 
     pairs = _converged(system, solver, _WIDTH, band.high / _BELOW_TOP, judge, progress)
     if pairs is None:
@@ -133,20 +140,34 @@ def find_again(system: System, solver: ShiftedSolver, known: ComplexArray) -> Pa
     return _converged(system, solver, int(needed.max()), pole, judge, silent)
 
 
-def _look(system: System, ritz: Ritz, band: Band, count: int, zero: float, patient: bool) -> _Look:
+def _look(
+    system: System,
+    ritz: Ritz,
+    band: Band,
+    count: int,
+    zero: float,
+    patient: bool,
+    conclusive: bool = False,
+) -> _Look:
+    """A look that was `conclusive` stays so: in a larger space, only rounding can raise ρ again."""
     goal = _UNLUCKY / math.sqrt(system.velocity.size)
     values, inside = ritz.values, band.holds(ritz.values)
     growing = inside & is_unstable(values, zero)
     candidates = np.flatnonzero(inside & (ritz.converged | growing | patient))
     wanted = np.union1d(candidates[:count], np.flatnonzero(growing))
     wanted = candidates[copies(values[candidates], values[wanted]).any(axis=1)]
-    omega, rho = ritz.residuals(band)
     rates = np.abs(values[wanted[~ritz.converged[wanted]]])
     weights = np.ones(len(rates))
-    if not rho.max() <= goal:
-        excess = np.log(np.nan_to_num(rho, nan=1.0).clip(goal) / goal)
-        rates = omega
-        weights = excess**2 * np.gradient(np.log(omega))
+    done = 1.0
+    if not conclusive:
+        omega, rho = ritz.residuals(band)
+        done = float(np.clip(np.log(rho.max() + 1e-300) / math.log(goal), 0, 1))
+        if rho.max() <= goal:
+            conclusive = bool(ritz.converged[growing].all())
+        else:
+            excess = np.log(np.nan_to_num(rho, nan=1.0).clip(goal) / goal)
+            rates = omega
+            weights = excess**2 * np.gradient(np.log(omega))
     pending = None
     if len(rates):
         # An integrator would draw the pole to zero.
@@ -154,8 +175,7 @@ def _look(system: System, ritz: Ritz, band: Band, count: int, zero: float, patie
         if not band.last:
             weights = weights * _heaviest_cluster(logarithms, weights)
         pending = math.exp(np.average(logarithms, weights=weights))
-    done = float(np.clip(np.log(rho.max() + 1e-300) / math.log(goal), 0, 1))
-    return _Look(values[wanted], ritz.vectors(wanted), pending, done)
+    return _Look(values[wanted], ritz.vectors(wanted), pending, done, conclusive)
 
 
 def _heaviest_cluster(logarithms: Array, weights: Array) -> np.ndarray:

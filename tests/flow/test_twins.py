@@ -2,17 +2,13 @@
 
 import numpy as np
 import pytest
-import solid_flows
 from commands import ROOT, python
 from dense_reference import relative
-from hypothesis import given
-from hypothesis import strategies as st
-from small_flows import BODY, duct, linearized, meshed
+from small_flows import duct, linearized
 from twins_on_ranks import DEVICES, at_rest, together_and_alone
 
 import stillwake as sw
 from stillwake.core.solvers.saddle import SaddleSolver
-from stillwake.flow.convection import Convection
 from stillwake.flow.stepper import step_together
 
 
@@ -24,11 +20,6 @@ def folder(tmp_path_factory):
 @pytest.fixture(scope="module")
 def linear(folder):
     return linearized(duct(folder, **DEVICES))
-
-
-@pytest.fixture(scope="module")
-def spaces(folder, linear):
-    return {2: linear.domain.space, 3: meshed(solid_flows.duct(folder, BODY)).domain.space}
 
 
 @pytest.mark.parametrize(("count", "solver"), [(2, "direct"), (11, "direct"), (3, "iterative")])
@@ -44,15 +35,6 @@ def test_two_ranks_find_the_same(folder, linear):
     together, alone = np.load(folder / "found.npy")
     assert together == pytest.approx(alone, rel=1e-10, abs=1e-11)
     assert together == pytest.approx(together_and_alone(linear, 7)[1], rel=1e-8, abs=1e-9)
-
-
-@given(st.sampled_from([2, 3]), st.integers(1, 9))
-def test_both_kernels_give_the_same_terms(spaces, dimension, count):
-    space = spaces[dimension]
-    convection = Convection(space)
-    fields = list(space.unknowns.random(count, seed=count).T)
-    for w, terms in zip(fields, convection.of_several(fields), strict=True):
-        assert relative(np.array(terms), np.array(convection(w))) < 1e-14
 
 
 def test_twins_with_one_time_step_share_a_factorisation_and_a_solve(linear, monkeypatch):

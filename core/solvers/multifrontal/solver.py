@@ -33,6 +33,7 @@ _MOST_VALUES = 4 * 10**9
 # A step of iterative refinement squares the backward error, so it makes up for this much. Above it,
 # the step must be seen to reach that square.
 _LARGEST_BACKWARD_ERROR = 1e-6
+_LARGEST_REFINED_ERROR = 1e-12
 # The pencil, and that with a controller's or an actuator's states beside it.
 _TREES_KEPT = 3
 _trees: dict[bytes, AssemblyTree] = {}
@@ -66,7 +67,7 @@ class MultifrontalSolver:
             measure = partial(measure_accuracy, self._layout, terms, self.solve)
             if not (accuracy := measure()).is_singular and (
                 accuracy.backward <= _LARGEST_BACKWARD_ERROR
-                or measure(refinements=1).backward <= _LARGEST_BACKWARD_ERROR**2
+                or measure(refinements=1).backward <= _LARGEST_REFINED_ERROR
             ):
                 return accuracy
         raise UnsuitableError("the matrix needs pivots from outside their fronts")

@@ -8,6 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import stillwake as sw
+from stillwake.core.eigen import rational_search
+from stillwake.core.eigen.ritz import Ritz
 
 
 @given(st.integers(0, 999), st.integers(0, 10))
@@ -93,6 +95,23 @@ def test_hidden_modes_are_found_in_one_space(kind, seed, factor):
     np.testing.assert_allclose(np.sort(values.real), np.sort(planted.real), rtol=1e-4)
     np.testing.assert_allclose(np.sort(values.imag), np.sort(planted.imag), atol=1e-6)
     assert np.linalg.matrix_rank(found.modes, 1e-4) == len(planted)
+
+
+def test_what_one_look_has_proved_is_not_doubted_while_stable_modes_converge(monkeypatch):
+    looks = []
+
+    def look(*arguments, real=rational_search._look):
+        if any(each.conclusive for each in looks):
+            # As rounding does in a large space.
+            monkeypatch.setattr(Ritz, "_rho", lambda self, points: np.ones(len(points)))
+        looks.append(real(*arguments))
+        return looks[-1]
+
+    monkeypatch.setattr(rational_search, "_look", look)
+    with mock.patch("stillwake.core.eigen.spectrum.search_in_bands", side_effect=AssertionError):
+        found = sw.rightmost(sw.load_system(hidden_among_waves([0.05 + 9j], 1)), count=60)
+    np.testing.assert_allclose(found.eigenvalues[found.unstable], [0.05 + 9j], rtol=1e-7)
+    assert not looks[0].conclusive and sum(each.conclusive for each in looks) > 1
 
 
 def test_a_space_that_would_grow_too_large_gives_way_to_the_bands(monkeypatch):

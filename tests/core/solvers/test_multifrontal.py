@@ -102,6 +102,15 @@ def test_a_matrix_that_needs_pivots_from_other_fronts_goes_to_mumps(diagonal):
     assert error < 1e-7
 
 
+def test_weak_pivots_serve_if_one_refinement_is_seen_to_make_up_for_them():
+    F, G = saddle_blocks(0)
+    F = sp.csr_array(F + F.T)
+    F.setdiag(1e-3)
+    with patch.object(solver, "_LARGEST_BACKWARD_ERROR", 0.0):
+        use, error = solved(MPI.COMM_SELF, F, G, 2)
+    assert use.factorisations == {"multifrontal": 2} and error < 1e-10
+
+
 def test_a_singular_matrix_is_refused():
     F, G = saddle_blocks(0)
     G.data[G.indices == 3] = 0.0

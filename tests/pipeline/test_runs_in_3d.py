@@ -4,7 +4,7 @@ import meshio
 import numpy as np
 import pytest
 import scipy.io
-from commands import in_process, stillwake
+from commands import ROOT, in_process, stillwake
 from dense_reference import relative
 from solid_flows import BALL, BALL_CASE
 
@@ -88,6 +88,34 @@ def test_the_bent_wake_is_straightened_and_one_patch_cannot_do_it(tmp_path):
     case = sw.load_case("sphere")
     with pytest.raises(sw.ComputationError, match="One actuator cannot hold a double mode"):
         sw.run(case.updated(actuators=case.actuators[:1]), tmp_path, until="gain")
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize(("level", "dt"), [(1, 0.04), (2, 0.03)])
+def test_the_sphere_sheds_as_published_at_re_300(tmp_path, level, dt):
+    free = {"control.feedback": "none", "simulation.dt": dt, "simulation.end": 160}
+    case = sw.load_case("sphere", free | {"mesh.level": level}, reynolds=300)
+    print(found := sw.run(case, tmp_path, until="simulate", skip=["gain", "reduce"]))
+    # Johnson and Patel, 1999.
+    assert found.simulation.strouhal == pytest.approx(0.137, rel=0.03)
+    assert found.simulation.mean_drag == pytest.approx(0.656, rel=0.03)
+    assert not found.resolution.too_coarse
+
+
+@pytest.mark.validation
+def test_the_gain_stills_the_shedding_sphere_in_every_trial(tmp_path):
+    bold = {"control.input_weight": 0.1, "control.limit": 1, "simulation.dt": 0.04}
+    run = sw.run(sw.load_case("sphere", bold, reynolds=300), tmp_path, skip="reduce").simulation
+    assert run.verdict == "stabilised" and run.strouhal and run.mean_drag_controlled < run.mean_drag
+    print(trials := sw.verify(tmp_path, refine=False).verification)
+    assert trials.passed == trials.trials == 12
+
+
+@pytest.mark.validation
+def test_two_probes_still_the_shedding_sphere(tmp_path):
+    print(found := sw.run(ROOT / "examples" / "sphere.toml", tmp_path, skip="reduce"))
+    assert found.simulation.verdict == "stabilised" and found.simulation.strouhal
+    assert found.controller.order <= 30 and found.capture is None
 
 
 @pytest.mark.validation

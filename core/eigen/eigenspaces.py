@@ -51,7 +51,9 @@ def _eigenspace(system: System, real_solver: ShiftedSolver, value: complex) -> P
     width = _FIRST_WIDTH
     offset = _OFFSET * abs(value)
     if not is_real:
+        # The complex factors take the room of both.
         real_solver.close()
+        system.mass.close()
     with closing(real_solver if is_real else ShiftedSolver(system, True)) as solver:
         shift = solver.factor_near(value.real + offset if is_real else value + offset, 100 * offset)
         while width <= _MOST_WIDTH:

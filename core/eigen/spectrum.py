@@ -18,6 +18,7 @@ from stillwake.core.eigen.ritz import Band
 from stillwake.core.runtime.errors import ComputationError, InputError
 from stillwake.core.runtime.parallel import Array, ComplexArray, total
 from stillwake.core.runtime.progress import Progress, silent
+from stillwake.core.solvers.choice import choice_for
 from stillwake.core.solvers.shifted import ShiftedSolver
 from stillwake.core.sparse import multiply, own_rows
 from stillwake.core.system import System, mass_roots
@@ -98,7 +99,7 @@ def rightmost(
     """
     if not (isinstance(count, Integral) and count > 0):
         raise InputError(f"The count of eigenvalues must be a positive integer, not {count}.")
-    with closing(ShiftedSolver(system)) as solver:
+    with choice_for(system.G).threading(system.comm), closing(ShiftedSolver(system)) as solver:
         fastest = fastest_rate(system)
         ordinary = looks_ordinary(system) and not len(near)
         if ordinary:

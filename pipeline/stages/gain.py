@@ -20,7 +20,7 @@ from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.runner import Stage
 from stillwake.stages.spectrum import SPECTRUM
-from stillwake.store.corrections import force_corrections
+from stillwake.store.corrections.flows import force_corrections
 from stillwake.store.fingerprints import described, file_fingerprint, fingerprint, values_of
 from stillwake.store.folder import Record
 from stillwake.store.gains import gain_files, read_carried_gain

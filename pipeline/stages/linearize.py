@@ -10,7 +10,7 @@ from stillwake.flow.linearization import Linearization, linearize
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.runner import Stage
 from stillwake.stages.steady import STEADY
-from stillwake.store.corrections import device_corrections
+from stillwake.store.corrections.flows import device_corrections
 from stillwake.store.fields import device_points
 from stillwake.store.fingerprints import described, fingerprint
 from stillwake.store.folder import Record

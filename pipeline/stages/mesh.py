@@ -7,7 +7,8 @@ from stillwake.core.runtime.parallel import on_root
 from stillwake.core.runtime.progress import Progress
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.runner import Stage
-from stillwake.store.corrections import outdated_records
+from stillwake.store.corrections import Correction
+from stillwake.store.corrections.flows import outdated_records
 from stillwake.store.fields import mesh_arrays, stored_mesh
 from stillwake.store.fingerprints import file_fingerprint, fingerprint, values_of
 from stillwake.store.folder import Record
@@ -34,7 +35,9 @@ class MeshStage(Stage[FlowRun, None]):
             run.tell(run.flow.remarks(case))
             run.instruments = run.flow.instruments(case)
             run.tell([*run.instruments.remarks, *run.remarks_on_settings()])
-            run.folder.outdated = outdated_records(case, run.flow, run.instruments)
+
+    def corrections(self, run: FlowRun) -> list[Correction]:
+        return outdated_records(run.case, run.flow, run.instruments)
 
     def fingerprint(self, run: FlowRun) -> str:
         key = self._unrefined_fingerprint(run)

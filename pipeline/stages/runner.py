@@ -12,6 +12,7 @@ from stillwake.core.runtime.interrupts import deferred_signals
 from stillwake.core.runtime.progress import Progress, silent
 from stillwake.core.solvers.choice import SolverChoice
 from stillwake.stages.solver_notes import SolverNotes
+from stillwake.store.corrections import Correction
 from stillwake.store.folder import KeyStart, Record, RunFolder
 from stillwake.store.results import Result
 
@@ -61,6 +62,10 @@ class Stage[R: "Run", Product](ABC):
 
     def prepare(self, run: R) -> None:  # noqa: B027
         """Raise what is wrong with the input. It is called before the folder is changed."""
+
+    def corrections(self, run: R) -> Sequence[Correction]:
+        """What earlier releases got wrong for this input. All stages are prepared by then."""
+        return ()
 
     def require_possible(self, run: R) -> None:  # noqa: B027
         """Raise if the stage was asked for, and the input lacks what it takes."""
@@ -212,6 +217,7 @@ class Run(ABC):
         if not self._prepared:
             for stage in self.stages:
                 stage.prepare(self)
+            self.folder.corrections = [c for stage in self.stages for c in stage.corrections(self)]
         self._prepared = True
 
     @contextmanager

@@ -10,7 +10,7 @@ from stillwake.flow.steady import SteadyState
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.mesh import MESH
 from stillwake.stages.runner import Stage
-from stillwake.store.corrections import flow_corrections
+from stillwake.store.corrections.flows import flow_corrections
 from stillwake.store.fields import nodal, nodal_pressure
 from stillwake.store.fingerprints import described, fingerprint, values_of
 from stillwake.store.folder import Record

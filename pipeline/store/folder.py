@@ -27,12 +27,11 @@ from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.hosts import hosts_of, require_shared
 from stillwake.core.runtime.interrupts import stop_if_asked
 from stillwake.core.runtime.parallel import Comm, on_root, on_root_only
+from stillwake.store.corrections import REVISION, Correction
 from stillwake.store.locks import FileLock
 from stillwake.store.results import Result
 
 FOLDER_FORMAT = 1
-# Records without it are of the releases whose wrong results `corrections` knows.
-_REVISION = 1
 _OVERVIEWS = (
     "summary.json", "report.html", "wake.gif", "sweep.csv", "sweep.png", "convergence.csv",
 )  # fmt: skip
@@ -60,8 +59,7 @@ class RunFolder:
         self.comm, self.path, self._files, self._say = comm, path, files, say
         self._stages = path / "stages"
         self._figures: dict[str, dict[str, Any]] = {}
-        self.outdated: dict[str, str] = {}
-        """The records that are wrong if an earlier release wrote them, each with what it did."""
+        self.corrections: list[Correction] = []
 
     @contextmanager
     def claim(self, subject: str, overwrite: bool) -> Iterator[None]:
@@ -157,7 +155,7 @@ class RunFolder:
             present = [name for name in self._files[stage] if (self.path / name).exists()]
             sums = {name: checksum(self.path / name) for name in present}
             about = json.dumps(
-                {"key": key, "figures": record.figures, "files": sums, "revision": _REVISION}
+                {"key": key, "figures": record.figures, "files": sums, "revision": REVISION}
             )
             write_arrays(self._stages / f"{stage}.npz", record.arrays | {"about": np.array(about)})
 
@@ -267,12 +265,14 @@ class RunFolder:
             about = json.loads(str(arrays.pop("about", "null")))
             if about is None:
                 raise DamagedFileError(f"{path} is damaged.")
-            if stage in self.outdated and "revision" not in about:
-                # Only `begin` reads by a key's start, and it then drops the record.
-                if not exact:
-                    cause = f"an earlier release {self.outdated[stage]}"
-                    self._say(f"note: {cause}. The {stage} stage will be done again.")
-                return None
+            record = Record(about["figures"], arrays)
+            for correction in self.corrections:
+                if correction.drops(stage, about.get("revision", 0), record):
+                    # Only `begin` reads by a key's start, and it then drops the record.
+                    if not exact:
+                        cause = f"an earlier release {correction.cause}"
+                        self._say(f"note: {cause}. The {stage} stage will be done again.")
+                    return None
             if about["key"] != key if exact else not about["key"].startswith(key):
                 return None
             for name, known in about["files"].items():
@@ -282,7 +282,7 @@ class RunFolder:
             self._say(f"note: {error} The {stage} stage will be done again.")
             path.unlink()
             return None
-        return Record(about["figures"], arrays)
+        return record
 
     def _remove(self, stage: str) -> None:
         record = f"stages/{stage}.npz"

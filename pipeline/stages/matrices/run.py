@@ -13,9 +13,10 @@ from stillwake.core.runtime.parallel import on_root, on_root_only
 from stillwake.core.solvers.choice import Direct, SolverChoice, choice_for
 from stillwake.core.system import System
 from stillwake.stages.runner import Monitor, Run, Stage
+from stillwake.store.corrections import Correction
+from stillwake.store.corrections.stiffness import outdated_matrix_records
 from stillwake.store.fingerprints import file_fingerprint, fingerprint
 from stillwake.store.folder import RunFolder
-from stillwake.store.stiffness import outdated_matrix_records
 
 
 class MatrixRun(Run):
@@ -48,10 +49,9 @@ class MatrixRun(Run):
         matrices = on_root_only(self.comm, lambda: read_matrices(path, names))
         self.system = scatter_system(self.comm, matrices)
         self.solver_choice.direct = direct
-        self.is_velocity, self.stored_weights, self._dirichlet = self.comm.bcast(
+        self.is_velocity, self.stored_weights, self.dirichlet = self.comm.bcast(
             matrices and (matrices.is_velocity, matrices.weights, matrices.dirichlet)
         )
-        folder.outdated = outdated_matrix_records(self.system, self._dirichlet)
         self.note(self.system.notes)
         self.content = self.content_of(path, SYSTEM_ROLES)
 
@@ -65,7 +65,7 @@ class MatrixRun(Run):
 
     def heading(self) -> dict[str, Any]:
         system = self.system
-        pressures = system.pressure.size - self._dirichlet
+        pressures = system.pressure.size - self.dirichlet
         counts = (system.velocity.size, pressures, system.inputs, system.outputs)
         sizes = dict(zip(("velocity", "pressure", "inputs", "outputs"), counts, strict=True))
         return {"name": self.path.name, "sizes": sizes}
@@ -87,6 +87,10 @@ class MatrixRun(Run):
         return fingerprint(content, names) if (names := self.names_of(roles)) else content
 
 
+def _outdated(run: MatrixRun) -> list[Correction]:
+    return outdated_matrix_records(run.system, run.dirichlet)
+
+
 class MatrixStage(Stage[MatrixRun, None]):
     """Its fingerprint starts with the system's, so one command keeps the other's results."""
 
@@ -95,6 +99,9 @@ class MatrixStage(Stage[MatrixRun, None]):
 
     def applies(self, run: MatrixRun) -> bool:
         return self.name in run.asked
+
+    def corrections(self, run: MatrixRun) -> list[Correction]:
+        return run.shared(_outdated)
 
     def kept_records(self, run: MatrixRun) -> dict[str, str]:
         start = run.fingerprint(self) if self.applies(run) else run.content

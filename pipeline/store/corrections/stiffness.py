@@ -6,6 +6,7 @@ from stillwake.case.meshed_flow import MeshedFlow
 from stillwake.core.eigen.rates import row_rates
 from stillwake.core.runtime.parallel import on_root
 from stillwake.core.system import System
+from stillwake.store.corrections import Correction
 
 # Those releases searched for no rate below 1e-8 of the fastest.
 _BLIND = 1e7
@@ -14,14 +15,14 @@ _P2_RATE = 30
 _CAUSE = "could not see the slow modes of a stiff system"
 
 
-def outdated_matrix_records(system: System, dirichlet: int) -> dict[str, str]:
+def outdated_matrix_records(system: System, dirichlet: int) -> list[Correction]:
     if dirichlet:
-        return dict.fromkeys(("gain", "reduce"), "took Dirichlet unknowns for states")
+        return [Correction(("gain", "reduce"), "took Dirichlet unknowns for states", since=1)]
     slowest, fastest = row_rates(system)
-    return dict.fromkeys(("gain", "reduce"), _CAUSE) if fastest > _BLIND * slowest else {}
+    return [Correction(("gain", "reduce"), _CAUSE, since=1)] if fastest > _BLIND * slowest else []
 
 
-def outdated_on_thin_cells(flow: MeshedFlow, reynolds: float) -> dict[str, str]:
+def outdated_on_thin_cells(flow: MeshedFlow, reynolds: float) -> list[Correction]:
     def fastest_rate() -> float:
         assert flow.mesh is not None
         corners = flow.mesh.points[flow.mesh.corners]
@@ -29,5 +30,5 @@ def outdated_on_thin_cells(flow: MeshedFlow, reynolds: float) -> dict[str, str]:
         return _P2_RATE * float(np.abs(inverse_heights).max()) ** 2 / reynolds
 
     if on_root(flow.domain.comm, fastest_rate) <= _BLIND:
-        return {}
-    return dict.fromkeys(("spectrum", "gain", "reduce"), _CAUSE)
+        return []
+    return [Correction(("spectrum", "gain", "reduce"), _CAUSE, since=1)]

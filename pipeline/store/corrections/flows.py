@@ -1,8 +1,4 @@
-"""Which results in the folders of earlier releases are wrong, and so may not be kept.
-
-Where all that follows a stage was wrong, the stage's fingerprint gets a further word. Where only
-some later records repeat a wrong figure, the fingerprints stay, and those records are `outdated`.
-"""
+"""What earlier releases got wrong in a flow and its devices."""
 
 from collections.abc import Sequence
 
@@ -18,7 +14,8 @@ from stillwake.flow.devices.sensors import ForceSensor, Sensor
 from stillwake.flow.domain import Domain
 from stillwake.mesh.boundaries.naming import box_slack, in_box, inside_box
 from stillwake.mesh.boundaries.sides import Side, joined
-from stillwake.store.stiffness import outdated_on_thin_cells
+from stillwake.store.corrections import Correction
+from stillwake.store.corrections.stiffness import outdated_on_thin_cells
 
 _ROUND_OFF = 1e-9
 _HOLDING_FORCES = (
@@ -71,9 +68,15 @@ def force_corrections(
     return ["forces"] if misread else []
 
 
-def outdated_records(case: Case, flow: MeshedFlow, instruments: Instruments) -> dict[str, str]:
-    """The records that are wrong if an earlier release wrote them, each with what it did."""
+def outdated_records(case: Case, flow: MeshedFlow, instruments: Instruments) -> list[Correction]:
     domain = flow.domain
+    found = []
+    if flow.has_inner_walls:
+        cause = "let the flow pass through walls that have cells on both sides"
+        found.append(Correction(["steady"], cause, since=1))
+    elif _box_took_thin_facets(domain):
+        cause = "let a box take thin facets that lie outside it"
+        found.append(Correction(["steady"], cause, since=1))
     records: list[str] = []
     if domain.bodies and any(
         _force_differs(domain, domain.bodies, axis, instruments.drag_and_lift, axis)
@@ -84,12 +87,8 @@ def outdated_records(case: Case, flow: MeshedFlow, instruments: Instruments) -> 
         records.append("linearize")
     if force_corrections(domain, case.objectives, instruments.objectives):
         records.append("gain")
-    outdated = outdated_on_thin_cells(flow, case.reynolds) | dict.fromkeys(records, _WRONG_FORCES)
-    if flow.has_inner_walls:
-        outdated["steady"] = "let the flow pass through walls that have cells on both sides"
-    elif _box_took_thin_facets(domain):
-        outdated["steady"] = "let a box take thin facets that lie outside it"
-    return outdated
+    found.append(Correction(records, _WRONG_FORCES, since=1))
+    return found + outdated_on_thin_cells(flow, case.reynolds)
 
 
 def _box_took_thin_facets(domain: Domain) -> bool:

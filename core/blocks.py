@@ -1,6 +1,5 @@
 """Tall dense blocks. Each rank holds its own rows as a NumPy array."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,26 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from stillwake.core.products import is_compiled, set_combination, wide_times_narrow
+from stillwake.core.products import by_rows, set_combination, wide_times_narrow
 from stillwake.core.runtime.parallel import Array, Comm, Indices, total
-from stillwake.core.runtime.threads import in_slices, serial_blas, thread_count
 
 # Before MPI 4, the parts of a gather or a scatter must lie within 2 GiB. Half of that leaves room
 # for sparse rows of unequal length.
 _MESSAGE_BYTES = 2**30
-# Reading so many takes about twice as long as waking a thread.
-_ENTRIES_FOR_A_THREAD = 250_000
-
-
-def by_rows[T](X: NDArray, work: Callable[[slice], T]) -> list[T]:
-    """Work on parts of a block's rows, in as many threads as its size is worth."""
-    threads = X.size // _ENTRIES_FOR_A_THREAD
-    if threads < 2 or (threads := min(threads, thread_count())) < 2:
-        return [work(slice(None))]
-    # Before the threads could race to build it.
-    is_compiled()
-    with serial_blas():
-        return in_slices(work, len(X), threads)
 
 
 def transposed_times(X: NDArray, Y: NDArray) -> NDArray:

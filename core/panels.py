@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from stillwake.core.blocks import by_rows, transposed_times
-from stillwake.core.products import add_combination
+from stillwake.core.blocks import transposed_times
+from stillwake.core.products import add_combination, by_rows
 from stillwake.core.runtime.parallel import Array, Comm, total
 
 _PANEL_COLUMNS = 256

@@ -1,17 +1,14 @@
 /* Products with tall, narrow, column-major blocks. See products.py. */
 #include <stdint.h>
 
-/* The doubles in a register, and the bytes of one of PETSc's integers. */
-#ifndef VECTOR
-#define VECTOR 2
-#endif
+#include "kernel.h"
+
+/* The bytes of one of PETSc's integers. */
 #if INDEX_BYTES == 8
 typedef int64_t Index;
 #else
 typedef int32_t Index;
 #endif
-#define INLINED static inline __attribute__((always_inline))
-typedef double Vector __attribute__((vector_size(8 * VECTOR), aligned(8), may_alias));
 
 /* A tile of LEFT × RIGHT vectors takes 3/4 of the registers. CHUNK rows of the narrow block stay in
    the cache while the wide one passes, DEPTH columns at a time. A sparse matrix is read once for

@@ -5,6 +5,7 @@ matrix once for every four columns, in one thread. Those two serve wherever prod
 """
 
 import ctypes
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 
@@ -17,7 +18,7 @@ from stillwake.core.runtime.compiled_code import CompileError
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.petsc import PETSc
 from stillwake.core.runtime.processor import compile_kernel, vector_length
-from stillwake.core.runtime.threads import in_slices, thread_count
+from stillwake.core.runtime.threads import in_slices, serial_blas, threads_worth
 
 # With fewer rows, the call costs more than it saves.
 _FEWEST_ROWS = 2000
@@ -27,6 +28,8 @@ _COLUMNS_FOR_A_LANE = 8
 _GROUP = 8
 # So many products with a sparse matrix's entries take several times as long as waking a thread.
 _PRODUCTS_FOR_A_THREAD = 600_000
+# Reading so many entries of a block takes about twice as long.
+_ENTRIES_FOR_A_THREAD = 250_000
 
 
 @cache
@@ -36,6 +39,16 @@ def is_compiled() -> bool:
         return MPI.COMM_WORLD.size == 1 and bool(_library())
     except CompileError:
         return False
+
+
+def by_rows[T](X: NDArray, work: Callable[[slice], T]) -> list[T]:
+    """Work on parts of a block's rows, in as many threads as its size is worth."""
+    if (threads := threads_worth(X.size, _ENTRIES_FOR_A_THREAD)) == 1:
+        return [work(slice(None))]
+    # Before the threads could race to build it.
+    is_compiled()
+    with serial_blas():
+        return in_slices(work, len(X), threads)
 
 
 def wide_times_narrow(X: NDArray, Y: NDArray) -> NDArray:
@@ -80,8 +93,7 @@ def sparse_times(matrix: PETSc.Mat, X: Array) -> Array | None:
         _library().sparse_times(*arrays, ctypes.c_int64(rows.start), *blocks, work.ctypes)
 
     products = int(matrix.getInfo()["nz_used"]) * X.shape[1]
-    threads = max(min(products // _PRODUCTS_FOR_A_THREAD, thread_count()), 1)
-    in_slices(multiply_rows, len(product), threads)
+    in_slices(multiply_rows, len(product), threads_worth(products, _PRODUCTS_FOR_A_THREAD))
     return product
 
 

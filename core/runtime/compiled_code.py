@@ -29,6 +29,9 @@ from stillwake.core.runtime.parallel import on_root
 type Build = Callable[[Path], list[Path]]
 """Builds in a folder what is not there yet, and gives the files, the last of them made last."""
 
+_SHARED_HEADER = Path(__file__).with_name("kernel.h")
+_loaded: dict[Path, ctypes.CDLL] = {}
+
 
 class CompileError(ComputationError):
     @property
@@ -48,15 +51,19 @@ def compile_failure(folder: Path, cause: object) -> CompileError:
 def compile_library(comm: MPI.Intracomm, source: Path, *options: str, **macros: int) -> ctypes.CDLL:
     """One of our own C files, built with the compiler that builds the forms."""
     flags = [*options, *(f"-D{name}={value}" for name, value in macros.items())]
-    texts = [file.read_bytes() for file in (source, *sorted(source.parent.glob("*.h")))]
+    files = source, _SHARED_HEADER, *sorted(source.parent.glob("*.h"))
+    texts = [file.read_bytes() for file in files]
     version = zlib.crc32(b"".join(texts) + " ".join(flags).encode())
     name = f"{source.stem}-{platform.machine()}-{version}.so"
-    folder = built_for_all(comm, lambda place: [_compile(source, flags, place / name)])
-    with together(comm):
-        try:
-            return ctypes.CDLL(str(folder / name))
-        except OSError as error:
-            raise compile_failure(folder, error) from None
+    cached = cache_folder() / name
+    if comm.allreduce(cached not in _loaded):
+        folder = built_for_all(comm, lambda place: [_compile(source, flags, place / name)])
+        with together(comm):
+            try:
+                _loaded[cached] = ctypes.CDLL(str(folder / name))
+            except OSError as error:
+                raise compile_failure(folder, error) from None
+    return _loaded[cached]
 
 
 def built_for_all(comm: MPI.Intracomm, build: Build) -> Path:
@@ -185,9 +192,10 @@ def _compile(source: Path, flags: list[str], library: Path) -> Path:
     if library.exists():
         return library
     compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
+    flags = ["-O3", "-shared", "-fPIC", f"-I{_SHARED_HEADER.parent}", *flags]
     try:
         with _replacing(library) as partial:
-            built = run_child([*compiler, "-O3", "-shared", "-fPIC", *flags, "-o", partial, source])
+            built = run_child([*compiler, *flags, "-o", partial, source])
             if built.returncode:
                 words = built.stderr.decode(errors="replace").strip()
                 raise OSError(f"{compiler[0]} exited with {built.returncode}. {words}")

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager
 from functools import cache
+from itertools import pairwise
 
 from mpi4py import MPI
 
@@ -44,6 +45,16 @@ def share_cores(comm: MPI.Intracomm) -> None:
     threadpool_limits(threads)
 
 
+def threads_worth(work: int, share: int) -> int:
+    """How many threads to use for so much work, if a smaller `share` is not worth waking one."""
+    return 1 if work < 2 * share else min(work // share, thread_count())
+
+
+def even_slices(count: int, parts: int) -> list[slice]:
+    cuts = (count * part // parts for part in range(parts + 1))
+    return [slice(start, stop) for start, stop in pairwise(cuts)]
+
+
 def in_threads[T](work: Callable[[int], T], count: int) -> list[T]:
     """work(0) … work(count − 1), side by side. That gains only outside the interpreter."""
     if count == 1:
@@ -59,8 +70,8 @@ def in_threads[T](work: Callable[[int], T], count: int) -> list[T]:
 
 def in_slices[T](work: Callable[[slice], T], count: int, threads: int) -> list[T]:
     """Like `in_threads`, for even parts of so many rows."""
-    cuts = [count * thread // threads for thread in range(threads + 1)]
-    return in_threads(lambda thread: work(slice(cuts[thread], cuts[thread + 1])), threads)
+    parts = even_slices(count, threads)
+    return in_threads(lambda thread: work(parts[thread]), threads)
 
 
 def serial_blas() -> AbstractContextManager:

@@ -34,20 +34,14 @@ class Accuracy(NamedTuple):
 
 
 def measure_accuracy(
-    layout: Layout,
-    terms: Sequence[Term],
-    solve: Callable[[Array, int], Array],
-    refinements: int = 0,
+    layout: Layout, terms: Sequence[Term], solve: Callable[[Array, int], Array]
 ) -> Accuracy:
     comm = layout.comm
     b = Numbering(comm, layout.own).random(1)[:, 0]
-    x = np.zeros(len(b))
-    residual = b
     with np.errstate(all="ignore"):
-        for _ in range(1 + refinements):
-            x += solve(residual[:, None], len(b))[:, 0]
-            product, bound = _product_and_bound(layout, terms, x)
-            residual = b - product
+        x = solve(b[:, None], len(b))[:, 0]
+        product, bound = _product_and_bound(layout, terms, x)
+        residual = b - product
         errors = np.nan_to_num(np.abs(residual) / (bound + np.abs(b)), nan=np.inf)
         first = layout.local_start[1]
         correction = solve(residual[:, None], first)

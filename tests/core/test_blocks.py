@@ -1,13 +1,12 @@
-from unittest.mock import patch
-
 from mpi4py import MPI
 
 import numpy as np
+from any_size_in_threads import on_threads
 from commands import ROOT, python
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stillwake.core import blocks
+from stillwake.core import blocks, products
 from stillwake.core.panels import Panels
 
 
@@ -24,7 +23,7 @@ def test_products_in_threads_match_numpy_s(rows, wide, narrow, threads, is_compl
     factor = 1j if is_complex else 1
     panels = Panels(MPI.COMM_SELF, rows)
     panels.append(X)
-    with patch.multiple(blocks, _ENTRIES_FOR_A_THREAD=1, thread_count=lambda: threads):
+    with on_threads(threads, products):
         pairs = [
             (blocks.transposed_times(X, factor * Y), factor * X.T @ Y),
             (blocks.combine(X, factor * small), factor * X @ small),

@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from any_size_in_threads import on_threads
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -47,7 +48,7 @@ def test_sparse_products_match_scipy_s(compiled, rows, columns, width, threads):
     A = sp.random_array((rows, columns), density=0.1, format="csr", rng=rng)
     X = np.asfortranarray(rng.standard_normal((columns, width)))
     matrix = from_rows(MPI.COMM_SELF, A, columns)
-    with patch.multiple(products, _PRODUCTS_FOR_A_THREAD=1, thread_count=lambda: threads):
+    with on_threads(threads, products):
         np.testing.assert_allclose(products.sparse_times(matrix, X), A @ X, atol=1e-12)
         matrix.scale(2.0)
         np.testing.assert_allclose(multiply(matrix, 1j * X), 2j * A @ X, atol=1e-12)

@@ -104,10 +104,11 @@ void update_top(const Factors *all, int64_t start, int64_t stop)
         Front F = front(all, f);
         if (!changes_top(all, F))
             continue;
-        cut_into_strips(all, F);
-        for (int a = 0; a < F.m;) {
+        for (int a = 0, parts = 0; a < F.m;) {
             int i = F.border[a];
             int mine = i >= all->top && all->front_of[i] % all->threads == all->thread;
+            if (mine && !parts++)
+                cut_into_strips(all, F);
             a = mine ? update(all, F, a) : a + 1;
         }
     }

@@ -12,10 +12,11 @@
 #include <stdint.h>
 #include <string.h>
 
+#include "kernel.h"
+
 #ifndef PARTS
 #define PARTS 1
 #endif
-#define INLINED static inline __attribute__((always_inline))
 
 /* LANES doubles fill an AVX register. WIDEST columns of a solve fit the registers. Reading AHEAD
    doubles in advance hides the memory's latency. */

@@ -2,15 +2,10 @@
 
    BLAS would copy both panels again for each of those fronts, and write a product that must then
    be read and scattered. Here the panels are copied once, and products go from the registers to
-   their places. VECTOR is the number of doubles in the processor's widest register. */
-
-#ifndef VECTOR
-#define VECTOR 2
-#endif
+   their places. */
 
 /* A strip is one vector tall. A tile of TALL strips and BROAD doubles takes 3/4 of the registers. */
 enum { STRIP = VECTOR / PARTS, TALL = 3, BROAD = VECTOR == 8 ? 8 : 4, COLUMNS = BROAD / PARTS };
-typedef double Vector __attribute__((vector_size(8 * VECTOR), aligned(8), may_alias));
 
 /* Row r of the Schur complement's column c goes to values[places[c] * height + places[r]]. */
 typedef struct {
@@ -98,11 +93,11 @@ INLINED void add_tile(const Target *target, Number *const to[COLUMNS], int colum
 static void add_columns(const Factors *all, Front F, Target target, const Number *left,
                         const Number *panel, int height, int a, int b)
 {
+    if (target.first_row >= target.stop_row)
+        return;
     Number *right = strips(all, F, 2);
-    if (target.first_row < target.stop_row)
-        copy_rows(right, panel + a, height, b - a, F.k, COLUMNS);
-    int top = target.first_row / STRIP * STRIP;
-    for (; top < target.stop_row && target.first_row < target.stop_row; top += TALL * STRIP) {
+    copy_rows(right, panel + a, height, b - a, F.k, COLUMNS);
+    for (int top = target.first_row / STRIP * STRIP; top < target.stop_row; top += TALL * STRIP) {
         const Vector *rows = (const Vector *)(left + (int64_t)top * F.k);
         for (int c = a; c < b; c += COLUMNS) {
             const double *factors = (const double *)(right + (c - a) * F.k);

@@ -7,7 +7,7 @@ sought only within a front; a residual shows whether that was enough.
 import ctypes
 import hashlib
 from collections.abc import Sequence
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 
 from mpi4py import MPI
@@ -19,7 +19,6 @@ from stillwake.core.runtime.compiled_code import CompileError, compile_library
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.petsc import PETSc
 from stillwake.core.runtime.processor import compile_kernel
-from stillwake.core.runtime.threads import thread_count
 from stillwake.core.solvers.accuracy import Accuracy, measure_accuracy
 from stillwake.core.solvers.layout import Layout
 from stillwake.core.solvers.multifrontal.factors import BLAS_ROUTINES, WIDEST, Factors
@@ -30,10 +29,8 @@ from stillwake.core.sparse import Term
 # The places of the matrix's entries, and those of the factors' 32 GB, are held in 32 bits.
 _MOST_ENTRIES = 10**9
 _MOST_VALUES = 4 * 10**9
-# A step of iterative refinement squares the backward error, so it makes up for this much. Above it,
-# the step must be seen to reach that square.
+# A step of iterative refinement squares the backward error, so it makes up for this much.
 _LARGEST_BACKWARD_ERROR = 1e-6
-_LARGEST_REFINED_ERROR = 1e-12
 # The pencil, and that with a controller's or an actuator's states beside it.
 _TREES_KEPT = 3
 _trees: dict[bytes, AssemblyTree] = {}
@@ -64,11 +61,8 @@ class MultifrontalSolver:
         self._factors = self._factors or self._allocate(own)
         self.threads = self._factors.threads
         if self._factors.compute(own):
-            measure = partial(measure_accuracy, self._layout, terms, self.solve)
-            if not (accuracy := measure()).is_singular and (
-                accuracy.backward <= _LARGEST_BACKWARD_ERROR
-                or measure(refinements=1).backward <= _LARGEST_REFINED_ERROR
-            ):
+            accuracy = measure_accuracy(self._layout, terms, self.solve)
+            if not accuracy.is_singular and accuracy.backward <= _LARGEST_BACKWARD_ERROR:
                 return accuracy
         raise UnsuitableError("the matrix needs pivots from outside their fronts")
 
@@ -106,7 +100,7 @@ class MultifrontalSolver:
         tree = _tree_for(layout.pattern(terms), libraries[0])
         if tree.entries.sum() > _MOST_VALUES:
             raise UnsuitableError("the factors are too large for its 32-bit indices")
-        return Factors(layout, share_tree(tree, thread_count()), libraries[1], self._kind)
+        return Factors(layout, share_tree(tree), libraries[1], self._kind)
 
 
 def _complex_terms(terms: Sequence[Term], fields: int) -> list[Term]:

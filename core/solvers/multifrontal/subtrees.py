@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stillwake.core.runtime.parallel import Indices
+from stillwake.core.runtime.threads import threads_worth
 from stillwake.core.solvers.multifrontal.tree import AssemblyTree
 
 # Waking a thread four times in a solve takes about as long as reading this many entries.
@@ -24,9 +25,9 @@ class SharedTree:
         return len(self.starts) - 1
 
 
-def share_tree(tree: AssemblyTree, most_threads: int) -> SharedTree:
-    threads = min(most_threads, int(tree.entries.sum()) // _ENTRIES_FOR_A_THREAD)
-    if threads <= 1:
+def share_tree(tree: AssemblyTree) -> SharedTree:
+    threads = threads_worth(int(tree.entries.sum()), _ENTRIES_FOR_A_THREAD)
+    if threads == 1:
         return SharedTree(tree, [0, len(tree.widths)])
     owners = _owners(tree, threads)
     order = np.argsort(owners, kind="stable")

@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from any_size_in_threads import on_threads
 from commands import ROOT, execute
 from direct_on_ranks import saddle_blocks, solved
 from hypothesis import given
@@ -21,14 +22,6 @@ from stillwake.core.sparse import from_rows, own_rows
 SOURCES = sorted(path for folder in ("core", "flow") for path in (ROOT / folder).rglob("*.c"))
 
 
-def on_threads(count):
-    """However small the matrix."""
-    return (
-        patch.object(solver, "thread_count", lambda: count),
-        patch.object(subtrees, "_ENTRIES_FOR_A_THREAD", 1),
-    )
-
-
 @given(
     st.integers(0, 999),
     st.integers(1, 3),
@@ -37,8 +30,7 @@ def on_threads(count):
     st.integers(1, 7),
 )
 def test_solutions_match_superlu_on_any_number_of_threads(seed, parts, width, side, threads):
-    counted, unlimited = on_threads(threads)
-    with counted, unlimited:
+    with on_threads(threads, subtrees):
         use, error = solved(MPI.COMM_SELF, *saddle_blocks(seed, parts, side), width)
     assert (use.factorisations, use.threads) == ({"multifrontal": 2}, threads)
     assert error < 1e-12
@@ -50,8 +42,7 @@ def test_threads_repeat_their_own_bits_and_one_thread_s_digits(channel, shift):
     pencil = [(shift, own_rows(system.M)), (-1.0, own_rows(system.A))]
     found = []
     for count in (1, 3, 3):
-        counted, unlimited = on_threads(count)
-        with counted, unlimited:
+        with on_threads(count, subtrees):
             saddle = SaddleSolver(system.comm, system.G, isinstance(shift, complex)).factor(pencil)
         assert saddle.solver.engine.threads == count
         found.append(saddle.solve(system.B))
@@ -65,8 +56,7 @@ def test_complex_factors_match_superlu(seed, width, threads, omega):
     M = sp.eye_array(F.shape[0], format="csr")
     generator = np.random.default_rng(seed)
     f = generator.standard_normal((F.shape[0], width, 2)) @ [1, 1j]
-    counted, unlimited = on_threads(threads)
-    with counted, unlimited:
+    with on_threads(threads, subtrees):
         saddle = SaddleSolver(MPI.COMM_SELF, from_rows(MPI.COMM_SELF, G, G.shape[1]), True)
         found = np.vstack(saddle.factor([(1j * omega, M), (1.0, F)]).solve_with_pressure(f))
     whole = sp.block_array([[1j * omega * M + F, -G], [G.T, None]], format="csc")
@@ -102,12 +92,11 @@ def test_a_matrix_that_needs_pivots_from_other_fronts_goes_to_mumps(diagonal):
     assert error < 1e-7
 
 
-def test_weak_pivots_serve_if_one_refinement_is_seen_to_make_up_for_them():
+def test_weak_pivots_serve_where_refinement_makes_up_for_them():
     F, G = saddle_blocks(0)
     F = sp.csr_array(F + F.T)
     F.setdiag(1e-3)
-    with patch.object(solver, "_LARGEST_BACKWARD_ERROR", 0.0):
-        use, error = solved(MPI.COMM_SELF, F, G, 2)
+    use, error = solved(MPI.COMM_SELF, F, G, 2)
     assert use.factorisations == {"multifrontal": 2} and error < 1e-10
 
 
@@ -122,6 +111,7 @@ def test_a_singular_matrix_is_refused():
 def test_the_c_code_has_nothing_that_newer_compilers_refuse(source):
     # C23, the default since GCC 15, takes empty parentheses for no arguments.
     strict = ["-Wall", "-Wextra", "-Wstrict-prototypes", "-Werror", "-fsyntax-only"]
+    strict.append(f"-I{ROOT / 'core' / 'runtime'}")
     for parts in (1, 2):
         assert execute(["cc", *strict, "-DD=3", "-DPOINTS=14", f"-DPARTS={parts}", source]) == ""
 

@@ -78,6 +78,9 @@ class Stage[R: "Run", Product](ABC):
         """Its records that may stay in the folder, each with how its fingerprint must start."""
         return dict.fromkeys([self.name, *self.side_records], run.fingerprint(self))
 
+    def tidy(self, run: R) -> None:  # noqa: B027
+        """Once the stale records are gone: delete what was made from them, and has no record."""
+
     def is_current(self, run: R, record: Record) -> bool:
         """Whether a record with the right fingerprint is the last word. It runs no later stage."""
         return True
@@ -242,6 +245,8 @@ class Run(ABC):
                 kept |= stage.kept_records(self)
             self.folder.begin(self.subject, kept)
             self.set_up_folder()
+            for stage in self.stages:
+                stage.tidy(self)
             self.summarise()
             try:
                 yield self

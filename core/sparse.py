@@ -42,6 +42,15 @@ def transposed(matrix: PETSc.Mat) -> PETSc.Mat:
     return matrix.transpose(PETSc.Mat())
 
 
+def scaled_rows(matrix: PETSc.Mat, factors: Array) -> PETSc.Mat:
+    """A copy, with each of this rank's rows times its factor."""
+    scaled, left = matrix.copy(), matrix.createVecLeft()
+    left.array[:] = factors
+    scaled.diagonalScale(left)
+    left.destroy()
+    return scaled
+
+
 @contextmanager
 def as_petsc(comm: PETSc.Comm, block: Array, size: int) -> Iterator[PETSc.Mat]:
     """A dense PETSc matrix with `size` rows in all, on the memory of a column-major block."""

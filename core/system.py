@@ -11,7 +11,7 @@ from stillwake.core.blocks import Numbering, inner, norm
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, Comm
 from stillwake.core.runtime.petsc import PETSc
-from stillwake.core.sparse import multiply, transposed
+from stillwake.core.sparse import multiply, scaled_rows, transposed
 
 
 class Projection(Protocol):
@@ -52,6 +52,8 @@ class System:
         loop: This rank's rows of U and W, if a loop is closed. The system's matrix is then
             A − U Wᵀ, and is never formed.
         notes: What `load_system` interpreted, changed or left unused.
+        balance: If the states differ much in their units, a column with a factor for each of this
+            rank's equations. Only `balanced` has them applied.
     """
 
     M: PETSc.Mat
@@ -65,6 +67,7 @@ class System:
     mass: Projection
     loop: tuple[Array, Array] | None = None
     notes: tuple[str, ...] = ()
+    balance: Array | None = None
 
     @property
     def comm(self) -> Comm:
@@ -135,7 +138,31 @@ class System:
     def dual(self) -> Self:
         """The system (M, Aᵀ, G, Cᵀ, Bᵀ, Dᵀ)."""
         loop = None if self.loop is None else self.loop[::-1]
-        return replace(self, A=transposed(self.A), B=self.C.T, C=self.B.T, D=self.D.T, loop=loop)
+        balance = None if self.balance is None else 1 / self.balance
+        A = transposed(self.A)
+        return replace(self, A=A, B=self.C.T, C=self.B.T, D=self.D.T, loop=loop, balance=balance)
+
+    @property
+    def balanced(self) -> Self:
+        """The same states, modes, response and gains, with each equation times its `balance`.
+
+        M is the inner product of every Krylov method, and this one weighs all states alike. It is
+        not the energy.
+        """
+        return self if self.balance is None else self._balanced
+
+    @cached_property
+    def _balanced(self) -> Self:
+        assert self.balance is not None
+        M, A = (scaled_rows(matrix, self.balance[:, 0]) for matrix in (self.M, self.A))
+        loop = None if self.loop is None else (self.balance * self.loop[0], self.loop[1])
+        B, mass = self.balance * self.B, self.mass.for_matrices(M, self.G, A)
+        return replace(self, M=M, A=A, B=B, mass=mass, loop=loop, balance=None)
+
+
+def times_balance(system: System, X: NDArray) -> NDArray:
+    """Takes a block of loads to `system.balanced`, and its left vectors or Riccati factor back."""
+    return X if system.balance is None else system.balance * X
 
 
 def mass_roots(system: System) -> Array:

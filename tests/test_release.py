@@ -1,7 +1,7 @@
 """Programs that were written against a release, and folders that it wrote, keep working.
 
-Commit aca9e31 made data/format-1 and data/release-0.1, and commit 162e6da made
-data/release-162e6da. The latter's folders come from the commands in `FOLDERS`.
+Commit aca9e31 made data/format-1 and data/release-0.1. Commits 162e6da and e2ce387 made the folders
+with their names, by the commands in `FOLDERS` and `THIRD_FOLDERS`.
 """
 
 import contextlib
@@ -13,13 +13,14 @@ import numpy as np
 import pytest
 from commands import ROOT, in_process, python, stillwake, summary
 from dense_reference import relative
+from markdown_pages import blocks
 from public_surface import fingerprints, returned, surface
 
 import stillwake as sw
 from stillwake.cli.app import app
 
 DATA = ROOT / "tests" / "data"
-RELEASES = ("release-0.1", "release-162e6da")
+RELEASES = ("release-0.1", "release-162e6da", "release-e2ce387")
 TODAY = surface(app)
 # What went through **options.
 RICCATI_OPTIONS = {"method", "tolerance", "input_weight", "output_weight", "max_dimension"}
@@ -31,6 +32,18 @@ FOLDERS = {
     "placement": "place post.toml --sensors 1 --set placement.slot_width=0.8",
     "solid": "run box.toml",
 }
+THIRD_FOLDERS = {
+    "robust": ["run robust.toml --skip reduce", "verify robust --no-refine", "export robust"],
+    "noisy": [
+        "run noisy.toml --skip reduce",
+        "resolvent noisy.toml --omega 0,1,2",
+        "growth noisy.toml --times 0.1,0.5,1 --forcing [[0,0],[1,1]]",
+    ],
+    "matrices": [
+        "resolvent noisy/system.mat --omega 0,1",
+        "growth noisy/system.mat --times 0.1,0.5",
+    ],
+}
 
 
 def stored(release, name):
@@ -38,16 +51,13 @@ def stored(release, name):
 
 
 def released_programs():
-    """The Python blocks of each released page, joined. One that two releases share runs once."""
+    """The Python blocks of each released page, joined, unless today's page has the same."""
     programs = {}
     for release in RELEASES:
-        for page, blocks in stored(release, "manual").items():
-            programs.setdefault("\n".join(blocks), f"{release}/{page}")
-    # Today's page has the same calls, and a placement takes long.
-    marks = {"release-162e6da/placement.md": pytest.mark.validation}
-    return [
-        pytest.param(text, id=name, marks=marks.get(name, ())) for text, name in programs.items()
-    ]
+        for page, texts in stored(release, "manual").items():
+            if texts != blocks(ROOT / "docs" / page, "python"):
+                programs.setdefault("\n".join(texts), f"{release}/{page}")
+    return [pytest.param(text, id=name) for text, name in programs.items()]
 
 
 def assert_takes_the_same_calls(name, released, today):
@@ -80,8 +90,9 @@ def test_functions_and_classes_take_the_released_calls(release):
 
 def test_what_the_calls_return_has_the_released_attributes(tmp_path):
     today = returned(tmp_path)
-    for call, members in stored("release-162e6da", "surface")["returned"].items():
-        assert_has_the_same_members(call, members, today[call])
+    for release in RELEASES[1:]:
+        for call, members in stored(release, "surface")["returned"].items():
+            assert_has_the_same_members(call, members, today[call])
 
 
 @pytest.mark.parametrize("release", RELEASES)
@@ -91,6 +102,7 @@ def test_every_key_and_flag_is_still_there(release, kind):
         assert set(released) - set(TODAY[kind][owner]) == set()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("program", released_programs())
 def test_the_released_manual_still_runs(program, tmp_path):
     (tmp_path / "example.py").write_text(program)
@@ -98,18 +110,17 @@ def test_the_released_manual_still_runs(program, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "entry",
-    [entry for release in RELEASES for entry in stored(release, "fingerprints")],
-    ids=lambda entry: "-".join([entry["case"], *entry["changes"]]),
+    ("release", "entry"),
+    [(release, entry) for release in RELEASES for entry in stored(release, "fingerprints")],
+    ids=lambda x: x if isinstance(x, str) else "-".join([x["case"], *x["changes"]]),
 )
-def test_fingerprints_are_the_released_ones(entry, tmp_path):
-    with contextlib.chdir(DATA / "release-162e6da"):
+def test_fingerprints_are_the_released_ones(release, entry, tmp_path):
+    with contextlib.chdir(DATA / release):
         today = fingerprints(sw.load_case(entry["case"], entry["changes"]), tmp_path)
     same = {name for name, key in entry["records"].items() if today.get(name) == key}
     # This sensor read the inlet's pressure too.
-    misread = entry["case"] == "box.toml" and {"type": "drag"} in entry["changes"].get(
-        "sensors", []
-    )
+    sensors = entry["changes"].get("sensors", [])
+    misread = entry["case"] == "box.toml" and {"type": "drag"} in sensors
     assert same == ({"mesh", "steady", "spectrum"} if misread else set(entry["records"]))
 
 
@@ -144,7 +155,7 @@ def assert_reused_whole(folder, *commands):
     before, figures = results(), summary(folder)
     for command in commands:
         with contextlib.chdir(folder.parent):
-            in_process(*command, "-o", folder)
+            in_process(*command, *([] if folder.name in command else ["-o", folder]))
     assert results() == before and (folder / "report.html").exists()
     assert {
         name: summary(folder)[name] for name in figures if name not in ("version", "ranks")
@@ -179,9 +190,13 @@ def test_a_sweep_is_reused_whole(copy):
     assert_reused_whole(copy / "sweep", command)
 
 
-def test_lqr_and_reduce_are_reused_whole(copy):
-    system, identity = copy / "output" / "system.mat", copy / "lqr" / "stages" / "run.json"
+def name_system(folder, system):
+    identity = folder / "stages" / "run.json"
     identity.write_text(identity.read_text().replace("PATH", str(system.resolve())))
+
+
+def test_lqr_and_reduce_are_reused_whole(copy):
+    name_system(copy / "lqr", system := copy / "output" / "system.mat")
     reduce = ["reduce", system, "--steps", 2, "--gain", "lqr/gain.mat"]
     assert_reused_whole(copy / "lqr", ["lqr", system], reduce)
 
@@ -190,6 +205,20 @@ def test_lqr_and_reduce_are_reused_whole(copy):
 def test_a_folder_of_the_second_release_is_reused_whole(second_copy, name):
     assert_reused_whole(second_copy / name, FOLDERS[name].split())
     assert "damaged" not in (second_copy / name / "report.html").read_text()
+
+
+@pytest.fixture
+def third_copy(tmp_path):
+    folder = shutil.copytree(DATA / "release-e2ce387", tmp_path / "copy")
+    name_system(folder / "matrices", folder / "noisy" / "system.mat")
+    return folder
+
+
+@pytest.mark.parametrize("name", THIRD_FOLDERS)
+def test_a_folder_of_the_third_release_is_reused_whole(third_copy, name):
+    commands = [command.split() for command in THIRD_FOLDERS[name]]
+    assert_reused_whole(third_copy / name, *commands)
+    assert "damaged" not in (third_copy / name / "report.html").read_text()
 
 
 @pytest.mark.parametrize(("name", "ranks"), [("state", 1), ("sensors", 2)])

@@ -93,6 +93,8 @@ def returned(folder):
         "Study.simulation": study.simulation(),
         "load_system": sw.load_system(folder / "system.mat"),
         "rightmost": sw.rightmost(system, 2),
+        "resolvent": sw.resolvent(system, [1.0]),
+        "transient_growth": sw.transient_growth(system, [0.1]),
         "solve_riccati": sw.solve_riccati(system),
         "stabilize": regulator,
         "reduce_system": reduction,
@@ -109,4 +111,5 @@ def fingerprints(case, folder):
     """Of the records that a run of this case would keep."""
     run = sw.Study(case, folder)._run
     run.prepare()
-    return {name: key for stage in run.stages for name, key in stage.kept_records(run).items()}
+    kept = {name: key for stage in run.stages for name, key in stage.kept_records(run).items()}
+    return {name: key if isinstance(key, str) else list(key) for name, key in kept.items()}

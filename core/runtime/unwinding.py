@@ -6,6 +6,7 @@ error is dealt with. The first one on a communicator or a PETSc object waits for
 A timer in a thread would not do: petsc4py keeps the interpreter's lock while it waits.
 """
 
+import atexit
 import contextlib
 import functools
 import sys
@@ -64,6 +65,8 @@ def _watch_handlers(tool: int) -> None:
     sys.monitoring.register_callback(tool, _EVENTS.RAISE, raised)
     sys.monitoring.register_callback(tool, _EVENTS.CALL, called)
     sys.monitoring.set_events(tool, _EVENTS.RAISE)
+    # Finalisers still raise and catch after this module's names are gone.
+    atexit.register(sys.monitoring.set_events, tool, _EVENTS.NO_EVENTS)
 
 
 def _is_in_our_hands(error: BaseException) -> bool:

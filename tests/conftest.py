@@ -23,26 +23,42 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+TIERS = ("slurm", "validation", "slow")
+
+
 def pytest_addoption(parser):
-    parser.addoption("--validation", action="store_true", help="also run the long checks")
-    parser.addoption("--slurm", action="store_true", help="also start small Slurm clusters")
+    parser.addoption("--slow", action="store_true", help="run the tests of seconds to a minute")
+    parser.addoption("--validation", action="store_true", help="run those of minutes, and Slurm's")
+    parser.addoption("--slurm", action="store_true", help="run Slurm's alone")
+    parser.addoption("--all", action="store_true", help="run the quick and the slow tests")
     parser.addoption("--ranks", type=int, default=2, help="for test_ranks.py, and others")
 
 
-def pytest_configure(config):
-    config.addinivalue_line("markers", "slurm: needs Slurm, munge and Open MPI; run with --slurm")
+def chosen_tiers(config):
+    chosen = {tier for tier in TIERS if config.getoption(tier)}
+    if "validation" in chosen:
+        chosen.add("slurm")
+    if config.getoption("all"):
+        chosen |= {"quick", "slow"}
+    # A test that is asked for by its name runs whatever its tier is.
+    is_named = all("::" in argument for argument in config.args)
+    return chosen or ({"quick", *TIERS} if is_named else {"quick"})
+
+
+def tier_of(item):
+    return next((tier for tier in TIERS if item.get_closest_marker(tier)), "quick")
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
+    tiers = chosen_tiers(config)
+    config.hook.pytest_deselected(items=[item for item in items if tier_of(item) not in tiers])
+    items[:] = [item for item in items if tier_of(item) in tiers]
     for item in items:
         # Tests that share one of a file's costly fixtures go to the same worker.
         definitions = item._fixtureinfo.name2fixturedefs.values()
         if any(defined[-1].scope == "module" for defined in definitions):
             item.add_marker(pytest.mark.xdist_group(item.path.stem))
-        for flag in ("validation", "slurm"):
-            if item.get_closest_marker(flag) and not config.getoption(flag):
-                item.add_marker(pytest.mark.skip(reason=f"needs --{flag}"))
 
 
 @pytest.fixture(scope="session")

@@ -1,18 +1,24 @@
 """Runs the command line as users do, always under a time-out."""
 
+import atexit
 import io
 import json
 import os
 import signal
+import socket
 import subprocess
 import sys
+import tempfile
 import time
-from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
+from functools import cache
 from pathlib import Path
 
 import psutil
 
 ROOT = Path(__file__).parents[2]
+SUPPORT = Path(__file__).parent
+_FIRST_ENVIRONMENT = dict(os.environ)
 BIN = Path(sys.executable).parent
 IS_OPEN_MPI = (BIN / "ompi_info").exists()
 DUCT = ROOT / "tests" / "data" / "release-0.1" / "duct.toml"
@@ -61,8 +67,18 @@ def execute(command, status=0, timeout=300, **options):
     return out + err
 
 
-def stillwake(*arguments, **options):
+def new_process(*arguments, **options):
+    """The installed command, for a check of how the process itself starts or ends."""
     return execute([BIN / "stillwake", *arguments], **options)
+
+
+def stillwake(*arguments, **options):
+    """The command in a process of its own, or in so many as `-n` asks for."""
+    words = [str(argument) for argument in arguments]
+    if not _may_fork(options):
+        return new_process(*words, **options)
+    ranks = int(words[words.index("-n") + 1]) if "-n" in words else 1
+    return python(BIN / "stillwake", *words, ranks=ranks, **options)
 
 
 def in_process(*arguments, status=0):
@@ -77,7 +93,35 @@ def in_process(*arguments, status=0):
 
 def python(script, *arguments, ranks=1, **options):
     launcher = [BIN / "mpiexec", "-n", ranks] if ranks > 1 else []
-    return execute([*launcher, sys.executable, "-P", script, *arguments], **options)
+    start = ["-I", "-S", SUPPORT / "warm_client.py", _servers()] if _may_fork(options) else ["-P"]
+    return execute([*launcher, sys.executable, *start, script, *arguments], **options)
+
+
+def _may_fork(options):
+    """Libraries read their variables as they load, and Open MPI's ranks meet in another way."""
+    return options.keys() <= {"cwd", "status", "timeout"} and not IS_OPEN_MPI
+
+
+@cache
+def _servers():
+    """The folder with the sockets of two warm servers, which last as long as this process."""
+    stack = ExitStack()
+    atexit.register(stack.close)
+    folder = stack.enter_context(tempfile.TemporaryDirectory())
+    for name in "01":
+        with socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as listener:
+            listener.bind(f"{folder}/{name}")
+            listener.listen()
+            server = subprocess.Popen(
+                [sys.executable, "-P", SUPPORT / "warm_server.py", str(listener.fileno())],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.PIPE,
+                pass_fds=[listener.fileno()],
+                env=_FIRST_ENVIRONMENT,
+            )
+        stack.enter_context(server)
+    return folder
 
 
 def summary(folder):

@@ -127,9 +127,7 @@ class RobustDesigner:
         first = design.truncated(min(self._core_order(0), order))
         return self._comm.bcast(Tuning(plants, self.scaling.scaled(first)))
 
-    def complete(
-        self, tuning: Tuning, save: Callable[[Tuning], None] = lambda _: None
-    ) -> Controller:
+    def complete(self, tuning: Tuning, save: Callable[[], None]) -> Controller:
         """Raises a `ComputationError` that says how far it got, if it finds none."""
         while not tuning.periods:
             if tuning.has_given_up:
@@ -137,9 +135,9 @@ class RobustDesigner:
             self._done = tuning.rounds / (tuning.rounds + 1)
             if not tuning.is_tuned:
                 self._tune(tuning)
-                save(tuning)
+                save()
             self._try(tuning)
-            save(tuning)
+            save()
         return self.scaling.controller(tuning.core)
 
     def _tune(self, tuning: Tuning) -> None:

@@ -7,11 +7,12 @@ from stillwake.core.record import Record
 from stillwake.core.runtime.parallel import Comm
 from stillwake.reduction.statespace import StateSpace
 from stillwake.simulation.robust.design import Tuning
+from stillwake.simulation.robust.envelope import Envelope
 
 _COUNTERS = ("rounds", "is_tuned", "score", "worst", "setbacks", "periods")
 
 
-def tuning_record(tuning: Tuning, **further: object) -> Record:
+def tuning_record(tuning: Tuning, envelope: Envelope) -> Record:
     parts = {"core": tuning.core, "best": tuning.best}
     named = parts | {f"plant{number}": plant for number, plant in enumerate(tuning.plants)}
     arrays = {
@@ -21,7 +22,9 @@ def tuning_record(tuning: Tuning, **further: object) -> Record:
         for entry in fields(part)
     }
     figures = {name: getattr(tuning, name) for name in _COUNTERS}
-    return Record({"tuning": figures | {"plants": len(tuning.plants), **further}}, arrays)
+    return Record(
+        {"tuning": figures | {"plants": len(tuning.plants), "envelope": str(envelope)}}, arrays
+    )
 
 
 def stored_tuning(comm: Comm, record: Record) -> Tuning:

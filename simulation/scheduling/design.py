@@ -137,7 +137,7 @@ class Designer:
             free, window, self._flow.t, [free.energy], [free.w], handover, free.fluctuation_energy
         )
 
-    def complete(self, design: Design, save: Callable[[Design], None] = lambda _: None) -> bool:
+    def complete(self, design: Design, save: Callable[[], None]) -> bool:
         """Add laws until the base flow's takes over, or none helps. Returns whether it did.
 
         Raises:
@@ -168,7 +168,7 @@ class Designer:
             design.accept(window)
             # A run with other limits must meet the failed computation again.
             if self._failure is None:
-                save(design)
+                save()
         if self._failure is not None:
             raise ComputationError(
                 f"Gain scheduling stopped at {design.energy_reached:.2g} of the shedding's energy "

@@ -13,7 +13,7 @@ from stillwake.simulation.scheduling.design import Design, Tuning, Window
 _MEANS = ("w", "w_squared", "v", "u", "y", "y_squared", "energy", "sway")
 
 
-def design_record(design: Design, linear: Linearization, seconds: float) -> Record:
+def design_record(design: Design, linear: Linearization) -> Record:
     last = design.last
     rows = _numberings(linear)
     arrays = last.schedule.matrices(rows["v"]) | last.flow | {"past": last.past}
@@ -23,7 +23,6 @@ def design_record(design: Design, linear: Linearization, seconds: float) -> Reco
             whole = rows[name].gather(values) if name in rows else np.asarray(values)
             arrays[f"{prefix}_{name}"] = whole
     figures = {
-        "seconds": seconds,
         "switch_on": design.switch_on,
         "energies": design.energies,
         "next_handover": design.next_handover,

@@ -1,6 +1,5 @@
 """The capture stage: gain scheduling, for shedding that one controller cannot stabilise."""
 
-import time
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -13,7 +12,7 @@ from stillwake.core.record import Record
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import on_root_only
 from stillwake.core.runtime.progress import Progress
-from stillwake.simulation.scheduling.design import Design, Designer
+from stillwake.simulation.scheduling.design import Designer
 from stillwake.simulation.scheduling.diagnosis import diagnose
 from stillwake.simulation.scheduling.record import design_record, stored_design
 from stillwake.stages.flow_run import FlowRun
@@ -24,6 +23,7 @@ from stillwake.stages.nonlinear.shedding import SHEDDING
 from stillwake.stages.nonlinear.trial import TRIAL, is_tried
 from stillwake.stages.runner import Need, Stage, When
 from stillwake.stages.spectrum import SPECTRUM
+from stillwake.store.checkpoint import Checkpoint
 from stillwake.store.fingerprints import fingerprint
 from stillwake.store.folder import KeyStart
 from stillwake.store.released import blames_flow_for_failure
@@ -85,31 +85,28 @@ class CaptureStage(Stage[FlowRun, Schedule | None]):
         space = linear.domain.space
         chain = signal_chain(run, shedding.scales)
         flow = run.shared(Steppers).perturbed(shedding.scales)
-        started = time.perf_counter()
+        checkpoint = Checkpoint(run.folder, _CHECKPOINT, run.fingerprint(self))
         base = base_law(run)
         assert isinstance(base, Schedule)
         options = design_options(run.case)
         designer = Designer(flow, base.laws[0], chain, options, shedding.period, progress)
-
-        def save(design: Design) -> None:
-            record = design_record(design, linear, time.perf_counter() - started)
-            run.folder.save(_CHECKPOINT, run.fingerprint(self), record)
-
         with threadpool_limits(1):
-            if stored := run.folder.load(_CHECKPOINT, run.fingerprint(self)):
+            if stored := checkpoint.stored:
                 design = stored_design(stored, linear)
-                started -= stored.figures["design"]["seconds"]
+                checkpoint.go_on_from(stored)
                 run.monitor.say(f"{self.name:<11} goes on from law {len(design.energies)}")
             else:
                 shedding.restore(flow)
                 history = shedding.history
                 design = designer.begin(np.hstack([history.y[:-1], history.u[1:]]))
-            arrived = designer.complete(design, save)
+            arrived = designer.complete(
+                design, lambda: checkpoint.save(design_record(design, linear))
+            )
         schedule = designer.finished_schedule(design)
         figures = {
             "laws": len(schedule.laws),
             "periods": schedule.starts[-1] / shedding.period,
-            "seconds": time.perf_counter() - started,
+            "seconds": checkpoint.seconds,
             "steady_law_verdict": verdict,
             "energy_reached": design.energy_reached,
         }

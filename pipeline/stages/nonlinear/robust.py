@@ -1,6 +1,5 @@
 """`control.feedback = "robust"`: the controller stage's tuning over the case's envelope."""
 
-import time
 from contextlib import ExitStack, closing
 from functools import cache
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ from stillwake.control.controller import Controller
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.progress import Progress
-from stillwake.simulation.robust.design import RobustDesigner, Tuning
+from stillwake.simulation.robust.design import RobustDesigner
 from stillwake.simulation.robust.envelope import Envelope
 from stillwake.simulation.robust.points import OperatingPoint, operating_point
 from stillwake.simulation.robust.record import stored_tuning, tuning_record
@@ -23,6 +22,7 @@ from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.nonlinear.from_case import Steppers, linearized_at, signal_chain, time_scales
 from stillwake.stages.nonlinear.shedding import SHEDDING
 from stillwake.stages.spectrum import SPECTRUM
+from stillwake.store.checkpoint import Checkpoint
 
 CHECKPOINT = "tuning_checkpoint"
 # By default: about what a wind tunnel's speed and temperature drift by, as a share of Re; and the
@@ -80,7 +80,7 @@ def tuned_controller(
     case = run.case
     free = free_flow(run)
     envelope = envelope_of(case, free.period)
-    started = time.perf_counter()
+    checkpoint = Checkpoint(run.folder, CHECKPOINT, key)
     run.shared(Steppers).close()
 
     @cache
@@ -89,20 +89,18 @@ def tuned_controller(
         point = operating_point(linear, free.w, free.scales.dt, free.period, free.sheds, progress)
         return stack.enter_context(closing(point))
 
-    def save(tuning: Tuning) -> None:
-        seconds = time.perf_counter() - started
-        record = tuning_record(tuning, envelope=str(envelope), seconds=seconds)
-        run.folder.save(CHECKPOINT, key, record)
+    def save() -> None:
+        checkpoint.save(tuning_record(tuning, envelope))
 
     with ExitStack() as stack, threadpool_limits(1):
         chain = signal_chain(run, free.scales)
         options = design_options(case)
         designer = RobustDesigner(point_at, case.reynolds, envelope, chain, options, progress)
-        stored = run.folder.load(CHECKPOINT, key)
+        stored = checkpoint.stored
         earlier = stored and stored_tuning(run.comm, stored)
         if stored and earlier and stored.figures["tuning"]["envelope"] == str(envelope):
             tuning = earlier
-            started -= stored.figures["tuning"]["seconds"]
+            checkpoint.go_on_from(stored)
             run.monitor.say(f"{'controller':<11} goes on after {tuning.rounds} rounds")
         else:
             tuning = designer.begin()
@@ -110,7 +108,7 @@ def tuned_controller(
                 run.monitor.say("note: the best controller for the last envelope is tried first.")
                 tuning.core = earlier.best
                 tuning.is_tuned = True
-            save(tuning)
+            save()
         controller = run.comm.bcast(designer.complete(tuning, save))
     return controller, {
         "reynolds": envelope.reynolds,
@@ -119,5 +117,5 @@ def tuned_controller(
         "rounds": tuning.rounds,
         "plants": len(tuning.plants),
         "periods": max(tuning.periods),
-        "seconds": time.perf_counter() - started,
+        "seconds": checkpoint.seconds,
     }

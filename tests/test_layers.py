@@ -91,6 +91,7 @@ def upward_imports(sources):
 
 
 SOURCES = dict(modules())
+SOURCES[""] += (ROOT / "pipeline" / "__init__.pyi").read_text()
 
 
 def test_no_import_runs_upwards():

@@ -23,6 +23,7 @@ def repository(tmp_path_factory):
     return copy
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=pytest.mark.validation)])
 @pytest.mark.parametrize("fresh", [False, pytest.param(True, marks=pytest.mark.validation)])
 def test_an_installed_copy_runs(repository, tmp_path, source, fresh):

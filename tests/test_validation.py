@@ -9,8 +9,6 @@ import stillwake as sw
 from stillwake.core.sparse import multiply
 from stillwake.simulation.history import cycle_starts, peak
 
-pytestmark = pytest.mark.validation
-
 
 def study(folder, name, level, reynolds, changes=None):
     return sw.Study(
@@ -25,6 +23,7 @@ def study(folder, name, level, reynolds, changes=None):
         ("cylinder", 100, 0.132643 + 0.770015j, 0.5, 0.2853),
     ],
 )
+@pytest.mark.slow
 def test_eigenvalue_and_response(tmp_path, name, reynolds, eigenvalue, omega, size):
     """The cylinder's eigenvalue is FlowControl's. The unpublished rest guard against drift."""
     flow = study(tmp_path, name, 3, reynolds)
@@ -39,6 +38,7 @@ def test_eigenvalue_and_response(tmp_path, name, reynolds, eigenvalue, omega, si
 
 
 @pytest.mark.parametrize(("name", "onset"), [("channel", 216.1), ("cylinder", 46.0)])
+@pytest.mark.validation
 def test_critical_reynolds(tmp_path, name, onset):
     """Unpublished values, which guard against drift."""
     found = sw.sweep(sw.load_case(name, {"mesh.level": 3}), critical=True, output=tmp_path)
@@ -46,6 +46,7 @@ def test_critical_reynolds(tmp_path, name, onset):
     assert found.critical_reynolds == pytest.approx(onset, rel=1e-2)
 
 
+@pytest.mark.slow
 def test_the_step_s_optimal_gains(tmp_path):
     """The growth is Blackburn, Barkley and Sherwin's. The harmonic gain guards against drift."""
     system = study(tmp_path, "step", 3, 500).system
@@ -86,6 +87,7 @@ def carried_over(coarse, fine):
     )
 
 
+@pytest.mark.validation
 def test_dfg_2d2_settles_at_featflows_lift(tmp_path):
     """Each refinement, in time and then in space, goes on from the limit cycle of the last."""
     flow = study(tmp_path / "2", "dfg", 2, 100).simulation(dt=0.001, disturbance=0.5)
@@ -111,6 +113,7 @@ def test_dfg_2d2_settles_at_featflows_lift(tmp_path):
         *(("rational", reynolds, w) for reynolds in (50, 216, 400, 600) for w in (1e-4, 1, 1e4)),
     ],
 )
+@pytest.mark.validation
 def test_the_gain_converges_with_no_tuning(tmp_path, method, reynolds, weight):
     changes = {"control.method": method, "control.input_weight": weight}
     result = study(tmp_path, "channel", 1, reynolds, changes).run("gain")
@@ -119,7 +122,14 @@ def test_the_gain_converges_with_no_tuning(tmp_path, method, reynolds, weight):
 
 
 @pytest.mark.parametrize(
-    "case", ["channel", "cylinder", ROOT / "examples" / "pinball.toml"], ids=str
+    "case",
+    [
+        pytest.param("channel", marks=pytest.mark.slow),
+        pytest.param("cylinder", marks=pytest.mark.validation),
+        pytest.param(
+            ROOT / "examples" / "pinball.toml", marks=pytest.mark.validation, id="pinball"
+        ),
+    ],
 )
 def test_developed_shedding_is_stabilised(tmp_path, case):
     run = sw.run(case, tmp_path).simulation
@@ -144,6 +154,7 @@ CAPTURED = {
 
 
 @pytest.mark.parametrize("name", CAPTURED)
+@pytest.mark.validation
 def test_gain_scheduling_stabilises_what_one_controller_cannot(tmp_path, name):
     """The run's own replay is one phase. With the state, the file is run from two more."""
     flow = sw.Study(sw.load_case(*CAPTURED[name]), tmp_path)
@@ -158,6 +169,7 @@ def test_gain_scheduling_stabilises_what_one_controller_cannot(tmp_path, name):
             assert replay(tmp_path / "capture.mat", other.simulation(phase=0.5)) <= 1e-6
 
 
+@pytest.mark.validation
 def test_wall_taps_and_lift_alone_stabilise_dfg(tmp_path):
     run = sw.run(ROOT / "examples" / "taps.toml", tmp_path, until="simulate").simulation
     print(run)
@@ -165,6 +177,7 @@ def test_wall_taps_and_lift_alone_stabilise_dfg(tmp_path):
 
 
 @pytest.mark.parametrize("reynolds", [300, 400])
+@pytest.mark.validation
 def test_output_feedback_stabilises_a_small_disturbance(tmp_path, reynolds):
     changes = {"control.feedback": "output", "simulation.switch_on": 0}
     result = study(tmp_path, "channel", 2, reynolds, changes).run("simulate")
@@ -174,6 +187,7 @@ def test_output_feedback_stabilises_a_small_disturbance(tmp_path, reynolds):
 
 
 @pytest.mark.parametrize("reynolds", [300, 400])
+@pytest.mark.validation
 def test_output_feedback_stabilises_developed_shedding(tmp_path, reynolds):
     changes = {"control.feedback": "output"}
     run = study(tmp_path, "channel", 2, reynolds, changes).run("simulate").simulation
@@ -181,6 +195,7 @@ def test_output_feedback_stabilises_developed_shedding(tmp_path, reynolds):
     assert run.strouhal is not None and run.energy_final < 1e-6 * run.energy_at_switch_on
 
 
+@pytest.mark.slow
 def test_the_open_cavity_has_the_published_unstable_pairs(tmp_path):
     """FlowControl's values, on its own mesh. A mesh moves all growth rates by like amounts."""
     published = np.array([0.889 + 10.899j, 0.727 + 13.800j, 0.461 + 7.881j, 0.0318 + 16.726j])
@@ -192,6 +207,7 @@ def test_the_open_cavity_has_the_published_unstable_pairs(tmp_path):
 
 
 @pytest.mark.parametrize(("name", "order"), [("dfg", 16), ("channel", 20)])
+@pytest.mark.validation
 def test_one_robust_controller_holds_in_every_trial(tmp_path, name, order):
     result = sw.run(sw.load_case(name, {"control.feedback": "robust"}), tmp_path, skip="reduce")
     found = sw.verify(tmp_path, refine=name == "dfg").verification
@@ -199,6 +215,7 @@ def test_one_robust_controller_holds_in_every_trial(tmp_path, name, order):
     assert result.controller.order <= order and found.passed == found.trials
 
 
+@pytest.mark.validation
 def test_the_step_s_noise_is_attenuated(tmp_path):
     result = sw.run("step", tmp_path)
     run = result.simulation

@@ -24,7 +24,10 @@ from virtual_hosts import obstacle, virtual_hosts
 
 from stillwake.core.runtime.compiled_code import cache_folder
 
-pytestmark = pytest.mark.skipif(obstacle() is not None, reason=str(obstacle()))
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(obstacle() is not None, reason=str(obstacle())),
+]
 long = pytest.mark.validation
 wheel_only = pytest.mark.skipif(IS_OPEN_MPI, reason="it concerns the wheel's MPICH")
 TWO = ["alder", "birch"]

@@ -22,7 +22,7 @@ def serial_runs(tmp_path_factory):
     return folders
 
 
-@pytest.mark.parametrize("more", [0, pytest.param(1, marks=pytest.mark.validation)])
+@pytest.mark.parametrize("more", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_a_run_agrees_with_one_rank(serial_runs, tmp_path, many, more):
     ranks = many + more
     case, serial_run = CASES[ranks == 3], serial_runs[ranks == 3]
@@ -51,7 +51,7 @@ def test_the_written_gain_belongs_to_the_written_system(serial_runs):
     )
 
 
-@pytest.mark.parametrize("more", [0, pytest.param(1, marks=pytest.mark.validation)])
+@pytest.mark.parametrize("more", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_the_other_features_agree_with_one_rank(tmp_path, many, more):
     results = []
     for count in (1, many + more):

@@ -4,7 +4,7 @@ import tomllib
 import numpy as np
 import pytest
 import scipy.io
-from commands import BIN, DUCT, QUICK, in_process, python, stillwake, summary
+from commands import BIN, DUCT, QUICK, in_process, new_process, python, stillwake, summary
 from dense_reference import Dense, random_matrices, relative, with_planted_modes
 
 import stillwake as sw
@@ -96,7 +96,7 @@ def test_the_doctor_finds_a_missing_compiler_and_nothing_else():
 
 
 def test_on_several_ranks_the_doctor_tries_the_folder_and_a_solve():
-    output = stillwake("doctor", "-n", 2, "-o", "/dev/null/runs", status=1)
+    output = new_process("doctor", "-n", 2, "-o", "/dev/null/runs", status=1)
     assert output.count("FAULT") == 1 and "FAULT folder     Cannot write" in output
     assert output.count("ok    solve      2 ranks") == 1
 
@@ -154,9 +154,9 @@ def test_a_case_without_devices_runs_through_the_spectrum(tmp_path):
     assert "needs [[actuators]]" in in_process(*bare, "-o", tmp_path, "--until", "gain", status=2)
 
 
-@pytest.mark.parametrize("parallel", [False, pytest.param(True, marks=pytest.mark.validation)])
+@pytest.mark.parametrize("parallel", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_lqr_and_reduce_on_a_users_file(tmp_path, many, parallel):
-    command, ranks = (stillwake, many) if parallel else (in_process, 1)
+    command, ranks = (stillwake, many) if parallel else (in_process, new_process, 1)
     matrices = random_matrices(7, n=90, shift=0.9)
     dense = Dense(matrices)
     saved = {"E": matrices["M"], "J": matrices["G"].T} | {k.lower(): matrices[k] for k in "ABCD"}

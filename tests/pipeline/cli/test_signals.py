@@ -3,6 +3,7 @@
 import signal
 import time
 from contextlib import suppress
+from itertools import cycle
 from pathlib import Path
 
 import psutil
@@ -57,7 +58,9 @@ def catches_the_signal(pid):
 
 
 def later(delays):
-    return [pytest.param(*row, marks=pytest.mark.validation) for row in delays]
+    """Each fourth is a slow test, and the others are part of the validation."""
+    tiers = cycle([pytest.mark.slow, *[pytest.mark.validation] * 3])
+    return [pytest.param(*row, marks=next(tiers)) for row in delays]
 
 
 @pytest.mark.parametrize(

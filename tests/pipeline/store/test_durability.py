@@ -6,7 +6,18 @@ import time
 
 import numpy as np
 import pytest
-from commands import BIN, DUCT, IS_OPEN_MPI, QUICK, kill, started, stillwake, summary, wait_for
+from commands import (
+    BIN,
+    DUCT,
+    IS_OPEN_MPI,
+    QUICK,
+    kill,
+    new_process,
+    started,
+    stillwake,
+    summary,
+    wait_for,
+)
 from dense_reference import relative
 
 import stillwake as sw
@@ -131,7 +142,7 @@ def test_a_killed_compilation_does_not_block_the_next_run(tmp_path):
 @pytest.fixture(scope="module")
 def unbroken(tmp_path_factory):
     folder, start = tmp_path_factory.mktemp("unbroken"), time.monotonic()
-    stillwake("run", *LONG, "-o", folder)
+    new_process("run", *LONG, "-o", folder)
     return sw.load_result(folder), time.monotonic() - start
 
 
@@ -145,7 +156,7 @@ def assert_same_run(folder, right):
     assert not list(folder.rglob(".partial*"))
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_signals_checkpoint_and_a_second_run_is_kept_out(unbroken, tmp_path):
     command = [BIN / "stillwake", "run", *LONG, "-o", tmp_path]
     checkpoint = tmp_path / "stages" / "checkpoint.npz"
@@ -167,8 +178,10 @@ def test_signals_checkpoint_and_a_second_run_is_kept_out(unbroken, tmp_path):
     assert_same_run(tmp_path, unbroken[0])
 
 
-@pytest.mark.validation
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(seed, marks=pytest.mark.validation) for seed in range(1, 5))]
+)
 def test_a_run_killed_four_times_ends_like_an_unbroken_one(unbroken, tmp_path, seed):
     right, seconds = unbroken
     rng, kills = np.random.default_rng(seed), 0

@@ -60,7 +60,7 @@ def test_points_onset_and_robustness_match_single_runs(channel_sweep, tmp_path):
     assert abs(onset.spectrum.eigenvalues[0].real) < 5e-4
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_the_onset_is_the_same_on_several_ranks_and_is_kept(channel_sweep, tmp_path, many):
     folder = shutil.copytree(channel_sweep.folder, tmp_path / "sweep")
     (record := folder / "stages" / "critical.npz").unlink()
@@ -88,7 +88,7 @@ def assert_same_sweep(folder, serial):
             assert float(found[name]) == pytest.approx(float(right[name]), rel=1e-5)
 
 
-@pytest.mark.parametrize("group_size", [1, pytest.param(2, marks=pytest.mark.validation)])
+@pytest.mark.parametrize("group_size", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_ranks_agree_with_one_and_a_repeat_does_nothing(
     serial, tmp_path, monkeypatch, many, group_size
 ):

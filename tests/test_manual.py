@@ -29,6 +29,10 @@ def test_python_examples_run(page, tmp_path):
     assert python("example.py", cwd=tmp_path).strip()
 
 
+def test_the_readme_is_short_above_its_table_of_pages():
+    assert len(PAGES[0].read_text().partition("## Manual")[0].split()) <= 550
+
+
 def test_case_files_load(tmp_path):
     texts = [text for page in PAGES for text in blocks(page, "toml") if "reynolds" in text]
     texts += [path.read_text() for path in (ROOT / "examples").glob("*.toml")]

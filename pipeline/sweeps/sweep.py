@@ -70,6 +70,11 @@ def sweep(
         Each point's figures or its error, the onset, and the range in which the design's gain
         holds; `succeeded` says whether nothing failed. While other parts are unfinished, it has
         this part's points alone.
+
+    Example:
+        >>> found = sw.sweep(case, [150, 400], until="spectrum")
+        >>> [point.growth_rate > 0 for point in found.points]
+        [False, True]
     """
     case = case if isinstance(case, Case) else load_case(case)
     share = None if part is None else parse_part(part)

@@ -1,6 +1,7 @@
 """Evenly spaced values, as users write them: FIRST:LAST:STEP."""
 
 import math
+import sys
 from typing import NamedTuple
 
 
@@ -16,11 +17,20 @@ class Steps(NamedTuple):
 
 
 def parse_steps(text: str) -> Steps | None:
-    """None if the text has another form, or holds no values."""
+    """None if the text has another form. A ValueError says why a range holds no values."""
     try:
         first, last, step = map(float, text.split(":"))
-        # The last value counts although rounding may put it just past the end.
-        size = math.floor((last - first) / step + 1e-9) + 1
-    except (ValueError, ZeroDivisionError, OverflowError):
+    except ValueError:
         return None
-    return Steps(first, step, size) if size > 0 else None
+    if not all(map(math.isfinite, (first, last, step))):
+        raise ValueError(f"{text} holds no values, since FIRST, LAST and STEP must be finite.")
+    if not step:
+        raise ValueError(f"{text} holds no values, since its step is 0. Give another step.")
+    if (steps := (last - first) / step) < -1e-9:
+        sign, way = ("positive", "below") if step > 0 else ("negative", "above")
+        raise ValueError(
+            f"{text} holds no values, since its step is {sign} and LAST lies {way} FIRST. Change "
+            f"the step's sign to {-step:g}, or swap FIRST and LAST."
+        )
+    # The last value counts although rounding may put it just past the end.
+    return Steps(first, step, math.floor(min(steps, sys.maxsize) + 1e-9) + 1)

@@ -27,7 +27,11 @@ def parse_values(option: str, text: str, case: Case) -> list[Any]:
     if ":" not in text:
         listed = parse_value(f"[{text}]")
         return listed if isinstance(listed, list) else [parse_value(v) for v in text.split(",")]
-    if (steps := parse_steps(text)) is None:
+    try:
+        steps = parse_steps(text)
+    except ValueError as error:
+        raise InputError(f"{option} {error}") from None
+    if steps is None:
         raise InputError(
             f"{option} {text} holds no values. Write FIRST:LAST:STEP, such as 200:500:50, or a "
             "list such as 200,300,450."

@@ -206,7 +206,8 @@ def test_users_matrices(tmp_path):
     ("options", "cause"),
     [
         ("", "--times FIRST:LAST:STEP"),
-        ("--times 3:1:1", "holds no values"),
+        ("--times 3:1:1", "Change the step's sign to -1"),
+        ("--times 1:3:0", "its step is 0"),
         ("--times 0:1:1e-9", "more than 10000"),
         ("--times -1,2", "greater than or equal to 0"),
         ("--times 1 --tol 1e-12", "at least 1e-07"),

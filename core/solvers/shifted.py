@@ -6,21 +6,32 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from stillwake.core.blocks import inner
+from stillwake.core.blocks import inner, norm
 from stillwake.core.runtime.errors import SingularMatrixError
 from stillwake.core.solvers.direct import DirectSolver
 from stillwake.core.solvers.saddle import SaddleSolver
 from stillwake.core.sparse import multiply, own_rows
-from stillwake.core.system import System, random_load, state_norm
+from stillwake.core.system import System, mass_roots, random_load, state_norm
 
 # As a share of the step. Beside a nearer pole, a solve keeps too few digits of the other modes.
 _TOO_NEAR = 1e-7
+# Woodbury's formula loses about as many digits as the loop's gain has. Its solves are refined
+# above the first gain, and it is of no use above the second.
+_LARGE_GAIN, _LOST_GAIN = 1e6, 1e14
+# As shares of the loop's rate: how far beside a pole of the open loop that is factored. A chain of
+# integrators needs the larger ones.
+_OFFSETS = (1e-11, 1e-8, 1e-6, 1e-4, 1e-3, 3e-3, 1e-2, 0.03, 0.1, 0.3)
+# Relative errors: at which refinement ends; which it must reach with factors beside the shift; and
+# with those of the shift itself, as for any factorisation.
+_EXACT, _SETTLED, _USABLE = 1e-15, 1e-7, 1e-4
 
 
 class ShiftedSolver:
     """Solves (sM − A) X − G P = R with GᵀX = 0, for one shift s at a time.
 
     All shifts share one symbolic analysis. A closed loop goes through Sherman-Morrison-Woodbury.
+    That fails at a pole of the open loop, which is then factored a little beside the shift, and
+    each solve is refined with the closed loop's own residual.
     """
 
     def __init__(self, system: System, complex_shifts: bool = False) -> None:
@@ -28,6 +39,7 @@ class ShiftedSolver:
         self._M, self._A = own_rows(system.M), own_rows(system.A)
         self._saddle = SaddleSolver(system.comm, system.G, complex_shifts)
         self.shift: complex | None = None
+        self._is_refined = False
 
     def always_refine(self) -> Self:
         """From the next factorisation on. For methods whose errors add up over many solves."""
@@ -38,15 +50,10 @@ class ShiftedSolver:
     def factor(self, shift: complex) -> Self:
         if shift != self.shift:
             self.shift = None
-            self._saddle.factor([(shift, self._M), (-1.0, self._A)])
-            if self._system.loop is not None:
-                U, W = self._system.loop
-                solved = self._saddle.solve(U)
-                capacitance = np.eye(U.shape[1]) + inner(self._system.comm, W, solved)
-                try:
-                    self._correction = solved @ np.linalg.inv(capacitance)
-                except np.linalg.LinAlgError:
-                    raise SingularMatrixError(f"The closed loop has a pole at {shift}.") from None
+            if self._system.loop is None:
+                self._factor_open(shift)
+            else:
+                self._factor_closed(shift)
             self.shift = shift
         return self
 
@@ -68,11 +75,72 @@ class ShiftedSolver:
             return float(np.divide(state_norm(system, x), state_norm(system, image)))
 
     def solve(self, R: NDArray) -> NDArray:
-        X = self._saddle.solve(R)
-        if self._system.loop is not None:
-            X -= self._correction @ inner(self._system.comm, self._system.loop[1], X)
-        return X
+        return self._refined(self.shift or 0.0, R) if self._is_refined else self._solve_once(R)
 
     def close(self) -> None:
         self._saddle.close()
         self.shift = None
+
+    def _factor_open(self, shift: complex) -> None:
+        self._saddle.factor([(shift, self._M), (-1.0, self._A)])
+
+    def _factor_closed(self, shift: complex) -> None:
+        assert self._system.loop is not None
+        gain = self._close_loop(shift)
+        self._is_refined = gain > _LARGE_GAIN
+        if not self._is_refined or (gain < _LOST_GAIN and self._solve_error(shift) <= _USABLE):
+            return
+        comm, roots = self._system.comm, mass_roots(self._system)
+        U, W = (factor / roots for factor in self._system.loop)
+        rate = sum(norm(comm, u) * norm(comm, w) for u, w in zip(U.T, W.T, strict=True))
+        for offset in _OFFSETS:
+            gain = self._close_loop(shift + offset * max(rate, abs(shift)))
+            if gain < _LOST_GAIN and self._solve_error(shift) <= _SETTLED:
+                return
+        raise SingularMatrixError(f"The closed loop's matrix is singular at the shift {shift:g}.")
+
+    def _close_loop(self, shift: complex) -> float:
+        """Factor for Woodbury's formula. Returns the loop's gain, or ∞ at a pole of either loop."""
+        assert self._system.loop is not None
+        U, W = self._system.loop
+        try:
+            self._factor_open(shift)
+            solved = self._saddle.solve(U)
+            gains = inner(self._system.comm, W, solved)
+            identity = np.eye(len(gains))
+            inverse = np.linalg.inv(identity + gains)
+            # Spectral radii, which the units of the inputs do not change.
+            gain, condition = (
+                np.abs(np.linalg.eigvals(matrix)).max(initial=0.0)
+                for matrix in (np.abs(gains), np.abs(inverse) @ (identity + np.abs(gains)))
+            )
+        except (SingularMatrixError, np.linalg.LinAlgError):
+            return np.inf
+        self._correction = solved @ inverse
+        return gain if condition < _LOST_GAIN else np.inf
+
+    def _solve_error(self, shift: complex) -> float:
+        """The relative error of a refined solve whose solution is known."""
+        system = self._system
+        right = system.mass.solve(random_load(system))
+        found = self._refined(shift, shift * multiply(system.M, right) - system.apply(right))
+        return state_norm(system, found - right) / state_norm(system, right)
+
+    def _refined(self, shift: complex, R: NDArray) -> NDArray:
+        """Iterative refinement, for as long as each step is less than half of the last."""
+        system = self._system
+        X = self._solve_once(R)
+        last = np.inf
+        while True:
+            step = self._solve_once(R - shift * multiply(system.M, X) + system.apply(X))
+            X += step
+            size = state_norm(system, step)
+            if not _EXACT * state_norm(system, X) < size < last / 2:
+                return X
+            last = size
+
+    def _solve_once(self, R: NDArray) -> NDArray:
+        X = self._saddle.solve(R)
+        if self._system.loop is not None:
+            X -= self._correction @ inner(self._system.comm, self._system.loop[1], X)
+        return X

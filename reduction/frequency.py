@@ -71,6 +71,7 @@ def frequency_response(
     omegas = np.atleast_1d(frequencies)
     if omegas.dtype.kind not in "iuf" or omegas.ndim > 1 or not np.isfinite(omegas).all():
         raise InputError("The frequencies must be a list of finite real numbers: ω, and not iω.")
+    system = system.balanced
     response = np.empty((len(omegas), system.outputs, system.inputs), complex)
     with closing(ShiftedSolver(system, complex_shifts=True)) as solver:
         for index, omega in enumerate(omegas):

@@ -99,6 +99,10 @@ def rightmost(
     """
     if not (isinstance(count, Integral) and count > 0):
         raise InputError(f"The count of eigenvalues must be a positive integer, not {count}.")
+    return _of_unit_length(system, _rightmost(system.balanced, count, near, progress))
+
+
+def _rightmost(system: System, count: int, near: Sequence[complex], progress: Progress) -> Spectrum:
     with choice_for(system.G).threading(system.comm), closing(ShiftedSolver(system)) as solver:
         fastest = fastest_rate(system)
         ordinary = looks_ordinary(system) and not len(near)
@@ -168,12 +172,13 @@ def with_adjoint(system: System, spectrum: Spectrum) -> Spectrum:
 def left_modes(system: System, eigenvalues: Sequence[complex], count: int = 0) -> Spectrum:
     """The spectrum of the dual system, as far as it has these of its `count` rightmost values."""
     found = None
+    dual = system.dual.balanced
     if system.velocity.size > DENSE_SIZE:
-        with closing(ShiftedSolver(system.dual)) as solver:
-            found = find_again(system.dual, solver, np.array(eigenvalues))
+        with closing(ShiftedSolver(dual)) as solver:
+            found = find_again(dual, solver, np.array(eigenvalues))
     if found is None:
         return rightmost(system.dual, count or len(eigenvalues), near=eigenvalues)
-    return _normalised(system.dual, found, len(found), 0.0)
+    return _of_unit_length(system, _normalised(dual, found, len(found), 0.0))
 
 
 def _normalised(system: System, found: Pairs, count: int, zero: float) -> Spectrum:
@@ -224,7 +229,12 @@ def _low_passed(system: System, mode: ComplexArray, corner: float) -> ComplexArr
 def aligned(system: System, spectrum: Spectrum, probes: Array) -> Spectrum:
     """With modes of unit length. Those of a multiple eigenvalue are `settled` by the probes."""
     values, modes = settled(system, spectrum.eigenvalues, spectrum.modes, probes)
-    modes /= np.sqrt(np.diag(inner(system.comm, modes.conj(), multiply(system.M, modes))).real)
     # A phase that does not depend on the solver's path, or on the number of ranks.
     modes *= np.exp(-1j * np.angle(inner(system.comm, system.velocity.random(1), modes)))
-    return Spectrum(values, modes)
+    return _of_unit_length(system, replace(spectrum, eigenvalues=values, modes=modes, adjoint=None))
+
+
+def _of_unit_length(system: System, spectrum: Spectrum) -> Spectrum:
+    modes = spectrum.modes
+    squares = total(system.comm, np.sum(modes.conj() * multiply(system.M, modes), axis=0).real)
+    return replace(spectrum, modes=modes / np.sqrt(squares))

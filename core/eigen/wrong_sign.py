@@ -21,6 +21,7 @@ _NEARLY_ALL = 0.75
 
 def sign_doubt(system: System) -> str:
     """What to tell the user if nearly all modes grow, and else nothing."""
+    system = system.balanced
     small = system.velocity.size <= DENSE_SIZE
     matrix = _whole_matrix(system) if small else _sampled_matrix(system)
     return on_root(system.comm, lambda: _judged(matrix))

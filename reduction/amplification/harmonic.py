@@ -12,7 +12,7 @@ from stillwake.core.runtime.errors import SingularMatrixError
 from stillwake.core.runtime.parallel import Array, ComplexArray
 from stillwake.core.runtime.progress import Progress, silent
 from stillwake.core.solvers.shifted import ShiftedSolver
-from stillwake.core.system import System, mass_roots
+from stillwake.core.system import System, mass_roots, times_balance
 from stillwake.reduction.amplification.energy import Energy, Region, energy_in
 from stillwake.reduction.amplification.optimum import (
     Optimum,
@@ -104,15 +104,16 @@ class _Solves:
 
     def __init__(self, system: System) -> None:
         self._system = system
-        self._direct = ShiftedSolver(system, complex_shifts=True)
-        self._dual = ShiftedSolver(system.dual, complex_shifts=True)
+        self._direct = ShiftedSolver(system.balanced, complex_shifts=True)
+        self._dual = ShiftedSolver(system.dual.balanced, complex_shifts=True)
         self._roots = mass_roots(system)
 
     def forward(self, load: ComplexArray, values: Sequence[float]) -> ComplexArray:
         (omega,) = values
-        return _factored(self._direct, omega).solve(load)
+        return _factored(self._direct, omega).solve(times_balance(self._system, load))
 
     def adjoint(self, load: ComplexArray, value: float) -> ComplexArray:
+        load = times_balance(self._system.dual, load)
         return _factored(self._dual, value).solve(load.conj()).conj()
 
     def floor(self, response: ComplexArray) -> float:
@@ -128,6 +129,6 @@ def _factored(solver: ShiftedSolver, omega: float) -> ShiftedSolver:
         return solver.factor(1j * omega)
     except SingularMatrixError as error:
         raise SingularMatrixError(
-            f"The gain at ω = {omega:g} cannot be computed: with its loop open or closed, the "
-            "system has a pole there, to working precision. Use a frequency beside it."
+            f"The gain at ω = {omega:g} cannot be computed: the system has a pole there, to "
+            "working precision. Use a frequency beside it."
         ) from error

@@ -6,8 +6,9 @@ solved a few times over. The search starts from no feedback, and takes no step a
 Nyquist curve would come to encircle the origin.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -18,6 +19,7 @@ from stillwake.control.noise_model import NoiseModel, power
 from stillwake.control.signals import SignalChain
 from stillwake.control.washout import behind_washout
 from stillwake.core.runtime.parallel import Array, ComplexArray
+from stillwake.core.runtime.progress import Progress, silent
 from stillwake.reduction.statespace import StateSpace
 
 # In shares of the frequency at which the free flow has most energy: the washout's corner, the least
@@ -58,10 +60,25 @@ def applied(plants: Sequence[ErringPlant], controller: Controller) -> list[Compl
     ]
 
 
-def tune(
-    plants: Sequence[ErringPlant], order: int, input_weight: Array, sensor_weight: Array
-) -> Iterator[Controller]:
-    """Yields the controller after each round."""
+class Round(NamedTuple):
+    """Where the tuning stands after `number` rounds. The next needs only the `parameters`."""
+
+    number: int
+    is_last: bool
+    parameters: Array
+    controller: Controller
+
+
+def next_round(
+    plants: Sequence[ErringPlant],
+    order: int,
+    input_weight: Array,
+    sensor_weight: Array,
+    done: Round | None = None,
+    progress: Progress = silent,
+) -> Round:
+    """The round after the one that is `done`, or else the first."""
+    number = done.number + 1 if done else 1
     modes = _Modes(plants[0].model, order)
     sensor_noise = np.sqrt(sensor_weight)
     on_inputs = np.sqrt(input_weight)[:, None]
@@ -78,6 +95,7 @@ def tune(
         return np.array([power(weighed(plant, K)).sum() for plant, K in loops])
 
     def residuals(parameters: Array, divisors: Array) -> Array:
+        progress(0.0, f"tuning on {len(plants)} plants, round {number}")
         responses = applied(plants, modes.controller(parameters))
         parts = []
         for plant, K, divisor in zip(plants, responses, divisors, strict=True):
@@ -90,15 +108,14 @@ def tune(
         return np.concatenate(parts)
 
     shares = np.array([plant.share for plant in plants])
-    parameters = modes.start
-    for _ in range(_MOST_ROUNDS):
-        before = costs(parameters)
-        parameters = scipy.optimize.least_squares(
-            residuals, parameters, bounds=modes.bounds, max_nfev=_EVALUATIONS_A_ROUND, args=[before]
-        ).x
-        yield modes.controller(parameters)
-        if shares @ np.log(before / costs(parameters)) < _LEAST_GAIN:
-            return
+    start = done.parameters if done else modes.start
+    before = costs(start)
+    parameters = scipy.optimize.least_squares(
+        residuals, start, bounds=modes.bounds, max_nfev=_EVALUATIONS_A_ROUND, args=[before]
+    ).x
+    gain = float(shares @ np.log(before / costs(parameters)))
+    is_last = gain < _LEAST_GAIN or number == _MOST_ROUNDS
+    return Round(number, is_last, parameters, modes.controller(parameters))
 
 
 class _Modes:

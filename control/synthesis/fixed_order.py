@@ -7,7 +7,7 @@ rest. A loop that is unstable at first is shifted to the left, by less in each r
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +15,7 @@ import scipy.linalg
 from scipy.linalg.lapack import dtrsyl
 
 from stillwake.core.runtime.parallel import Array
+from stillwake.core.runtime.progress import Progress, silent
 from stillwake.reduction.statespace import StateSpace
 
 # For plants whose time is scaled by their main frequency: the first distance of a shifted loop from
@@ -22,8 +23,8 @@ from stillwake.reduction.statespace import StateSpace
 _FIRST_GAP, _KEPT_GAP = 0.02, 0.25
 # The shifts will not vanish if so many rounds leave more than this share of them.
 _PATIENCE, _LEAST_SHRINKING = 3, 0.8
-# Enough to get away from the barrier, and short enough for a signal to be heard within seconds.
-_ITERATIONS_A_ROUND = 30
+# Enough to get away from the barrier. Once all loops are stable, at most so many rounds follow.
+_ITERATIONS_A_ROUND, _MOST_ROUNDS = 30, 12
 # BFGS ends once a round lowers the mean logarithm by less than this: 0.1% of each cost.
 _LEAST_GAIN = 1e-3
 # Armijo's condition, and the halvings after which a step is lost in rounding.
@@ -98,12 +99,11 @@ def h2_cost(plant: SmallPlant, controller: StateSpace, shift: float = 0.0) -> tu
 
 
 def tune(
-    plants: Sequence[SmallPlant], start: StateSpace, decay: float, rounds: int = 12
-) -> Iterator[StateSpace]:
-    """Yields the controller after each round; at most `rounds` once all loops are stable.
+    plants: Sequence[SmallPlant], start: StateSpace, decay: float, progress: Progress = silent
+) -> StateSpace:
+    """The controller's own poles are to lie left of −`decay`.
 
-    The controller's own poles are to lie left of −`decay`. It ends early if it finds that it cannot
-    make every loop stable, so check the last one.
+    The search ends early if it finds that it cannot make every loop stable, so check the result.
     """
     inputs, outputs = start.D.shape
     sizes = (0, 0), (0, inputs), (outputs, 0), (outputs, inputs), (0, 0), (0, 0)
@@ -112,30 +112,29 @@ def tune(
     wanted = np.append(np.zeros(len(plants)), -decay)
     growths = np.array([plant.growth(start) for plant in everything])
     shifts = np.where(growths < wanted - 1e-3 * _FIRST_GAP, wanted, growths + _FIRST_GAP)
-    search = _Search(everything, start)
+    search = _Search(everything, start, progress)
     left = [float(np.sum(shifts - wanted))]
     while left[-1]:
         if len(left) > _PATIENCE and left[-1] > _LEAST_SHRINKING * left[-1 - _PATIENCE]:
-            return
+            return search.controller
         search.aim_at(shifts)
         search.iterate()
-        yield search.controller
         growths = np.array([plant.growth(search.controller) for plant in everything])
         shifts = np.maximum(growths + _KEPT_GAP * (shifts - growths), wanted)
         left.append(float(np.sum(shifts - wanted)))
     search.aim_at(shifts)
-    for _ in range(rounds):
-        gained = search.iterate()
-        yield search.controller
-        if gained < _LEAST_GAIN:
-            return
+    for _ in range(_MOST_ROUNDS):
+        if search.iterate() < _LEAST_GAIN:
+            break
+    return search.controller
 
 
 class _Search:
     """BFGS with backtracking, which an infinite cost does not trouble."""
 
-    def __init__(self, plants: Sequence[SmallPlant], start: StateSpace) -> None:
+    def __init__(self, plants: Sequence[SmallPlant], start: StateSpace, progress: Progress) -> None:
         self._plants = plants
+        self._progress = progress
         self.controller = start
 
     def aim_at(self, shifts: Array) -> None:
@@ -156,6 +155,7 @@ class _Search:
         if math.isinf(first):
             return 0.0
         for _ in range(_ITERATIONS_A_ROUND):
+            self._progress(0.0, f"tuning on {len(self._plants) - 1} plants")
             if not self._step():
                 break
         return first - self._value

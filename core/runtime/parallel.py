@@ -1,6 +1,7 @@
 """Small MPI helpers that keep all ranks on the same path."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 from mpi4py import MPI
 
@@ -8,6 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from stillwake.core.runtime.error_agreement import together as together
+from stillwake.core.runtime.errors import StoppedError
+from stillwake.core.runtime.progress import Progress
 
 type Comm = MPI.Intracomm
 type Array = NDArray[np.float64]
@@ -33,3 +36,19 @@ def on_root_only[T](comm: Comm, action: Callable[[], T]) -> T | None:
 def on_root[T](comm: Comm, action: Callable[[], T]) -> T:
     """Run on rank 0 and give every rank the result."""
     return comm.bcast(on_root_only(comm, action))
+
+
+def on_root_with_progress[T](comm: Comm, work: Callable[[Progress], T], progress: Progress) -> T:
+    """For long work on rank 0. All ranks repeat its reports, so a signal to any one stops it."""
+
+    def reporting() -> T:
+        try:
+            return work(lambda *report: progress(*comm.bcast(report)))
+        finally:
+            comm.bcast(None)
+
+    while comm.rank and (report := comm.bcast(None)):
+        # Rank 0 meets this error too, and raises it on all ranks.
+        with suppress(StoppedError):
+            progress(*report)
+    return on_root(comm, reporting)

@@ -9,6 +9,7 @@ holds at all corners is judged at phases and points that no round has used.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -20,7 +21,7 @@ from stillwake.control.signals import SignalChain
 from stillwake.control.synthesis.fixed_order import SmallPlant, tune
 from stillwake.control.synthesis.lqg import DesignOptions
 from stillwake.core.runtime.errors import ComputationError
-from stillwake.core.runtime.parallel import Array, on_root
+from stillwake.core.runtime.parallel import Array, on_root, on_root_with_progress
 from stillwake.core.runtime.progress import Progress, silent
 from stillwake.reduction.statespace import StateSpace
 from stillwake.simulation.robust.envelope import Envelope, Trial
@@ -145,19 +146,13 @@ class RobustDesigner:
         self._task = f"round {tuning.rounds + 1}"
         start = _enlarged(tuning.core, self._core_order(tuning.rounds))
         while True:
-            tuning.core = self._tuned(tuning.plants, start)
+            search = partial(tune, tuning.plants, start, _OWN_DECAY)
+            tuning.core = on_root_with_progress(self._comm, search, self._report)
             kept = on_root(self._comm, lambda: _within_reach(tuning.plants, tuning.core))
             if len(kept) in (0, len(tuning.plants)):
                 break
             tuning.plants = [tuning.plants[index] for index in kept]
         tuning.is_tuned = True
-
-    def _tuned(self, plants: Sequence[SmallPlant], core: StateSpace) -> StateSpace:
-        rounds = tune(plants, core, _OWN_DECAY)
-        while (better := on_root(self._comm, lambda: next(rounds, None))) is not None:
-            core = better
-            self._report(0.0, f"tuning on {len(plants)} plants")
-        return core
 
     def _try(self, tuning: Tuning) -> None:
         """Simulates the corners, and if they hold, judges. Learns from what stalls."""

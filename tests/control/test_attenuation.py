@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import stillwake as sw
 from stillwake.control.noise_model import NoiseModel, triangular_root
-from stillwake.control.synthesis.attenuation import ErringPlant, tune
+from stillwake.control.synthesis.attenuation import ErringPlant, next_round
 
 STATES = 8
 A = 1.15 * np.eye(STATES, k=-1) - np.eye(STATES) + 0.1 * np.eye(STATES, k=1)
@@ -27,6 +27,13 @@ def model_of(B, Bw, C, omega=np.geomspace(1e-3, 200, 500)):  # noqa: B008
     return NoiseModel(omega, B.shape[1], C @ X, roots, roots)
 
 
+def tune(*problem):
+    done = next_round(*problem)
+    while not done.is_last:
+        done = next_round(*problem, done)
+    return done.controller
+
+
 def dense_cost(B, Bw, C, K):
     loop = np.block([[A, B @ K.C], [K.B @ C, K.A]])
     assert np.linalg.eigvals(loop).real.max() < 0
@@ -43,7 +50,7 @@ def test_a_low_order_comes_near_the_lqg_cost(inputs, sensors, order):
     B, Bw, C = chain(inputs, sensors)
     model = model_of(B, Bw, C)
     weights = np.full(len(inputs), R), np.full(len(sensors), V)
-    *_, K = tune([ErringPlant(model, 1.0, 0.0, 1.0)], order, *weights)
+    K = tune([ErringPlant(model, 1.0, 0.0, 1.0)], order, *weights)
     X = scipy.linalg.solve_continuous_are(A, B, PLACES, np.diag(weights[0]))
     Y = scipy.linalg.solve_continuous_are(A.T, C.T, Bw @ Bw.T, np.diag(weights[1]))
     optimum = np.trace(Bw.T @ X @ Bw) + np.trace(B.T @ X @ Y @ X @ B) / R
@@ -58,7 +65,7 @@ def test_a_low_order_comes_near_the_lqg_cost(inputs, sensors, order):
 def test_a_loop_stays_stable_at_the_errors_that_it_is_tuned_for():
     B, Bw, C = chain([2], [5])
     model = model_of(B, Bw, C)
-    *_, K = tune([ErringPlant(model, gain, 0.0, 0.5) for gain in (1, 4)], 5, [R], [V])
+    K = tune([ErringPlant(model, gain, 0.0, 0.5) for gain in (1, 4)], 5, [R], [V])
     costs = [dense_cost(gain * B, Bw, C, K)[0] for gain in (0, 1, 4)]
     assert max(costs[1:]) < costs[0]
 
@@ -72,7 +79,7 @@ def test_units_do_not_change_the_attenuation(time, force, reading):
     for t, f, r in ((1, 1, 1), (time, force, reading)):
         plain = model_of(f * B, Bw, r * C, np.geomspace(1e-2, 30, 150))
         model = NoiseModel(plain.frequencies / t, 1, plain.readings, plain.energy, plain.cost)
-        *_, K = tune([ErringPlant(model, 1.0, 0.1 * t, 1.0)], 3, [R * f**2], [V * r**2])
+        K = tune([ErringPlant(model, 1.0, 0.1 * t, 1.0)], 3, [R * f**2], [V * r**2])
         assert isinstance(K, sw.Controller)
         found.append(model.attenuation(K.response(model.frequencies), r * np.sqrt([V])))
     assert found[1] == pytest.approx(found[0], rel=1e-2)

@@ -56,15 +56,15 @@ def test_from_an_unstable_loop_it_reaches_the_lqg_cost():
     Y = control.lqe(A, B, C, 1, 1)[1]
     assert OSCILLATOR.growth(START) > 0
     # Many copies outweigh the idle plant, which keeps the controller's own norm small.
-    *_, tuned = tune([OSCILLATOR] * 12, START, 0.01)
+    tuned = tune([OSCILLATOR] * 12, START, 0.01)
     optimum = np.trace(B.T @ X @ B) + np.trace(K @ Y @ K.T)
     assert 1 <= h2_cost(OSCILLATOR, tuned)[0] / optimum < 1.01
 
 
 def test_one_stable_controller_holds_plants_that_the_nominal_one_loses():
     plants = [with_errors(OSCILLATOR, gain, delay) for gain in (0.4, 2) for delay in (0.01, 0.7)]
-    *_, nominal = tune([OSCILLATOR], START, 0.01)
-    *_, tuned = tune(plants, nominal, 0.01)
+    nominal = tune([OSCILLATOR], START, 0.01)
+    tuned = tune(plants, nominal, 0.01)
     assert max(plant.growth(nominal) for plant in plants) > 0
     assert max(plant.growth(tuned) for plant in plants) < 0 and tuned.poles.real.max() < -0.01
 
@@ -89,7 +89,7 @@ def test_the_describing_gain_is_the_first_harmonic_of_a_clipped_sine(limit):
 
 
 def test_the_measured_receptivity_puts_a_pole_of_the_loop_at_the_frequency_of_the_stall():
-    *_, controller = tune([OSCILLATOR], START, 0.01)
+    controller = tune([OSCILLATOR], START, 0.01)
     neutral = raised(OSCILLATOR, neutral_growth(OSCILLATOR, controller))
     stall = max(np.linalg.eigvals(neutral.closed(controller)), key=lambda pole: pole.real)
     frequency = 1.02 * abs(stall.imag)

@@ -1,6 +1,6 @@
 """`control.feedback = "robust"` in a stable flow with disturbances: the tuning against noise."""
 
-import time
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,13 +9,13 @@ from threadpoolctl import threadpool_limits
 from stillwake.case.weights import device_weights
 from stillwake.control.controller import Controller
 from stillwake.control.noise_model import NoiseModel
-from stillwake.control.synthesis.attenuation import ErringPlant, applied, tune
+from stillwake.control.synthesis.attenuation import ErringPlant, Round, applied, next_round
 from stillwake.control.synthesis.margins import Margins, disk_margins, margins_at
 from stillwake.control.synthesis.stability import check_controller
 from stillwake.core.eigen.spectrum import Spectrum, rightmost
 from stillwake.core.record import Record
 from stillwake.core.runtime.errors import ComputationError, InputError
-from stillwake.core.runtime.parallel import Array, ComplexArray, on_root
+from stillwake.core.runtime.parallel import Array, ComplexArray, on_root_with_progress
 from stillwake.core.runtime.progress import Progress
 from stillwake.flow.linearization import Linearization
 from stillwake.simulation.noise.responses import noise_model
@@ -25,6 +25,7 @@ from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.nonlinear.from_case import linearized_at, signal_chain, time_scales
 from stillwake.stages.nonlinear.robust import CHECKPOINT, envelope_of
 from stillwake.stages.spectrum import SPECTRUM
+from stillwake.store.checkpoint import Checkpoint
 
 # States beside the washout. More gain little, since the errors of the envelope set the cost.
 _CORE_ORDER = 10
@@ -49,14 +50,14 @@ class Tuned(NamedTuple):
 
 def tuned_against_noise(run: FlowRun, key: str, progress: Progress) -> Tuned:
     """`key` is a fingerprint of all but the envelope."""
-    started = time.perf_counter()
     case = run.case
     scales = run.shared(time_scales)
     envelope = envelope_of(case, scales.period)
     weights = device_weights(case)
     input_weight = np.ones(len(case.actuators)) * weights["input_weight"]
     sensor_weight = np.ones(len(case.sensors)) * weights["sensor_weight"]
-    models = _models(run, key, {case.reynolds, *envelope.reynolds}, progress)
+    work = _Work(run, key, str(envelope))
+    models = _models(run, work, {case.reynolds, *envelope.reynolds}, progress)
     nominal = models[case.reynolds]
     chain = signal_chain(run, scales)
     corners = envelope.corners(0.0)
@@ -68,13 +69,12 @@ def tuned_against_noise(run: FlowRun, key: str, progress: Progress) -> Tuned:
     plants.append(ErringPlant(nominal, 1.0, control.delay, 0.0))
     usual = _CORE_ORDER + min(len(case.actuators), len(case.sensors))
     order = control.order or min(usual, control.max_order)
-    rounds = tune(plants, order, input_weight, sensor_weight)
-    found: list[Controller] = []
     with threadpool_limits(1):
-        while (better := on_root(run.comm, lambda: next(rounds, None))) is not None:
-            found.append(better)
-            progress(0.6, f"tuning on {len(plants)} plants, round {len(found)}")
-    controller = found[-1]
+        while not (work.round and work.round.is_last):
+            search = partial(next_round, plants, order, input_weight, sensor_weight, work.round)
+            work.round = on_root_with_progress(run.comm, search, _at(progress, 0.6))
+            work.save()
+    controller = work.round.controller
     plant = measured_plant(run.product(LINEARIZE), control.delay)
     closed_loop = check_controller(plant, controller, progress)
     if not closed_loop.stable:
@@ -90,36 +90,77 @@ def tuned_against_noise(run: FlowRun, key: str, progress: Progress) -> Tuned:
         "reynolds": envelope.reynolds,
         "delay": envelope.delay,
         "gain": envelope.gain,
-        "rounds": len(found),
+        "rounds": work.round.number,
         "plants": len(plants),
         "attenuation": attenuations[0],
         "least_attenuation": min(attenuations),
-        "seconds": time.perf_counter() - started,
+        "seconds": work.checkpoint.seconds,
     }
     blocks = {"robust": figures, "warnings": _drowned_sensors(nominal, sensor_weight)}
     margins = margins_at(plant, controller, run.comm.bcast(weakest.frequency))
     return Tuned(controller, closed_loop, margins, blocks)
 
 
+class _Work:
+    """What the checkpoint holds: the `models` by Reynolds number, and the tuning's last `round`.
+
+    The models serve any envelope, and the round only that for which it was tuned.
+    """
+
+    def __init__(self, run: FlowRun, key: str, envelope: str) -> None:
+        self.checkpoint = Checkpoint(run.folder, CHECKPOINT, key)
+        self._envelope = envelope
+        stored = self.checkpoint.stored or Record()
+        self.models = stored_models(run, stored)
+        self.round: Round | None = None
+        figures = stored.figures.get("noise_tuning", {})
+        if figures.get("envelope") != envelope:
+            return
+        self.checkpoint.go_on_from(stored)
+        if "rounds" in figures:
+            arrays = run.comm.bcast(stored.arrays)
+            controller = Controller(*(arrays[name] for name in "ABCD"))
+            self.round = Round(
+                figures["rounds"], figures["is_last"], arrays["parameters"], controller
+            )
+            run.monitor.say(f"{'controller':<11} goes on after {self.round.number} rounds")
+
+    def save(self) -> None:
+        figures: dict[str, Any] = {"envelope": self._envelope}
+        arrays = {
+            f"{part}_{float(reynolds).hex()}": getattr(model, part)
+            for reynolds, model in self.models.items()
+            for part in _PARTS
+        }
+        if self.round:
+            figures |= {"rounds": self.round.number, "is_last": self.round.is_last}
+            arrays |= self.round.controller.matrices() | {"parameters": self.round.parameters}
+        self.checkpoint.save(Record({"noise_tuning": figures}, arrays))
+
+
+def stored_models(run: FlowRun, checkpoint: Record) -> dict[float, NoiseModel]:
+    """Those that a tuning has solved, by Reynolds number."""
+    arrays = run.comm.bcast(checkpoint.arrays)
+    models = {}
+    for suffix in (name.removeprefix("cost_") for name in arrays if name.startswith("cost_")):
+        frequencies, *parts = (arrays[f"{part}_{suffix}"] for part in _PARTS)
+        models[float.fromhex(suffix)] = NoiseModel(frequencies, len(run.case.actuators), *parts)
+    return models
+
+
 def _models(
-    run: FlowRun, key: str, numbers: set[float], progress: Progress
+    run: FlowRun, work: _Work, numbers: set[float], progress: Progress
 ) -> dict[float, NoiseModel]:
     """At these Reynolds numbers, on the same frequencies. Each is saved once it is solved."""
-    case = run.case
-    stored = run.folder.load(CHECKPOINT, key)
-    arrays = run.comm.bcast(dict(stored.arrays)) if stored else {}
-    models: dict[float, NoiseModel] = {}
-    for reynolds in sorted(numbers):
-        names = [f"{part}_{float(reynolds).hex()}" for part in _PARTS]
-        if names[0] not in arrays:
-            with linearized_at(run, reynolds) as linear:
-                report = _named(progress, 0.6 * len(models) / len(numbers), reynolds)
-                weights = device_weights(case)["output_weight"]
-                model = noise_model(linear, _stable_modes(run, linear, report), report, weights)
-            arrays |= {name: getattr(model, part) for name, part in zip(names, _PARTS, strict=True)}
-            run.folder.save(CHECKPOINT, key, Record({}, arrays))
-        frequencies, *parts = (arrays[name] for name in names)
-        models[reynolds] = NoiseModel(frequencies, len(case.actuators), *parts)
+    weights = device_weights(run.case)["output_weight"]
+    for count, reynolds in enumerate(sorted(numbers)):
+        if reynolds not in work.models:
+            report = _at(progress, 0.6 * count / len(numbers), f"Re {reynolds:.4g}: ")
+            with linearized_at(run, reynolds, report) as linear:
+                modes = _stable_modes(run, linear, report)
+                work.models[reynolds] = noise_model(linear, modes, report, weights)
+            work.save()
+    models = {reynolds: work.models[reynolds] for reynolds in sorted(numbers)}
     finest = max(models.values(), key=lambda model: len(model.frequencies)).refined(_REFINEMENT)
     return {reynolds: model.at(finest.frequencies) for reynolds, model in models.items()}
 
@@ -148,5 +189,5 @@ def _drowned_sensors(model: NoiseModel, sensor_weight: Array) -> list[str]:
     ]
 
 
-def _named(progress: Progress, done: float, reynolds: float) -> Progress:
-    return lambda _, detail: progress(done, f"Re {reynolds:.4g}: {detail}")
+def _at(progress: Progress, done: float, prefix: str = "") -> Progress:
+    return lambda _, detail: progress(done, prefix + detail)

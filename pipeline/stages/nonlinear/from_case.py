@@ -6,6 +6,7 @@ from contextlib import closing, contextmanager
 
 from stillwake.case.limits import check_steps
 from stillwake.control.signals import SignalChain
+from stillwake.core.runtime.progress import Progress
 from stillwake.flow.linearization import Linearization, linearize
 from stillwake.flow.remarks import warning
 from stillwake.flow.stepper import Simulation
@@ -68,13 +69,13 @@ def signal_chain(run: FlowRun, scales: TimeScales) -> SignalChain:
 
 
 @contextmanager
-def linearized_at(run: FlowRun, reynolds: float) -> Iterator[Linearization]:
+def linearized_at(run: FlowRun, reynolds: float, progress: Progress) -> Iterator[Linearization]:
     """The run's flow and devices at this Reynolds number."""
     nominal = run.product(LINEARIZE)
     if reynolds == run.case.reynolds:
         yield nominal
         return
-    steady = run.flow.steady_state(run.case.updated(reynolds=reynolds, envelope={}))
+    steady = run.flow.steady_state(run.case.updated(reynolds=reynolds, envelope={}), progress)
     run.flow.last = nominal.steady
     run.flow.domain.newton_solver.close()
     with closing(linearize(nominal.domain, run.instruments, steady)) as linear:

@@ -85,7 +85,7 @@ def tuned_controller(
 
     @cache
     def point_at(reynolds: float) -> OperatingPoint:
-        linear = stack.enter_context(linearized_at(run, reynolds))
+        linear = stack.enter_context(linearized_at(run, reynolds, progress))
         point = operating_point(linear, free.w, free.scales.dt, free.period, free.sheds, progress)
         return stack.enter_context(closing(point))
 

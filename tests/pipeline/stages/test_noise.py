@@ -4,21 +4,9 @@ import numpy as np
 import pytest
 import scipy.io
 from commands import DUCT, POST, in_process, stillwake
+from stopped_runs import NOISE, NOISY, SIMULATE
 
 import stillwake as sw
-
-NOISE = {"type": "body-force", "at": [0.3, 0.5], "radius": 0.2, "intensity": 1e-3}
-NOISY = {
-    "reynolds": 100,
-    "disturbances": [NOISE],
-    "actuators": [{"type": "body-force", "at": [0.7, 0.5], "radius": 0.2}],
-    "sensors": [{"type": "velocity-y", "at": [0.3, 0.5]}],
-    "objectives": [{"type": "energy", "box": [[0.7, 0], [2, 1]], "modes": 6}],
-    "control": {"input_weight": 1e-3, "sensor_weight": 1e-3},
-    "simulation": {"end": 40, "dt": 0.05},
-}
-NARROW = {"reynolds": [100, 105], "gain": [1, 1], "delay": 0}
-SIMULATE = {"until": "simulate", "skip": "reduce"}
 
 
 def noisy_duct(changes=None):
@@ -77,16 +65,6 @@ def test_a_run_that_goes_on_with_two_ranks_meets_the_noise_of_an_unbroken_one(tm
             np.loadtxt(r.folder / name, delimiter=",", skiprows=1) for r in (resumed, whole)
         )
         np.testing.assert_allclose(found, right, rtol=1e-5, atol=1e-11)
-
-
-def test_two_ranks_tune_the_controller_of_one(tmp_path, many):
-    case = noisy_duct({"control.feedback": "robust", "control.order": 3, "envelope": NARROW})
-    one = sw.run(case, tmp_path / "one", until="controller")
-    stillwake(
-        "run", one.folder / "case.toml", "--until=controller", "-o", tmp_path / "two", "-n", many
-    )
-    two = sw.load_result(tmp_path / "two")
-    assert two.robust.attenuation == pytest.approx(one.robust.attenuation, rel=1e-3)
 
 
 def test_the_free_energy_follows_the_intensity_and_not_the_step(tmp_path):

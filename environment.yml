@@ -9,6 +9,8 @@ dependencies:
   - petsc=*=real*
   - slepc4py
   - openmpi
+  # The solver would otherwise take BLIS, with the reference LAPACK.
+  - libblas=*=*openblas
   - python-gmsh
   - h5py
   - jinja2

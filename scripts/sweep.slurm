@@ -22,6 +22,8 @@ most_restarts=${STILLWAKE_RESTARTS:-20}
 grace_seconds=${STILLWAKE_GRACE:-480}
 job=${SLURM_JOB_ID:-}
 stopped=75
+# In Slurm 22.05, srun does not inherit --cpus-per-task from the job.
+export SRUN_CPUS_PER_TASK=${SLURM_CPUS_PER_TASK:-1}
 export OMP_NUM_THREADS=${SLURM_CPUS_PER_TASK:-1}
 # By default, srun lets the other ranks wait for ever for one that was killed.
 export SLURM_WAIT=${SLURM_WAIT:-15}

@@ -1,8 +1,10 @@
 """The limits that a container or a batch job sets through Linux's control groups, v1 or v2."""
 
 import math
+import os
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 _MOUNT = Path("/sys/fs/cgroup")
@@ -43,3 +45,17 @@ def _groups(controller: str) -> Iterator[Path]:
         if not controllers or controller in controllers.split(","):
             group = Path(path.lstrip("/"))
             yield from (_MOUNT / controllers / each for each in (group, *group.parents))
+
+
+def own_cores() -> set[int]:
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))
+
+
+def within_quota(cores: float, ranks: int) -> int:
+    """How many of so many cores one of these ranks may keep busy."""
+    return max(1, int(min(cores, _quota() / ranks)))
+
+
+_quota = cache(cpu_quota)

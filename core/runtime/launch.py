@@ -15,6 +15,10 @@ from stillwake.core.runtime.errors import InputError
 _STEP_VARIABLES = ("PMI_", "PMIX_", "OMPI_COMM_WORLD_", "SLURM_STEP", "SLURM_PROCID")
 # MPICH reads each of its settings under three names.
 _NETWORK_VARIABLES = ("MPIR_CVAR_CH4_NETMOD", "MPIR_PARAM_CH4_NETMOD", "MPICH_CH4_NETMOD")
+_PROVIDER_VARIABLES = (
+    "FI_PROVIDER",
+    *(name.replace("CH4_NETMOD", "OFI_USE_PROVIDER") for name in _NETWORK_VARIABLES),
+)
 
 
 class Launcher(StrEnum):
@@ -131,7 +135,7 @@ def start_mpi(*, copies_allowed: bool = False) -> None:
             # MPICH aborts if it also sees the PMIx of the step from which it was launched.
             forget_launcher(("PMIX_",))
         if _would_hang(library):
-            os.environ[_NETWORK_VARIABLES[0]] = "ofi"
+            _choose_libfabric()
         MPI.Init_thread()
         if MPI.COMM_WORLD.size < (launch.size or 1) and not intended:
             raise _wrong_launcher(launch, library)
@@ -145,6 +149,13 @@ def start_mpi(*, copies_allowed: bool = False) -> None:
         from stillwake.core.runtime.unwinding import guard_ranks
 
         guard_ranks()
+
+
+def _choose_libfabric() -> None:
+    os.environ[_NETWORK_VARIABLES[0]] = "ofi"
+    # MPICH would rank this deprecated provider above tcp and verbs.
+    if not any(os.environ.get(name) for name in _PROVIDER_VARIABLES):
+        os.environ["FI_PROVIDER"] = "^sockets"
 
 
 def _would_hang(library: str) -> bool:

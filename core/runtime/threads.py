@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from threadpoolctl import ThreadpoolController, threadpool_limits
 
-from stillwake.core.runtime.control_groups import cpu_quota
+from stillwake.core.runtime.control_groups import own_cores, within_quota
 from stillwake.core.runtime.hosts import hosts_of
 
 _VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
@@ -22,12 +22,12 @@ def thread_count() -> int:
     """The user's choice, or that of `share_cores`. Else a lone process takes all its cores."""
     if chosen := _chosen():
         return chosen
-    return _within_quota(len(_own_cores()), 1) if MPI.COMM_WORLD.size == 1 else 1
+    return within_quota(len(own_cores()), 1) if MPI.COMM_WORLD.size == 1 else 1
 
 
 def share_cores(comm: MPI.Intracomm) -> None:
     """Keep ranks × threads within the cores, unless the user chose a thread count."""
-    own = _own_cores()
+    own = own_cores()
     everyone = comm.allgather(own)
     neighbours = next(host.ranks for host in hosts_of(comm) if comm.rank in host.ranks)
     if chosen := _chosen():
@@ -39,7 +39,7 @@ def share_cores(comm: MPI.Intracomm) -> None:
     # A launcher may have bound each rank to cores of its own.
     users = Counter(core for rank in neighbours for core in everyone[rank])
     share = round(sum(1 / users[core] for core in own), 6)
-    threads = _within_quota(share, len(neighbours))
+    threads = within_quota(share, len(neighbours))
     # The variables reach the libraries that are loaded later.
     os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = str(threads)
     threadpool_limits(threads)
@@ -88,19 +88,6 @@ def _chosen() -> int | None:
     return min((int(text) for text in texts if text.isdecimal() and int(text)), default=None)
 
 
-def _own_cores() -> set[int]:
-    if hasattr(os, "sched_getaffinity"):
-        return os.sched_getaffinity(0)
-    return set(range(os.cpu_count() or 1))
-
-
-def _within_quota(cores: float, ranks: int) -> int:
-    return max(1, int(min(cores, _quota() / ranks)))
-
-
-_quota = cache(cpu_quota)
-
-
 @cache
 def _blas_libraries() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
@@ -108,7 +95,8 @@ def _blas_libraries() -> ThreadpoolController:
 
 @cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(os.cpu_count(), "stillwake")
+    # A BLAS that is built on OpenMP has a limit for each thread, which `serial_blas` cannot reach.
+    return ThreadPoolExecutor(os.cpu_count(), "stillwake", threadpool_limits, (1, "openmp"))
 
 
 # A forked child has the pool, but not its threads.

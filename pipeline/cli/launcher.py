@@ -10,6 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NoReturn
 
+from stillwake.core.runtime.control_groups import own_cores, within_quota
 from stillwake.core.runtime.errors import InputError, StoppedError, exit_status
 from stillwake.core.runtime.exit_message import print_error
 from stillwake.core.runtime.interrupts import received_signal, stopped_by
@@ -64,7 +65,7 @@ def _relaunch(ranks: int) -> NoReturn:
         raise InputError("-n needs mpiexec, and none was found. Run `stillwake doctor`.")
     if sys.stdout.isatty():
         os.environ[TERMINAL_VARIABLE] = "1"
-    if ranks > (os.cpu_count() or 1):
+    if ranks > within_quota(len(own_cores()), 1):
         # A rank that waits must leave the core to one that works.
         os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
     # Open MPI refuses more ranks than cores. Allowing them in a job would crowd its first node.

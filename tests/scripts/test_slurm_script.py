@@ -68,3 +68,8 @@ def test_a_task_of_an_array_takes_its_part_and_requeues_itself_alone(tmp_path):
     assert "3/3" not in execute([SCRIPT, "sweep", "--part", "1/2"], 75, **options)
     options["env"]["SLURM_ARRAY_TASK_MAX"] = "4"
     assert "has gaps" in execute([SCRIPT, "sweep"], 2, **options)
+
+
+def test_srun_is_told_the_cores_of_a_task(tmp_path):
+    options = stand_ins(tmp_path, 'echo "$SRUN_CPUS_PER_TASK cores"', SLURM_CPUS_PER_TASK=4)
+    assert "[run]4 cores" in execute([SCRIPT, "run"], **options)

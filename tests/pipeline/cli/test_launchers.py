@@ -6,7 +6,13 @@ import socket
 import pytest
 from commands import IS_OPEN_MPI, stillwake
 
-from stillwake.core.runtime.launch import Launcher, _would_hang, can_join, this_launch
+from stillwake.core.runtime.launch import (
+    Launcher,
+    _choose_libfabric,
+    _would_hang,
+    can_join,
+    this_launch,
+)
 
 STEP = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"}
 SHELL = STEP | {"SLURM_PTY_PORT": "1"}
@@ -76,6 +82,20 @@ def test_the_network_module_is_changed_only_across_hosts(monkeypatch, device, va
     for name, value in variables.items():
         monkeypatch.setenv(name, value)
     assert _would_hang(f"MPICH Version: 5.0.2\nMPICH Device:       {device}\n") == hangs
+
+
+@pytest.mark.parametrize(
+    ("chosen", "provider"),
+    [
+        ({}, "^sockets"),
+        ({"FI_PROVIDER": "psm3"}, "psm3"),
+        ({"MPICH_OFI_USE_PROVIDER": "tcp"}, None),
+    ],
+)
+def test_libfabric_avoids_its_sockets_provider_unless_the_user_chose(monkeypatch, chosen, provider):
+    monkeypatch.setattr(os, "environ", dict(chosen))
+    _choose_libfabric()
+    assert os.environ.get("FI_PROVIDER") == provider
 
 
 @pytest.mark.parametrize(("interface", "ranks"), [(PMI, []), (PMIX, ["-n", 2])])

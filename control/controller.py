@@ -6,7 +6,9 @@ from pathlib import Path
 import numpy as np
 import scipy.linalg
 
+from stillwake.core.arguments import positive_number, real_array
 from stillwake.core.files.controllers import read_controller_matrices
+from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array
 from stillwake.reduction.statespace import StateSpace
 
@@ -28,6 +30,22 @@ class Controller(StateSpace):
 
     W: Array | None = None
 
+    def __post_init__(self) -> None:
+        for name, given in self.matrices().items():
+            object.__setattr__(self, name, real_array(f"The controller's {name}", given))
+        if not all(X.ndim == 2 for X in (self.A, self.B, self.C)):
+            raise InputError("The controller's A, B and C must each have rows and columns.")
+        n, (inputs, sensors) = self.order, (len(self.C), self.B.shape[1])
+        if not self.D.ndim:
+            object.__setattr__(self, "D", np.full((inputs, sensors), self.D))
+        shapes = (n, n), (n, sensors), (inputs, n), (inputs, sensors), (n, inputs)
+        for (name, matrix), shape in zip(self.matrices().items(), shapes, strict=False):
+            if matrix.shape != shape:
+                raise InputError(
+                    f"The controller's {name} has the shape {matrix.shape}, where {n} states, "
+                    f"{sensors} sensors and {inputs} actuators need {shape}."
+                )
+
     def matrices(self) -> dict[str, Array]:
         """The matrices that `save` writes.
 
@@ -46,7 +64,8 @@ class Controller(StateSpace):
             Φ and Γ of x ← Φ x + Γ [y; u_applied].
         """
         W = np.zeros_like(self.C.T) if self.W is None else self.W
-        return hold(self.A - W @ self.C, np.hstack([self.B - W @ self.D, W]), period)
+        driven = np.hstack([self.B - W @ self.D, W])
+        return hold(self.A - W @ self.C, driven, positive_number("period", period))
 
 
 def hold(A: Array, B: Array, period: float) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from stillwake.core.runtime.errors import ComputationError
+from stillwake.core.runtime.interrupts import stop_if_asked
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.solvers.shifted import ShiftedSolver
 from stillwake.core.sparse import multiply
@@ -87,6 +88,7 @@ def advanced_gain(system: System, K: Array, delay: float, rate: float) -> Array:
     with closing(ShiftedSolver(system.dual.with_loop(K.T, system.B))) as solver:
         solver.factor(shift)
         for _ in range(steps):
+            stop_if_asked(system.comm)
             once = shift * multiply(system.M, solver.solve(Kt))
             twice = shift * multiply(system.M, solver.solve(once))
             Kt = (1 + root) * twice - root * once

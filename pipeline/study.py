@@ -15,6 +15,7 @@ from stillwake.case.placement import Aim
 from stillwake.case.settings import Case
 from stillwake.control.controller import Controller
 from stillwake.control.loop import UserLaw
+from stillwake.core.arguments import positive_number
 from stillwake.core.eigen.spectrum import Spectrum
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, Comm, on_root, on_root_only
@@ -139,8 +140,8 @@ class Study:
             The flow at t = 0.
         """
         for name, value in (("dt", dt), ("disturbance", disturbance), ("phase", phase)):
-            if value is not None and not (0 < value < math.inf or (value == 0 and name != "dt")):
-                raise InputError(f"{name} must be positive, not {value}.")
+            if value is not None and (value != 0 or name == "dt"):
+                positive_number(name, value)
         if phase is not None and disturbance is not None:
             raise InputError("A flow starts from a disturbance or at a phase. Give one.")
         with self._run.open() as run:
@@ -166,8 +167,8 @@ class Study:
         listed = list(phases) if isinstance(phases, Iterable) else []
         if not listed or not all(isinstance(p, Real) and 0 <= p < math.inf for p in listed):
             raise InputError(f"phases must list numbers from 0 up, such as [0, 0.5], not {phases}.")
-        if dt is not None and not 0 < dt < math.inf:
-            raise InputError(f"dt must be positive, not {dt}.")
+        if dt is not None:
+            positive_number("dt", dt)
         with self._run.open() as run:
             flows = shedding_flows(run, dt, listed)
         for flow in flows:

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike, NDArray
 
+from stillwake.core.arguments import real_array, real_frequencies
 from stillwake.core.files.formats.mat_writer import write_mat
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, ComplexArray
@@ -71,7 +72,7 @@ class StateSpace:
         Returns:
             C (iω − A)⁻¹B as (frequency, row of C, input).
         """
-        return at_points(self, C, 1j * np.atleast_1d(np.asarray(frequencies, dtype=float)))
+        return at_points(self, C, 1j * real_frequencies(frequencies))
 
     def matrices(self) -> dict[str, Array]:
         """The matrices that `save` writes.
@@ -93,9 +94,10 @@ class StateSpace:
         """Convert for python-control, which the extra `control` installs.
 
         Returns:
-            A, B, C and D as its `StateSpace`.
+            A, B, C and D as its `StateSpace`, in continuous time.
         """
-        return _extra("control", "control").ss(self.A, self.B, self.C, self.D)
+        matrices = (real_array(f"For python-control, {n}", getattr(self, n)) for n in "ABCD")
+        return _extra("control", "control").ss(*matrices, dt=0)
 
     def to_pymor(self) -> Any:
         """Convert for pyMOR, which the extra `pymor` installs.

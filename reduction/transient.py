@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 import scipy.linalg
 
+from stillwake.core.arguments import positive_integer, positive_number
 from stillwake.core.blocks import inner
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array
@@ -52,9 +52,8 @@ def step_response(
     Returns:
         The `times`, and the `full` and the `reduced` outputs, on every rank.
     """
-    end = _horizon(model) if end is None else end
-    if not (0 < end < np.inf and isinstance(steps, Integral) and steps > 0):
-        raise InputError("The end time must be positive, and the steps a positive integer.")
+    end = positive_number("The end time", _horizon(model) if end is None else end)
+    steps = positive_integer("The number of steps", steps)
     if (ports := (len(model.C), model.B.shape[1])) != system.D.shape:
         raise InputError(
             f"The model has {ports[0]} outputs and {ports[1]} inputs, but the system has "

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stillwake.control.riccati.dense import solve_small_riccati
-from stillwake.control.riccati.solver import solve_riccati
+from stillwake.control.riccati.solver import Method, solve_riccati
 from stillwake.control.synthesis.margins import disk_margins
 from stillwake.core.blocks import inner
 from stillwake.core.eigen.rates import Rates, system_rates
@@ -70,6 +70,7 @@ class Sites:
     sensor_weight: Array
     rates: Array
     disturbances: Array | None = None
+    method: Method = "rational"
 
     @property
     def Bw(self) -> Array:
@@ -118,7 +119,7 @@ class SiteModel:
         plant = replace(system, B=B, C=C, D=np.zeros((len(C), B.shape[1])))
         if moving == "sensors":
             plant = replace(system.dual, B=C.T, C=B.T, D=plant.D.T)
-        Z = solve_riccati(plant, tolerance=_TOLERANCE, progress=progress).Z
+        Z = solve_riccati(plant, method=sites.method, tolerance=_TOLERANCE, progress=progress).Z
         every = _projected(sites, Z, moving, system_rates(plant.dual))
         A = every.A
         B_all, Bw = np.hsplit(every.B, [system.inputs])

@@ -4,7 +4,9 @@ The LQR gain K and the Kalman filter's gain L give u = −K x̂, x̂' = A x̂ + 
 The states in which both Riccati solutions are small are dropped.
 """
 
+import warnings
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +14,13 @@ from numpy.typing import ArrayLike
 from stillwake.control.controller import Controller
 from stillwake.control.delay import HIGHEST_ORDER, in_series, pade, predictor_gain
 from stillwake.control.plant import Plant
-from stillwake.control.riccati.solver import MAX_DIMENSION, Method, RiccatiSolution, solve_riccati
+from stillwake.control.riccati.solver import (
+    MAX_DIMENSION,
+    METHODS,
+    Method,
+    RiccatiSolution,
+    solve_riccati,
+)
 from stillwake.control.synthesis.fixed_order import SmallPlant, h2_cost
 from stillwake.control.synthesis.margins import (
     Margins,
@@ -22,9 +30,11 @@ from stillwake.control.synthesis.margins import (
     verified_margins,
 )
 from stillwake.control.synthesis.stability import check_controller
+from stillwake.core.arguments import positive_integer, real_array
 from stillwake.core.blocks import combine, inner
 from stillwake.core.eigen.spectrum import Spectrum
-from stillwake.core.runtime.errors import ComputationError
+from stillwake.core.runtime.errors import ComputationError, InputError
+from stillwake.core.runtime.interrupts import received_signal, stopped_by
 from stillwake.core.runtime.parallel import Array, on_root
 from stillwake.core.runtime.progress import Progress, silent
 from stillwake.core.sparse import multiply
@@ -154,6 +164,9 @@ class BalancedDesign:
         undelayed, identity = self.model.response(grid), np.eye(inputs)
         exact = np.exp(-1j * grid * delay)[:, None, None]
         for order in range(1, HIGHEST_ORDER + 1):
+            # Rank 0 does this alone, and at a high order each round takes seconds.
+            if number := received_signal():
+                raise stopped_by(number)
             approximant = pade(delay, order, inputs)
             design = replace(
                 self,
@@ -270,6 +283,7 @@ def design_controller(
     order: int | None = None,
     max_order: int = 30,
     sensor_weight: ArrayLike = 1.0,
+    method: Method | None = None,
     tolerance: float = 1e-8,
     max_dimension: int = MAX_DIMENSION,
     progress: Progress = silent,
@@ -286,7 +300,9 @@ def design_controller(
         max_order: The highest order to try for that.
         sensor_weight: The variance of the noise at the sensors, beside unit noise at the inputs:
             one number, or one for each sensor. A smaller one trusts the sensors more.
-        tolerance: Of the true relative residual of the filter's Riccati equation.
+        method: For the filter's Riccati equation, as in `solve_riccati`. By default the
+            regulator's.
+        tolerance: Of the true relative residual of that equation.
         max_dimension: Of the Krylov space for that equation.
         progress: Is called with the fraction done and a few words.
 
@@ -295,16 +311,44 @@ def design_controller(
         the `plant` model on which its order was chosen, and the `estimator_residual`.
 
     Raises:
+        InputError: If an order is no positive integer, or `order` exceeds `max_dimension`.
         ComputationError: If the controller does not stabilise the full system.
     """
+    if not isinstance(regulator, RiccatiSolution) or regulator.K.shape != system.B.T.shape:
+        raise InputError("regulator must be what `solve_riccati` returned for this system.")
+    if order is not None:
+        check_order("order", positive_integer("order", order), max_dimension)
+    # The routes for stiff or small systems are no methods, and the solver picks them again.
+    inherited = regulator.method if regulator.method in METHODS else "rational"
     options = DesignOptions(
+        method=method or cast(Method, inherited),
         tolerance=tolerance,
         max_dimension=max_dimension,
-        sensor_weight=sensor_weight,
+        sensor_weight=real_array("sensor_weight", sensor_weight),
         order=order,
-        max_order=max_order,
+        max_order=positive_integer("max_order", max_order),
     )
-    return design_lqg(Plant(system, system, system), regulator.K, regulator.Z, options, progress)
+    design = design_lqg(Plant(system, system, system), regulator.K, regulator.Z, options, progress)
+    for text in order_warnings("order", order, design.controller):
+        warnings.warn(text, stacklevel=2)
+    return design
+
+
+def check_order(key: str, order: int, max_dimension: int) -> None:
+    if order > max_dimension:
+        raise InputError(
+            f"{key} = {order} is more than the {max_dimension} dimensions of the Krylov space from "
+            f"which the controller is cut. Leave {key} out to get the lowest that serves."
+        )
+
+
+def order_warnings(key: str, order: int | None, controller: Controller) -> list[str]:
+    if order is None or controller.order >= order:
+        return []
+    return [
+        f"{key} is {order}, but the controller has {controller.order} states: no more are both "
+        "reached by the inputs and seen by the sensors, above rounding."
+    ]
 
 
 def verified(
@@ -327,6 +371,7 @@ def verified(
 def _solve_filter(disturbed: System, options: DesignOptions, progress: Progress) -> RiccatiSolution:
     return solve_riccati(
         disturbed.dual,
+        method=options.method,
         tolerance=options.tolerance,
         input_weight=options.filter_factor * np.asarray(options.sensor_weight),
         max_dimension=options.max_dimension,

@@ -42,6 +42,8 @@ def check_gain(plant: Plant, K: Array, count: int = 6, progress: Progress = sile
 def delayed_regulator(plant: Plant, regulator: Regulator, progress: Progress) -> Regulator:
     """The LQR of the undelayed plant with its gain advanced by the delay, and checked again."""
     poles = regulator.closed_loop.eigenvalues
+    # The slowest mode stays in the loop, so a delay that the check cannot follow is refused now.
+    pade_order(_REACH * plant.delay * abs(poles[0]), _PADE_ERROR)
     K = advanced_gain(plant.measured, regulator.riccati.K, plant.delay, np.abs(poles).max())
     closed_loop = check_gain(plant, K, progress=progress)
     if not closed_loop.stable:

@@ -4,13 +4,22 @@ import math
 import uuid
 from collections.abc import Sequence
 
+import numpy as np
+
 from stillwake.case.weights import design_options
 from stillwake.control.controller import Controller
 from stillwake.control.riccati.hidden_modes import GrowingModes
-from stillwake.control.synthesis.lqg import balanced_design, design_lqg, verified
+from stillwake.control.synthesis.lqg import (
+    balanced_design,
+    check_order,
+    design_lqg,
+    order_warnings,
+    verified,
+)
 from stillwake.control.synthesis.margins import Margins
 from stillwake.control.synthesis.stability import check_controller
 from stillwake.core.eigen.spectrum import Spectrum
+from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import on_root_only
 from stillwake.core.runtime.progress import Progress
 from stillwake.simulation.plants import measured_plant, plant_of
@@ -28,6 +37,11 @@ from stillwake.store.folder import Record
 from stillwake.store.results import pairs
 
 _DECIDING = ("order", "max_order", "sensor_weight", "delay")
+# The longest delay, in times that the flow takes to cross the domain, and in units of D/U. No
+# reading is of use after a small share of the greater.
+_MOST_CROSSINGS, _MOST_TIME_UNITS = 5, 100
+# BFGS holds a matrix whose size goes with the fourth power of the order: here a gigabyte.
+_MOST_TUNED_STATES = 100
 
 
 class ControllerStage(Stage[FlowRun, Controller]):
@@ -38,6 +52,18 @@ class ControllerStage(Stage[FlowRun, Controller]):
 
     def applies(self, run: FlowRun) -> bool:
         return run.case.is_instrumented and run.samples_sensors and not callable(run.given)
+
+    def prepare(self, run: FlowRun) -> None:
+        control = run.case.control
+        if control.feedback != "none":
+            check_delays(run, run.case.envelope.delay if run.is_robust else None)
+        if control.order and run.designs_feedback and control.reads_sensors:
+            if run.is_robust and control.order > _MOST_TUNED_STATES:
+                raise InputError(
+                    f"control.order = {control.order} is past the limit of {_MOST_TUNED_STATES} "
+                    "for a robust controller, whose every entry is tuned. About 14 is usual."
+                )
+            check_order("control.order", control.order, control.max_dimension)
 
     def require_possible(self, run: FlowRun) -> None:
         run.require_devices(self, reads_sensors=True)
@@ -85,6 +111,20 @@ class ControllerStage(Stage[FlowRun, Controller]):
 CONTROLLER = ControllerStage()
 
 
+def check_delays(run: FlowRun, further: float | None) -> None:
+    """`further` is the envelope's."""
+    case = run.case
+    extent = np.ptp(run.flow.domain.outline.points, axis=0).max()
+    longest = max(_MOST_CROSSINGS * extent, _MOST_TIME_UNITS * case.force_length) / case.flow.speed
+    for key, delay in (("control", case.control.delay), ("envelope", further or 0.0)):
+        if delay > longest:
+            raise InputError(
+                f"{key}.delay = {delay:g} is past the limit of {longest:.3g} for this flow, which "
+                f"crosses its domain in {extent / case.flow.speed:.3g}. Give the delay in the "
+                "case's unit of time."
+            )
+
+
 def _checked(run: FlowRun, controller: Controller, progress: Progress) -> Record:
     plant = measured_plant(run.product(LINEARIZE), run.case.control.delay)
     closed_loop = check_controller(plant, controller, progress)
@@ -98,12 +138,14 @@ def _designed(run: FlowRun, progress: Progress) -> tuple[Controller, Record]:
     if plant.has_objectives:
         GrowingModes(plant.measured, plant.measured, run.product(SPECTRUM)).refuse_hidden()
     lqr = run.product(GAIN), run.take_unsaved(GAIN), design_options(run.case), progress
-    blocks = {}
+    blocks: dict[str, object] = {}
     if run.is_robust:
         controller, blocks["robust"] = robust.tuned_controller(run, _tuning_key(run), progress)
         design = verified(plant, balanced_design(plant, *lqr), controller, progress)
     else:
         design = design_lqg(plant, *lqr)
+        order = run.case.control.order
+        blocks["warnings"] = order_warnings("control.order", order, design.controller)
     figures = _figures(design.controller, design.closed_loop, design.margins)
     figures["estimator_residual"] = design.estimator_residual
     arrays = {f"plant_{name}": matrix for name, matrix in design.plant.matrices().items()}

@@ -76,6 +76,7 @@ class Problem:
             np.asarray(weights.sensor_weight) * np.ones(len(first.sensors)),
             np.abs(spectrum.eigenvalues[spectrum.foremost]),
             disturbance_loads(linear),
+            weights.method,
         )
 
     def case_at(self, layout: Layout) -> Case:

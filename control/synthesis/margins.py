@@ -28,7 +28,8 @@ class Margins:
     """The balanced disk margin α = 1 / ‖S − I/2‖∞ at the plant's inputs, found at `frequency`.
 
     The loop stays stable if all inputs err at once by factors within `gain`, or by up to `phase`
-    degrees (Seiler, Packard and Gahinet, 2020).
+    degrees (Seiler, Packard and Gahinet, 2020). For one input α is exact. For several it is a
+    lower bound: the norm also allows errors that couple the inputs, which independent ones do not.
     """
 
     disk: float

@@ -56,10 +56,13 @@ def key_figures(result: Result) -> list[Row]:
         if placement.before:
             rows.append(("given places", _loop_text(placement.before)))
         rows.append(("chosen places", _loop_text(placement.after)))
+        rows.append(("  disk margin", "is a lower bound if there are several actuators"))
     if result.riccati:
         rows.append(("LQR gain", _gain_text(result.riccati)))
     if result.controller:
-        rows.append(("controller", _controller_text(result.controller)))
+        rows.append(
+            ("controller", _controller_text(result.controller, sizes.inputs if sizes else 1))
+        )
     if robust := result.robust:
         text = "Re {:g} to {:g}, gain {:g} to {:g}".format(*robust.reynolds, *robust.gain)
         rows.append(("envelope", f"{text}, further delay up to {robust.delay:g}"))
@@ -127,12 +130,13 @@ def _gain_text(riccati: RiccatiFigures) -> str:
     return f"{text} ({riccati.method}, dimension {riccati.dimension}, {riccati.seconds:.1f} s)"
 
 
-def _controller_text(controller: ControllerFigures) -> str:
+def _controller_text(controller: ControllerFigures, inputs: int) -> str:
     if not controller.gain_margin:
         return f"order {controller.order}"
     low, high = controller.gain_margin
+    bound = " (a lower bound)" if inputs > 1 else ""
     return (
-        f"order {controller.order}, disk margin {controller.disk_margin:.3g}: "
+        f"order {controller.order}, disk margin {controller.disk_margin:.3g}{bound}: "
         f"gain × {low:.3g} to {high or math.inf:.3g}, phase ± {controller.phase_margin:.3g}°"
     )
 

@@ -113,7 +113,7 @@ def _placement_text(placement: PlacementFigures) -> str:
     if before is None:
         return (
             f"With the places of placed.toml, the H2 cost is {after.h2_cost:.4g} and the disk "
-            f"margin {after.disk_margin:.3g}."
+            f"margin at least {after.disk_margin:.3g}."
         )
     return (
         f"The places of placed.toml have {after.h2_cost / before.h2_cost:.2f} times the H2 cost of "

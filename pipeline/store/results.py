@@ -91,6 +91,8 @@ class RiccatiFigures(Figures):
 
 
 class ControllerFigures(Figures):
+    """With several actuators, the three margins are lower bounds."""
+
     order: int
     closed_loop: list[Eigenvalue]
     disk_margin: float | None = None

@@ -96,7 +96,8 @@ def trade_off(sources: Sources) -> list[Picture]:
     canvas.legend_above(axes)
     caption = (
         f"The {placement.layouts} layouts that were tried on reduced models, and the best of them "
-        "on the line. The given and the chosen places are from the full system."
+        "on the line. The given and the chosen places are from the full system. For several "
+        "actuators the margin is a lower bound."
     )
     alt = "The H2 cost against the disk margin of all layouts that were tried"
     return [Picture("Cost against margin", alt, canvas.png(axes), caption)]

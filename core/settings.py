@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable, Iterator, Mapping
+from numbers import Complex, Real
 from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import (
@@ -27,9 +28,11 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return f"Did you mean '{close[0]}'?" if close else f"Known: {', '.join(known)}."
 
 
-def _not_boolean(value: object) -> object:
+def _real(value: object) -> object:
     if isinstance(value, bool):
         raise ValueError("a number is needed, not true or false.")
+    if isinstance(value, Complex) and not isinstance(value, Real):
+        raise ValueError(f"a real number is needed, not {value}.")
     return value
 
 
@@ -67,10 +70,10 @@ class Added:
 
 Auto = BeforeValidator(unset)
 Keyword = BeforeValidator(spelling)
-Number = Annotated[float, BeforeValidator(_not_boolean)]
+Number = Annotated[float, BeforeValidator(_real)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
-Count = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0)]
+Count = Annotated[int, BeforeValidator(_real), Field(ge=0)]
 Size = Annotated[Count, Field(gt=0)]
 Point = Annotated[tuple[Number, ...], BeforeValidator(_two_or_three), AfterValidator(Coordinates)]
 Direction = Annotated[Point, AfterValidator(_not_zero)]
@@ -126,10 +129,15 @@ class Settings(BaseModel):
         return {name: values[name] for name in names}
 
 
+OWN_CLASS = "class "
+"""Starts the `type` of a user's class that sets none, so that it hides no other kind."""
+
+
 class Kind(Settings):
     """A family of classes from which a case file picks by `type`.
 
-    A direct subclass starts a family. Its own subclasses join it by setting `type`.
+    A direct subclass starts a family. Its own subclasses join it by setting `type`. A user's class
+    that sets none joins as "class NAME", so that the case.toml of its run can be read again.
     """
 
     type: ClassVar[str]
@@ -139,7 +147,10 @@ class Kind(Settings):
     def __pydantic_init_subclass__(cls, **options: Any) -> None:
         if Kind in cls.__bases__:
             cls.members = {}
-        elif "type" in vars(cls):
+            return
+        if "type" not in vars(cls) and not cls.__module__.startswith("stillwake."):
+            cls.type = OWN_CLASS + cls.__name__
+        if "type" in vars(cls):
             cls.members[spelling(cls.type)] = cls
 
     @model_validator(mode="wrap")
@@ -153,9 +164,15 @@ class Kind(Settings):
         name = next((str(value) for key, value in given.items() if key not in rest), None)
         if name is None:
             raise ValueError(f"a 'type' is needed. Known: {', '.join(cls.members)}.")
-        if spelling(name) not in cls.members:
-            raise BadKeyError("type", f"unknown type '{name}'. {suggestion(name, cls.members)}")
-        return cls.members[spelling(name)].model_validate(rest)
+        # Release 0.2 wrote the bare name of such a class.
+        if member := cls.members.get(spelling(name)) or cls.members.get(spelling(OWN_CLASS + name)):
+            return member.model_validate(rest)
+        own = "A kind of your own is known only to the Python script that defines its class"
+        if name.startswith(OWN_CLASS):
+            raise BadKeyError("type", f"unknown type '{name}'. {own}, so make the call there.")
+        hint = suggestion(name, cls.members)
+        hint += f" {own}." if hint.startswith("Known") else ""
+        raise BadKeyError("type", f"unknown type '{name}'. {hint}")
 
 
 def walked(value: object, place: str = "") -> Iterator[tuple[str, object]]:

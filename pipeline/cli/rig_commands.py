@@ -45,7 +45,7 @@ def export(
     output: Annotated[
         Path | None, Option("-o", "--output", help="The directory; default: FOLDER/export.")
     ] = None,
-    overwrite: Annotated[bool, Option("--overwrite", help="Replace files of others.")] = False,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace your own files.")] = False,
 ) -> None:
     """Write a run's sensor-based feedback as C99: controller.h and controller.c."""
     start(None, "")

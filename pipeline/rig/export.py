@@ -1,29 +1,29 @@
 """`export`: a finished run's sensor-based feedback as C99."""
 
 import math
-from importlib.metadata import version
+from collections.abc import Sequence
 from pathlib import Path
 
 from mpi4py import MPI
 
 import numpy as np
-import scipy.linalg
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from numpy.typing import ArrayLike
 
-from stillwake.control.controller import Controller
+from stillwake.control.loop import Law
 from stillwake.control.schedule import Schedule
 from stillwake.control.signals import SignalChain
 from stillwake.core.files.storage import write_text
 from stillwake.core.runtime.errors import InputError
-from stillwake.core.runtime.parallel import Array, Comm, on_root_only
-from stillwake.flow.stepping.outputs import Outputs
+from stillwake.core.runtime.parallel import Array, Comm, on_root, on_root_only
 from stillwake.reporting.display import Display
+from stillwake.reporting.verification import table_lines, verification_text
 from stillwake.rig.finished import finished_run
-from stillwake.stages.linearize import LINEARIZE
-from stillwake.stages.nonlinear.from_case import signal_chain, time_scales
-
-_MARK = "/* Written by Stillwake"
+from stillwake.stages.flow_run import FlowRun
+from stillwake.stages.handover import chain_and_tare, has_right_export
+from stillwake.stages.nonlinear.simulate import SIMULATE, VERIFICATION
+from stillwake.store.exports import DIRECTORY, NAMES, author, constants, signed
+from stillwake.store.results import VerificationFigures
 
 
 def export(
@@ -37,20 +37,21 @@ def export(
     """Write a finished run's feedback as controller.h and controller.c.
 
     The code is C99, with no dependency and no allocation. It is discretised at the sample time,
-    and has the saturation and the ramp.
+    and has the saturation and the ramp. The header gives the simulation's verdict and the trials
+    of `verify`. A later run that changes the feedback deletes the files in the folder's `export`.
 
     Args:
         folder: The run's folder. Its feedback must read the sensors alone.
         output: The directory for the two files; by default `export` in that folder.
-        overwrite: Whether files of those names that Stillwake did not write may be replaced.
-        verbose: Whether rank 0 prints notes.
+        overwrite: Whether files of those names that you wrote or edited may be replaced.
+        verbose: Whether rank 0 prints notes, and warns of a feedback that failed a trial.
         comm: The ranks that make the call.
 
     Returns:
         The directory.
     """
     path = Path(folder).expanduser()
-    directory = path / "export" if output is None else Path(output).expanduser()
+    directory = path / DIRECTORY if output is None else Path(output).expanduser()
     display = Display(comm, verbose)
     with finished_run(comm, path, display) as (run, law):
         assert isinstance(law, Schedule)
@@ -59,36 +60,47 @@ def export(
                 "This run's feedback is a state gain. It needs the whole velocity field, which no "
                 'rig measures. Run the case with control.feedback = "robust" or "output".'
             )
-        chain = signal_chain(run, run.shared(time_scales))
-        tare = None if run.is_robust else Outputs(run.product(LINEARIZE)).steady_y
-        simulation = run.result and run.result.simulation
-    if not (simulation and (simulation.stabilised or simulation.verdict == "attenuated")):
-        verdict = simulation.verdict if simulation else "not simulated"
-        display.say(f"warning: the verdict on this feedback is '{verdict}'.")
-    on_root_only(comm, lambda: _write(directory, c_sources(law, chain, tare), overwrite))
+        if (verdict := _verdict(run)) not in ("stabilised", "attenuated"):
+            display.say(f"warning: the verdict on this feedback is '{verdict}'.")
+        if (trials := _verification(run)) and trials.passed < trials.trials:
+            display.say(f"warning: {verification_text(trials)} controller.h lists them.")
+        _write(run, law, directory, overwrite)
     return directory
 
 
-def c_sources(schedule: Schedule, chain: SignalChain, tare: Array | None) -> dict[str, str]:
+def renew_header(run: FlowRun, law: Law) -> None:
+    """After `verify`, so that the folder's own export tells of these trials."""
+    directory = run.folder.path / DIRECTORY
+    is_ours = on_root(run.comm, lambda: {author(directory / n) for n in NAMES} == {"stillwake"})
+    if is_ours and isinstance(law, Schedule) and has_right_export(run):
+        _write(run, law, directory, overwrite=False)
+
+
+def _verdict(run: FlowRun) -> str:
+    """The folder may hold that of other settings, if its case.toml was edited."""
+    record = run.stored(SIMULATE)
+    return record.figures["simulation"]["verdict"] if record else "not simulated"
+
+
+def _verification(run: FlowRun) -> VerificationFigures | None:
+    if not run.folder.holds(VERIFICATION, run.fingerprint(SIMULATE)):
+        return None
+    return VerificationFigures(**run.folder.blocks(VERIFICATION)[0])
+
+
+def _evidence(run: FlowRun) -> list[str]:
+    lines = [f"The nonlinear simulation at Re {run.case.reynolds:g}: {_verdict(run)}."]
+    if (trials := _verification(run)) is None:
+        return [*lines, "This feedback was NOT verified: `stillwake verify` has not tried it."]
+    return [*lines, f"`stillwake verify`: {verification_text(trials)}", *table_lines(trials)]
+
+
+def c_sources(
+    schedule: Schedule, chain: SignalChain, tare: Array | None, evidence: Sequence[str] = ()
+) -> dict[str, str]:
     """By file name. `tare` is the base flow's reading, or None to take the first sample for it."""
-    Ts = chain.sample_time
-    controllers = [_triangular(controller) for controller in schedule.of_one_order()]
-    inputs, sensors = controllers[0].D.shape
-    Phi, Gamma = (
-        np.array(X) for X in zip(*(each.sampled(Ts) for each in controllers), strict=True)
-    )
-    starts = np.array(schedule.starts) / Ts
-    tables = {
-        "CHANGE": Phi - np.eye(Phi.shape[1]),
-        "BY_READING": Gamma[..., :sensors],
-        "BY_COMMAND": Gamma[..., sensors:],
-        "OUTPUT": np.array([each.C for each in controllers]),
-        "DIRECT": np.array([each.D for each in controllers]),
-        "MEAN": np.array([law.mean for law in schedule.controllers]),
-        "START": starts,
-        "WAKING": np.append(0.0, starts[1:] - schedule.lead / Ts),
-        "TARE": np.zeros(sensors) if tare is None else tare,
-    }
+    values = constants(schedule, chain, tare)
+    laws, inputs, order = values["OUTPUT"].shape
     templates = Environment(
         loader=FileSystemLoader(Path(__file__).with_name("templates")),
         undefined=StrictUndefined,
@@ -97,36 +109,17 @@ def c_sources(schedule: Schedule, chain: SignalChain, tare: Array | None) -> dic
     )
     templates.filters["braced"] = _braced
     content = {
-        "mark": f"{_MARK} {version('stillwake')}",
-        "sensors": sensors,
+        "sensors": len(values["TARE"]),
         "inputs": inputs,
-        "laws": len(controllers),
-        "order": Phi.shape[1],
+        "laws": laws,
+        "order": order,
         "chain": chain,
-        "has_limit": math.isfinite(chain.limit),
         "tares": tare is None,
-        "tables": tables,
-        "ramp": chain.ramp / Ts,
-        "blend": schedule.blend / Ts,
-        "last_event": math.ceil(max(starts[-1] + schedule.blend / Ts, chain.ramp / Ts)) + 1,
+        "constants": values,
+        "last_event": math.ceil(max(values["START"][-1] + values["BLEND"], values["RAMP"])) + 1,
+        "evidence": evidence,
     }
-    names = "controller.h", "controller.c"
-    return {name: templates.get_template(f"{name}.jinja").render(content) for name in names}
-
-
-def _triangular(controller: Controller) -> Controller:
-    """In real Schur form, whose poles stand on the diagonal, so that rounding hardly moves them.
-
-    C has no empty arrays, so a static gain gets a state that stays at zero.
-    """
-    A, B, C, D, W = (np.asarray(X) for X in controller.matrices().values())
-    if not len(A):
-        inputs, sensors = D.shape
-        return Controller(-np.eye(1), np.zeros((1, sensors)), np.zeros((inputs, 1)), D)
-    balanced, scaling = scipy.linalg.matrix_balance(A - W @ C, permute=False)
-    T = scaling @ scipy.linalg.schur(balanced)[1]
-    A, B, W = (np.linalg.solve(T, X) for X in (A @ T, B, W))
-    return Controller(A, B, C @ T, D, W)
+    return {name: signed(templates.get_template(f"{name}.jinja").render(content)) for name in NAMES}
 
 
 def _braced(values: ArrayLike, depth: int = 1) -> str:
@@ -139,18 +132,24 @@ def _braced(values: ArrayLike, depth: int = 1) -> str:
     return "{" + between.join(_braced(row, depth + 1) for row in array) + "}"
 
 
-def _write(directory: Path, sources: dict[str, str], overwrite: bool) -> None:
-    try:
-        directory.mkdir(parents=True, exist_ok=True)
-        for path in (directory / name for name in sources):
-            if path.exists() and not (overwrite or path.read_bytes().startswith(_MARK.encode())):
-                raise InputError(
-                    f"{path} is not Stillwake's. Choose another directory with -o, or pass "
-                    "--overwrite."
-                )
-    except OSError as error:
-        raise InputError(
-            f"Cannot write to {directory}: {error.strerror}. Choose another directory with -o."
-        ) from None
-    for name, text in sources.items():
-        write_text(directory / name, text)
+def _write(run: FlowRun, law: Schedule, directory: Path, overwrite: bool) -> None:
+    chain, tare = chain_and_tare(run)
+    evidence = _evidence(run)
+
+    def write() -> None:
+        try:
+            directory.mkdir(parents=True, exist_ok=True)
+            foreign = [name for name in NAMES if author(directory / name) in ("user", "edited")]
+        except OSError as error:
+            raise InputError(
+                f"Cannot write to {directory}: {error.strerror}. Choose another directory with -o."
+            ) from None
+        if foreign and not overwrite:
+            raise InputError(
+                f"{directory / foreign[0]} is not Stillwake's, or was edited. Choose another "
+                "directory with -o, or pass --overwrite."
+            )
+        for name, text in c_sources(law, chain, tare, evidence).items():
+            write_text(directory / name, text)
+
+    on_root_only(run.comm, write)

@@ -22,14 +22,17 @@ from stillwake.core.runtime.errors import ComputationError, InputError
 from stillwake.core.runtime.parallel import Comm, on_root, on_root_only
 from stillwake.reporting.display import Display
 from stillwake.reporting.final_step import report
+from stillwake.rig.export import renew_header
 from stillwake.rig.finished import finished_run
 from stillwake.rig.other_flows import Original
 from stillwake.simulation.robust.envelope import Envelope, Trial
 from stillwake.simulation.robust.trials import Finding
+from stillwake.stages.controller import check_delays
 from stillwake.stages.nonlinear.from_case import is_noise_driven
 from stillwake.stages.nonlinear.robust import envelope_of
 from stillwake.stages.nonlinear.simulate import SIMULATE, VERIFICATION
 from stillwake.store.fingerprints import fingerprint
+from stillwake.store.folder import TRIALS
 from stillwake.store.results import Result
 from stillwake.store.tables import table_text
 from stillwake.sweeps.groups import Groups
@@ -84,13 +87,14 @@ def verify(
                 "with control.file or control.gain_file, and compare the attenuations."
             )
         case = run.case.updated({f"envelope.{k}": value for k, value in (envelope or {}).items()})
+        check_delays(run, case.envelope.delay)
         original = Original(run, law)
         plan = _plan(case.reynolds, envelope_of(case, original.period), run.samples_sensors, refine)
         own = run.fingerprint(SIMULATE)
         key = own + fingerprint([f"{planned}" for planned in plan])
         if run.folder.load(VERIFICATION, key) is None or _lacks_trials(run.result):
             started = time.perf_counter()
-            rows = _rows(comm, original, plan, path / "stages" / "trials", own, verbose)
+            rows = _rows(comm, original, plan, path / TRIALS, own, verbose)
             figures = {
                 "trials": len(rows),
                 "passed": sum(row["outcome"] == "stabilised" for row in rows),
@@ -102,6 +106,7 @@ def verify(
             table = [{name: row[name] for name in row if name != "energies"} for row in rows]
             run.folder.write("verification.csv", table_text(table))
             run.folder.save(VERIFICATION, key, Record({"verification": figures}))
+            renew_header(run, law)
         result = run.summarise()
         report(run.folder, display)
     return result

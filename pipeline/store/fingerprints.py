@@ -17,7 +17,7 @@ from stillwake.case.changes import plain
 from stillwake.core.blocks import Numbering, inner
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array
-from stillwake.core.settings import Added, Kind, Settings
+from stillwake.core.settings import OWN_CLASS, Added, Kind, Settings
 
 
 def fingerprint(*settings: object) -> str:
@@ -38,6 +38,8 @@ def file_fingerprint(paths: Iterable[Path]) -> str:
 def hashed(settings: Settings) -> dict[str, Any]:
     """A table as it enters a fingerprint: without the `Added` keys that have their default."""
     tree = plain(settings)
+    if isinstance(settings, Kind):
+        tree["type"] = hashed_type(settings)
     for name, value in settings:
         declared = type(settings).model_fields[name]
         if Added in declared.metadata and value == declared.default:
@@ -45,6 +47,12 @@ def hashed(settings: Settings) -> dict[str, Any]:
         elif isinstance(value, Settings):
             tree[name] = hashed(value)
     return tree
+
+
+def hashed_type(kind: Kind) -> str:
+    """The `type` that its class or a parent sets, or else the class's name."""
+    declared = (vars(base).get("type", OWN_CLASS) for base in type(kind).__mro__)
+    return next((name for name in declared if not name.startswith(OWN_CLASS)), type(kind).__name__)
 
 
 def values_of(settings: Settings, *names: str) -> list:

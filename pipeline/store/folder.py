@@ -6,6 +6,7 @@ checksums of the files that it wrote. The record is written last, so it vouches 
 
 import json
 import re
+import shutil
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -28,10 +29,13 @@ from stillwake.core.runtime.hosts import hosts_of, require_shared
 from stillwake.core.runtime.interrupts import stop_if_asked
 from stillwake.core.runtime.parallel import Comm, on_root, on_root_only
 from stillwake.store.corrections import REVISION, Correction
+from stillwake.store.exports import remove_export
 from stillwake.store.locks import FileLock
 from stillwake.store.results import Result
 
 FOLDER_FORMAT = 1
+TRIALS = "stages/trials"
+"""Where `verify` keeps each finished trial."""
 _OVERVIEWS = (
     "summary.json", "report.html", "wake.gif", "sweep.csv", "sweep.png", "convergence.csv",
 )  # fmt: skip
@@ -111,7 +115,7 @@ class RunFolder:
 
         def tidy() -> dict[str, dict[str, Any]]:
             identity = {"format": FOLDER_FORMAT, "subject": subject}
-            if self._identity() != identity:
+            if (earlier := self._identity()) != identity:
                 write_text(self._stages / "run.json", json.dumps(identity))
             for folder in (self.path, self._stages, self.path / "fields"):
                 for leftover in folder.glob(f"{PARTIAL_PREFIX}*"):
@@ -122,6 +126,9 @@ class RunFolder:
                     kept[stage] = record.figures
                 else:
                     self._remove(stage)
+            # Bare matrices or a sweep that take a flow's folder over have no stage to see to this.
+            if earlier not in (None, identity) and "controller" not in kept:
+                remove_export(self.path, self._say)
             return kept
 
         self._figures = on_root(self.comm, tidy)
@@ -130,6 +137,10 @@ class RunFolder:
         record = on_root_only(self.comm, lambda: self._read(stage, key, exact=True))
         figures = self.comm.bcast(record and record.figures)
         return None if figures is None else record or Record(figures)
+
+    def holds(self, stage: str, key: KeyStart) -> bool:
+        """Whether the record is there, and its key starts so."""
+        return on_root(self.comm, lambda: self._read(stage, key, exact=False) is not None)
 
     def has(self, stage: str) -> bool:
         """Whether it holds a record of this name that `begin` kept, or that was saved since."""
@@ -146,6 +157,15 @@ class RunFolder:
     def discard(self, stage: str) -> None:
         on_root_only(self.comm, lambda: self._remove(stage))
         self._figures.pop(stage, None)
+
+    def discard_export(self) -> None:
+        on_root_only(self.comm, lambda: remove_export(self.path, self._say))
+
+    def forget_feedback(self) -> None:
+        """Delete what `verify` and `export` made of a feedback that is gone."""
+        self.discard("verification")
+        on_root_only(self.comm, lambda: shutil.rmtree(self.path / TRIALS, ignore_errors=True))
+        self.discard_export()
 
     def remove_overviews(self) -> None:
         on_root_only(self.comm, lambda: self._unlink(_OVERVIEWS))

@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from stillwake.case.changes import plain
-from stillwake.core.settings import Added, Settings
+from stillwake.core.settings import Added, Kind, Settings
+from stillwake.store.fingerprints import hashed_type
 from stillwake.store.folder import RunFolder
 
 # The `Added` keys that 162e6da had, by the class that declares them.
@@ -34,6 +35,8 @@ def spelled_out(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [spelled_out(item) for item in value]
     tree = plain(value)
+    if isinstance(value, Kind):
+        tree["type"] = hashed_type(value)
     if isinstance(value, Settings):
         families = (base.__name__ for base in type(value).__mro__)
         released = {key for name in families for key in _ADDED_IN_SECOND_RELEASE.get(name, ())}

@@ -7,6 +7,7 @@ import re
 import numpy as np
 from commands import execute
 
+COMPILER = os.environ.get("CC", "cc")
 STRICT = "-std=c99 -pedantic -Wall -Wextra -Wdouble-promotion -Wshadow -Werror -O2"
 
 
@@ -14,7 +15,7 @@ class CompiledController:
     def __init__(self, directory, single=False):
         library = directory / f"controller{int(single)}.so"
         flags = [*STRICT.split(), *["-DCONTROLLER_SINGLE"] * single, "-shared", "-fPIC"]
-        execute([os.environ.get("CC", "cc"), *flags, directory / "controller.c", "-o", library])
+        execute([COMPILER, *flags, directory / "controller.c", "-o", library])
         header = (directory / "controller.h").read_text()
         self.defined = {
             k: float(v) for k, v in re.findall(r"#define CONTROLLER_(\w+) (.+)", header)

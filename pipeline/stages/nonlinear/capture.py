@@ -80,6 +80,7 @@ class CaptureStage(Stage[FlowRun, Schedule | None]):
         if (verdict := _reason(run)) is None:
             run.monitor.say("note: no gain schedule is needed.")
             return Record({"unneeded": {"end": run.case.simulation.end}})
+        run.folder.forget_feedback()
         shedding = run.product(SHEDDING)
         linear = run.product(LINEARIZE)
         space = linear.domain.space

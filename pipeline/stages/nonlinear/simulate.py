@@ -13,6 +13,7 @@ from stillwake.simulation.experiment import Experiment
 from stillwake.simulation.outcome import outcome
 from stillwake.stages.controller import CONTROLLER
 from stillwake.stages.flow_run import FlowRun
+from stillwake.stages.handover import drop_outdated_handover
 from stillwake.stages.noise import attenuation
 from stillwake.stages.nonlinear.capture import CAPTURE, gain_schedule, may_be_scheduled
 from stillwake.stages.nonlinear.closed_loop import (
@@ -62,6 +63,9 @@ class SimulateStage(Stage[FlowRun, None]):
         kept = dict.fromkeys([self.name, VERIFICATION], run.fingerprint(self))
         kept[CHECKPOINT] = loop_fingerprint(run)
         return kept | ({REPLAY_CHECKPOINT: run.fingerprint(CAPTURE)} if run.may_schedule else {})
+
+    def tidy(self, run: FlowRun) -> None:
+        drop_outdated_handover(run)
 
     def is_current(self, run: FlowRun, record: Record) -> bool:
         if callable(run.given):

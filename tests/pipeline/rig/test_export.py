@@ -9,8 +9,8 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import scipy.signal
-from commands import POST, in_process
-from compiled_controller import CompiledController
+from commands import POST, execute, in_process
+from compiled_controller import COMPILER, STRICT, CompiledController
 from dense_reference import relative
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -55,6 +55,24 @@ def test_single_precision_holds_for_a_companion_form_at_a_high_sample_rate(tmp_p
     right = scipy.signal.lsim(system, np.sin(t), t, interp=False)[1]
     code = compiled(tmp_path, Schedule.fixed(controller), SignalChain(1e-3), None, True)
     assert relative(np.ravel([code([5 + y]) for y in np.sin(t)]), right) < 1e-5
+
+
+@pytest.mark.parametrize("single", [False, True])
+def test_a_caller_links_only_in_the_precision_of_the_code(tmp_path, single):
+    gain = sw.Controller(np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), [[3.0]])
+    for name, text in c_sources(Schedule.fixed(gain), SignalChain(0.1), np.zeros(1)).items():
+        (tmp_path / name).write_text(text)
+    (tmp_path / "main.c").write_text(
+        '#include "controller.h"\n'
+        "int main(void) { controller_state state; controller_real y = 2, u;\n"
+        "controller_reset(&state); controller_step(&state, &y, &u); return (int)u; }\n"
+    )
+    same, other = ([COMPILER, *["-DCONTROLLER_SINGLE"] * flag] for flag in (single, not single))
+    execute([*same, *STRICT.split(), "-c", "controller.c"], cwd=tmp_path)
+    execute([*same, "main.c", "controller.o", "-o", "rig"], cwd=tmp_path)
+    execute([tmp_path / "rig"], status=6)
+    said = execute([*other, "main.c", "controller.o"], cwd=tmp_path, status=1)
+    assert f"controller_step_{'double' if single else 'single'}" in said
 
 
 def test_a_stored_schedule_stabilises_the_flow_through_its_c_code(tmp_path):

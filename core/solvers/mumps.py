@@ -12,7 +12,12 @@ from stillwake.core.runtime.petsc import PETSc
 from stillwake.core.solvers.accuracy import Accuracy, measure_accuracy
 from stillwake.core.solvers.block_matrix import BlockMatrix
 from stillwake.core.solvers.layout import Layout
-from stillwake.core.solvers.mumps_analysis import analyse, require_memory
+from stillwake.core.solvers.mumps_analysis import (
+    PETSC_LIBRARY_ERROR,
+    analyse,
+    last_petsc_message,
+    require_memory,
+)
 from stillwake.core.sparse import Term, as_petsc
 
 _AMF = 2
@@ -26,6 +31,7 @@ _ALLOCATION_ERRORS = {-5, -7, -13}
 _OVER_USERS_LIMIT = -19
 _STRUCTURALLY_SINGULAR = -6
 _SINGULAR = -10
+_OUT_OF_CORE_ERROR = -90
 # ICNTL(14) in each attempt. The first serves ordinary meshes, which delay hardly any pivot.
 _WORKSPACE_PERCENT = (30, 120, 500, 2000)
 # What PETSc's own LU and Cholesky raise, if a user chooses them.
@@ -135,7 +141,8 @@ class MumpsSolver(BlockMatrix):
             self._ksp.getPC().setUp()
         except PETSc.Error as error:
             require_everywhere(self.comm, error)
-            if status := self._mumps_status():
+            # After any other error MUMPS may not have started, and to ask it would crash.
+            if error.ierr == PETSC_LIBRARY_ERROR and (status := self._mumps_status()):
                 return status
             if error.ierr in _PETSC_ZERO_PIVOTS:
                 return _SINGULAR
@@ -179,6 +186,11 @@ class MumpsSolver(BlockMatrix):
                 f"{subject}: it needs more memory than -mat_mumps_icntl_23 allows (MUMPS error "
                 f"{status}). Raise that limit, or drop it."
             )
+        if status == _OUT_OF_CORE_ERROR:
+            return ComputationError(
+                f"{subject}: MUMPS could not keep its factors on disk (error {status}). Name a "
+                "large folder that every rank can write to with -mat_mumps_ooc_tmpdir."
+            )
         if status in _WORKSPACE_ERRORS:
             return ComputationError(
                 f"{subject}: pivoting took more memory than MUMPS had set aside (MUMPS error "
@@ -190,6 +202,6 @@ class MumpsSolver(BlockMatrix):
 
 def _petsc_failure(error: Exception) -> ComputationError:
     return ComputationError(
-        f"PETSc could not set up its direct solver: {error}\n"
+        f"PETSc could not set up its direct solver: {last_petsc_message() or error}\n"
         "Check your PETSc options, and run `stillwake doctor`."
     )

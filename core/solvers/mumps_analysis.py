@@ -11,6 +11,9 @@ from stillwake.core.runtime.hosts import hosts_with_memory
 from stillwake.core.runtime.parallel import Comm
 from stillwake.core.runtime.petsc import PETSc
 
+PETSC_LIBRARY_ERROR = 76
+"""The code with which PETSc passes on an error of MUMPS."""
+
 
 class RankEstimate(NamedTuple):
     """One rank's entries of the factors, bytes while it factors, and operations."""
@@ -26,7 +29,17 @@ def analyse(factors: PETSc.Mat, matrix: PETSc.Mat) -> None:
     handles = ctypes.c_void_p(factors.handle), ctypes.c_void_p(matrix.handle)
     # MUMPS finds its own order of the rows and the columns, and takes no settings here.
     if code := symbolic(*handles, None, None, None):
+        if code != PETSC_LIBRARY_ERROR:
+            # PETSc refused an option before MUMPS started, and would crash as it frees the factors.
+            factors.incRef()
         raise PETSc.Error(code)
+
+
+def last_petsc_message() -> str:
+    """petsc4py adds it only to the errors of its own calls."""
+    message = ctypes.c_char_p()
+    ctypes.PyDLL(PETSc.__file__).PetscErrorMessage(0, None, ctypes.byref(message))
+    return (message.value or b"").decode(errors="replace").strip()
 
 
 def own_estimate(factors: PETSc.Mat) -> RankEstimate:
@@ -55,6 +68,7 @@ def require_memory(comm: Comm, factors: PETSc.Mat, stated_gb: float | None) -> N
                 f"{host.name}. With what its ranks hold, that is {needed / 1e9:.2f} GB, and "
                 f"{host.memory / 1e9:.2f} GB are there. Use more hosts, fewer ranks on this one, "
                 "or a coarser mesh. To try anyway, raise limits.memory_gb, or let MUMPS keep its "
-                "factors on disk with --petsc '-mat_mumps_icntl_22 1'."
+                "factors in a folder with room for them: --petsc '-mat_mumps_icntl_22 1 "
+                "-mat_mumps_ooc_tmpdir FOLDER'."
             )
             raise known_to_all(comm, error)

@@ -75,7 +75,8 @@ def new_process(*arguments, **options):
 def stillwake(*arguments, **options):
     """The command in a process of its own, or in so many as `-n` asks for."""
     words = [str(argument) for argument in arguments]
-    if not _may_fork(options):
+    # A forked process has started PETSc before the command could give it options.
+    if "--petsc" in words or not _may_fork(options):
         return new_process(*words, **options)
     ranks = int(words[words.index("-n") + 1]) if "-n" in words else 1
     return python(BIN / "stillwake", *words, ranks=ranks, **options)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stillwake.core.eigen.rates import Rates, operator_size
-from stillwake.core.runtime.parallel import Array, ComplexArray, on_root
+from stillwake.core.runtime.parallel import Array, Comm, ComplexArray, on_root
 from stillwake.core.system import System
 from stillwake.reduction.inverted import anchor_of
 from stillwake.reduction.statespace import StateSpace
@@ -21,6 +21,7 @@ _UNDAMPED, _ZERO = 1e-6, 1e-7
 # A direct solve is trusted while ε times its condition number stays below this.
 _SOLVABLE = 1e-8
 _SHARE_OF_TOLERANCE = 0.1
+_LONGEST_CHAIN = 12
 
 
 @dataclass(frozen=True)
@@ -59,43 +60,56 @@ def rounded_size(system: System, rates: Rates) -> float:
 def marginal_poles(eigenvalues: ComplexArray, size: float) -> ComplexArray:
     """Those of the rightmost eigenvalues of an operator of this size that lie on the axis."""
     zero = max(_ZERO * min(np.abs(eigenvalues).max(), size), 1e3 * _EPS * size)
-    every = np.append(eigenvalues, eigenvalues[eigenvalues.imag > 0].conj())
+    every, split = _with_conjugates(eigenvalues), _split(eigenvalues, size)
     poles = []
     for value in eigenvalues:
-        parts = every[np.abs(every - value) <= _split(eigenvalues, size)]
-        for candidate in (parts.mean(), value):
+        for candidate in (every[np.abs(every - value) <= split].mean(), value):
             if abs(candidate.real) <= _UNDAMPED * abs(candidate) or abs(candidate) <= zero:
                 poles.append(candidate)
                 break
     return np.array(poles, complex)
 
 
+def _with_conjugates(eigenvalues: ComplexArray) -> ComplexArray:
+    return np.append(eigenvalues, eigenvalues[eigenvalues.imag > 0].conj())
+
+
 def _split(eigenvalues: ComplexArray, size: float) -> float:
-    """How far rounding may split a multiple pole. The mean of the parts moves much less."""
-    return max(1e-3 * min(np.abs(eigenvalues).max(), size), 1e-7 * size)
+    """How far rounding may split a multiple pole. The mean of the parts moves much less.
+
+    A Jordan chain of k states spreads by ε^(1/k), and yet the polynomial with those roots stays
+    within rounding of (s − mean)^k.
+    """
+    every = _with_conjugates(eigenvalues)
+    split = max(1e-3 * min(np.abs(eigenvalues).max(), size), 1e-7 * size)
+    for value in eigenvalues[eigenvalues.real > 0]:
+        nearest = every[np.argsort(np.abs(every - value))]
+        for count in range(3, min(len(every), _LONGEST_CHAIN) + 1):
+            offsets = nearest[:count] - nearest[:count].mean()
+            if np.abs(np.poly(offsets / size)[1:]).max() <= 100 * _EPS:
+                split = max(split, 2.1 * np.abs(offsets).max())
+    return float(split)
 
 
-def gap_finder(
-    system: System, eigenvalues: ComplexArray, tolerance: float, rates: Rates
-) -> GapFinder:
-    """The gaps for this tolerance, as a model of the system shows them."""
-    size = rounded_size(system, rates)
+def gap_finder(comm: Comm, eigenvalues: ComplexArray, tolerance: float, size: float) -> GapFinder:
+    """The gaps for this tolerance, as a model shows them of a system of this `rounded_size`."""
     centres = np.unique(np.abs(marginal_poles(eigenvalues, size).imag))
-    rounding = _EPS * size
+    rounding, split = _EPS * size, _split(eigenvalues, size)
     if not len(centres):
         return lambda model: NO_GAPS
 
+    @np.errstate(over="ignore", invalid="ignore")
     def radius(model: StateSpace, dual: StateSpace, centre: float) -> float:
         # A gap never reaches the next pole, so a tolerance that is out of reach is still missed.
         others = np.abs(eigenvalues - 1j * centre)
-        widest = 0.3 * others[others > _split(eigenvalues, size)].min(initial=size)
+        widest = 0.3 * others[others > split].min(initial=size)
         radii = np.geomspace(min(rounding / _SOLVABLE, widest), widest, 60)
         identity = np.eye(model.order)
         right, left = (
             np.linalg.norm(side.observed(identity, centre + radii), axis=(1, 2))
             for side in (model, dual)
         )
-        noisy = rounding * left * right > _SHARE_OF_TOLERANCE * tolerance
+        noisy = ~(rounding * left * right <= _SHARE_OF_TOLERANCE * tolerance)
         noisy |= rounding * right > _SOLVABLE * np.linalg.norm(model.B)
         return float(radii[min(int(np.flatnonzero(noisy).max(initial=-1)) + 1, len(radii) - 1)])
 
@@ -104,4 +118,4 @@ def gap_finder(
         bands = tuple((float(centre), radius(model, dual, centre)) for centre in centres)
         return Gaps(bands, 10 * rounding)
 
-    return lambda model: on_root(system.comm, lambda: gaps(model))
+    return lambda model: on_root(comm, lambda: gaps(model))

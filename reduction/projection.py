@@ -58,7 +58,7 @@ class StiffProjection(GalerkinProjection):
         return self.space.model(order)
 
     def matrices(self, order: int, form: Form) -> dict[str, Array]:
-        return _as_paper_matrices(self.model(order), form)
+        return as_paper_matrices(self.model(order), form)
 
     def estimated_residuals(self, model: StateSpace, frequencies: Array) -> Array:
         return self.space.residuals(frequencies)
@@ -83,7 +83,7 @@ def paper_matrices(basis: Basis, order: int, form: Form) -> dict[str, Array]:
     gram = np.hstack([basis.coordinates(columns)[:order] for columns in panels])
     squares = np.linalg.eigvalsh(gram)
     if not squares[0] > _ONE_UNIT * squares[-1]:
-        return _as_paper_matrices(leading_states(model, order), form)
+        return as_paper_matrices(leading_states(model, order), form)
     change = np.linalg.inv(np.linalg.cholesky(gram)).T
     C = model.C[:, :order] @ change
     if form == "galerkin":
@@ -94,7 +94,7 @@ def paper_matrices(basis: Basis, order: int, form: Form) -> dict[str, Array]:
     return {"T_m": T, "B_m": change.T @ gram @ model.B[:order], "C_m": C}
 
 
-def _as_paper_matrices(model: StateSpace, form: Form) -> dict[str, Array]:
+def as_paper_matrices(model: StateSpace, form: Form) -> dict[str, Array]:
     """Both forms are one on a basis that is orthonormal in M."""
     if form == "arnoldi":
         return {"T_m": model.A, "B_m": model.B, "C_m": model.C}

@@ -6,11 +6,13 @@ from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
-from numbers import Integral
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
+from stillwake.core.arguments import positive_integer, positive_number
+from stillwake.core.dense_form import FEW_STATES, MOST_STATES
+from stillwake.core.eigen.dense_search import balanced_form
 from stillwake.core.eigen.rates import Rates, system_rates
 from stillwake.core.eigen.spectrum import Spectrum, rightmost
 from stillwake.core.eigen.wrong_sign import suspecting_the_sign
@@ -21,8 +23,13 @@ from stillwake.core.system import System
 from stillwake.reduction.frequency import ARRIVED, FrequencyResponse, distance, gains, measure_error
 from stillwake.reduction.inverted import InvertedArnoldi
 from stillwake.reduction.krylov import BlockArnoldi, ExtendedArnoldi, RationalArnoldi
-from stillwake.reduction.marginal import GapFinder, Gaps, gap_finder
-from stillwake.reduction.projection import Form, GalerkinProjection, StiffProjection
+from stillwake.reduction.marginal import GapFinder, Gaps, gap_finder, rounded_size
+from stillwake.reduction.projection import (
+    Form,
+    GalerkinProjection,
+    StiffProjection,
+    as_paper_matrices,
+)
 from stillwake.reduction.statespace import StateSpace
 from stillwake.reduction.truncation import balance, leading_states
 
@@ -31,6 +38,7 @@ type Space = Literal["rational", "extended"]
 DEFAULT_TOLERANCE = 1e-4
 MAX_DIMENSION = 3000
 _SPACES: dict[str, type[BlockArnoldi]] = {"rational": RationalArnoldi, "extended": ExtendedArnoldi}
+_NOTHING_MOVES = "The inputs move no divergence-free field. Check B."
 _STIFF_NOTE = (
     "The system is too stiff for the products by A of the extended Krylov space. A space of "
     "shifted solves took its place."
@@ -49,6 +57,8 @@ class Reduction:
         projected: The paper's matrices of the Krylov model, by name.
         warnings: Such as unstable poles that the full system lacks, or a missed default tolerance.
         seconds: The time that it took.
+        method: The Krylov space that was used. It is "shift-invert" for a stiff system, and "dense"
+            where a small system's whole matrices took the Krylov model's place.
     """
 
     model: StateSpace
@@ -58,6 +68,7 @@ class Reduction:
     projected: dict[str, Array]
     warnings: tuple[str, ...]
     seconds: float
+    method: str = ""
 
 
 def reduce_system(
@@ -94,67 +105,159 @@ def reduce_system(
     """
     started = time.perf_counter()
     check_reduction_options(steps, tolerance, order, space, form)
-    goal = tolerance or DEFAULT_TOLERANCE
+    system, goal = system.balanced, tolerance or DEFAULT_TOLERANCE
     with suspecting_the_sign(system) as doubt:
         spectrum = spectrum or rightmost(system, progress=progress)
-        rates = system_rates(system)
-        gaps_of = gap_finder(system, spectrum.eigenvalues, goal, rates)
-        space = space or ("extended" if steps else "rational")
-        projection = _projection(system, space, rates)
-        with closing(projection.space) as krylov:
-            if not krylov.width:
-                raise ComputationError("The inputs move no divergence-free field. Check B.")
-            if steps:
-                size = steps * krylov.width * (2 if space == "extended" else 1)
-                _grow_to(projection, size, gaps_of, progress)
-                reference = None
-                size = min(size, krylov.basis.dimension)
-            else:
-                reference, size = _converge(projection, lambda *_: goal, gaps_of, progress)
-                if truncate or order:
-                    size = krylov.basis.dimension
-            projected = projection.matrices(size, form)
-            model = projection.model(size)
-        if form == "arnoldi":
-            model = StateSpace(projected["T_m"], projected["B_m"], projected["C_m"], model.D)
-        gaps = gaps_of(reference or model)
-        if order:
-            model = on_root(system.comm, lambda: _truncated_to_order(model, order, gaps))
-        elif truncate and (best := reference) is not None:
-            model = on_root(system.comm, lambda: _truncated_within(model, best, 0.99 * goal, gaps))
-        if reference is None:
-            projection = _projection(system, "rational", rates)
-            with closing(projection.space):
-                reference, _ = _converge(
-                    projection,
-                    lambda best, gaps: distance(model, best, gaps)[1].max(),
-                    gaps_of,
-                    progress,
-                )
-            gaps = gaps_of(reference)
-        residuals = partial(projection.residuals, reference)
-        response = measure_error(
-            system, model, reference, spectrum.eigenvalues, gaps, progress, residuals, rates
-        )
-        error = float(response.errors.max())
-        warnings = [
-            doubt or _false_poles(model, spectrum, gaps),
-            _order_note(model, order, truncate),
-            _STIFF_NOTE if rates.stiff and space == "extended" else "",
-        ]
-        if (tolerance or not (steps or order)) and not error <= goal:
+        request = _Request(system, spectrum, steps, goal, order, truncate, space, form, progress)
+        best = _best_attempt(request)
+        warnings = [doubt or _false_poles(best.model, spectrum, best.gaps)]
+        warnings.append(_order_note(best.model, order, truncate))
+        if best.method == "shift-invert" and request.named_space == "extended":
+            warnings.append(_STIFF_NOTE)
+        if (tolerance or not (steps or order)) and not best.error <= goal:
             miss = (
                 f"The reduced model missed the tolerance {goal:.1e}: its measured error is "
-                f"{error:.1e} at order {model.order}. Ask for a larger "
+                f"{best.error:.1e} at order {best.model.order}. Ask for a larger "
                 f"tolerance{', or order' if order else ''}."
             )
             # The default may not suit the system's units, and must not stop a flow's run.
             if tolerance:
                 raise ComputationError(miss)
             warnings.append(miss)
-    seconds = time.perf_counter() - started
     return Reduction(
-        model, error, response, size, projected, tuple(filter(None, warnings)), seconds
+        best.model,
+        best.error,
+        best.response,
+        best.krylov_order,
+        best.projected,
+        tuple(filter(None, warnings)),
+        time.perf_counter() - started,
+        best.method,
+    )
+
+
+class _Request(NamedTuple):
+    system: System
+    spectrum: Spectrum
+    steps: int | None
+    goal: float
+    order: int | None
+    truncate: bool
+    space: Space | None
+    form: Form
+    progress: Progress
+
+    @property
+    def named_space(self) -> Space:
+        return self.space or ("extended" if self.steps else "rational")
+
+    def truncated(self, model: StateSpace, reference: StateSpace | None, gaps: Gaps) -> StateSpace:
+        comm, order = self.system.comm, self.order
+        if order:
+            return on_root(comm, lambda: _truncated_to_order(model, order, gaps))
+        if self.truncate and reference is not None:
+            return on_root(
+                comm, lambda: _truncated_within(model, reference, 0.99 * self.goal, gaps)
+            )
+        return model
+
+
+class _Attempt(NamedTuple):
+    method: str
+    model: StateSpace
+    response: FrequencyResponse
+    krylov_order: int
+    projected: dict[str, Array]
+    gaps: Gaps
+
+    @property
+    def error(self) -> float:
+        return float(self.response.errors.max())
+
+
+def _best_attempt(request: _Request) -> _Attempt:
+    """A small system is first taken whole, and a larger one if its Krylov model fails."""
+    system = request.system
+    if request.steps or request.space or system.velocity.size > MOST_STATES:
+        return _in_a_krylov_space(request)
+    ways = [_in_a_krylov_space, _whole]
+    if system.order <= FEW_STATES and not balanced_form(system).is_stiff:
+        ways.reverse()
+    attempts, failures = [], []
+    for way in ways:
+        try:
+            attempts.append(way(request))
+        except ComputationError as failure:
+            failures.append(failure)
+            continue
+        if request.order or attempts[-1].error <= request.goal:
+            return attempts[-1]
+    if not attempts:
+        raise failures[0]
+    return min(attempts, key=lambda attempt: attempt.error)
+
+
+def _whole(request: _Request) -> _Attempt:
+    """The balanced dense form takes the Krylov model's place."""
+    system, comm = request.system, request.system.comm
+    form, is_stiff = balanced_form(system)
+    if not form.B.any():
+        raise ComputationError(_NOTHING_MOVES)
+    whole, size = StateSpace(form.A, form.B, form.C, system.D), form.size or 1.0
+    # The rightmost ones may be only some of the parts into which rounding splits a multiple pole.
+    poles = on_root(comm, lambda: np.linalg.eigvals(form.A).astype(complex))
+    gaps = gap_finder(comm, poles[poles.imag >= 0], request.goal, size)(whole)
+    model = request.truncated(whole, whole, gaps)
+    # The error must be measured at each rate of the system. Such parts are none, but a stiff
+    # system's slow modes may fall into a gap too.
+    eigenvalues = request.spectrum.eigenvalues
+    if not is_stiff:
+        eigenvalues = eigenvalues[[not gaps.hold(value) for value in eigenvalues]]
+    response = measure_error(system, model, whole, eigenvalues, gaps, request.progress)
+    projected = as_paper_matrices(whole, request.form)
+    return _Attempt("dense", model, response, whole.order, projected, gaps)
+
+
+def _in_a_krylov_space(request: _Request) -> _Attempt:
+    system, eigenvalues = request.system, request.spectrum.eigenvalues
+    steps, space, progress = request.steps, request.named_space, request.progress
+    rates = system_rates(system)
+    gaps_of = gap_finder(system.comm, eigenvalues, request.goal, rounded_size(system, rates))
+    projection = _projection(system, space, rates)
+    with closing(projection.space) as krylov:
+        if not krylov.width:
+            raise ComputationError(_NOTHING_MOVES)
+        if steps:
+            size = steps * krylov.width * (2 if space == "extended" else 1)
+            _grow_to(projection, size, gaps_of, progress)
+            reference = None
+            size = min(size, krylov.basis.dimension)
+        else:
+            reference, size = _converge(projection, lambda *_: request.goal, gaps_of, progress)
+            if request.truncate or request.order:
+                size = krylov.basis.dimension
+        projected = projection.matrices(size, request.form)
+        model = projection.model(size)
+    if request.form == "arnoldi":
+        model = StateSpace(projected["T_m"], projected["B_m"], projected["C_m"], model.D)
+    gaps = gaps_of(reference or model)
+    model = request.truncated(model, reference, gaps)
+    if reference is None:
+        projection = _projection(system, "rational", rates)
+        with closing(projection.space):
+            reference, _ = _converge(
+                projection,
+                lambda best, gaps: distance(model, best, gaps)[1].max(),
+                gaps_of,
+                progress,
+            )
+        gaps = gaps_of(reference)
+    residuals = partial(projection.residuals, reference)
+    response = measure_error(
+        system, model, reference, eigenvalues, gaps, progress, residuals, rates
+    )
+    return _Attempt(
+        "shift-invert" if rates.stiff else space, model, response, size, projected, gaps
     )
 
 
@@ -172,11 +275,11 @@ def check_reduction_options(
         raise InputError(f"There is no Krylov space '{space}'. Use 'rational' or 'extended'.")
     if steps is not None and tolerance is not None:
         raise InputError("Give a number of steps or a tolerance, not both.")
-    for name, value in (("number of steps", steps), ("tolerance", tolerance), ("order", order)):
-        if value is not None and not 0 < value < math.inf:
-            raise InputError(f"The {name} must be positive, not {value}.")
-        if name != "tolerance" and not isinstance(value, Integral | None):
-            raise InputError(f"The {name} must be an integer, not {value}.")
+    if tolerance is not None:
+        positive_number("The tolerance", tolerance)
+    for name, value in (("The number of steps", steps), ("The order", order)):
+        if value is not None:
+            positive_integer(name, value)
 
 
 def _projection(system: System, space: str, rates: Rates) -> GalerkinProjection:
@@ -223,6 +326,11 @@ def _converge(
             return model, basis.dimension
         gaps = gaps_of(model)
         grid, change = distance(before, model, gaps)
+        if len(grid) < 2:
+            raise ComputationError(
+                "Stillwake could not tell the reduced model's error: rounding hides the response "
+                "at all frequencies. Ask for a larger tolerance."
+            )
         size = gains(model.response(grid[::8])).max()
         # The next pole goes where the model still moves.
         weights = change * np.gradient(grid) * (change > 1e-3 * change.max())

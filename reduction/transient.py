@@ -59,7 +59,7 @@ def step_response(
             f"The model has {ports[0]} outputs and {ports[1]} inputs, but the system has "
             f"{system.outputs} and {system.inputs}. Give the model of this system."
         )
-    dt = end / steps
+    system, dt = system.balanced, end / steps
     with closing(ShiftedSolver(system)) as solver:
         solver.factor(1.5 / dt)
         full = _bdf2(

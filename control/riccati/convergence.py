@@ -10,6 +10,10 @@ from stillwake.core.runtime.parallel import Array
 
 # Above this, advice to raise the tolerance would bring a useless gain.
 _LARGEST_USEFUL_RESIDUAL = 1e-3
+_UNKNOWN_CAUSE = (
+    "Stillwake could not tell why. Possible causes are an unstable mode that the inputs hardly "
+    "reach or the cost hardly sees, extreme weights, and states in very different units."
+)
 
 
 class MissedToleranceError(ComputationError):
@@ -18,7 +22,7 @@ class MissedToleranceError(ComputationError):
     """
 
     def __init__(self, finding: str, advice: str = "", floor: float = 0.0) -> None:
-        super().__init__(f"{finding} {advice}".strip())
+        super().__init__(f"{finding} {advice or _UNKNOWN_CAUSE}")
         self.finding = finding
         self.floor = floor
 
@@ -28,6 +32,15 @@ class Check(NamedTuple):
 
     dimension: int
     residual: float
+
+
+class Solved(NamedTuple):
+    """This rank's rows of Z, with X ≈ Z Zᵀ, and how accurate that is."""
+
+    Z: Array
+    residual: float
+    gain_error: float
+    history: tuple[Check, ...]
 
 
 class Pace(NamedTuple):
@@ -116,30 +129,32 @@ class Convergence:
 
     def failure(self) -> MissedToleranceError:
         last, misses = self.history[-1], self._misses
-        start = (
-            f"The Riccati solver missed the tolerance {self.tolerance:.1e}, so there is no gain: "
-        )
-        larger = (
+        advice = (
             "Raise the largest dimension (control.max_dimension, --max-dimension) or the tolerance."
         )
+        floor = 0.0
         if self._gain_error:
-            finding = f"{start}the residual is small, but K may be wrong by {self._gain_error:.1e}."
-            return MissedToleranceError(finding, larger)
-        if misses:
-            advice = "Ask for a larger tolerance, or use less extreme weights."
-            if min(misses) > _LARGEST_USEFUL_RESIDUAL:
-                advice = (
-                    "The solution is huge: the inputs may hardly reach an unstable mode, or the "
-                    "weights are extreme. Move or add actuators, or use weights nearer to 1."
-                )
-            finding = f"{start}rounding errors hold the true residual at {min(misses):.1e}."
-            return MissedToleranceError(finding, advice, min(misses))
-        if last.residual == math.inf:
-            return MissedToleranceError(
-                f"{start}at dimension {last.dimension} the projected equation has no stabilising "
-                "solution.",
-                "The inputs may not reach every unstable mode: move or add actuators.",
-                math.inf,
+            finding = f"the residual is small, but K may be wrong by {self._gain_error:.1e}."
+        elif misses:
+            floor = min(misses)
+            finding = f"rounding errors hold the true residual at {floor:.1e}."
+            advice = advice_at(floor)
+        elif last.residual == math.inf:
+            finding = (
+                f"it found no stabilising solution of the projected equation at dimension "
+                f"{last.dimension}."
             )
-        finding = f"the residual is about {last.residual:.1e} at dimension {last.dimension}."
-        return MissedToleranceError(start + finding, larger)
+            advice, floor = "", math.inf
+        else:
+            finding = f"the residual is about {last.residual:.1e} at dimension {last.dimension}."
+        return MissedToleranceError(missed(self.tolerance, finding), advice, floor)
+
+
+def advice_at(floor: float) -> str:
+    return "Ask for a larger tolerance." if floor <= _LARGEST_USEFUL_RESIDUAL else ""
+
+
+def missed(tolerance: float, finding: str) -> str:
+    return (
+        f"The Riccati solver missed the tolerance {tolerance:.1e}, so there is no gain: {finding}"
+    )

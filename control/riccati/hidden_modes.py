@@ -1,12 +1,19 @@
-"""The observability and the controllability of each unstable mode: why a design fails."""
+"""The observability and the controllability of each unstable mode: why a design fails.
+
+A mode is called hidden only where that is shown: it is an eigenvector, and what the ports read of
+it is rounding noise. Any other cause is worded as a guess.
+"""
 
 from contextlib import closing
+from typing import NamedTuple
 
 import numpy as np
 
 from stillwake.control.riccati.convergence import MissedToleranceError
 from stillwake.core.blocks import inner
+from stillwake.core.eigen.basics import SAME
 from stillwake.core.eigen.eigenspaces import groups_of
+from stillwake.core.eigen.rates import row_rates
 from stillwake.core.eigen.spectrum import Spectrum, left_modes
 from stillwake.core.runtime.errors import ComputationError
 from stillwake.core.runtime.parallel import Array, ComplexArray
@@ -15,12 +22,24 @@ from stillwake.core.sparse import multiply
 from stillwake.core.system import System
 
 # Cosines between a mode and a sensor or an actuator. The first is within the eigenvector's own
-# error, the second explains any failure, and the third one that rounding caused.
+# error, the second may explain any failure, and the third one that rounding caused.
 _HIDDEN, _FAINT, _WEAK = 1e-9, 1e-5, 1e-3
 # Well-posed equations are solved at least this closely.
 _USUAL_FLOOR = 1e-11
 # A filter with its corner this far above the unstable modes passes them all alike.
-_ABOVE_MODES = 100
+_ABOVE_MODES = 10
+# A reading that two computations give this closely is no rounding noise.
+_REPEATABLE = 1e-4
+# The share of A's entries by which rounding couples the modes of a multiple eigenvalue.
+_ROUNDING = 1e-13
+
+
+class _Reach(NamedTuple):
+    """How the ports meet the worst mode of an eigenvalue that has so many independent `modes`."""
+
+    cosine: float = 1.0
+    modes: int = 1
+    is_hidden: bool = False
 
 
 class GrowingModes:
@@ -34,36 +53,50 @@ class GrowingModes:
         self, plant: System, weighted: System, spectrum: Spectrum, output: str = "sensor"
     ) -> None:
         values, self._output = spectrum.eigenvalues[spectrum.unstable], output
-        spaces = groups_of(values)
-        self._values = np.array([values[space][0] for space in spaces], complex)
-        self._counts = spaces.sum(axis=1)
-        self._sensed = self._weighed = self._reached = np.ones(len(spaces))
-        if len(values):
-            modes = [spectrum.modes[:, spectrum.unstable][:, space] for space in spaces]
-            self._sensed = _best_cosines(plant.dual, plant.C.T, modes, self._values)
-            self._weighed = _best_cosines(plant.dual, weighted.C.T, modes, self._values)
-            if spectrum.adjoint is None:
-                left = left_modes(weighted, list(values))
-                found, W = left.eigenvalues, left.modes
-            else:
-                found, W = spectrum.eigenvalues[spectrum.foremost], spectrum.adjoint
-            nearest = np.abs(found - self._values[:, None]).argsort(axis=1)
-            adjoints = [W[:, row[:count]] for row, count in zip(nearest, self._counts, strict=True)]
-            self._reached = _best_cosines(plant, plant.B, adjoints, self._values)
+        groups = groups_of(values)
+        self._values = distinct = np.array([values[group][0] for group in groups], complex)
+        self._sensed: list[_Reach] = []
+        self._weighed: list[_Reach] = []
+        self._reached: list[_Reach] = []
+        if not len(values):
+            return
+        rates = np.abs(spectrum.eigenvalues)
+        rate = np.abs(values).max() or rates[rates > 0].min(initial=np.inf)
+        corner = _ABOVE_MODES * (rate if rate < np.inf else row_rates(weighted)[1] or 1.0)
+        modes = [spectrum.modes[:, spectrum.unstable][:, group] for group in groups]
+        self._sensed = _reaches(weighted.dual, plant.C.T, modes, distinct, corner)
+        self._weighed = _reaches(weighted.dual, weighted.C.T, modes, distinct, corner)
+        if spectrum.adjoint is None:
+            left = left_modes(weighted, list(values))
+            found, W = left.eigenvalues, left.modes
+        else:
+            found, W = spectrum.eigenvalues[spectrum.foremost], spectrum.adjoint
+        # Where the dual search has not found the same eigenvalue, nothing is known.
+        adjoints = []
+        for value, group in zip(distinct, groups, strict=True):
+            nearest = np.argsort(np.abs(found - value))[: group.sum()]
+            adjoints.append(W[:, nearest[np.abs(found[nearest] - value) <= _WEAK * abs(value)]])
+        self._reached = _reaches(weighted, plant.B, adjoints, distinct, corner)
 
     def refuse_hidden(self) -> None:
-        unweighed, output = self._weighed <= _HIDDEN, self._output
-        unseen, unreached = unweighed & (self._sensed <= _HIDDEN), self._reached <= _HIDDEN
-        for hidden, device, verb in ((unreached, "actuator", "hold"), (unseen, output, "see")):
-            for index in np.flatnonzero(hidden & (self._counts > 1)):
-                count, value = self._counts[index], _listed([self._values[index]])
+        output = self._output
+        unweighed, unreached = _hidden(self._weighed), _hidden(self._reached)
+        unseen = unweighed & _hidden(self._sensed)
+        for hidden, reaches, device, verb in (
+            (unreached, self._reached, "actuator", "hold"),
+            (unseen, self._sensed, output, "see"),
+        ):
+            for index in np.flatnonzero(hidden):
+                if (count := reaches[index].modes) == 1:
+                    continue
                 fewer = f"One {device} cannot {verb} a double mode"
                 if count > 2:
                     fewer = f"Fewer than {count} {device}s cannot {verb} them all"
                 raise ComputationError(
-                    f"The unstable eigenvalue {value} is there {count} times, and the {device}s "
-                    f"miss a combination of its modes. {fewer}: use at least {count} independent "
-                    f"{device}s. On a body of revolution, put them a quarter turn apart."
+                    f"The unstable eigenvalue {_listed([self._values[index]])} is there {count} "
+                    f"times with independent modes, and the {device}s miss a combination of them. "
+                    f"{fewer}: use at least {count} independent {device}s. On a body of "
+                    "revolution, put them a quarter turn apart."
                 )
         if unseen.any():
             raise ComputationError(
@@ -83,89 +116,118 @@ class GrowingModes:
             )
 
     def cause_of_miss(self, miss: MissedToleranceError) -> ComputationError:
-        from_rounding = miss.floor > _USUAL_FLOOR
-        for cause, fix in (self._weakest(_WEAK if from_rounding else _FAINT), self._repeated()):
-            if cause:
-                if _USUAL_FLOOR < miss.floor < 1e-4:
-                    fix += f", or accept a tolerance above {miss.floor:.0e}"
-                return ComputationError(f"{cause} {miss.finding} {fix}.")
-        if miss.floor == np.inf and len(self._values):
-            return ComputationError(
-                f"{miss} The unstable modes are {_listed(self._values)}; a repeated one needs an "
-                "actuator for each copy."
-            )
-        return miss
+        if not (cause := self._likely_cause(_WEAK if miss.floor > _USUAL_FLOOR else _FAINT)):
+            return miss
+        if _USUAL_FLOOR < miss.floor < 1e-4:
+            cause += f", or accept a tolerance above {miss.floor:.0e}"
+        return ComputationError(f"{miss.finding} {cause}.")
 
     def cause_of_growth(self, value: complex) -> ComputationError:
         """For an eigenvalue that is unstable in the closed loop."""
-        finding = f"The gain does not stabilise the system: {_listed([value])} stays unstable."
-        for cause, fix in (self._weakest(_WEAK), self._repeated()):
-            if cause:
-                return ComputationError(f"{cause} {finding} {fix}, or ask for a smaller tolerance.")
+        finding = (
+            "The gain could not be verified to stabilise the system: the closed loop's eigenvalue "
+            f"{_listed([value])} is not safely in the left half-plane."
+        )
+        if cause := self._likely_cause(_WEAK):
+            return ComputationError(f"{finding} {cause}, or ask for a smaller tolerance.")
         return ComputationError(
-            f"{finding} The {self._output}s hardly see that mode, or the inputs hardly reach it. "
-            "Move or add some, or ask for a smaller tolerance."
+            f"{finding} Stillwake could not tell why. Try a smaller tolerance, or other weights."
         )
 
     @property
     def _another_output(self) -> str:
         return f"Move or add {'an' if self._output[0] in 'aeiou' else 'a'} {self._output}"
 
-    def _weakest(self, limit: float) -> tuple[str, str]:
-        """The cause and the fix, if a cosine is below the limit."""
-        table = np.array([self._reached, self._weighed])
+    def _likely_cause(self, limit: float) -> str:
+        """With its mend, if a cosine is below the limit."""
+        table = np.array([[each.cosine for each in row] for row in (self._reached, self._weighed)])
         if not table.min(initial=1.0) < limit:
-            return "", ""
+            return ""
         side, index = np.unravel_index(table.argmin(), table.shape)
-        mode = (
-            f"the unstable mode {_listed([self._values[index]])}: the cosine between them is "
-            f"{table.min():.1e}."
-        )
         if side == 0:
-            return f"The inputs (B) hardly reach {mode}", "Move or add an actuator"
-        if self._sensed[index] < limit:
-            return f"The {self._output}s (C) hardly see {mode}", self._another_output
-        return f"The weights put hardly any cost on {mode}", "Weigh the outputs that see it"
-
-    def _repeated(self) -> tuple[str, str]:
-        counts = self._counts
-        if counts.max(initial=0) < 2:
-            return "", ""
-        value = _listed([self._values[counts.argmax()]])
+            cause, mend = "inputs (B) hardly reach", "Move or add an actuator"
+        elif self._sensed[index].cosine < limit:
+            cause, mend = f"{self._output}s (C) hardly see", self._another_output
+        else:
+            cause, mend = "weights put hardly any cost on", "Weigh the outputs that see it"
         return (
-            f"The unstable eigenvalue {value} is there {counts.max()} times.",
-            f"Use at least as many independent actuators, and as many {self._output}s",
+            f"A likely cause is that the {cause} the unstable mode "
+            f"{_listed([self._values[index]])}: the cosine between them is {table.min():.1e}. "
+            f"{mend}"
         )
 
 
-def _best_cosines(
-    system: System, ports: Array, spaces: list[ComplexArray], values: ComplexArray
-) -> Array:
-    """A port may be huge in fast states, which hides nothing. A low-pass filter takes those out."""
-    cosines = _cosines(system, ports, spaces)
-    if cosines.min() < _WEAK and ports.shape[1] and values.any():
-        corner = _ABOVE_MODES * float(np.abs(values).max())
-        with closing(ShiftedSolver(system)) as solver:
-            solver.factor_near(corner, 0.1 * corner)
-            filtered = multiply(system.M, solver.solve(ports))
-        cosines = np.maximum(cosines, _cosines(system, filtered, spaces))
-    return cosines
+def _hidden(reaches: list[_Reach]) -> np.ndarray:
+    return np.array([reach.is_hidden for reach in reaches], bool)
 
 
-def _cosines(system: System, ports: Array, spaces: list[ComplexArray]) -> Array:
-    """For each eigenspace, its worst mode's largest cosine with a column of B or Cᵀ, under M."""
-    comm, cosines = system.comm, np.zeros(len(spaces))
+def _reaches(
+    system: System, ports: Array, modes: list[ComplexArray], values: ComplexArray, corner: float
+) -> list[_Reach]:
+    """For the left `modes` of each of the `values`.
+
+    A cosine depends on the units of the states, and a port may be huge in fast states, which hides
+    nothing. So weak ports pass a low-pass filter too. That takes the fast states out, and changes
+    a true reading by a known factor, which tells it from rounding noise.
+    """
+    comm = system.comm
     if not ports.shape[1]:
-        return cosines
-    lengths = np.sqrt(np.abs(np.diag(inner(comm, ports, system.mass.solve(ports)))))
-    for index, modes in enumerate(spaces):
-        squares, turns = np.linalg.eigh(inner(comm, modes.conj(), multiply(system.M, modes)))
-        # The copies of a defective eigenvalue share one mode.
-        distinct = squares > _FAINT**2 * squares[-1]
-        readings = inner(comm, ports, modes) @ (turns[:, distinct] / np.sqrt(squares[distinct]))
-        readings /= np.where(lengths > 0, lengths, np.inf)[:, None]
-        cosines[index] = np.abs(readings @ np.linalg.svd(readings)[2][-1].conj()).max()
-    return cosines
+        return [_Reach(0.0, 1, True)] * len(values)
+    spaces = [_eigenspace(system.dual, *pair) for pair in zip(modes, values, strict=True)]
+    lengths = _lengths(system, ports)
+    worst = [_worst_mode(inner(comm, ports, X) / lengths[:, None]) for X in spaces]
+    reaches = [_Reach(cosine, len(mixture)) for cosine, mixture in worst]
+    if min(reach.cosine for reach in reaches) >= _WEAK:
+        return reaches
+    with closing(ShiftedSolver(system)) as solver:
+        corner = solver.factor_near(corner, 0.1 * corner)
+        filtered = multiply(system.M, solver.solve(ports))
+    filtered_lengths = _lengths(system, filtered)
+    for index, (X, (cosine, mixture)) in enumerate(zip(spaces, worst, strict=True)):
+        if cosine < _WEAK:
+            readings = inner(comm, filtered, X)
+            cosine = max(cosine, _worst_mode(readings / filtered_lengths[:, None])[0])
+            first = inner(comm, ports, X) @ mixture
+            second = (corner - values[index]) * readings @ mixture
+            is_read = np.any(np.abs(second - first) < _REPEATABLE * np.abs(first))
+            is_read &= len(mixture) <= ports.shape[1]
+            reaches[index] = _Reach(cosine, len(mixture), cosine <= _HIDDEN and not is_read)
+    return comm.bcast(reaches)
+
+
+def _eigenspace(system: System, modes: ComplexArray, value: complex) -> ComplexArray:
+    """The eigenvectors in the span of the modes, orthonormal under M.
+
+    A search returns a vector for each copy of a defective eigenvalue. These span a part of its
+    Jordan chain, of which only the head is a mode.
+    """
+    comm = system.comm
+    if not modes.shape[1]:
+        return modes
+    modes = modes / np.sqrt(np.diag(inner(comm, modes.conj(), multiply(system.M, modes))).real)
+    squares, turns = comm.bcast(
+        np.linalg.eigh(inner(comm, modes.conj(), multiply(system.M, modes)))
+    )
+    distinct = squares > _FAINT**2 * squares[-1]
+    X = modes @ (turns[:, distinct] / np.sqrt(squares[distinct]))
+    coupling = inner(comm, X.conj(), system.apply(X)) - value * np.eye(X.shape[1])
+    _, misses, turns = comm.bcast(np.linalg.svd(coupling))
+    allowed = max(2 * SAME * abs(value), _ROUNDING * min(row_rates(system)), misses[-1])
+    return X @ turns[misses <= allowed].conj().T
+
+
+def _lengths(system: System, ports: Array) -> Array:
+    """In the norm of M⁻¹Π. A port that is zero has an infinite one, and so no cosine."""
+    lengths = np.sqrt(np.abs(np.diag(inner(system.comm, ports, system.mass.solve(ports)))))
+    return np.where(lengths > 0, lengths, np.inf)
+
+
+def _worst_mode(cosines: ComplexArray) -> tuple[float, ComplexArray]:
+    """The largest cosine that the least-read mixture of the modes has, and that mixture."""
+    if not cosines.shape[1]:
+        return 1.0, np.ones(1, complex)
+    mixture = np.linalg.svd(cosines)[2][-1].conj()
+    return float(np.abs(cosines @ mixture).max()), mixture
 
 
 def _listed(values: ComplexArray | list[complex]) -> str:

@@ -1,5 +1,6 @@
 """A gain that is verified to stabilise, or the reason why there is none."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 from stillwake.control.riccati.convergence import MissedToleranceError
@@ -10,6 +11,7 @@ from stillwake.control.riccati.solver import (
     Method,
     RiccatiSolution,
     check_riccati_options,
+    could_go_dense,
     minimise,
 )
 from stillwake.core.eigen.spectrum import Spectrum, rightmost
@@ -51,7 +53,9 @@ def stabilize(
 
     Args:
         system: The plant. Its D is no part of the cost.
-        method: The Krylov space: "rational", which chooses its poles, or the paper's "ebara".
+        method: "rational" chooses the poles of its Krylov space, and solves up to 100 states
+            densely. "ebara" is the paper's method with a shifted pole. "dense" takes up to 1,000
+            unknowns. The result's `method` says which one ran.
         tolerance: Of the true residual, relative to the equation's constant term.
         input_weight: R: one number, one for each input, or a positive definite matrix.
         output_weight: Q: one number, one for each output, or a positive semidefinite matrix.
@@ -85,13 +89,18 @@ def regulate(
         open_loop = open_loop or rightmost(system, progress=progress)
         # A cross term is a feedback of its own. The equation sees the modes that this leaves.
         left = open_loop if cost.direct is None else rightmost(cost.system, progress=progress)
-        growing = GrowingModes(system, cost.system, left, output)
+        growing = GrowingModes(system.balanced, cost.system.balanced, left, output)
         growing.refuse_hidden()
         try:
             riccati = minimise(cost, method, tolerance, max_dimension, progress)
         except MissedToleranceError as miss:
             raise growing.cause_of_miss(miss) from None
         closed_loop = rightmost(system.closed_loop(riccati.K), progress=progress)
+        if not closed_loop.stable and could_go_dense(system, riccati.method, max_dimension):
+            # A Krylov space can overlook states whose units make them tiny.
+            with suppress(MissedToleranceError):
+                riccati = minimise(cost, "dense", tolerance, max_dimension, progress)
+                closed_loop = rightmost(system.closed_loop(riccati.K), progress=progress)
         if not closed_loop.stable:
             raise growing.cause_of_growth(closed_loop.eigenvalues[0])
     return Regulator(riccati, open_loop, closed_loop)

@@ -10,36 +10,50 @@ Both multiply by A, which a stiff system does not bear: see `stiff`.
 import math
 import time
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Literal
 
-from stillwake.control.riccati.convergence import Check, Convergence, MissedToleranceError, Pace
+from stillwake.control.riccati.convergence import (
+    Check,
+    Convergence,
+    MissedToleranceError,
+    Pace,
+    Solved,
+)
 from stillwake.control.riccati.cost import UnitCost, Weight, unit_cost
 from stillwake.control.riccati.galerkin import GalerkinEquation
+from stillwake.control.riccati.schur import fits_densely, solve_densely
 from stillwake.control.riccati.stiff import StiffEquation
+from stillwake.core.arguments import positive_number
 from stillwake.core.blocks import combine, inner
+from stillwake.core.dense_form import FEW_STATES
 from stillwake.core.eigen.rates import Rates, system_rates
 from stillwake.core.runtime.errors import ComputationError, InputError
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.progress import Progress, silent
 from stillwake.core.sparse import multiply
-from stillwake.core.system import System
+from stillwake.core.system import System, times_balance
 from stillwake.reduction.krylov import BlockArnoldi, RationalArnoldi, ShiftedExtendedArnoldi
 
-type Method = Literal["rational", "ebara"]
+type Method = Literal["rational", "ebara", "dense"]
+type Solver = Callable[[System, float, int, Progress], Solved]
 
 # The small equation then takes minutes.
 MAX_DIMENSION = 3000
 # The rational space needs its small solves for its poles. The extended one needs them only to
 # predict its end, where a near miss would repeat the dearest solve.
-METHODS: dict[str, tuple[type[BlockArnoldi], Pace]] = {
-    "rational": (RationalArnoldi, Pace(growth=1.4, aim=0.6)),
-    "ebara": (ShiftedExtendedArnoldi, Pace(growth=1.6, aim=0.3)),
+_RATIONAL_PACE, _EXTENDED_PACE = Pace(growth=1.4, aim=0.6), Pace(growth=1.6, aim=0.3)
+METHODS: dict[str, tuple[type[BlockArnoldi], Pace] | Solver] = {
+    "rational": (RationalArnoldi, _RATIONAL_PACE),
+    "ebara": (ShiftedExtendedArnoldi, _EXTENDED_PACE),
+    "dense": solve_densely,
 }
+"""A Krylov space gives way to another method where it is unfit. A `Solver` runs as it is."""
 SHIFT_INVERT = "shift-invert"
-"""What takes the place of every method on a stiff system."""
+"""What takes the place of every Krylov space on a stiff system."""
+_ACCURATE = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,9 +63,11 @@ class RiccatiSolution:
     Attributes:
         K: This rank's columns of the gain of u = −K v.
         Z: This rank's rows of the factor of X ≈ Z Zᵀ.
-        method: The Krylov space that was used. For a stiff system it is "shift-invert".
+        method: The one that ran. It is "shift-invert" for a stiff system, and "dense" for a small
+            one, or where a Krylov space has failed on up to 1,000 unknowns.
         residual: The true relative residual of Z, from the full matrices. For a stiff system it
-            is seen through a low-pass filter, at ten times the rate of the gain.
+            is seen through a low-pass filter, at ten times the rate of the gain. After a dense
+            solve it is relative to the largest term of the balanced equation.
         dimension: Of the Krylov space at the end.
         history: The dimension and the estimated residual at each small solve.
         seconds: The time that it took.
@@ -81,13 +97,15 @@ def solve_riccati(
 ) -> RiccatiSolution:
     """Find the gain that minimises ∫ zᵀQ z + 2 zᵀN u + uᵀR u, where z = C v.
 
-    This is the projection method of Hamadi, Jbilou and Ratnani. It raises if it misses the
-    tolerance. K stabilises only those modes that the cost sees: `stabilize` checks the closed
-    loop too.
+    A large system is projected on a Krylov space, after Hamadi, Jbilou and Ratnani, and a small one
+    is solved densely. It raises if it misses the tolerance. K need not stabilise a mode that the
+    cost does not see: `stabilize` checks the closed loop too.
 
     Args:
         system: The plant. Its D is no part of the cost.
-        method: The Krylov space: "rational", which chooses its poles, or the paper's "ebara".
+        method: "rational" chooses the poles of its Krylov space, and solves up to 100 states
+            densely. "ebara" is the paper's method with a shifted pole. "dense" takes up to 1,000
+            unknowns. The result's `method` says which one ran.
         tolerance: Of the true residual, relative to the equation's constant term. The estimated
             error of K must be below its square root.
         input_weight: R: one number, one for each input, or a positive definite matrix.
@@ -107,13 +125,13 @@ def solve_riccati(
 
 
 def check_riccati_options(method: str, tolerance: float, max_dimension: int) -> None:
-    if method not in METHODS:
+    if not isinstance(method, str) or method not in METHODS:
         known = " or ".join(map(repr, METHODS))
         raise InputError(f"There is no Riccati method '{method}'. Use {known}.")
-    if not 0 < tolerance < 1:
+    if not positive_number("The tolerance", tolerance) < 1:
         raise InputError(f"The tolerance must lie between 0 and 1, not {tolerance}.")
-    if not max_dimension >= 1:
-        raise InputError(f"The largest dimension must be positive, not {max_dimension}.")
+    if max_dimension != math.inf and positive_number("The largest dimension", max_dimension) % 1:
+        raise InputError(f"The largest dimension must be a whole number, not {max_dimension}.")
 
 
 def minimise(
@@ -121,47 +139,94 @@ def minimise(
 ) -> RiccatiSolution:
     """`solve_riccati`, once its options are checked."""
     started = time.perf_counter()
-    system = cost.system
-    iterate = partial(_iterate, tolerance=tolerance, max_dimension=max_dimension, progress=progress)
-    used: str = method
-    if not system.outputs:  # the cross term cancels Q, and X = 0 is exact
-        solved = _Solved(system.B[:, :0], 0.0, 0.0, (Check(0, 0.0),))
-    elif (rates := system_rates(system.dual)).stiff:
-        used = SHIFT_INVERT
-        solved = _solve_stiff(system, rates, tolerance, iterate)
-    else:
-        kind, pace = METHODS[method]
-        try:
-            with closing(kind(system.dual)) as space:
-                solved = iterate(GalerkinEquation(system, space), pace)
-        except MissedToleranceError as miss:
-            if not rates.explain(miss.floor):
-                raise
-            used = SHIFT_INVERT
-            solved = _solve_stiff(system, rates, tolerance, iterate)
+    system = cost.system.balanced
+    if system.outputs:
+        used, solved = _solve(system, method, tolerance, max_dimension, progress)
+    else:  # the cross term cancels Q, and X = 0 is exact
+        used, solved = method, Solved(system.B[:, :0], 0.0, 0.0, (Check(0, 0.0),))
     Z, residual, gain_error, history = solved
     K = multiply(system.M, combine(Z, inner(system.comm, Z, system.B @ cost.input_scale.T))).T
     if cost.direct is not None:
         K = K + cost.direct
+    Z = times_balance(cost.system, Z)
     seconds = time.perf_counter() - started
     dimension = history[-1].dimension
     return RiccatiSolution(K, Z, used, residual, dimension, history, seconds, gain_error)
 
 
-class _Solved(NamedTuple):
-    Z: Array
-    residual: float
-    gain_error: float
-    history: tuple[Check, ...]
+def replacement_note(asked: str, used: str) -> str:
+    """What to tell the user if another method ran than the one that was asked for."""
+    if used == asked:
+        return ""
+    if used == SHIFT_INVERT:
+        return (
+            "The system is stiff, as thin cells make it. So shifted solves alone took the place of "
+            f"the method '{asked}', and the residual is seen through a low-pass filter."
+        )
+    reason = "The system is small" if asked == "rational" else "The Krylov space gave no gain"
+    return (
+        f"{reason}, so balancing and a dense solve took the place of the method '{asked}'. The "
+        "residual is relative to the largest term of the equation."
+    )
+
+
+def could_go_dense(system: System, used: str, max_dimension: int) -> bool:
+    """Whether a dense solve may take the place of the method that was used."""
+    return not callable(METHODS.get(used)) and fits_densely(system, max_dimension)
+
+
+def _solve(
+    system: System, method: str, tolerance: float, max_dimension: int, progress: Progress
+) -> tuple[str, Solved]:
+    """The method that gave the solution, and that solution."""
+    if callable(solver := METHODS[method]):
+        return method, solver(system, tolerance, max_dimension, progress)
+    iterate = partial(_iterate, tolerance=tolerance, max_dimension=max_dimension, progress=progress)
+    if not fits_densely(system, max_dimension):
+        return _project(system, method, *solver, tolerance, iterate)
+
+    if method != "rational" or system.order > FEW_STATES:
+        try:
+            return _project(system, method, *solver, tolerance, iterate)
+        except ComputationError:
+            with suppress(MissedToleranceError):
+                return "dense", solve_densely(system, tolerance, max_dimension, progress)
+            raise
+    # A larger error comes from stiffness as a rule, which shifted solves bear better.
+    with suppress(MissedToleranceError):
+        if (dense := solve_densely(system, tolerance, max_dimension)).gain_error <= _ACCURATE:
+            return "dense", dense
+    with suppress(ComputationError):
+        return _project(system, method, *solver, tolerance, iterate)
+    return "dense", solve_densely(system, tolerance, max_dimension)
+
+
+def _project(
+    system: System,
+    method: str,
+    kind: type[BlockArnoldi],
+    pace: Pace,
+    tolerance: float,
+    iterate: Callable[..., Solved],
+) -> tuple[str, Solved]:
+    rates = system_rates(system.dual)
+    if not rates.stiff:
+        try:
+            with closing(kind(system.dual)) as space:
+                return method, iterate(GalerkinEquation(system, space), pace)
+        except MissedToleranceError as miss:
+            if not rates.explain(miss.floor):
+                raise
+    return SHIFT_INVERT, _solve_stiff(system, rates, tolerance, iterate)
 
 
 def _solve_stiff(
-    system: System, rates: Rates, tolerance: float, iterate: Callable[..., _Solved]
-) -> _Solved:
+    system: System, rates: Rates, tolerance: float, iterate: Callable[..., Solved]
+) -> Solved:
     equation = StiffEquation(system, rates, tolerance)
     try:
         with closing(equation.space):
-            return iterate(equation, METHODS["rational"][1])
+            return iterate(equation, _RATIONAL_PACE)
     except MissedToleranceError as miss:
         if not miss.floor or (better := equation.better_rates()) is None:
             raise
@@ -174,7 +239,7 @@ def _iterate(
     tolerance: float,
     max_dimension: int,
     progress: Progress,
-) -> _Solved:
+) -> Solved:
     space, basis = equation.space, equation.space.basis
     if not space.width:
         raise ComputationError("The outputs see no divergence-free field. Check C, or the sensors.")
@@ -194,7 +259,7 @@ def _iterate(
                 # The factors go first, so that they and Z are never held at once.
                 space.close()
                 Z = equation.factor(found.L)
-                return _Solved(Z, residual, error, tuple(convergence.history))
+                return Solved(Z, residual, error, tuple(convergence.history))
             if residual <= tolerance and space.exhausted and error == found.neglected:
                 raise MissedToleranceError(
                     "Stillwake could not tell the gain: an input acts on a weighed output through "

@@ -112,7 +112,9 @@ def _solve(slow: SlowPart, b: Array, E: Array, pole: float, anchor: float) -> _S
     gain = Y @ b
     loop = StateSpace(T - gain @ b.T, np.hstack([c, gain]), E, np.zeros((0, 0)))
     rates = np.abs(loop.poles)
-    decades = math.log10(rates.max() / rates.min()) + 2
+    if not (rates.min() > 0 and np.isfinite(rates).all()):
+        return None
+    decades = math.log10(rates.max()) - math.log10(rates.min()) + 2
     grid = np.geomspace(0.1 * rates.min(), 10 * rates.max(), round(_PER_DECADE * decades))
     x = loop.observed(identity, grid)
 

@@ -202,7 +202,7 @@ def test_arguments_that_cannot_have_their_effect_are_named():
     other = model_of(Dense(random_matrices(0, inputs=1)))
     integrator = sw.load_system({"A": np.diag([0.0, -1.0]), "B": [1, 1], "C": [1, 1]})
     for call, cause in (
-        (lambda: sw.reduce_system(system, steps=2.5), "must be an integer"),
+        (lambda: sw.reduce_system(system, steps=2.5), "must be a positive integer"),
         (lambda: sw.frequency_response(system, [1j]), "ω, and not iω"),
         (lambda: sw.frequency_response(integrator, 0.0), "has a pole there"),
         (lambda: sw.step_response(system, other), "3 outputs and 1 inputs"),

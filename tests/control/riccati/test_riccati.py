@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import stillwake as sw
+from stillwake.control.riccati import schur
 from stillwake.control.riccati.dense import solve_small_riccati
 from stillwake.control.riccati.residual import true_residual
 from stillwake.core.sparse import own_rows
@@ -125,7 +126,9 @@ def test_a_missed_tolerance_raises(options, cause):
         ("C", 1e-8, r"sensors \(C\) hardly see the unstable mode 0.2 ± 3i"),
     ],
 )
-def test_a_barely_hidden_mode_is_named(port, share, cause):
+def test_a_barely_hidden_mode_is_named(port, share, cause, monkeypatch):
+    """In a system that is too large for a dense solve, which would find the huge gain."""
+    monkeypatch.setattr(schur, "MOST_STATES", 0)
     matrices = with_planted_modes([1.5 + 0j, 0.2 + 3j], 40)
     (matrices["B"] if port == "B" else matrices["C"].T)[-2:] *= share
     with pytest.raises(sw.ComputationError, match=cause):

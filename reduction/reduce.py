@@ -59,6 +59,7 @@ class Reduction:
         seconds: The time that it took.
         method: The Krylov space that was used. It is "shift-invert" for a stiff system, and "dense"
             where a small system's whole matrices took the Krylov model's place.
+        on_axis: The frequencies of the poles on the imaginary axis, which the error leaves out.
     """
 
     model: StateSpace
@@ -69,6 +70,7 @@ class Reduction:
     warnings: tuple[str, ...]
     seconds: float
     method: str = ""
+    on_axis: tuple[float, ...] = ()
 
 
 def reduce_system(
@@ -133,6 +135,7 @@ def reduce_system(
         tuple(filter(None, warnings)),
         time.perf_counter() - started,
         best.method,
+        tuple(centre for centre, _ in best.gaps.bands),
     )
 
 

@@ -7,7 +7,9 @@ from typing import Protocol, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from stillwake.core.arguments import real_array
 from stillwake.core.blocks import Numbering, inner, norm
+from stillwake.core.eliminated import Eliminated
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, Comm
 from stillwake.core.runtime.petsc import PETSc
@@ -54,6 +56,7 @@ class System:
         notes: What `load_system` interpreted, changed or left unused.
         balance: If the states differ much in their units, a column with a factor for each of this
             rank's equations. Only `balanced` has them applied.
+        eliminated: What is left of the algebraic unknowns, if `load_system` eliminated any.
     """
 
     M: PETSc.Mat
@@ -68,6 +71,7 @@ class System:
     loop: tuple[Array, Array] | None = None
     notes: tuple[str, ...] = ()
     balance: Array | None = None
+    eliminated: Eliminated | None = None
 
     @property
     def comm(self) -> Comm:
@@ -114,6 +118,7 @@ class System:
         Returns:
             The system with U Wᵀ subtracted, which shares this one's sparse matrices.
         """
+        U, W = real_array("U", U), real_array("W", W)
         if self.loop is not None:
             U, W = np.hstack([self.loop[0], U]), np.hstack([self.loop[1], W])
         return replace(self, loop=(U, W))
@@ -127,11 +132,14 @@ class System:
         Returns:
             The system from r to y.
         """
+        K = real_array("K", K)
         if np.shape(K) != self.B.T.shape:
             raise InputError(
                 f"K has the shape {np.shape(K)}, but this rank's columns of the gain have "
                 f"{self.B.T.shape}. system.velocity.scatter(K.T).T takes them from a whole K."
             )
+        if self.eliminated is not None:
+            self.eliminated.require_unread(K, self.velocity)
         return replace(self.with_loop(self.B, K.T), C=self.C - self.D @ K)
 
     @cached_property
@@ -139,8 +147,8 @@ class System:
         """The system (M, Aᵀ, G, Cᵀ, Bᵀ, Dᵀ)."""
         loop = None if self.loop is None else self.loop[::-1]
         balance = None if self.balance is None else 1 / self.balance
-        A = transposed(self.A)
-        return replace(self, A=A, B=self.C.T, C=self.B.T, D=self.D.T, loop=loop, balance=balance)
+        turned = replace(self, A=transposed(self.A), B=self.C.T, C=self.B.T, D=self.D.T)
+        return replace(turned, loop=loop, balance=balance, eliminated=None)
 
     @property
     def balanced(self) -> Self:

@@ -53,6 +53,8 @@ def unit_cost(
     R, Q, N = on_root(comm, read)
     if len(N) != Q.shape[0]:
         N = _on_the_outputs(system, N)
+    if system.eliminated is not None:
+        R, N = system.eliminated.weights(Q, R, N)
     W = on_root(comm, lambda: _inverse_root(R))
     root = on_root(comm, lambda: _remaining_root(Q, N @ W))
     if Q.shape[0] == system.outputs:
@@ -63,7 +65,7 @@ def unit_cost(
     direct = multiply(system.M, system.mass.solve(coupled.T @ W @ W.T)).T if N.any() else None
     shifted = system if direct is None else system.with_loop(system.B, direct.T)
     D = np.zeros((len(C), system.inputs))
-    return UnitCost(replace(shifted, B=system.B @ W, C=C, D=D), W, direct)
+    return UnitCost(replace(shifted, B=system.B @ W, C=C, D=D, eliminated=None), W, direct)
 
 
 def _square(title: str, weight: Any, sizes: dict[int, str]) -> sparse.csr_array:

@@ -8,25 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from stillwake.core.eliminated import Eliminated
 from stillwake.core.files.arrays import check_format_version, read_arrays
-from stillwake.core.files.checks import (
-    SAVED_PRECISION,
-    is_positive_definite,
-    with_unit_diagonal,
-)
-from stillwake.core.files.constraints import (
-    agreed_constraint,
-    full_rank,
-    given_constraints,
-    split_pencil,
-)
-from stillwake.core.files.dirichlet import (
-    cut_off,
-    find_dirichlet,
-    growing_alone,
-    held_at_zero,
-    pinned_pressures,
-)
 from stillwake.core.files.formats.values import Array
 from stillwake.core.files.leftovers import (
     likely_constraint,
@@ -48,12 +31,31 @@ from stillwake.core.files.names import (
     letter,
     listing,
     naming,
+    numbered,
     shape_text,
 )
-from stillwake.core.files.row_scaling import balancing, scaled_rows, symmetrising
+from stillwake.core.files.pencils.algebraic import eliminated, without_tiny_block
+from stillwake.core.files.pencils.checks import (
+    SAVED_PRECISION,
+    is_positive_definite,
+    with_unit_diagonal,
+)
+from stillwake.core.files.pencils.constraints import (
+    agreed_constraint,
+    full_rank,
+    given_constraints,
+    split_pencil,
+)
+from stillwake.core.files.pencils.dirichlet import (
+    find_dirichlet,
+    held_at_zero,
+    pinned_pressures,
+)
+from stillwake.core.files.pencils.pencil import Pencil
+from stillwake.core.files.pencils.row_scaling import balancing, scaled_rows, symmetrising
 from stillwake.core.runtime.errors import InputError
 
-SYSTEM_ROLES = ["A", "M", "G", "J", "B", "C", "D", "Ts"]
+SYSTEM_ROLES = ["A", "M", "G", "J", "B", "C", "D", "Ts", "Dirichlet"]
 
 _ROUNDING = 1e-14
 
@@ -64,8 +66,9 @@ class Matrices:
 
     G may have no columns. `is_velocity` marks the velocities among the unknowns as they were
     given. `weights` names the unused variables that look like those of a cost. `notes` says what
-    was interpreted or changed on the way. The last `dirichlet` columns of G are no pressures: each
-    holds a Dirichlet unknown at zero.
+    was interpreted or changed on the way. The last `held` columns of G are no pressures: each holds
+    a Dirichlet unknown or an eliminated one at zero. `balance` is that of a `System`. `given` has
+    the matrices as they were read, and `fixed` marks the Dirichlet unknowns in those.
     """
 
     M: sparse.csr_array
@@ -77,7 +80,11 @@ class Matrices:
     is_velocity: np.ndarray
     weights: tuple[str, ...]
     notes: tuple[str, ...]
-    dirichlet: int = 0
+    held: int
+    balance: np.ndarray | None
+    eliminated: Eliminated | None
+    given: Pencil
+    fixed: np.ndarray
 
 
 def read_matrices(path: Path, names: Names | None = None) -> Matrices:
@@ -92,6 +99,8 @@ def read_matrices(path: Path, names: Names | None = None) -> Matrices:
         return recognise(arrays, names)
 
 
+# Penalties of up to 1e300 overflow the tests for them, and infinity compares as it should.
+@np.errstate(all="ignore")
 def recognise(arrays: Mapping[str, Any], names: Names | None = None) -> Matrices:
     """Make a checked system of named arrays, which are left unchanged. A dict is a struct."""
     check_format_version(arrays, "The system")
@@ -103,33 +112,42 @@ def recognise(arrays: Mapping[str, Any], names: Names | None = None) -> Matrices
     _refuse_discrete(sample_time(variables, time_steps=False))
 
     A = _system_matrix(variables)
+    inputs, outputs = (
+        variables.require("B", "input matrix"),
+        variables.require("C", "output matrix"),
+    )
     mass_name, M = _mass(variables, A, notes)
     _refuse_discrete(sample_time(variables, time_steps=not _is_surely_continuous(M, A)))
     has_mass = abs(M).sum(axis=0) + abs(M).sum(axis=1) > 0
-    input_name, B = _port(*variables.require("B", "input matrix"), "rows", has_mass, notes)
-    output_name, Ct = _port(*variables.require("C", "output matrix"), "columns", has_mass, notes)
+    input_name, B = _port(*inputs, "rows", has_mass, notes)
+    output_name, Ct = _port(*outputs, "columns", has_mass, notes)
     D = _feedthrough(variables, (Ct.shape[1], B.shape[1]), notes)
 
-    fixed = find_dirichlet(M, A, B, Ct.T, notes)
-    is_velocity = has_mass | (fixed & ~pinned_pressures(fixed, has_mass))
-    if fixed.any():
-        typical = np.median(M.diagonal()[has_mass & ~fixed])
-        M = cut_off(M, fixed, typical * is_velocity)
-        A = cut_off(A, fixed, np.zeros(len(fixed)))
-        B, Ct = (np.where(fixed[:, None], 0.0, ports) for ports in (B, Ct))
+    given = Pencil(M, A, B, Ct)
+    fixed = _dirichlet(variables, given, has_mass, notes)
+    massless = ~has_mass & ~fixed
+    pencil = without_tiny_block(given.without(fixed), massless, notes)
+    pencil, algebraic, feedthrough = eliminated(pencil, massless)
+    is_velocity = _velocities(has_mass, fixed, algebraic, notes)
+    held = (fixed | algebraic) & is_velocity
+    pencil = pencil.with_mass_at(held)
     constraints = [
-        (name, scaled_rows(G, 1.0 * ~fixed[is_velocity]))
+        (name, _on_free_velocities(name, G, fixed[is_velocity], algebraic[is_velocity]))
         for name, G in given_constraints(variables, is_velocity, notes)
     ]
     # The G of the equations and that of the constraint would differ.
-    if not constraints and (factors := symmetrising(M)) is not None:
-        notes.append(f"The rows of all matrices were scaled so that {mass_name} is symmetric.")
-        M, A, B = scaled_rows(M, factors), scaled_rows(A, factors), factors[:, None] * B
-    B = _on_the_velocities(input_name, B, "rows", is_velocity)
-    C = np.ascontiguousarray(_on_the_velocities(output_name, Ct, "columns", is_velocity).T)
+    if not constraints and (factors := symmetrising(pencil.M)) is not None:
+        notes.append(
+            f"The rows of all matrices were scaled so that {mass_name} is symmetric, by factors "
+            "with a median of 1 in each of its blocks. That symmetric matrix is the energy."
+        )
+        pencil = pencil.times_rows(factors)
+    M, A = pencil.M, pencil.A
     if not is_velocity.all():
-        M, A, G = split_pencil(mass_name, M, A, is_velocity, notes)
+        M, A, G = split_pencil(mass_name, pencil, is_velocity, notes)
         constraints.insert(0, ("the pressure columns of A", G))
+    B = _on_the_velocities(input_name, pencil.B, "rows", is_velocity)
+    C = np.ascontiguousarray(_on_the_velocities(output_name, pencil.Ct, "columns", is_velocity).T)
     if not (constraints or variables.chosen.keys() & {"G", "J"}):
         suspect = likely_constraint(variables, len(B), (len(C), B.shape[1]))
         _refuse_default("G", "the constraint", suspect, "the system has none")
@@ -137,21 +155,76 @@ def recognise(arrays: Mapping[str, Any], names: Names | None = None) -> Matrices
         raise InputError(cause)
     M = _checked_mass(mass_name, M, notes)
     G = full_rank(agreed_constraint(constraints, M.shape[0], notes), M, notes)
-    if not G.shape[1] and (factors := balancing(M, A, B, C)) is not None:
+    balance = None if G.shape[1] else balancing(M, A, B, C)
+    if balance is not None:
         notes.append(
-            "The states differ much in their units, so the rows of M, A and B were scaled. "
-            "Gains and modes are in your units."
+            "The states differ much in their units, so the solvers balance them, and measure the "
+            "Riccati residual in that scale. All results are in your units."
         )
-        M, A, B = scaled_rows(M, factors), scaled_rows(A, factors), factors[:, None] * B
-    held = fixed[is_velocity]
     if held.any():
-        G = held_at_zero(G, held)
+        G = held_at_zero(G, held[is_velocity])
 
-    notes += _origin_notes(variables) + growing_alone(M, A, G, B)
+    notes += _origin_notes(variables)
     weights = likely_weights(variables, B.shape[1], (len(C), len(B), len(is_velocity)))
     variables.used.update(weights)
     notes += unused_notes(variables)
-    return Matrices(M, A, G, B, C, D, is_velocity, tuple(weights), tuple(notes), int(held.sum()))
+    gone = Eliminated(np.flatnonzero(algebraic[is_velocity]), feedthrough)
+    return Matrices(
+        *(M, A, G, B, C, D + feedthrough, is_velocity, tuple(weights), tuple(notes)),
+        held=int(held.sum()),
+        balance=balance,
+        eliminated=gone if algebraic.any() else None,
+        given=given,
+        fixed=fixed,
+    )
+
+
+def _dirichlet(
+    variables: Variables, pencil: Pencil, has_mass: np.ndarray, notes: list[str]
+) -> np.ndarray:
+    if variables.chosen.get("Dirichlet"):
+        raise InputError("The role Dirichlet takes only none, which keeps all unknowns as states.")
+    if "Dirichlet" in variables.chosen:
+        return np.zeros_like(has_mass)
+    has_pressures = np.any(~has_mass & (pencil.A.diagonal() == 0))
+    has_gradient = any(variables.size(name) > 1 for name in variables.beside("[gj]")) or any(
+        map(variables.chosen.get, "GJ")
+    )
+    return find_dirichlet(pencil, bool(has_pressures or has_gradient), notes)
+
+
+def _velocities(
+    has_mass: np.ndarray, fixed: np.ndarray, algebraic: np.ndarray, notes: list[str]
+) -> np.ndarray:
+    """Which unknowns the results are numbered by."""
+    pinned = pinned_pressures(fixed, has_mass | algebraic)
+    if pinned.any():
+        notes.append(f"Of those, {numbered(pinned)} were taken as pressures, and are left out.")
+    has_pressures = np.any(~has_mass & ~fixed & ~algebraic)
+    if algebraic.any():
+        numbering = (
+            "Results leave them out, like the pressures."
+            if has_pressures
+            else "Results keep your numbering. K is zero there, and modes and fields hold zeros in "
+            "place of their values."
+        )
+        notes.append(
+            f"The unknowns {numbered(algebraic)} have no mass, and an invertible block of A, so "
+            f"they were eliminated (index 1). {numbering}"
+        )
+    return has_mass | (fixed & ~pinned) | (algebraic & ~has_pressures)
+
+
+def _on_free_velocities(
+    name: str, G: sparse.csr_array, fixed: np.ndarray, algebraic: np.ndarray
+) -> sparse.csr_array:
+    if G[algebraic].nnz:
+        raise InputError(
+            f"{name} constrains unknowns that have no mass, and that follow an input or other "
+            "unknowns. Eliminate them from all matrices. If they are boundary values, subtract a "
+            "lifting, and give its load as B."
+        )
+    return scaled_rows(G, 1.0 * ~fixed)
 
 
 def _refuse_discrete(name: str | None) -> None:

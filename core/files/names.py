@@ -191,6 +191,13 @@ def listing(names: list[str]) -> str:
     return ", ".join(names[:_LISTED_NAMES]) + more
 
 
+def numbered(marks: np.ndarray) -> str:
+    """The places that are marked, as a user counts them."""
+    places = np.flatnonzero(marks) + 1
+    count = f"{len(places)} in all, " if len(places) > _LISTED_NAMES else ""
+    return f"{listing(list(map(str, places[: _LISTED_NAMES + 1])))} ({count}counting from 1)"
+
+
 def shape_text(matrix: Array) -> str:
     return " x ".join(map(str, matrix.shape))
 

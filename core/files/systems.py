@@ -72,5 +72,11 @@ def scatter_system(comm: Comm, matrices: Matrices | None) -> System:
     D = comm.bcast(matrices and matrices.D)
     M, A = (from_rows(comm, sp.csr_array(rows), len(velocity.ids)) for rows in (M_rows, A_rows))
     G = from_rows(comm, G_rows, len(pressure.ids))
-    notes = comm.bcast(matrices and matrices.notes)
-    return System(M, A, G, B, Ct.T, D, velocity, pressure, MassSolver(comm, M, G, A), notes=notes)
+    notes, eliminated = comm.bcast(matrices and (matrices.notes, matrices.eliminated))
+    factors = velocity.scatter(matrices and matrices.balance)
+    return System(
+        *(M, A, G, B, Ct.T, D, velocity, pressure, MassSolver(comm, M, G, A)),
+        notes=notes,
+        balance=None if factors is None else factors[:, None],
+        eliminated=eliminated,
+    )

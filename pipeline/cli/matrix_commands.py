@@ -29,7 +29,9 @@ Solver = Annotated[
 
 def lqr(
     system: SystemFile,
-    method: Annotated[str, Option(help="rational, or the paper's ebara.")] = "rational",
+    method: Annotated[
+        str, Option(help="rational (dense up to 100 states), ebara, ebara-plain, or dense.")
+    ] = "rational",
     tol: Annotated[float, Option(help="Of the true relative residual.")] = 1e-8,
     input_weight: Annotated[
         str | None, Option(help="R: a number, a diagonal 1,4 or rows '2,1;1,4'; default: 1.")

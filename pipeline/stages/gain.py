@@ -10,6 +10,7 @@ from stillwake.case.weights import design_options
 from stillwake.control.plant import Plant
 from stillwake.control.riccati.cost import unit_cost
 from stillwake.control.riccati.lqr import Regulator, regulate
+from stillwake.control.riccati.solver import replacement_note
 from stillwake.control.synthesis.stability import check_gain, delayed_regulator
 from stillwake.core.files.formats.mat_writer import write_mat
 from stillwake.core.runtime.parallel import Array, on_root, on_root_only
@@ -27,10 +28,6 @@ from stillwake.store.gains import gain_files, read_carried_gain
 from stillwake.store.results import pairs
 
 _DECIDING = ("method", "tolerance", "input_weight", "output_weight", "weights")
-STIFF_NOTE = (
-    "The system is stiff, as thin cells make it. So shifted solves alone took the place of the "
-    "method that was asked for, and the residual is seen through a low-pass filter."
-)
 
 
 class GainStage(Stage[FlowRun, Array]):
@@ -125,8 +122,8 @@ def _designed(run: FlowRun, progress: Progress) -> tuple[Array, Record]:
     )
     if plant.delay:
         regulator = delayed_regulator(plant, regulator, progress)
-    if regulator.riccati.method != options.method:
-        run.monitor.say(f"note: {STIFF_NOTE}")
+    if note := replacement_note(options.method, regulator.riccati.method):
+        run.monitor.say(f"note: {note}")
     record = gain_record(system, regulator, run.folder.path)
     if case.objectives:
         C = system.velocity.gather(system.C.T).T

@@ -1,13 +1,13 @@
 """The reduce stage: a reduced model, with its measured error."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from stillwake.core.eigen.spectrum import Spectrum
 from stillwake.core.files.formats.mat_writer import write_mat
+from stillwake.core.files.names import listing
 from stillwake.core.runtime.parallel import on_root_only
 from stillwake.core.runtime.progress import Progress
 from stillwake.core.system import System
@@ -18,7 +18,7 @@ from stillwake.reduction.transient import compared_steps, step_response
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.gain import GAIN
 from stillwake.stages.linearize import LINEARIZE
-from stillwake.stages.runner import Stage
+from stillwake.stages.runner import Run, Stage
 from stillwake.stages.spectrum import SPECTRUM
 from stillwake.store.fingerprints import fingerprint, hashed
 from stillwake.store.folder import Record
@@ -50,7 +50,7 @@ class ReduceStage(Stage[FlowRun, StateSpace]):
             system, spectrum = system.closed_loop(run.product(GAIN)), None
         else:
             spectrum = run.product(SPECTRUM)
-        return reduction_record(system, options, spectrum, run.folder.path, progress)
+        return reduction_record(run, system, options, spectrum, progress)
 
     def load(self, run: FlowRun) -> StateSpace:
         stored = run.comm.bcast(run.record(self).arrays)
@@ -61,15 +61,20 @@ REDUCE = ReduceStage()
 
 
 def reduction_record(
+    run: Run,
     system: System,
     options: Mapping[str, Any],
     spectrum: Spectrum | None,
-    folder: Path,
     progress: Progress,
 ) -> Record:
     """Writes rom.mat and the two responses. The options are those of `reduce_system`."""
     reduction = reduce_system(system, spectrum=spectrum, progress=progress, **options)
-    model, measured = reduction.model, reduction.response
+    model, measured, folder = reduction.model, reduction.response, run.folder.path
+    if places := listing(list(dict.fromkeys(f"{omega:.4g}" for omega in reduction.on_axis))):
+        run.monitor.say(
+            f"note: The system has poles on the imaginary axis, at ω = {places}. The model keeps "
+            "them. The error is measured as near to them as rounding allows."
+        )
     progress(1.0, "step response")
     stand_in = measured.stand_in
     steps = step_response(system, model) if stand_in is None else compared_steps(stand_in, model)

@@ -4,16 +4,18 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from stillwake.control.riccati.cost import unit_cost
 from stillwake.control.riccati.lqr import stabilize
-from stillwake.control.riccati.solver import SHIFT_INVERT, check_riccati_options
+from stillwake.control.riccati.solver import check_riccati_options, replacement_note
 from stillwake.core.eigen.wrong_sign import sign_doubt
 from stillwake.core.files.gains import read_weights
 from stillwake.core.files.names import listing
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import on_root
 from stillwake.core.runtime.progress import Progress
-from stillwake.stages.gain import STIFF_NOTE, gain_record
+from stillwake.stages.gain import gain_record
 from stillwake.stages.matrices.run import MatrixRun, MatrixStage
 from stillwake.store.fingerprints import fingerprint
 from stillwake.store.folder import Record
@@ -34,7 +36,8 @@ class MatrixGainStage(MatrixStage):
         if self.applies(run):
             check_riccati_options(**self._given(run, _SOLVER))
             unit_cost(run.system, **run.shared(self._weights))
-            if run.system.D.any():
+            gone = run.system.eliminated
+            if np.any(run.system.D - (gone.feedthrough if gone else 0)):
                 run.note(["The cost weighs C v, so D has no effect on the gain."])
 
     def fingerprint(self, run: MatrixRun) -> str:
@@ -47,8 +50,8 @@ class MatrixGainStage(MatrixStage):
     def compute(self, run: MatrixRun, progress: Progress) -> Record:
         options = self._given(run, _SOLVER) | run.shared(self._weights)
         regulator = stabilize(run.system, progress=progress, **options)
-        if regulator.riccati.method == SHIFT_INVERT:
-            run.note([STIFF_NOTE])
+        if note := replacement_note(options["method"], regulator.riccati.method):
+            run.note([note])
         record = gain_record(run.system, regulator, run.folder.path)
         warnings = [*filter(None, [sign_doubt(run.system), self._unused_weights(run)])]
         return Record(record.figures | {"warnings": warnings}, record.arrays)

@@ -2,13 +2,11 @@
 
 from typing import Any
 
-from stillwake.core.eigen.rates import system_rates
 from stillwake.core.eigen.spectrum import rightmost
 from stillwake.core.eigen.wrong_sign import suspecting_the_sign
 from stillwake.core.files.names import listing
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.progress import Progress
-from stillwake.reduction.marginal import marginal_poles, rounded_size
 from stillwake.reduction.reduce import check_reduction_options
 from stillwake.stages.matrices.run import LoopStage, MatrixRun
 from stillwake.stages.reduce import ReduceStage, reduction_record
@@ -42,16 +40,7 @@ class MatrixReduceStage(LoopStage):
         system = run.shared(self.loop)
         with suspecting_the_sign(system):
             spectrum = rightmost(system, progress=progress)
-        size = rounded_size(system, system_rates(system))
-        if len(poles := marginal_poles(spectrum.eigenvalues, size)):
-            places = listing(list(dict.fromkeys(f"{pole.imag:.4g}" for pole in poles)))
-            run.note(
-                [
-                    f"The system has poles on the imaginary axis, at ω = {places}. The model keeps "
-                    "them. The error is measured as near to them as rounding allows."
-                ]
-            )
-        record = reduction_record(system, self._options(run), spectrum, run.folder.path, progress)
+        record = reduction_record(run, system, self._options(run), spectrum, progress)
         if system.loop is not None and not spectrum.stable:
             record.figures["warnings"].append(
                 f"The gain leaves the pole {spectrum.eigenvalues[0]:.4g} unstable. The loop is "

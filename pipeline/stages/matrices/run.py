@@ -14,6 +14,7 @@ from stillwake.core.solvers.choice import Direct, SolverChoice, choice_for
 from stillwake.core.system import System
 from stillwake.stages.runner import Monitor, Run, Stage
 from stillwake.store.corrections import Correction
+from stillwake.store.corrections.matrices import misread_stages
 from stillwake.store.corrections.stiffness import outdated_matrix_records
 from stillwake.store.fingerprints import file_fingerprint, fingerprint
 from stillwake.store.folder import RunFolder
@@ -49,9 +50,10 @@ class MatrixRun(Run):
         matrices = on_root_only(self.comm, lambda: read_matrices(path, names))
         self.system = scatter_system(self.comm, matrices)
         self.solver_choice.direct = direct
-        self.is_velocity, self.stored_weights, self.dirichlet = self.comm.bcast(
-            matrices and (matrices.is_velocity, matrices.weights, matrices.dirichlet)
+        self.is_velocity, self.stored_weights, self.held = self.comm.bcast(
+            matrices and (matrices.is_velocity, matrices.weights, matrices.held)
         )
+        self.misread = on_root(self.comm, lambda: misread_stages(matrices) if matrices else {})
         self.note(self.system.notes)
         self.content = self.content_of(path, SYSTEM_ROLES)
 
@@ -65,7 +67,7 @@ class MatrixRun(Run):
 
     def heading(self) -> dict[str, Any]:
         system = self.system
-        pressures = system.pressure.size - self.dirichlet
+        pressures = system.pressure.size - self.held
         counts = (system.velocity.size, pressures, system.inputs, system.outputs)
         sizes = dict(zip(("velocity", "pressure", "inputs", "outputs"), counts, strict=True))
         return {"name": self.path.name, "sizes": sizes}
@@ -88,7 +90,7 @@ class MatrixRun(Run):
 
 
 def _outdated(run: MatrixRun) -> list[Correction]:
-    return outdated_matrix_records(run.system, run.dirichlet)
+    return outdated_matrix_records(run.system.balanced, run.held)
 
 
 class MatrixStage(Stage[MatrixRun, None]):
@@ -101,7 +103,9 @@ class MatrixStage(Stage[MatrixRun, None]):
         return self.name in run.asked
 
     def corrections(self, run: MatrixRun) -> list[Correction]:
-        return run.shared(_outdated)
+        cause = run.misread.get(self.name)
+        own = [Correction((self.name, *self.side_records), cause, since=2)] if cause else []
+        return run.shared(_outdated) + own
 
     def kept_records(self, run: MatrixRun) -> dict[str, str]:
         start = run.fingerprint(self) if self.applies(run) else run.content

@@ -6,7 +6,7 @@ import scipy.io
 import scipy.linalg
 from commands import in_process, stillwake, summary
 from dense_reference import Dense, random_matrices, relative
-from hostile_twins import answers, removed, rod, with_ends, with_fast_states
+from hostile_twins import Answers, answers, removed, rod, with_ends, with_fast_states
 
 import stillwake as sw
 
@@ -56,6 +56,90 @@ def test_a_flow_gets_the_gain_of_its_free_velocities(penalty, mass, form):
     assert "Dirichlet unknowns" in " ".join(system.notes)
     assert K.shape == (2, 24) and not K[:, WALL].any()
     assert relative(K[:, INSIDE], Dense(FREE).gain()) < 1e-7
+
+
+def assert_free_system(system):
+    found, dense = sw.stabilize(system), Dense(FREE)
+    assert "were removed: 1, 8, 9, 23 " in " ".join(system.notes)
+    assert relative(found.riccati.K[:, INSIDE], dense.gain()) < 1e-7
+    assert found.open_loop.eigenvalues == pytest.approx(dense.eigenvalues()[:6])
+    right = np.linalg.norm(np.linalg.inv(dense.A), 2)
+    assert sw.resolvent(system, 0).gains[0] == pytest.approx(right, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("in_A", "in_M"),
+    [([-1, -2, -2, -1], [1, 2, 2, 1]), ([0.3, -7, 0, 1e-3], [-2, 5.5, 0.1, 0]), (0, 3), (-4, 0)],
+)
+@pytest.mark.parametrize("columns_too", [False, True])
+def test_any_diagonal_marks_a_dirichlet_row(in_A, in_M, columns_too):
+    matrices = with_walls(1, 1)
+    for name, diagonal in (("A", in_A), ("M", in_M)):
+        matrices[name][:, WALL] *= not columns_too
+        matrices[name][WALL, WALL] = diagonal
+    assert_free_system(sw.load_system(matrices))
+
+
+def test_a_negative_penalty_in_the_mass_marks_one():
+    assert_free_system(sw.load_system(with_walls(-1e30, -1e30)))
+
+
+def test_the_walls_bear_the_tail_of_a_force():
+    matrices = with_walls(1, 0)
+    matrices["B"][WALL] = 1e-3
+    system = sw.load_system(as_pencil(matrices))
+    assert "B is not zero on the Dirichlet unknowns 1, 8, 9, 23 " in " ".join(system.notes)
+    assert_free_system(system)
+
+
+def test_a_boundary_value_is_eliminated_or_refused_but_not_dropped():
+    whole = rod(31, lumped=True)
+    lifted = removed(whole)
+    lifted.B[:] = whole.A[1:-1, [0]].toarray()
+    twin = with_ends(whole, -1.0, 0.0, rows_only=True)
+    twin.B[:] = np.eye(31)[:, [0]]
+    K = sw.stabilize(sw.load_system(twin.matrices)).riccati.K
+    assert relative(twin.original_gain(K), Answers(lifted).K) < 1e-7
+    twin = with_ends(rod(31), -1.0, 0.0, rows_only=True)
+    twin.B[0] = 1.0
+    with pytest.raises(sw.InputError, match=r"An input sets the Dirichlet unknowns 1 .*lifting"):
+        sw.load_system(twin.matrices)
+
+
+def beside_the_rod(rates, column=0.0, load=0.0):
+    """Further states with these rates, which force the whole rod by `column`."""
+    twin, count = removed(rod(31)), len(rates)
+    A = scipy.linalg.block_diag(twin.A.toarray(), np.diag(rates))
+    A[:29, 29:] = column * twin.B
+    return {
+        "M": scipy.linalg.block_diag(twin.M.toarray(), np.eye(count)),
+        "A": A,
+        "B": np.vstack([twin.B, np.full((count, 1), load)]),
+        "C": np.pad(twin.C, ((0, 0), (0, count))),
+    }
+
+
+@pytest.mark.parametrize(
+    "matrices",
+    [
+        beside_the_rod([-1.0, -2.0], column=1.0),
+        beside_the_rod([-3.0, -0.5], load=0.01),
+        beside_the_rod([-0.3]),
+        {"M": np.eye(4) + 0.1, "A": -np.eye(4), "B": np.eye(4)[0], "C": np.ones(4)},
+        {"M": np.eye(4) + 0.1, "A": -np.triu(np.ones((4, 4))), "B": np.eye(4)[0], "C": np.ones(4)},
+        {"M": [1, 2], "A": [[-1, 0], [1, -3]], "B": [0, 1], "C": [0, 1]},
+    ],
+    ids=["filters", "modes", "one mode", "diagonal", "triangular", "small"],
+)
+def test_states_that_nothing_else_drives_stay(matrices):
+    assert sw.load_system(matrices).order == len(matrices["A"])
+
+
+def test_the_user_may_keep_what_looks_like_dirichlet_rows():
+    matrices = beside_the_rod([5.0, -2.0])
+    assert sw.load_system(matrices).order == 29
+    kept = sw.load_system(matrices, names={"Dirichlet": None})
+    assert sw.rightmost(kept).eigenvalues[0] == pytest.approx(5)
 
 
 def test_a_fast_actuator_stays():

@@ -167,7 +167,7 @@ def test_a_matrix_in_a_cell_or_a_pickle_is_not_passed_over(tmp_path):
 
 def test_dirichlet_rows_are_pointed_out():
     arrays = {"A": linalg.block_diag(A, 1), "B": np.pad(B, ((0, 1), (0, 0))), "C": np.ones(13)}
-    assert "Velocities 13 " in " ".join(recognise(arrays).notes)
+    assert "unknowns 13 (counting from 1) have only a diagonal" in " ".join(recognise(arrays).notes)
 
 
 def test_oversized_files_are_refused_unread(tmp_path):

@@ -12,9 +12,9 @@ from scipy import linalg, sparse
 from scipy.io import mmwrite, savemat
 
 from stillwake.core.files.arrays import read_arrays
-from stillwake.core.files.checks import independent_columns, is_positive_definite
 from stillwake.core.files.gains import read_gain
 from stillwake.core.files.matrices import read_matrices, recognise
+from stillwake.core.files.pencils.checks import independent_columns, is_positive_definite
 from stillwake.core.runtime.errors import InputError
 
 N, P = 12, 4
@@ -342,7 +342,7 @@ WHOLE = pencil()
         (changed(J=G.T + 1), "ambiguous: G and J"),
         ({"one": SYSTEM, "two": SYSTEM}, "ambiguous: one and two"),
         (changed(stillwake_format=2), "written by a newer Stillwake"),
-        (changed(WHOLE, A_=with_entry(WHOLE["A_"], N, N, 1e-9)), "pressure block"),
+        (changed(WHOLE, A_=with_entry(WHOLE["A_"], N, N + 1, 1.0)), "neither zero nor invertible"),
         (changed(WHOLE, A_=with_entry(WHOLE["A_"], N, 0, 9)), "not multiples"),
         (changed(WHOLE, B=with_entry(WHOLE["B"], N, 0, 1)), "input on the pressure"),
         (changed(WHOLE, C=with_entry(WHOLE["C"], 0, N, 1)), "output on the pressure"),

@@ -3,35 +3,27 @@
 import numpy as np
 from scipy import sparse
 
-from stillwake.core.files.checks import SAVED_PRECISION, independent_columns, unit_columns
 from stillwake.core.files.names import Variables, canonical, listing, shape_text
+from stillwake.core.files.pencils.checks import SAVED_PRECISION, independent_columns, unit_columns
+from stillwake.core.files.pencils.index import index_text
+from stillwake.core.files.pencils.pencil import Pencil
 from stillwake.core.runtime.errors import InputError
 
 
 def split_pencil(
-    mass_name: str,
-    E: sparse.csr_array,
-    A: sparse.csr_array,
-    is_velocity: np.ndarray,
-    notes: list[str],
+    mass_name: str, pencil: Pencil, is_velocity: np.ndarray, notes: list[str]
 ) -> tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array]:
     """Take M, A and G out of E = [M 0; 0 0] and [A G; Gᵀ 0], in any order of the unknowns."""
+    E, A = pencil.M, pencil.A
     velocities, pressures = np.flatnonzero(is_velocity), np.flatnonzero(~is_velocity)
     momentum, continuity = A[velocities], A[pressures]
-    reading = (
-        f"{mass_name} is not positive definite, so its {pressures.size} zero rows were read as "
-        "the pressures of a saddle-point pencil"
-    )
-    if continuity[:, pressures].nnz:
-        raise InputError(
-            f"{reading}, but the pressure block of A is not zero. Stabilised and penalised "
-            "pressures are not supported; remove that block."
-        )
     G = canonical(momentum[:, pressures])
-    if G.nnz == 0 or not _same_columns_up_to_scale(G, continuity[:, velocities].T):
+    if G.nnz == 0 or not same_columns_up_to_scale(G, continuity[:, velocities].T):
         raise InputError(
-            f"{reading}, but the constraint rows of A are not multiples of its pressure columns. "
-            "Give A as [A G; G' 0], with Dirichlet unknowns removed."
+            f"{mass_name} is not positive definite, so its {pressures.size} zero rows were read as "
+            "the pressures of a saddle-point pencil, but the constraint rows of A are not "
+            f"multiples of its pressure columns, and {index_text(pencil)}. Stillwake takes index "
+            "1, and index 2 in the form A = [A G; G' 0]."
         )
     notes.append(
         f"The saddle-point pencil was split into {velocities.size} velocities and "
@@ -45,7 +37,7 @@ def split_pencil(
     return canonical(E[velocities][:, velocities]), canonical(momentum[:, velocities]), G
 
 
-def _same_columns_up_to_scale(first: sparse.sparray, second: sparse.sparray) -> bool:
+def same_columns_up_to_scale(first: sparse.sparray, second: sparse.sparray) -> bool:
     if first.shape != second.shape:
         return False
     first, second = unit_columns(first), unit_columns(second)
@@ -87,7 +79,7 @@ def agreed_constraint(
         return sparse.csr_array((size, 0))
     (name, G), *others = constraints
     for other_name, other in others:
-        if not _same_columns_up_to_scale(G, other):
+        if not same_columns_up_to_scale(G, other):
             raise InputError(
                 f"The input is ambiguous: {name} and {other_name} give different constraints. "
                 "Remove or rename one."

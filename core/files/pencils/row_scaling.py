@@ -1,18 +1,18 @@
 """Factors for the equations of a user's system. They change neither its response nor its gains.
 
-M is also the inner product of every Krylov method. So M must be symmetric, and should weigh the
-states alike, whatever their units.
+M is the energy, so it is made symmetric on loading. It is also the inner product of every Krylov
+method, which should weigh the states alike: `System.balanced` applies those factors.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import ndimage, sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
 
-from stillwake.core.files.checks import SAVED_PRECISION
 from stillwake.core.files.names import canonical
+from stillwake.core.files.pencils.checks import SAVED_PRECISION
 
 # Convection makes couplings this unequal, and that is no matter of units.
 _UNEQUAL = 1e2
@@ -20,6 +20,8 @@ _UNEQUAL = 1e2
 _WORTHWHILE = 1e3
 # A coupling without a mirror image, and the ports, decide only what nothing else does.
 _ONE_WAY, _PORTS = 1e-4, 1e-8
+# A lighter link would be lost in rounding, and leave the fit singular.
+_FAINTEST = 1e-12
 
 
 class _Links(NamedTuple):
@@ -32,15 +34,24 @@ class _Links(NamedTuple):
 
 
 def symmetrising(M: sparse.csr_array) -> np.ndarray | None:
-    """Factors for the rows that make M symmetric, if it is not so and there are such."""
+    """Factors for the rows that make M symmetric, if it is not so and there are such.
+
+    M leaves one factor open in each of its blocks. With a median of 1, the order of the unknowns
+    does not count, and a few rows that were scaled do not change the energy of the others.
+    """
     masses = M.diagonal()
     if np.any(masses < 0) or _is_symmetric(M):
         return None
     i, j, forward, backward = _mirrored(M)
+    if not (masses[i].all() and masses[j].all()):
+        return None
     weight = np.abs(forward / masses[i] * backward / masses[j])
     both = (weight > 0) & np.isfinite(weight)
     difference = np.log(np.abs(backward[both] / forward[both]))
-    factors = np.exp(_fitted(len(masses), _Links(i[both], j[both], difference, weight[both])))
+    links = _Links(i[both], j[both], difference, weight[both].clip(_FAINTEST, 1.0))
+    logarithms = _fitted(len(masses), links)
+    count, block = connected_components(M, directed=False)
+    factors = np.exp(logarithms - ndimage.median(logarithms, block, np.arange(count))[block])
     return factors if _is_symmetric(scaled_rows(M, factors)) else None
 
 
@@ -59,6 +70,8 @@ def balancing(
     A = canonical(sparse.diags_array(1 / roots) @ abs(A) @ sparse.diags_array(1 / roots))
     b, c = (np.linalg.norm(ports, axis=1) / roots for ports in (B, C.T))
     i, j, difference, weight = _coupling_links(A)
+    if not np.isfinite([difference, weight]).all():
+        return None
     unequal = np.where(np.abs(difference) < np.log(_UNEQUAL), 0.0, difference)
     if not unequal.any() and connected_components(A, directed=False)[0] == 1:
         return None
@@ -93,10 +106,10 @@ def _coupling_links(A: sparse.csr_array) -> _Links:
     """For the logarithm of the scale of each state. A has no negative entry."""
     i, j, forward, backward = _mirrored(A)
     # No change of units alters these.
-    strength = np.sqrt(forward * backward)
+    strength = np.sqrt(forward) * np.sqrt(backward)
     rates = A.diagonal() + np.bincount(i, strength, A.shape[0])
-    rates = np.where(rates > 0, rates, np.median(rates[rates > 0]) if rates.any() else 1.0)
-    typical = np.sqrt(rates[i] * rates[j])
+    rates = np.where(rates > 0, rates, np.median(rates[rates > 0]) if any(rates > 0) else 1.0)
+    typical = np.sqrt(rates[i]) * np.sqrt(rates[j])
     # Without a mirror image, only a coupling that exceeds the rates of both states is amiss.
     allowed = np.minimum(forward, np.maximum(rates[i], rates[j]))
     difference = np.log(np.where(strength > 0, strength, allowed) / forward)

@@ -1,0 +1,111 @@
+"""Dirichlet unknowns that a finite-element code has left in its matrices.
+
+Some codes put a penalty on the diagonal of A, of M or of both, and others leave nothing but a
+diagonal in the row. Here each such unknown is cut off from all others, and is then held at zero by
+a constraint of its own. So the system keeps the user's numbering.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from stillwake.core.files.names import canonical, naming, numbered
+from stillwake.core.files.pencils.overwritten import SAME, is_typed, off_diagonal, overwritten_rows
+from stillwake.core.files.pencils.pencil import Pencil
+
+# A penalty exceeds the rows beside it by this much. A smaller one stays, as a fast state.
+_PENALTY = 1e6
+# The other entries of its row and column, and of B and C, are within this of their neighbours'.
+_ORDINARY = 1e2
+
+
+def find_dirichlet(pencil: Pencil, constrained: bool, notes: list[str]) -> np.ndarray:
+    """Which of the unknowns are Dirichlet unknowns."""
+    penalised = penalised_rows(pencil)
+    overwritten, doubtful = overwritten_rows(pencil, penalised, constrained)
+    fixed = penalised | overwritten
+    if not (pencil.B[~fixed].any() and pencil.Ct[~fixed].any()):
+        doubtful |= overwritten & (pencil.M.diagonal() > 0)
+        fixed = penalised = overwritten = np.zeros_like(fixed)
+    signs = {"a penalty on the diagonal": penalised, "only a diagonal in its row": overwritten}
+    notes += [
+        f"Dirichlet unknowns, each with {sign}, were removed: {numbered(found)}. Results keep "
+        f"your numbering, and are zero there. If they are states, pass --name Dirichlet=none."
+        for sign, found in signs.items()
+        if found.any()
+    ]
+    if (loaded := overwritten & pencil.B.any(axis=1)).any():
+        notes.append(
+            f"B is not zero on the Dirichlet unknowns {numbered(loaded)}. That was taken as the "
+            "part of a force that the boundary bears, and left out. If it is meant as a boundary "
+            f"value, pass {naming('Dirichlet', 'none')}."
+        )
+    if doubtful.any():
+        notes.append(
+            f"The unknowns {numbered(doubtful)} have only a diagonal in their rows, and were kept "
+            "as modes of their own. If they are Dirichlet unknowns, set their rows of M to zero."
+        )
+    return fixed
+
+
+def held_at_zero(G: sparse.csr_array, fixed: np.ndarray) -> sparse.csr_array:
+    """G with a further column for each fixed velocity."""
+    columns = sparse.eye_array(len(fixed), format="csc")[:, np.flatnonzero(fixed)]
+    return canonical(sparse.hstack([G, columns]))
+
+
+def pinned_pressures(fixed: np.ndarray, has_mass: np.ndarray) -> np.ndarray:
+    """Which fixed unknowns without mass are pressures: a single one, or those among the others."""
+    massless = fixed & ~has_mass
+    pressures = np.flatnonzero(~fixed & ~has_mass)
+    if not len(pressures):
+        return np.zeros_like(fixed)
+    if massless.sum() == 1:
+        return massless
+    are_last = not has_mass[pressures[0] :].any()
+    return massless & are_last & (np.arange(len(fixed)) > pressures[0])
+
+
+def penalised_rows(pencil: Pencil) -> np.ndarray:
+    """A fast actuator, or a state in another unit, differs by its large couplings."""
+    M, A, B, Ct = pencil
+    masses, diagonal = np.abs(M.diagonal()), A.diagonal()
+    if not np.any(masses > 0):
+        return masses > 0
+    in_A = _stands_out(A, masses > 0)
+    in_M = _stands_out(M, masses > 0)
+    others = (masses > 0) & ~in_A & ~in_M
+    if not others.any():
+        return np.zeros_like(others)
+    rate = np.median(abs(A).sum(axis=1)[others] / masses[others])
+    fast = in_A & (np.abs(diagonal) >= _PENALTY * rate * masses)
+    # A fast mode that grows is never removed on its size alone.
+    fast &= (diagonal < 0) | ((_couplings(A) + _couplings(M) > 0) & is_typed(diagonal))
+    twice = np.isclose(np.abs(diagonal), masses, rtol=SAME, atol=0) & is_typed(masses)
+    # No change of units makes a consistent mass matrix so weakly coupled.
+    unit = sparse.diags_array(np.where(masses > 0, masses, np.inf) ** -0.5)
+    coupling = _couplings(unit @ M @ unit)
+    heavy = in_M & (coupling**2 < 1 / _PENALTY) & ((coupling > 0) | (in_A & twice))
+    found = fast | heavy
+    for ports in (np.abs(B), np.abs(Ct)):
+        found &= np.all(ports <= _ORDINARY * ports[others].max(axis=0), axis=1)
+    return found
+
+
+def _stands_out(matrix: sparse.csr_array, has_mass: np.ndarray) -> np.ndarray:
+    """Whether each diagonal entry is huge beside the rows next to it, and its couplings are not."""
+    size, diagonal = abs(matrix), np.abs(matrix.diagonal())
+    couplings = _couplings(matrix)
+    dominant = diagonal > _PENALTY * couplings
+    # A row that has no couplings dominates too, so it must also be far above the typical one.
+    dominant &= diagonal > _PENALTY * np.quantile(size.sum(axis=1)[has_mass], 0.1, method="lower")
+    if not dominant.any():
+        return dominant
+    rest = np.where(has_mass & ~dominant, size @ (~dominant).astype(float), 0.0)
+    beside = ((size + size.T).sign() @ sparse.diags_array(rest)).max(axis=1).toarray().ravel()
+    beside = np.where(beside > 0, beside, rest.max())
+    return dominant & (diagonal > _PENALTY * beside) & (couplings <= _ORDINARY * beside)
+
+
+def _couplings(matrix: sparse.csr_array) -> np.ndarray:
+    off = off_diagonal(matrix)
+    return np.maximum(off.sum(axis=0), off.sum(axis=1))

@@ -1,0 +1,36 @@
+"""A user's matrices over all the unknowns that were given."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import sparse
+
+from stillwake.core.files.names import canonical
+from stillwake.core.files.pencils.row_scaling import scaled_rows
+
+
+class Pencil(NamedTuple):
+    """M x' = A x + B u, y = Ctᵀx, where M may be singular."""
+
+    M: sparse.csr_array
+    A: sparse.csr_array
+    B: np.ndarray
+    Ct: np.ndarray
+
+    def without(self, unknowns: np.ndarray) -> Self:
+        """With zeros in the rows and columns that are marked."""
+        if not unknowns.any():
+            return self
+        free = sparse.diags_array(1.0 * ~unknowns)
+        M, A = (canonical(free @ matrix @ free) for matrix in (self.M, self.A))
+        return self._replace(M=M, A=A, B=free @ self.B, Ct=free @ self.Ct)
+
+    def with_mass_at(self, unknowns: np.ndarray) -> Self:
+        """With a typical mass for these, which have none."""
+        masses = self.M.diagonal()
+        typical = np.median(masses[masses > 0]) if np.any(masses > 0) else 1.0
+        return self._replace(M=canonical(self.M + sparse.diags_array(typical * unknowns)))
+
+    def times_rows(self, factors: np.ndarray) -> Self:
+        M, A = (scaled_rows(matrix, factors) for matrix in (self.M, self.A))
+        return self._replace(M=M, A=A, B=factors[:, None] * self.B)

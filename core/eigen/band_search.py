@@ -15,7 +15,7 @@ import numpy as np
 from slepc4py import SLEPc
 
 from stillwake.core.blocks import norm
-from stillwake.core.eigen.basics import LARGEST_RESIDUAL, SAME, Pairs, wanted_pairs
+from stillwake.core.eigen.basics import LARGEST_RESIDUAL, SAME, Found, Pairs, wanted_pairs
 from stillwake.core.eigen.eigenspaces import completed
 from stillwake.core.eigen.ritz import Band
 from stillwake.core.runtime.errors import ComputationError
@@ -51,20 +51,25 @@ def search_in_bands(
     near: Sequence[complex],
     progress: Progress,
     within: Band = _EVERYWHERE,
-) -> Pairs:
-    """`rates` are the least and the greatest |λ|. With `near`, only those values' bands count."""
+) -> Found:
+    """`rates` are the least and the greatest |λ|. With `near`, only those values' bands count.
+
+    The edge is that of the Ritz values which have not converged.
+    """
     slowest, fastest = rates
     bands = max(1, math.ceil(math.log(fastest / slowest, _BAND_RATIO)))
     edges = [within.low, *(slowest * _BAND_RATIO ** np.arange(1, bands)), within.high]
     found: Pairs = []
+    edge = -math.inf
     for index in range(bands):
         band = edges[index] / _OVERLAP, edges[index + 1] * _OVERLAP
         if not len(near) or any(band[0] <= abs(value) <= band[1] for value in near):
             shift = slowest * _BAND_RATIO ** (index + 0.5)
             progress(index / bands, f"shift {shift:.3g}")
             solver.factor_near(shift, 0.1 * shift)
-            found = _Run(system, solver, band, count, found).search()
-    return completed(system, solver, found, 1)
+            found, own_edge = _Run(system, solver, band, count, found).search()
+            edge = max(edge, own_edge)
+    return Found(completed(system, solver, found, 1), edge)
 
 
 class _Run:
@@ -88,7 +93,7 @@ class _Run:
         self._shift = complex(solver.shift or 0.0).real
         self._pending = _NOWHERE
 
-    def search(self) -> Pairs:
+    def search(self) -> Found:
         """The pairs found so far, with those of this band."""
         system = self._system
         operator = PETSc.Mat().createPython(system.M.sizes, self, comm=system.comm)
@@ -119,7 +124,7 @@ class _Run:
                 "flow, the mesh may be too coarse for this Reynolds number: try a finer one. In "
                 "your own matrices, check that A holds the damping."
             )
-        return wanted_pairs(self._found, self._count)
+        return Found(wanted_pairs(self._found, self._count), self._pending.real)
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array[:] = self._invert(x.array_r[:, None])[:, 0]

@@ -1,5 +1,8 @@
 """What the searches for eigenvalues share."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from stillwake.core.runtime.parallel import ComplexArray
@@ -14,6 +17,13 @@ SAME = 1e-5
 """The relative distance within which two eigenvalues are copies of one."""
 ON_AXIS = 1e-10
 """A damping ratio that a search cannot tell from zero."""
+
+
+class Found(NamedTuple):
+    """Eigenpairs. No other eigenvalue of the rates that were searched lies right of the `edge`."""
+
+    pairs: Pairs
+    edge: float = -math.inf
 
 
 def copies(values: ComplexArray, others: ComplexArray) -> np.ndarray:

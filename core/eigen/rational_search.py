@@ -14,10 +14,10 @@ from stillwake.core.eigen.basics import (
     LARGEST_RESIDUAL,
     ON_AXIS,
     SAME,
+    Found,
     Pairs,
     copies,
     is_unstable,
-    joined,
 )
 from stillwake.core.eigen.eigenspaces import completed
 from stillwake.core.eigen.rational_space import RationalSpace
@@ -31,14 +31,18 @@ from stillwake.core.system import System, state_norm
 # A block of two has a share of w below this, beside its usual one, about once in a million.
 _WIDTH = 2
 _UNLUCKY = 1e-3
+# The same once in a thousand, which is enough for the order of the stable eigenvalues.
+_UNLUCKY_IF_STABLE = 3e-2
+# The line that shows nothing to lie right of an eigenvalue passes it at this share of its decay.
+_PASSING = 1e-3
 # The dense work grows with the cube of the dimension. From here on, restarts are quicker.
 _LARGEST_DIMENSION = 840
 # A space that has done this share of its work by then may go on, to about five times that cost.
 _NEAR = 0.6
 _DIMENSION_IF_NEAR = 1400
-# Stable eigenvalues only inform. They are given up at these: in the search, and beside them.
+# Stable eigenvalues only inform, and are given up at this. The first of all gets so much more.
 _DIMENSION_FOR_STABLE = 600
-_DIMENSION_BESIDE = 140
+_MORE_FOR_THE_FIRST = 200
 # A pole that would move by less than this factor is not worth a factorisation.
 _SAME_POLE = 3.0
 # The first pole lies this far below the top of its band, from where it sees the fastest modes.
@@ -51,7 +55,8 @@ _DIMENSION_TO_CLEAR = 240
 class _Look(NamedTuple):
     """The wanted Ritz pairs, and the rate at which something is still missing, if anything is.
 
-    It is `conclusive` if it shows that the unstable pairs are all there are.
+    It is `conclusive` if it shows that the unstable pairs are all there are. It shows the same of
+    all pairs from the real part `edge` on.
     """
 
     values: ComplexArray
@@ -59,67 +64,82 @@ class _Look(NamedTuple):
     pending: float | None
     done: float = 0.0
     conclusive: bool = False
+    edge: float = 0.0
 
 
-type _Judge = Callable[[Ritz, bool], _Look]
-"""Takes the Ritz values, and whether there is still room for what is not essential."""
+class Wanted(NamedTuple):
+    """All unstable eigenvalues of a band, and stable ones right of the `floor` up to a `number`.
+
+    Growth rates within `zero` of the axis count as unstable.
+    """
+
+    band: Band
+    number: int
+    zero: float = 0.0
+    floor: float = -math.inf
+
+
+type _Judge = Callable[[Ritz, int], _Look]
+"""Takes the Ritz values, and the dimension that the space may reach."""
 
 
 def search(
-    system: System, solver: ShiftedSolver, count: int, band: Band, zero: float, progress: Progress
-) -> tuple[Pairs | None, bool]:
-    """The band's unstable pairs, and stable ones up to `count`; None if the space grows too large.
-    And whether stable ones were given up, so that none in a faster band is the next.
+    system: System, solver: ShiftedSolver, wanted: Wanted, progress: Progress, most: int = 0
+) -> Found | None:
+    """None if the space grows too large, or past the dimension `most`, to show the unstable pairs.
 
     A block of b vectors finds up to b copies of an eigenvalue, so if it finds b, more are sought.
-    Growth rates within `zero` of the axis count as unstable.
     """
-    # The rightmost stable Ritz value near the real axis that has not converged.
-    seen: list[float] = []
-    gave_up = False
-    conclusive = False
+    last: _Look | None = None
+    given_up_at = 0
 
-    def judge(ritz: Ritz, patient: bool) -> _Look:
-        nonlocal gave_up, conclusive
-        values = ritz.values[band.holds(ritz.values) & ~ritz.converged]
-        gave_up = not patient and len(values) > 0
-        seen[:] = values[np.abs(values.imag) < -0.1 * values.real].real[:1]
-        look = _look(system, ritz, band, count, zero, patient, conclusive)
-        conclusive = look.conclusive
+    def judge(ritz: Ritz, room: int) -> _Look:
+        nonlocal last, given_up_at
+        patient = ritz.dimension < min(_DIMENSION_FOR_STABLE, room)
+        last = look = _look(system, ritz, wanted, patient, last)
+        is_listed = wanted.floor > -math.inf or (look.values.real >= look.edge).any()
+        if look.pending is not None or patient or is_listed:
+            return look
+        given_up_at = given_up_at or ritz.dimension
+        if ritz.dimension >= min(given_up_at + _MORE_FOR_THE_FIRST, room):
+            return look
+        last = look = _look(system, ritz, wanted._replace(number=1), True, last)
+        first = complex(look.values[0]) if look.values.size else 0j
+        if look.pending is not None and abs(first.imag) < -0.1 * first.real:
+            # Poles on the right hardly part the modes that crowd along the negative axis.
+            return look._replace(pending=0.85 * first.real)
         return look
 
-    pairs = _converged(system, solver, _WIDTH, band.high / _BELOW_TOP, judge, progress)
-    if pairs is None:
-        return None, True
-    # The judge ran on rank 0.
-    if (place := system.comm.bcast(seen)) and all(value.real < place[0] for value, _ in pairs):
-        pairs = joined(pairs, _beside(system, solver, 0.9 * place[0], count, band))
-    return completed(system, solver, pairs, _WIDTH), system.comm.bcast(gave_up)
+    found = _converged(system, solver, _WIDTH, wanted.band.high / _BELOW_TOP, judge, progress, most)
+    return found and found._replace(pairs=completed(system, solver, found.pairs, _WIDTH))
 
 
 def search_above(
-    system: System, solver: ShiftedSolver, low: float, top: float
-) -> tuple[Pairs, float] | None:
-    """The unstable pairs from the rate `low` on, and the rate up to which none is missed.
+    system: System, solver: ShiftedSolver, wanted: Wanted
+) -> tuple[Found, float] | None:
+    """What the lower part of the band holds, and the rate at which that part ends.
 
     It is for the fast end of a stiff system, and holds one pole for as long as that may do.
     """
+    low, top, _ = wanted.band
     pole = _CLEARED * low
     # A gap in the spectrum is crossed at once, as far as θ = 1/(pole − λ) keeps some digits.
     reaches = np.unique(np.minimum(pole * _CLEARED ** np.arange(1.0, 6), top))[::-1]
     reached = [low]
 
-    def judge(ritz: Ritz, _: bool) -> _Look:
+    def judge(ritz: Ritz, room: int) -> _Look:
+        patient = ritz.dimension < min(_DIMENSION_TO_CLEAR, room)
         for reached[0] in reaches.tolist():
-            look = _look(system, ritz, Band(low, reached[0], reached[0] >= top), 0, 0.0, False)
+            band = Band(low, reached[0], reached[0] >= top)
+            look = _look(system, ritz, wanted._replace(band=band), patient)
             if look.pending is None:
                 return look
-        return look._replace(pending=pole) if ritz.dimension < _DIMENSION_TO_CLEAR else look
+        return look._replace(pending=pole) if patient else look
 
-    pairs = _converged(system, solver, _WIDTH, pole, judge, silent)
-    if pairs is None:
+    if (found := _converged(system, solver, _WIDTH, pole, judge, silent)) is None:
         return None
-    return completed(system, solver, pairs, _WIDTH), system.comm.bcast(reached[0])
+    pairs = completed(system, solver, found.pairs, _WIDTH)
+    return Found(pairs, found.edge), system.comm.bcast(reached[0])
 
 
 def find_again(system: System, solver: ShiftedSolver, known: ComplexArray) -> Pairs | None:
@@ -129,7 +149,7 @@ def find_again(system: System, solver: ShiftedSolver, known: ComplexArray) -> Pa
     if not rates.min() > ON_AXIS * rates.max() or not (np.abs(known.real) > SAME * rates).all():
         return None
 
-    def judge(ritz: Ritz, _: bool) -> _Look:
+    def judge(ritz: Ritz, _: int) -> _Look:
         matches = copies(ritz.values, known) & ritz.converged[:, None]
         wanted = matches.any(axis=1)
         lacking = matches.sum(axis=0) < needed
@@ -137,37 +157,44 @@ def find_again(system: System, solver: ShiftedSolver, known: ComplexArray) -> Pa
         return _Look(ritz.values[wanted], ritz.vectors(wanted), pending)
 
     pole = 1.1 * math.exp(np.log(rates).mean())
-    return _converged(system, solver, int(needed.max()), pole, judge, silent)
+    found = _converged(system, solver, int(needed.max()), pole, judge, silent)
+    return None if found is None else found.pairs
 
 
 def _look(
-    system: System,
-    ritz: Ritz,
-    band: Band,
-    count: int,
-    zero: float,
-    patient: bool,
-    conclusive: bool = False,
+    system: System, ritz: Ritz, wanted: Wanted, patient: bool, last: _Look | None = None
 ) -> _Look:
-    """A look that was `conclusive` stays so: in a larger space, only rounding can raise ρ again."""
-    goal = _UNLUCKY / math.sqrt(system.velocity.size)
-    values, inside = ritz.values, band.holds(ritz.values)
-    growing = inside & is_unstable(values, zero)
+    """What the `last` look has shown stays shown, though ρ may rise again in a larger space."""
+    band, values = wanted.band, ritz.values
+    share = 1 / math.sqrt(system.velocity.size)
+    inside = band.holds(values)
+    growing = inside & is_unstable(values, wanted.zero)
+    inside &= growing | (values.real > wanted.floor)
     candidates = np.flatnonzero(inside & (ritz.converged | growing | patient))
-    wanted = np.union1d(candidates[:count], np.flatnonzero(growing))
-    wanted = candidates[copies(values[candidates], values[wanted]).any(axis=1)]
-    rates = np.abs(values[wanted[~ritz.converged[wanted]]])
+    chosen = np.union1d(candidates[: wanted.number], np.flatnonzero(growing))
+    chosen = candidates[copies(values[candidates], values[chosen]).any(axis=1)]
+    rates = np.abs(values[chosen[~ritz.converged[chosen]]])
     weights = np.ones(len(rates))
     done = 1.0
+    conclusive, edge = (last.conclusive, last.edge) if last else (False, 0.0)
     if not conclusive:
         omega, rho = ritz.residuals(band)
-        done = float(np.clip(np.log(rho.max() + 1e-300) / math.log(goal), 0, 1))
-        if rho.max() <= goal:
+        done = float(np.clip(np.log(rho.max() + 1e-300) / math.log(_UNLUCKY * share), 0, 1))
+        if rho.max() <= _UNLUCKY * share:
             conclusive = bool(ritz.converged[growing].all())
         else:
-            excess = np.log(np.nan_to_num(rho, nan=1.0).clip(goal) / goal)
-            rates = omega
-            weights = excess**2 * np.gradient(np.log(omega))
+            rates, weights = omega, _lacking(omega, rho, _UNLUCKY * share)
+    if conclusive:
+        lines = values[chosen].real.tolist() + [wanted.floor] * (len(chosen) < wanted.number)
+        open_from = values[inside & ~ritz.converged].real.max(initial=-math.inf)
+        for line in (line for line in lines if line < edge):
+            if line < open_from:
+                break
+            omega, rho = ritz.residuals(band, (1 - _PASSING) * line)
+            if rho.max() <= _UNLUCKY_IF_STABLE * share:
+                edge = line
+            elif patient and not len(rates):
+                rates, weights = omega, _lacking(omega, rho, _UNLUCKY_IF_STABLE * share)
     pending = None
     if len(rates):
         # An integrator would draw the pole to zero.
@@ -175,24 +202,19 @@ def _look(
         if not band.last:
             weights = weights * _heaviest_cluster(logarithms, weights)
         pending = math.exp(np.average(logarithms, weights=weights))
-    return _Look(values[wanted], ritz.vectors(wanted), pending, done, conclusive)
+    return _Look(values[chosen], ritz.vectors(chosen), pending, done, conclusive, edge)
+
+
+def _lacking(rates: Array, rho: Array, goal: float) -> Array:
+    """How much each rate needs a pole."""
+    excess = np.log(np.nan_to_num(rho, nan=1.0).clip(goal) / goal)
+    return excess**2 * np.maximum(np.gradient(np.log(rates)), 1e-12)
 
 
 def _heaviest_cluster(logarithms: Array, weights: Array) -> np.ndarray:
     """A band that cuts through the spectrum lacks most at its two ends, and not between them."""
     near = np.abs(logarithms[:, None] - logarithms) <= math.log(10)
     return near[np.argmax(near @ weights)]
-
-
-def _beside(system: System, solver: ShiftedSolver, pole: float, count: int, band: Band) -> Pairs:
-    """Stable pairs near a negative pole. Poles on the right hardly part those that crowd there."""
-
-    def judge(ritz: Ritz, _: bool) -> _Look:
-        wanted = np.flatnonzero(ritz.converged & band.holds(ritz.values))
-        enough = len(wanted) > count or ritz.dimension >= _DIMENSION_BESIDE
-        return _Look(ritz.values[wanted], ritz.vectors(wanted), None if enough else pole)
-
-    return _converged(system, solver, _WIDTH, pole, judge, silent) or []
 
 
 def _converged(
@@ -202,18 +224,18 @@ def _converged(
     pole: float,
     judge: _Judge,
     progress: Progress,
-) -> Pairs | None:
+    limit: int = 0,
+) -> Found | None:
     """Grows a space from this pole on, until the judge misses nothing."""
-    most = min(_LARGEST_DIMENSION, system.order - 2 * width)
+    most = min(limit or _LARGEST_DIMENSION, system.order - 2 * width)
     if most < 10 * width:
         return None
     space = RationalSpace(system, solver, width)
     pole = lowest = solver.factor_near(pole, 0.1 * pole)
 
     def look() -> _Look | None:
-        patient = space.dimension < min(_DIMENSION_FOR_STABLE, most - width)
         try:
-            return judge(Ritz(space, pole, lowest), patient)
+            return judge(Ritz(space, pole, lowest), most - width)
         except np.linalg.LinAlgError:
             return None
 
@@ -223,14 +245,15 @@ def _converged(
         if (found := on_root(system.comm, look)) is None:
             break
         progress(found.done, f"dimension {space.dimension}")
-        if found.done > _NEAR:
+        if found.done > _NEAR and not limit:
             most = min(_DIMENSION_IF_NEAR, system.order - 2 * width)
         if found.pending is None:
-            return _verified(system, solver, found.values, space.fields(found.vectors))
+            pairs = _verified(system, solver, found.values, space.fields(found.vectors))
+            return None if pairs is None else Found(pairs, found.edge)
         if not 1 / _SAME_POLE < found.pending / pole < _SAME_POLE:
             # The odd factor keeps the pole off an unstable real eigenvalue.
             pole = solver.factor_near(1.07 * found.pending, 0.1 * found.pending)
-            lowest = min(lowest, pole)
+            lowest = min(lowest, abs(pole))
     return None
 
 

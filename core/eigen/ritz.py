@@ -2,7 +2,7 @@
 
 The space starts from a random block V₀. If w is a unit left eigenvector for λ, the Arnoldi relation
 gives |wᴴV₀| ≤ ρ(λ), where ρ is the residual of solving (λM − A) X = M V₀ in the space. Apart from
-poles at the Ritz values, ρ is the norm of an analytic function. So once the unstable Ritz values in
+poles at the Ritz values, ρ is the norm of an analytic function. So once the Ritz values in
 a region have converged, and ρ is small on its border, it is small inside. An eigenvalue can then
 hide there only if the random block all but misses its w.
 """
@@ -58,7 +58,7 @@ class Ritz:
         with np.errstate(all="ignore"):
             values = pole - 1 / self._theta.astype(complex)
             # A far pole sees little of an eigenvector's error.
-            dimming = np.maximum(pole / np.maximum(np.abs(values), lowest), 1)
+            dimming = np.maximum(abs(pole) / np.maximum(np.abs(values), lowest), 1)
             misses = np.linalg.norm(self._EY, axis=0) / np.abs(self._theta) * dimming
         upper = np.flatnonzero(np.isfinite(values) & is_upper(values))
         self._order = upper[np.argsort(-values[upper].real)]
@@ -69,8 +69,8 @@ class Ritz:
         """In terms of V."""
         return self._Q @ self._Y[:, self._order[chosen]]
 
-    def residuals(self, band: Band) -> tuple[Array, Array]:
-        """Rates, and the largest ρ at each on the border of the band's unstable half.
+    def residuals(self, band: Band, edge: float = 0.0) -> tuple[Array, Array]:
+        """Rates, and the largest ρ at each on the border of the band's part right of the `edge`.
 
         Rounding here can only raise it.
         """
@@ -78,16 +78,29 @@ class Ritz:
         slowest = np.abs(pending).min(initial=0.1 * band.high)
         low = band.low or max(0.1 * slowest, 1e-14 * band.high)
         count = round(_POINTS_PER_DECADE * math.log10(band.high / low)) + 2
-        peaks = pending.imag[np.abs(pending.real) < 0.2 * pending.imag]
+        peaks = pending.imag[np.abs(pending.real - edge) < 0.2 * pending.imag]
         omega = np.union1d(np.geomspace(low, band.high, count), peaks)
-        rho = self._rho(1j * omega)
-        arc = np.exp(0.5j * np.pi * np.arange(0.5, _POINTS_ON_ARC) / _POINTS_ON_ARC)
+        edge = max(edge, -band.high)
+        if edge < 0:
+            # The line crosses the real axis, or meets the inner arc below the rate `low`.
+            omega = np.union1d(omega, -edge * np.geomspace(1e-2, 1, _POINTS_PER_DECADE))
+        points = edge + 1j * omega
+        rates = np.abs(points)
+        on_border = band.holds(points) & (band.last | (rates <= band.high)) | (edge == 0)
+        rho = np.where(on_border, self._rho(points), 0.0)
         if band.low:
-            rho[0] = max(rho[0], self._rho(band.low * arc).max())
+            rho[0] = max(rho[0], self._rho(_arc(band.low, edge)).max())
         if not band.last:
-            rho[-1] = max(rho[-1], self._rho(band.high * arc).max())
-        return omega, rho
+            rho[-1] = max(rho[-1], self._rho(_arc(band.high, edge)).max())
+        return rates, rho
 
     def _rho(self, points: np.ndarray) -> Array:
         resolvent = 1 / (1 / (self.pole - points) - self._theta[:, None])
         return np.linalg.norm(self._residues @ resolvent + self._rest[..., None], axis=(0, 1))
+
+
+def _arc(radius: float, edge: float) -> ComplexArray:
+    """From the positive real axis to the line Re λ = `edge`."""
+    angle = math.acos(max(edge / radius, -1.0))
+    angles = angle * np.arange(0.5, _POINTS_ON_ARC) / _POINTS_ON_ARC
+    return np.asarray(radius * np.exp(1j * angles), complex)

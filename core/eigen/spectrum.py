@@ -1,5 +1,6 @@
 """The rightmost eigenvalues, with no shift asked of the user."""
 
+import math
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -9,11 +10,19 @@ import numpy as np
 
 from stillwake.core.blocks import concatenated, inner
 from stillwake.core.eigen.band_search import search_in_bands
-from stillwake.core.eigen.basics import DENSE_SIZE, Pairs, copies, is_unstable, joined, wanted_pairs
+from stillwake.core.eigen.basics import (
+    DENSE_SIZE,
+    Found,
+    Pairs,
+    copies,
+    is_unstable,
+    joined,
+    wanted_pairs,
+)
 from stillwake.core.eigen.dense_search import all_pairs
 from stillwake.core.eigen.eigenspaces import settled
 from stillwake.core.eigen.rates import fastest_rate, looks_ordinary, slowest_rate
-from stillwake.core.eigen.rational_search import find_again, search, search_above
+from stillwake.core.eigen.rational_search import Wanted, find_again, search, search_above
 from stillwake.core.eigen.ritz import Band
 from stillwake.core.runtime.errors import ComputationError, InputError
 from stillwake.core.runtime.parallel import Array, ComplexArray, total
@@ -27,9 +36,11 @@ from stillwake.core.system import System, mass_roots
 _ONE_SPACE = 1e8
 _BAND = 1e5
 # Power iteration may fall short of the fastest rate, but not by this much.
-_PAST_FASTEST = 10
+PAST_FASTEST = 10
 # Beside the slowest rate, a growth rate of this size cannot be told from zero.
 _ZERO = 1e-8
+# Decay rates that differ by less than this share count as equal.
+_SLACK = 1e-3
 # A hundred roundings of each entry of A.
 _ROUNDING = 100 * float(np.finfo(float).eps)
 
@@ -43,11 +54,14 @@ class Spectrum:
         modes: This rank's rows of the eigenvectors, each of length 1 in the M norm.
         adjoint: This rank's rows of the left eigenvectors W of the `foremost` modes V, with
             WᵀA = ΛWᵀM and WᵀM V = I. A study's spectrum has them, and `rightmost`'s does not.
+        is_rightmost: False if the system is stable, but no eigenvalue could be shown to be its
+            rightmost. There is then only one, which is the rightmost that converged.
     """
 
     eigenvalues: ComplexArray
     modes: ComplexArray
     adjoint: ComplexArray | None = None
+    is_rightmost: bool = True
 
     @property
     def unstable(self) -> np.ndarray:
@@ -82,8 +96,8 @@ def rightmost(
 ) -> Spectrum:
     """Find the rightmost eigenvalues, in a rational Krylov space (Ruhe) from a random start.
 
-    The space grows until its residual shows that no unstable eigenvalue is left. A multiple one is
-    listed once for each of its modes.
+    The space grows until its residual shows that no unstable eigenvalue is left, and none that lies
+    right of a listed one. A multiple one is listed once for each of its modes.
 
     Args:
         system: An open or a closed loop.
@@ -92,10 +106,18 @@ def rightmost(
         progress: Is told the share of the work that is done, and a few words on it.
 
     Returns:
-        Every unstable eigenvalue, and stable ones up to `count` in all, as far as they converge.
+        Every unstable eigenvalue, and stable ones up to `count` in all, as far as they are shown
+        to be the next. So the list may be shorter.
 
     Raises:
         ComputationError: If the search cannot tell whether the system is stable.
+
+    Example:
+        >>> A = np.array([[0.5, 2.0], [-2.0, 0.5]])
+        >>> spiral = sw.load_system({"A": A, "B": np.ones((2, 1)), "C": np.ones((1, 2))})
+        >>> spectrum = sw.rightmost(spiral)
+        >>> print(spectrum.eigenvalues.round(6), spectrum.stable)
+        [0.5+2.j] False
     """
     if not (isinstance(count, Integral) and count > 0):
         raise InputError(f"The count of eigenvalues must be a positive integer, not {count}.")
@@ -108,16 +130,17 @@ def _rightmost(system: System, count: int, near: Sequence[complex], progress: Pr
         ordinary = looks_ordinary(system) and not len(near)
         if ordinary:
             # This spares the factorisation that the slowest rate takes.
-            whole = Band(0.0, _PAST_FASTEST * fastest, last=True)
+            whole = Band(0.0, PAST_FASTEST * fastest, last=True)
             zero = _ROUNDING * fastest
-            found, _ = search(system, solver, count, whole, zero, progress)
-            if found and max(abs(value) for value, _ in found) > whole.high / _ONE_SPACE:
+            found = search(system, solver, Wanted(whole, count, zero), progress)
+            if found and any(abs(value) > whole.high / _ONE_SPACE for value, _ in found.pairs):
                 return _normalised(system, found, count, zero)
         slowest = slowest_rate(system, solver, fastest)
         if system.velocity.size <= DENSE_SIZE:
-            found = all_pairs(system, solver, slowest, fastest)
-        elif len(near) or (ordinary and fastest <= _ONE_SPACE / _PAST_FASTEST * slowest):
+            found = Found(all_pairs(system, solver, slowest, fastest))
+        elif len(near) or (ordinary and fastest <= _ONE_SPACE / PAST_FASTEST * slowest):
             found = search_in_bands(system, solver, count, (slowest, fastest), near, progress)
+            found = Found(found.pairs) if len(near) else found
         else:
             found = _band_by_band(system, solver, count, slowest, fastest, progress)
     return _normalised(system, found, count, _ZERO * slowest)
@@ -130,29 +153,33 @@ def _band_by_band(
     slowest: float,
     fastest: float,
     progress: Progress,
-) -> Pairs:
-    """From the slow end on. Once `count` are found, the rest is searched for unstable ones only."""
-    top = _PAST_FASTEST * fastest
+) -> Found:
+    """From the slow end on. A faster band is searched only right of the slower ones' edge."""
+    top = PAST_FASTEST * fastest
     low = 0.0
-    found: Pairs = []
-    crowded = False
+    pairs: Pairs = []
+    edge = -math.inf
     while low < top:
         start = low or slowest
         high = top if top <= _ONE_SPACE * start else _BAND * start
-        more = None
-        if low and (crowded or len(found) >= count or low > _ONE_SPACE**2 * slowest):
+        if low > _ONE_SPACE**2 * slowest:
+            edge = max(edge, min((value.real for value, _ in pairs), default=0.0))
+        if edge > -math.inf:
             progress(1.0, f"rates from {low:.0e}")
-            more, high = search_above(system, solver, low, top) or (None, high)
+            above = Wanted(Band(low, top), count, floor=min(edge, 0.0))
+            more, high = search_above(system, solver, above) or (None, high)
         else:
-            band = Band(low, high, last=high == top)
-            more, crowded = search(system, solver, count, band, _ZERO * slowest, progress)
-        if more is None or not (more or found):
-            crowded = True
+            wanted = Wanted(Band(low, high, last=high == top), count, _ZERO * slowest)
+            more = search(system, solver, wanted, progress)
+        if more is None or not (more.pairs or pairs):
             rates = start, min(high, fastest)
             more = search_in_bands(system, solver, count, rates, (), progress, Band(low, high))
-        found = joined(found, more)
+        pairs = joined(pairs, more.pairs)
+        edge = max(edge, more.edge)
+        if len(pairs) >= count:
+            edge = max(edge, sorted(value.real for value, _ in pairs)[-count])
         low = high
-    return found
+    return Found(pairs, min(edge, 0.0))
 
 
 def with_adjoint(system: System, spectrum: Spectrum) -> Spectrum:
@@ -178,19 +205,23 @@ def left_modes(system: System, eigenvalues: Sequence[complex], count: int = 0) -
             found = find_again(dual, solver, np.array(eigenvalues))
     if found is None:
         return rightmost(system.dual, count or len(eigenvalues), near=eigenvalues)
-    return _of_unit_length(system, _normalised(dual, found, len(found), 0.0))
+    return _of_unit_length(system, _normalised(dual, Found(found), len(found), 0.0))
 
 
-def _normalised(system: System, found: Pairs, count: int, zero: float) -> Spectrum:
-    if not found:
+def _normalised(system: System, found: Found, count: int, zero: float) -> Spectrum:
+    if not found.pairs:
         raise ComputationError(
             "No eigenvalue converged, so Stillwake could not tell whether the system is stable. "
             "Try a finer mesh, or check the matrices."
         )
-    found = wanted_pairs(_onto_the_axis(system, found, zero), count)
-    values = np.array([value for value, _ in found], complex)
-    modes = np.column_stack([mode for _, mode in found]).astype(complex)
-    return aligned(system, Spectrum(values, modes), system.B[:, :0])
+    pairs = _onto_the_axis(system, found.pairs, zero)
+    # An eigenvalue moves a little between the look that set the edge and the last one.
+    shown = sum(value.real >= (1 + _SLACK) * found.edge for value, _ in pairs)
+    pairs = wanted_pairs(pairs, min(count, max(shown, 1)))
+    values = np.array([value for value, _ in pairs], complex)
+    modes = np.column_stack([mode for _, mode in pairs]).astype(complex)
+    is_rightmost = bool(shown or is_unstable(values).any())
+    return aligned(system, Spectrum(values, modes, None, is_rightmost), system.B[:, :0])
 
 
 def _onto_the_axis(system: System, pairs: Pairs, zero: float) -> Pairs:

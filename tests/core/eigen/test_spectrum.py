@@ -119,3 +119,30 @@ def test_a_space_that_would_grow_too_large_gives_way_to_the_bands(monkeypatch):
     planted = [2 + 0.5j, 0.5 + 40j, 0.02 + 900j]
     found = sw.rightmost(sw.load_system(with_planted_modes(planted)), count=2).eigenvalues
     np.testing.assert_allclose(found, planted, rtol=1e-8)
+
+
+def behind_a_crowd(crowd=250):
+    """A growing mode, many that decay almost alike, and a lone one far to their left."""
+    rng = np.random.default_rng(0)
+    many = -rng.uniform(0.2, 0.25, crowd) + 1j * rng.uniform(0.5, 1.5, crowd)
+    values = np.array([0.05 + 1j, -0.08 + 0.1j, *many, -1.5 + 9j, -4 + 20j])
+    A = sp.block_diag([np.array([[z.real, z.imag], [-z.imag, z.real]]) for z in values])
+    ones = np.ones((A.shape[0], 1))
+    return sw.load_system({"A": A.tocsr(), "B": ones, "C": ones.T}), np.sort(values)[::-1]
+
+
+def test_the_list_ends_where_the_search_gave_up(monkeypatch):
+    monkeypatch.setattr(rational_search, "_DIMENSION_FOR_STABLE", 0)
+    system, right = behind_a_crowd()
+    for loop in (system, system.closed_loop(np.zeros_like(system.C))):
+        found = sw.rightmost(loop)
+        assert found.is_rightmost and len(found.eigenvalues) < 6
+        np.testing.assert_allclose(found.eigenvalues, right[: len(found.eigenvalues)], rtol=1e-7)
+
+
+def test_a_fast_stable_mode_of_a_stiff_system_takes_its_place_in_the_list():
+    swing = np.array([[-1.5, 1e9], [-1e9, -1.5]])
+    A = sp.block_diag([swing, sp.diags_array(-np.arange(1.0, 451))], format="csr")
+    system = sw.load_system({"A": A, "B": np.ones((452, 1)), "C": np.ones((1, 452))})
+    found = sw.rightmost(system, 3).eigenvalues
+    np.testing.assert_allclose(found.real, [-1, -1.5, -2], rtol=1e-3)

@@ -67,6 +67,11 @@ def frequency_response(
 
     Returns:
         F(iω) as (frequency, output, input), on every rank.
+
+    Example:
+        >>> lag = sw.load_system({"A": -np.eye(1), "B": np.eye(1), "C": np.eye(1)})
+        >>> sw.frequency_response(lag, [1.0]).round(6).tolist()
+        [[[(0.5-0.5j)]]]
     """
     omegas = np.atleast_1d(frequencies)
     if omegas.dtype.kind not in "iuf" or omegas.ndim > 1 or not np.isfinite(omegas).all():

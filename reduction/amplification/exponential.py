@@ -6,65 +6,117 @@ den Eshof and Hochbruck, 2006). S is bounded, so fast modes cost neither steps n
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 import scipy.linalg
 
 from stillwake.core.blocks import inner
+from stillwake.core.eigen.basics import copies
+from stillwake.core.eigen.lasting import fastest_lasting_rate
+from stillwake.core.eigen.spectrum import left_modes, rightmost
 from stillwake.core.panels import Panels
 from stillwake.core.runtime.errors import ComputationError
 from stillwake.core.runtime.parallel import Array, on_root, total
 from stillwake.core.solvers.shifted import ShiftedSolver
 from stillwake.core.sparse import multiply
-from stillwake.core.system import System
-from stillwake.reduction.amplification.energy import Energy
+from stillwake.core.system import System, times_balance
+from stillwake.reduction.amplification.energy import Energy, energy_in
 
 ROUNDING = 1e-9
 """The error that is always allowed, as a share of the whole field at its time."""
 UNDERFLOW = 1e-12
 """The same, as a share of the field at the start."""
+LARGEST = 1e60
+"""Of a field over its start. The square of this must not overflow in the adjoint's turn."""
 # σ times the span of time. Diffusion is quickest near 20, and waves at their phase over the span.
 _SHIFT = 60.0
-# Fewer steps would let the slow modes converge before a fast, lightly damped one has shown.
+# Fewer steps would let the slow modes converge before a lightly damped one has shown, whose rate is
+# up to the first of these multiples of σ. The steps grow with its root, up to the second multiple.
 _FEWEST_STEPS = 32
+_REACH, _FARTHEST = 10.0, 100.0
+# A still faster mode takes shorter spans, and at most so many.
+_MOST_SPANS = 64
+# A mode has died out once its decay rate times the time exceeds this.
+_DEAD = 25.0
 # Past this, orthogonalising costs several solves, and shorter spans are quicker.
 _MOST_STEPS = 256
 # A span is quartered at most so often.
 _MOST_CUTS = 6
-# A mode this much faster than σ has died out, and would cost the exponential its digits.
+# A mode this much faster than σ does not last, and would cost the exponential its digits.
 _INSTANT = 1e5
 # The errors of a span that others follow may grow with them, so it is this much more accurate.
 _SPARE = 1e-2
-# The square of this must not overflow in the adjoint's turn.
-_LARGEST = 1e60
 # A direction shorter than this, beside the one it came from, is rounding error.
 _NOISE = 1e-13
 # A pass of Gram-Schmidt that leaves less than this has lost digits, and is repeated.
 _CANCELLED = 0.1
 
 
+def lasting_rate(system: System, times: Sequence[float]) -> float:
+    """The fastest rate that the motion to these times must follow. Faster modes have died out."""
+    if not max(times):
+        return 0.0
+    return fastest_lasting_rate(system, _DEAD / min(times), _REACH * _SHIFT / max(times))
+
+
+def overflow(system: System, time: float) -> ComputationError:
+    """It calls the system unstable only if its dual has the same growing eigenvalue."""
+    with suppress(ComputationError):
+        value = rightmost(system, 1).eigenvalues[:1]
+        if (
+            value.real * time > 1
+            and copies(left_modes(system, list(value)).eigenvalues, value).any()
+        ):
+            return ComputationError(
+                f"By t = {time:g} the energy has grown more than {LARGEST**2:.0e} times: the "
+                f"system is unstable, with a growth rate of {value[0].real:.4g}. Ask for shorter "
+                "times."
+            )
+    return ComputationError(
+        f"Stillwake could not tell the growth: by t = {time:g} the computed energy exceeds "
+        f"{LARGEST**2:.0e} times its start, though no eigenvalue was shown to grow. Ask for "
+        "shorter times, or give the states units in which A's couplings are smaller."
+    )
+
+
 class Exponential:
     """Takes a load M v(0) to v(t), with the `accuracy` relative to what the energy `seen` holds."""
 
     def __init__(self, system: System, seen: Energy) -> None:
-        self._system = system
+        self._system = system.balanced
         self._seen = seen
-        self._solver = ShiftedSolver(system)
-        self._span = self._shortest_span = self._shift = 0.0
+        self._whole = energy_in(system)
+        self._solver = ShiftedSolver(self._system)
+        self._span = self._shortest_span = self._shift = self._lasting = self._horizon = 0.0
 
-    def prepare(self, span: float) -> None:
-        """Factor for times up to this one. Those down to a quarter of it are served well."""
+    def prepare(self, span: float, lasting: float = 0.0) -> None:
+        """Factor for times up to this one, and for modes that are as fast as `lasting`.
+
+        Times down to a quarter of it are served well.
+        """
+        self._lasting = lasting
+        if lasting * span > _FARTHEST * _SHIFT:
+            span = _FARTHEST * _SHIFT / lasting
+        self._horizon = _MOST_SPANS * span
         self._shortest_span = span / 4**_MOST_CUTS
         if span:
             self._factor(span)
 
     def __call__(self, load: Array, times: Sequence[float], accuracy: float) -> Array:
         """A column for each of the times."""
-        field = self._system.mass.solve(load)
+        field = self._system.mass.solve(times_balance(self._whole.system, load))
         found = {0.0: field}
+        first_length = self._length(field)[0]
         now = 0.0
         while waiting := sorted(t for t in times if t > now):
+            if now >= self._horizon:
+                raise ComputationError(
+                    f"Stillwake could not tell the growth at t = {waiting[-1]:g}: modes with rates "
+                    f"up to {self._lasting:.3g} may last that long, and turn too often to be "
+                    f"followed past t = {self._horizon:.3g}. Ask for shorter times."
+                )
             end = min(waiting[-1], now + self._span)
             stops = [*(t for t in waiting if t < end), end]
             spare = 1.0 if end == waiting[-1] else _SPARE
@@ -75,11 +127,12 @@ class Exponential:
             field = fields[:, -1:]
             found |= {t: fields[:, i : i + 1] for i, t in enumerate(stops) if t in waiting}
             now = end
-            if not self._length(field)[0] < _LARGEST * max(self._length(found[0.0])[0], 1.0):
-                raise ComputationError(
-                    f"By t = {now:g} the energy has grown more than {_LARGEST**2:.0e} times: the "
-                    "system is unstable. Ask for shorter times."
-                )
+            length = self._length(field)[0]
+            if not length < LARGEST * first_length and first_length:
+                raise overflow(self._whole.system, now)
+            if length <= first_length / LARGEST:
+                found |= {t: 0 * field for t in waiting if t > now}
+                break
         return np.vstack([found[t].T for t in times]).T
 
     def close(self) -> None:
@@ -93,7 +146,7 @@ class Exponential:
         if self._span <= self._shortest_span:
             raise ComputationError(
                 f"The motion up to t = {time:g} cannot be followed, even in spans of "
-                f"{self._span:.3g}: too many modes oscillate undamped. Ask for shorter times."
+                f"{self._span:.3g}, so Stillwake could not tell the growth. Ask for shorter times."
             )
         self._factor(self._span / 4)
 
@@ -108,7 +161,7 @@ class Exponential:
         v = start / length
         load = load / length
         earlier = np.zeros((0, len(times)))
-        next_check = _FEWEST_STEPS
+        next_check = round(_FEWEST_STEPS * math.sqrt(max(self._lasting / self._shift / _REACH, 1)))
         shares = np.ones(len(times))
         for k in range(1, _MOST_STEPS + 1):
             V.append(v)
@@ -129,7 +182,8 @@ class Exponential:
                 if not in_doubt.any():
                     return length * fields
                 # A region may hold a small share of the field, and that share must be right too.
-                shares = np.sqrt(self._seen.of(fields)) / np.maximum(sizes, UNDERFLOW)
+                whole = np.maximum(self._whole.of(fields), np.finfo(float).tiny)
+                shares = np.sqrt(self._seen.of(fields) / whole) * np.minimum(sizes / UNDERFLOW, 1)
                 if np.all((errors <= accuracy * shares * sizes)[in_doubt]):
                     return length * fields
             earlier = C

@@ -8,11 +8,18 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stillwake.core.eigen.basics import DENSE_SIZE
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.progress import Progress, silent
 from stillwake.core.system import System, state_norm
+from stillwake.reduction.amplification.dense import DenseExponential
 from stillwake.reduction.amplification.energy import Energy, Region, energy_in
-from stillwake.reduction.amplification.exponential import ROUNDING, UNDERFLOW, Exponential
+from stillwake.reduction.amplification.exponential import (
+    ROUNDING,
+    UNDERFLOW,
+    Exponential,
+    lasting_rate,
+)
 from stillwake.reduction.amplification.optimum import (
     Optimum,
     Subspace,
@@ -42,7 +49,8 @@ class Growth:
     Attributes:
         times: As they were given.
         gains: The largest ratio of energies at each.
-        residuals: Of each optimum. The relative error of a gain is at most about as large.
+        residuals: Of each optimum. A gain lies within this share of a squared singular value of
+            the motion. That this is the largest one rests on the search's random start.
         initial: This rank's rows of v(0), with a column for each time.
         final: The same of v(t), which is whole even if only a region was measured.
     """
@@ -79,7 +87,14 @@ def transient_growth(
         The `gains` and `residuals` on every rank, and the optimal `initial` and `final` fields.
 
     Raises:
-        ComputationError: If the energy overflows, or a gain misses the tolerance.
+        ComputationError: If the energy overflows, a gain misses the tolerance, or a mode that
+            lasts turns too often to be followed.
+
+    Example:
+        >>> A = np.array([[-0.01, 0.0], [1.0, -0.02]])
+        >>> lift_up = sw.load_system({"A": A, "B": np.ones((2, 1)), "C": np.ones((1, 2))})
+        >>> sw.transient_growth(lift_up, [0, 70, 500]).gains.round(1).tolist()
+        [1.0, 625.3, 0.4]
     """
     listed = checked_values(times, "times")
     check_tolerance(tolerance)
@@ -105,7 +120,7 @@ def transient_optima(
     done = 0
     with closing(_Motions(system, forcing, response, _MOTION_ACCURACY * tolerance)) as motions:
         for window in _windows(times):
-            motions.prepare(window[0])
+            motions.prepare(window)
             noise = forcing.white_noise(_PROBES, 1)
             probes = motions.roughly(forcing.apply(noise), window[1:])
             space = None
@@ -123,7 +138,8 @@ def growth_bound(system: System, times: Sequence[float]) -> tuple[float, float]:
     """A time, and a growth that some field reaches then: two sweeps of the power method."""
     energy = energy_in(system)
     with closing(_Motions(system, energy, energy, _ROUGH)) as motions:
-        motions.prepare(max(times))
+        # A mode that is overlooked leaves it a lower bound.
+        motions.prepare(times, seeks_fast_modes=False)
         best = len(times) // 2
         final = energy.white_noise(1, 0)
         gain = 0.0
@@ -140,20 +156,30 @@ def growth_bound(system: System, times: Sequence[float]) -> tuple[float, float]:
 
 
 class _Motions:
-    """The adjoint has Krylov spaces of its own, so a residual shows the errors of both."""
+    """The adjoint is computed on its own, so a residual shows the errors of both."""
 
     symbol = "t"
+    _direct: Exponential | DenseExponential
+    _dual: Exponential | DenseExponential
 
     def __init__(self, system: System, forcing: Energy, response: Energy, accuracy: float) -> None:
         self._system = system
-        self._direct = Exponential(system, response)
-        self._dual = Exponential(system.dual, forcing)
+        self._krylov = [Exponential(system, response), Exponential(system.dual, forcing)]
+        is_small = system.velocity.size <= DENSE_SIZE
+        self._dense = [DenseExponential(each) for each in (system, system.dual) if is_small]
         self._accuracy = accuracy
         self.report: Callable[[], None] = lambda: None
 
-    def prepare(self, latest: float) -> None:
-        self._direct.prepare(latest)
-        self._dual.prepare(latest)
+    def prepare(self, times: Sequence[float], seeks_fast_modes: bool = True) -> None:
+        if self._dense and self._dense[0].serves(max(times), self._accuracy):
+            self._direct, self._dual = self._dense
+            for dense in self._dense:
+                dense.prepare(times)
+            return
+        self._direct, self._dual = self._krylov
+        lasting = lasting_rate(self._system, times) if seeks_fast_modes else 0.0
+        for krylov in self._krylov:
+            krylov.prepare(max(times), lasting)
 
     def forward(self, load: Array, values: Sequence[float]) -> Array:
         return self._direct(load, values, self._accuracy)
@@ -174,8 +200,8 @@ class _Motions:
         return (error / self._accuracy) ** 2
 
     def close(self) -> None:
-        self._direct.close()
-        self._dual.close()
+        for krylov in self._krylov:
+            krylov.close()
 
 
 def _windows(times: Sequence[float]) -> Iterator[list[float]]:

@@ -34,7 +34,8 @@ class Resolvent:
     Attributes:
         frequencies: The angular frequencies ω, as they were given.
         gains: The largest ‖v‖/‖f‖ at each.
-        residuals: Of each optimum. The relative error of a gain is at most about half of it.
+        residuals: Of each optimum. A gain lies within about half this share of a singular value.
+            That this is the largest one rests on the search's random start.
         forcings: This rank's rows of f, with a column for each frequency and ‖f‖ = 1.
         responses: The same of v, which is whole even if only a region was measured.
     """
@@ -72,6 +73,12 @@ def resolvent(
 
     Raises:
         ComputationError: If a frequency is a pole, or a gain misses the tolerance.
+
+    Example:
+        >>> A = np.array([[-0.1, 2.0], [-2.0, -0.1]])
+        >>> swing = sw.load_system({"A": A, "B": np.ones((2, 1)), "C": np.ones((1, 2))})
+        >>> sw.resolvent(swing, [0, 2]).gains.round(2).tolist()
+        [0.5, 10.0]
     """
     omegas = checked_values(frequencies, "frequencies")
     check_tolerance(tolerance)

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from stillwake.core.blocks import inner
+from stillwake.core.eigen.basics import DENSE_SIZE
 from stillwake.core.runtime.errors import ComputationError, InputError
 from stillwake.core.runtime.parallel import Array, on_root
 from stillwake.reduction.amplification.energy import Energy
@@ -27,6 +28,10 @@ _MOST_SWEEPS = 2000
 _LEAST_TOLERANCE = 1e-7
 # An exact residual is orthogonal to the space. With less than this outside, it is the maps' error.
 _LEAST_NEW_SHARE = 0.1
+# Past the tolerance, so many sweeps may go to ruling out a larger gain. The maps' errors end that.
+_SWEEPS_FOR_DOUBT = 12
+# A small system's sweeps cost little, so its residual aims this much lower.
+_CAUTION_IF_SMALL = 1e3
 
 
 class Maps(Protocol):
@@ -63,14 +68,21 @@ class Subspace:
         self._forcing = forcing
         self._response = response
         self._comm = forcing.system.comm
+        self._noise = response.apply(response.white_noise(1, 0))
         self._X = self._loads = np.zeros((len(forcing.diagonal), 0))
         self._images = dict.fromkeys(values, self._X)
 
     def optimum(self, value: float, tolerance: float) -> Optimum:
-        """Iterate until ‖T x − θ x‖ ≤ `tolerance` θ. The value is then closed."""
+        """Iterate until ‖T x − θ x‖ ≤ `tolerance` θ. The value is then closed.
+
+        A gain that is larger by the share δ adds about δ/√m to the residual, if the start is spread
+        over m equal ones. So the residual aims at the tolerance over √m.
+        """
         if not self._X.shape[1]:
             self._start(value)
         weighed = self._response.apply(self._images[value])
+        found = None
+        passed = 0
         for _ in range(_MOST_SWEEPS):
             ratios, vectors = self._ritz_pairs(value, weighed)
             ratio = max(float(ratios[0]), 0.0)
@@ -80,19 +92,26 @@ class Subspace:
             miss /= max(ratio, self._maps.floor(response), np.finfo(float).tiny)
             residual = float(np.sqrt(self._forcing.of(miss)[0]))
             if residual <= tolerance:
-                del self._images[value]
-                return Optimum(value, ratio, residual, source[:, 0], response[:, 0])
+                found = Optimum(value, ratio, residual, source[:, 0], response[:, 0])
+                passed += 1
+                if residual * self._crowding(found) <= tolerance or passed > _SWEEPS_FOR_DOUBT:
+                    break
+            elif found and ratio > (1 + tolerance) * found.ratio:
+                found = None
             if self._X.shape[1] >= _WIDEST:
                 self._keep(vectors[:, :_KEPT])
                 weighed = weighed @ vectors[:, :_KEPT]
             if not self._add(miss / residual):
                 break
             weighed = np.hstack([weighed, self._response.apply(self._images[value][:, -1:])])
-        raise ComputationError(
-            f"The gain at {self._maps.symbol} = {value:g} has the residual {residual:.1e}, and "
-            f"gets no nearer to the tolerance {tolerance:g}. Raise the tolerance, or leave that "
-            "value out."
-        )
+        if found is None:
+            raise ComputationError(
+                f"Stillwake could not tell the gain at {self._maps.symbol} = {value:g}: its "
+                f"residual {residual:.1e} gets no nearer to the tolerance {tolerance:g}. Raise the "
+                "tolerance, or leave that value out."
+            )
+        del self._images[value]
+        return found
 
     def share_missed(self, value: float, noise: Array, responses: Array) -> float:
         """The mean energy that white noise outside the space brings, over the space's best."""
@@ -101,9 +120,16 @@ class Subspace:
         best = self._ritz_pairs(value, self._response.apply(images))[0][0]
         return float(self._response.of(outside).mean() / best) if best > 0 else np.inf
 
+    def _crowding(self, found: Optimum) -> float:
+        """About √m: the share that the noise of the start has along the optimal response."""
+        along = inner(self._comm, self._noise, found.response[:, None])
+        crowding = abs(along.item()) / np.sqrt(found.ratio) if found.ratio else 0.0
+        is_small = self._forcing.system.velocity.size <= DENSE_SIZE
+        return max(crowding, _CAUTION_IF_SMALL if is_small else 1.0)
+
     def _start(self, value: float) -> None:
         """From the adjoint's answer to noise, which favours no symmetry and is already smooth."""
-        start = self._maps.adjoint(self._response.apply(self._response.white_noise(1, 0)), value)
+        start = self._maps.adjoint(self._noise, value)
         if not self._forcing.of(start)[0]:
             start = self._forcing.white_noise(1, 0)
         self._add(start / np.sqrt(self._forcing.of(start)))

@@ -13,11 +13,23 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import stillwake as sw
-from stillwake.reduction.amplification import exponential, optimum
+from stillwake.reduction.amplification import exponential, growth, optimum
 from stillwake.reduction.amplification.growth import growth_bound
 
 OMEGAS = [0.9, 0.0, 4.0, 0.9]
 TIMES = [2.0, 0.0, 0.05, 1.0, 1.5, 7.0, 2.0]
+
+
+@pytest.fixture
+def sparse_route(monkeypatch):
+    """Small systems take the way of large ones."""
+    for module in (growth, optimum):
+        monkeypatch.setattr(module, "DENSE_SIZE", 0)
+
+
+def loaded(A):
+    ones = np.ones((A.shape[0], 1))
+    return sw.load_system({"A": sp.csr_array(A), "B": ones, "C": ones.T})
 
 
 def plain(A):
@@ -71,7 +83,7 @@ def test_gains_and_fields_are_the_dense_ones(seed, is_closed, confines_forcing, 
         assert confines_forcing or start @ M @ start == pytest.approx(1)
 
 
-def test_a_curve_of_growth_shares_its_work(monkeypatch):
+def test_a_curve_of_growth_shares_its_work(monkeypatch, sparse_route):
     system, dense = plain(amplifier())
     times = np.arange(5, 20.1, 0.5)
     spaces = []
@@ -82,10 +94,10 @@ def test_a_curve_of_growth_shares_its_work(monkeypatch):
     found = sw.transient_growth(system, times)
     assert found.gains == pytest.approx(Gains(dense).transient(times), rel=1e-5)
     assert found.gains.max() > 1e3
-    assert len(spaces) < 3 * len(times)
+    assert len(times) < len(spaces) < 3 * len(times)
 
 
-def test_an_optimum_that_leads_only_between_two_others_is_found():
+def test_an_optimum_that_leads_only_between_two_others_is_found(sparse_route):
     """The oscillator's energy peaks at t = π/2 + kπ, and is far below the slow mode's elsewhere."""
     swing = [[-1.0, 300.0], [-1 / 300, -1.0]]
     system, dense = plain(sp.block_diag([np.array(swing), [[0.1]], heat(40) - 3 * sp.eye(40)]))
@@ -95,7 +107,7 @@ def test_an_optimum_that_leads_only_between_two_others_is_found():
     assert sw.transient_growth(system, times).gains == pytest.approx(right, rel=1e-5)
 
 
-def test_a_fast_lightly_damped_mode_is_not_lost_among_damped_ones():
+def test_a_fast_lightly_damped_mode_is_not_lost_among_damped_ones(sparse_route):
     swing = np.array([[-0.1, 3000.0], [-1000 / 3, -0.1]])
     system, dense = plain(sp.block_diag([swing, 30 * heat(150)]))
     right = Gains(dense).transient([1.0])
@@ -103,7 +115,7 @@ def test_a_fast_lightly_damped_mode_is_not_lost_among_damped_ones():
     assert sw.transient_growth(system, 1.0).gains == pytest.approx(right, rel=1e-4)
 
 
-def test_a_motion_too_long_for_one_space_is_followed_in_spans(monkeypatch):
+def test_a_motion_too_long_for_one_space_is_followed_in_spans(monkeypatch, sparse_route):
     waves = [np.array([[-0.01, 3 * w], [-w / 3, -0.01]]) for w in np.linspace(1, 9, 40)]
     waves.append(np.array([[-0.01, 40.0], [-0.1, -0.01]]))
     system, dense = plain(scipy.linalg.block_diag(*waves))
@@ -115,7 +127,9 @@ def test_a_motion_too_long_for_one_space_is_followed_in_spans(monkeypatch):
         sw.transient_growth(system, 18.0)
 
 
-def test_a_region_that_the_motion_has_hardly_reached():
+@pytest.mark.parametrize("dense_size", [0, 400])
+def test_a_region_that_the_motion_has_hardly_reached(monkeypatch, dense_size):
+    monkeypatch.setattr(growth, "DENSE_SIZE", dense_size)
     system, dense = plain(amplifier())
     forcing, response = np.arange(120) < 20, np.arange(120) >= 90
     times = [0.0, 0.5, 5.0, 6.0, 12.0, 400.0]
@@ -123,6 +137,72 @@ def test_a_region_that_the_motion_has_hardly_reached():
     found = sw.transient_growth(system, times, forcing=forcing, response=response)
     assert found.gains == pytest.approx(right, rel=1e-3, abs=1e-12)
     assert 1e-9 < right[2] < 1e-1
+
+
+def swing(omega, decay=0.01):
+    return np.array([[-decay, 4 * omega], [-omega / 4, -decay]])
+
+
+def energy_growth(block, times):
+    return np.array([np.linalg.norm(scipy.linalg.expm(t * block), 2) ** 2 for t in times])
+
+
+def among_many(block, rest=3.0):
+    """Beside 450 states that decay at the rate `rest` or faster."""
+    return loaded(sp.block_diag([block, heat(450) - rest * sp.eye_array(450)]))
+
+
+def test_a_small_system_follows_an_oscillation_of_any_speed():
+    system = loaded(scipy.linalg.block_diag(np.diag([-1.0, -3.0]), swing(1e7)))
+    assert sw.transient_growth(system, 10).gains == pytest.approx(11.5726, rel=1e-5)
+
+
+@pytest.mark.parametrize("omega", [40.0, 500.0, 3000.0])
+def test_a_large_system_follows_a_fast_mode_that_lasts(omega):
+    found = sw.transient_growth(among_many(swing(omega)), 10)
+    assert found.gains == pytest.approx(energy_growth(swing(omega), [10]), rel=1e-3)
+
+
+@pytest.mark.parametrize("omega", [1e7, 1e10])
+def test_a_mode_too_fast_to_follow_is_not_dropped_unless_it_dies(monkeypatch, omega):
+    monkeypatch.setattr(exponential, "_MOST_SPANS", 3)
+    with pytest.raises(sw.ComputationError, match="could not tell the growth at t = 10"):
+        sw.transient_growth(among_many(swing(omega)), 10)
+    system = among_many(scipy.linalg.block_diag(swing(omega, decay=0.01 * omega), -0.1))
+    assert sw.transient_growth(system, 10).gains == pytest.approx(np.exp(-2), rel=1e-4)
+
+
+@pytest.mark.parametrize("block", [swing(3.0, decay=-0.1), np.array([[0.1]])])
+def test_an_unstable_system_is_refused_at_any_long_time(block):
+    for system in (loaded(block), among_many(block)):
+        with pytest.raises(sw.ComputationError, match="is unstable, with a growth rate of 0.1"):
+            sw.transient_growth(system, 1e9)
+
+
+def test_a_stable_system_has_died_out_after_a_long_time():
+    assert sw.transient_growth(among_many(swing(3.0)), 1e9).gains == pytest.approx(0, abs=1e-16)
+
+
+@pytest.mark.parametrize(("equal", "slower"), [(300, 0.999), (800, 0.97), (8_000, 0.97)])
+def test_one_slower_rate_is_found_among_many_equal_ones(equal, slower):
+    system = loaded(sp.diags_array(-np.append(np.ones(equal), slower)))
+    assert sw.transient_growth(system, 0.6).gains == pytest.approx(np.exp(-1.2 * slower), rel=1e-5)
+    assert sw.resolvent(system, 0.0).gains == pytest.approx(1 / slower, rel=1e-5)
+
+
+def couplings(size):
+    return np.diag([-1.0, -2.0, -3.0]) + size * np.eye(3, k=1)
+
+
+@pytest.mark.parametrize("system", [loaded, among_many])
+def test_large_couplings_are_no_instability(system):
+    found = sw.transient_growth(system(couplings(1e5)), [1, 5, 10])
+    assert found.gains == pytest.approx([5.40195e17, 1.10472e15, 5.15195e10], rel=1e-4)
+
+
+def test_a_stable_system_that_overflows_is_not_called_unstable():
+    with pytest.raises(sw.ComputationError, match="no eigenvalue was shown to grow"):
+        sw.transient_growth(loaded(couplings(1e35)), 1)
 
 
 ROD = twins.rod(60)
@@ -155,7 +235,7 @@ def test_fast_states_cost_no_digits(rates):
     assert sw.transient_growth(system, times).gains == pytest.approx(right.transient(times), 1e-5)
 
 
-def test_the_quick_bound_lies_just_below_the_growth():
+def test_the_quick_bound_lies_just_below_the_growth(sparse_route):
     system, dense = plain(amplifier())
     times = [2.0, 4.0, 8.0, 16.0, 32.0]
     right = Gains(dense).transient(times)

@@ -19,7 +19,7 @@ from stillwake.core.eigen.basics import (
     joined,
     wanted_pairs,
 )
-from stillwake.core.eigen.dense_search import all_pairs
+from stillwake.core.eigen.dense_search import all_pairs, balanced_form, balanced_pairs
 from stillwake.core.eigen.eigenspaces import settled
 from stillwake.core.eigen.rates import fastest_rate, looks_ordinary, slowest_rate
 from stillwake.core.eigen.rational_search import Wanted, find_again, search, search_above
@@ -125,6 +125,11 @@ def rightmost(
 
 
 def _rightmost(system: System, count: int, near: Sequence[complex], progress: Progress) -> Spectrum:
+    if system.velocity.size <= DENSE_SIZE:
+        form, is_stiff = balanced_form(system)
+        if not is_stiff:
+            pairs = balanced_pairs(system, form)
+            return _normalised(system, Found(pairs), count, _ROUNDING * form.size)
     with choice_for(system.G).threading(system.comm), closing(ShiftedSolver(system)) as solver:
         fastest = fastest_rate(system)
         ordinary = looks_ordinary(system) and not len(near)

@@ -63,7 +63,12 @@ class ShiftedSolver:
             with suppress(SingularMatrixError):
                 if self.factor(shift + distance).distance_to_pole() > _TOO_NEAR * abs(step):
                     return shift + distance
-        self.factor(shift := shift + 1e4 * step)
+        # Around a chain of equal poles, the matrix is singular to working precision far and wide.
+        for distance in (1e4 * step, 1e5 * step, 1e6 * step):
+            with suppress(SingularMatrixError):
+                self.factor(shift + distance)
+                return shift + distance
+        self.factor(shift := shift + 1e7 * step)
         return shift
 
     def distance_to_pole(self) -> float:

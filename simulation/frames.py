@@ -1,10 +1,15 @@
 """The frames of the animation: the perturbation's vorticity about z, around the switch-on."""
 
+import math
+
 import numpy as np
 
+from stillwake.control.loop import Loop
 from stillwake.core.record import Record
 from stillwake.flow.space import TaylorHood
-from stillwake.simulation.experiment import Experiment
+from stillwake.flow.stepper import Simulation
+from stillwake.simulation.experiment import Recorder
+from stillwake.simulation.time_scales import TimeScales
 
 # Enough to follow a vortex by eye: two periods of the free shedding, and thirteen of its decay.
 _PER_PERIOD, _BEFORE, _AFTER = 8, 16, 104
@@ -12,28 +17,32 @@ _PER_PERIOD, _BEFORE, _AFTER = 8, 16, 104
 _LARGEST = 6e4
 
 
-class Frames:
-    """A `Recorder`. The vorticity is kept in multiples of `unit`."""
+class Frames(Recorder):
+    """The vorticity is kept in multiples of `unit`."""
 
-    def __init__(self, space: TaylorHood, unit: float) -> None:
+    def __init__(
+        self, space: TaylorHood, unit: float, scales: TimeScales, loop: Loop | None
+    ) -> None:
         self._space = space
         self._unit = unit
+        self._scales = scales
+        self._loop = loop
         self._frames: list[tuple[float, np.ndarray]] = []
 
-    def take(self, experiment: Experiment) -> None:
-        scales = experiment.scales
-        loop = None if experiment.switch_step is None else experiment.loop
+    def __call__(self, flow: Simulation) -> None:
+        scales = self._scales
+        loop = self._loop if self._loop and self._loop.switch_on < math.inf else None
         periods = _spacing(loop.last_start / scales.period if loop else 0.0)
         if scales.steady_bifurcation:
             # Such a flow is over within about one "period" 2π/λ.
             periods /= _PER_PERIOD
         interval = max(round(scales.period * periods / scales.dt), 1)
         is_full = loop is not None and len(self._frames) >= _BEFORE + _AFTER
-        if is_full or experiment.ticks % interval >= experiment.stride:
+        if is_full or scales.ticks(flow) % interval >= scales.stride(flow):
             return
-        vorticity = self._space.vorticity(experiment.flow.deviation)
+        vorticity = self._space.vorticity(flow.deviation)
         frame = vorticity.reshape(len(vorticity), -1)[:, -1] / self._unit
-        self._frames.append((experiment.flow.t, frame.clip(-_LARGEST, _LARGEST).astype(np.float16)))
+        self._frames.append((flow.t, frame.clip(-_LARGEST, _LARGEST).astype(np.float16)))
         if loop is None:
             del self._frames[:-_BEFORE]
 
@@ -41,9 +50,6 @@ class Frames:
         times, frames = zip(*self._frames, strict=True)
         whole = self._space.nodes.gather(np.column_stack(frames))
         return Record(arrays={"frame_times": np.array(times), "frames": whole})
-
-    def can_resume(self, checkpoint: Record) -> bool:
-        return True
 
     def resume(self, checkpoint: Record) -> None:
         times = self._space.comm.bcast(checkpoint.arrays.get("frame_times"))

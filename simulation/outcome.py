@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from stillwake.core.runtime.parallel import Array
-from stillwake.core.runtime.progress import Progress, silent
-from stillwake.flow.stepper import BlowUpError
-from stillwake.simulation.experiment import Experiment
+from stillwake.core.runtime.progress import Progress, part_of, silent
+from stillwake.flow.stepper import BlowUpError, Simulation
+from stillwake.simulation.driver import advance
 from stillwake.simulation.history import History, peak
+from stillwake.simulation.stabilisation import Stabilisation
 from stillwake.simulation.stopping import FALLING, NEARLY_PERIODIC, STABILISED
 
 # Under noise the energy wanders. It is level if two means over so many periods are within this
@@ -23,7 +24,7 @@ _QUIET_PERIODS, _QUIET_SHARE = 30, 0.05
 
 
 def outcome(
-    experiment: Experiment, time_unit: float = 1.0, progress: Progress = silent
+    experiment: Stabilisation, time_unit: float = 1.0, progress: Progress = silent
 ) -> dict[str, Any]:
     """The blocks of the summary. This may run the flow on, so take its fields first.
 
@@ -84,7 +85,7 @@ def _forces_over(history: History, start: float, end: float) -> dict[str, float]
 
 
 def _verdict(
-    experiment: Experiment, switch: int, stabilised: bool, progress: Progress
+    experiment: Stabilisation, switch: int, stabilised: bool, progress: Progress
 ) -> dict[str, Any]:
     scales = experiment.scales
     if experiment.blow_up:
@@ -104,7 +105,7 @@ def _verdict(
     return {"verdict": "stabilised" if stabilised else "decaying"}
 
 
-def _noise_floor(experiment: Experiment, energy: Array, progress: Progress) -> float | None:
+def _noise_floor(experiment: Stabilisation, energy: Array, progress: Progress) -> float | None:
     """The level at which the energy has settled, if it falls again once the noise is taken away."""
     loop = experiment.loop
     flow = experiment.flow
@@ -119,11 +120,15 @@ def _noise_floor(experiment: Experiment, energy: Array, progress: Progress) -> f
         return None
     loop.chain = replace(loop.chain, noise=0.0)
     flow.seed = None
+    period = scales.steps(scales.period)
+    start = flow.steps
+
+    def has_fallen(flow: Simulation) -> str | None:
+        is_due = (flow.steps - start) % period == 0
+        return "quiet" if is_due and flow.energy < _QUIET_SHARE * level else None
+
     with suppress(BlowUpError):
-        for _ in range(_QUIET_PERIODS):
-            progress(1.0, f"without the noise: energy {flow.energy:.2e}")
-            for _ in range(scales.steps(scales.period)):
-                flow.step(loop)
-            if flow.energy < _QUIET_SHARE * level:
-                return float(level)
+        quiet = part_of(progress, 1.0, "without the noise")
+        if advance(flow, _QUIET_PERIODS * period, loop, [has_fallen], quiet):
+            return float(level)
     return None

@@ -21,11 +21,12 @@ _STEPS_PER_TURN, _STEPS_PER_PERIOD = 90, 45
 _SAFE, _SAFER = 1.3, 1.6
 
 
-def next_stride(flow: Simulation, scales: TimeScales, stride: int) -> int:
-    """A power of two. It changes twice a period at most, where a step of any stride ends."""
+def adapt_step(flow: Simulation, scales: TimeScales) -> None:
+    """The stride is a power of two. It changes twice a period at most, where any stride ends."""
+    stride = scales.stride(flow)
     interval = max(round(scales.period / 2 / scales.dt / _LONGEST_STRIDE), 1) * _LONGEST_STRIDE
-    if flow.steps * stride % interval:
-        return stride
+    if scales.ticks(flow) % interval:
+        return
     space = flow.linear.domain.space
     speed = top_speed(space, flow.deviation)
     turn = 2 * math.pi / (flow.rate or 1e-300)
@@ -40,4 +41,5 @@ def next_stride(flow: Simulation, scales: TimeScales, stride: int) -> int:
         if longest * scales.dt <= min(bounds):
             break
         longest //= 2
-    return longest
+    if longest != stride:
+        flow.change_step(longest * scales.dt)

@@ -12,6 +12,7 @@ from stillwake.flow.convection import stable_time_step, top_speed
 from stillwake.flow.linearization import Linearization
 from stillwake.flow.remarks import written
 from stillwake.flow.space import TaylorHood
+from stillwake.flow.stepper import Simulation
 
 # BDF2 then errs by 3e-4 in the frequency, which is less than the meshes do.
 _STEPS_PER_PERIOD = 200
@@ -29,6 +30,8 @@ KICK_TO_SHED, _SMALL_KICK = 0.1, 1e-3
 _NOISE_PERIOD, _STEPS_PER_NOISE_PERIOD = 10, 100
 # The largest perturbation that noise is expected to cause, over the base flow's top speed.
 _NOISE_PERTURBATION = 0.1
+# Stronger noise needs a shorter step. Each halving allows 1.7 times the amplitude.
+_HALVINGS_UNDER_NOISE = 3
 # Waves cross the domain at half the stream's speed. The slowest mode has 95% of its final energy
 # after so many time constants, which are not waited for beyond so many crossings.
 _CROSSINGS, _TIME_CONSTANTS, _MOST_CROSSINGS = 2, 1.5, 10
@@ -68,6 +71,11 @@ class TimeScales:
     """The time that noise takes to bring a stable flow to its mean energy."""
 
     @property
+    def halvings(self) -> int:
+        """How often a flow that blows up may start again with half the time step."""
+        return (_HALVINGS_UNDER_NOISE if self.settling else 1) if self.chose_dt else 0
+
+    @property
     def longest_wait(self) -> float:
         """For periodic shedding."""
         periods = _E_FOLDS / max(abs(self.growth) * self.period, 1e-9)
@@ -77,8 +85,16 @@ class TimeScales:
         """Of `dt`, rounded up."""
         return math.ceil(duration / self.dt - 1e-6)
 
-    def halved(self) -> "TimeScales":
-        return replace(self, dt=self.dt / 2, steps_per_sample=2 * self.steps_per_sample)
+    def stride(self, flow: Simulation) -> int:
+        """How many ticks of `dt` one of the flow's steps spans."""
+        return round(flow.dt / self.dt)
+
+    def ticks(self, flow: Simulation) -> int:
+        return flow.steps * self.stride(flow)
+
+    def at_step(self, dt: float) -> "TimeScales":
+        """With the same sample time, for a time step that divides it."""
+        return replace(self, dt=dt, steps_per_sample=self.steps_per_sample * round(self.dt / dt))
 
 
 def choose_time_scales(

@@ -95,7 +95,7 @@ def next_round(
         return np.array([power(weighed(plant, K)).sum() for plant, K in loops])
 
     def residuals(parameters: Array, divisors: Array) -> Array:
-        progress(0.0, f"tuning on {len(plants)} plants, round {number}")
+        progress(0.0, f"{len(plants)} plants, round {number}")
         responses = applied(plants, modes.controller(parameters))
         parts = []
         for plant, K, divisor in zip(plants, responses, divisors, strict=True):

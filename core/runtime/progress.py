@@ -8,3 +8,8 @@ type Progress = Callable[[float, str], None]
 
 def silent(fraction: float, detail: str) -> None:
     """The progress callback that shows nothing."""
+
+
+def part_of(progress: Progress, done: float, subject: str) -> Progress:
+    """For one part of a computation, during which the fraction stays at `done`."""
+    return lambda _, detail: progress(done, f"{subject}: {detail}")

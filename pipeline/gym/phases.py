@@ -6,6 +6,7 @@ import numpy as np
 
 from stillwake.case.limits import check_steps
 from stillwake.flow.stepper import Simulation
+from stillwake.simulation.driver import advance
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.nonlinear.from_case import is_noise_driven, perturbed_flow, time_scales
 from stillwake.stages.nonlinear.shedding import SHEDDING, require_shedding, shedding_flows
@@ -34,14 +35,17 @@ class Phases:
         span = _NOISY_SPAN * scales.settling if noise_driven else self.period
         check_steps(run.case, max(span, self.sample_time), dt)
         self.flow = flow = _settled(run, dt) if noise_driven else shedding_flows(run, dt, [0.0])[0]
-        count, readings = round(span / flow.dt), []
+        count = round(span / flow.dt)
+        readings: list[tuple[float, float]] = []
         self._states: list[dict[str, np.ndarray]] = []
-        for step in range(count):
-            flow.step()
-            readings.append((flow.energy, flow.drag))
-            if len(self._states) * count <= step * _PHASES:
+
+        def note(flow: Simulation) -> None:
+            if len(self._states) * count <= len(readings) * _PHASES:
                 self._states.append(flow.state())
                 self._states[-1]["readings"][0] = 0
+            readings.append((flow.energy, flow.drag))
+
+        advance(flow, count, observers=[note])
         self.energy, self.drag = np.mean(readings, axis=0).tolist()
 
     def go_to(self, flow: Simulation, phase: float) -> float:
@@ -55,6 +59,6 @@ class Phases:
 def _settled(run: FlowRun, dt: float) -> Simulation:
     flow = perturbed_flow(run, dt, 0.0)
     flow.seed = run.case.control.seed
-    while flow.t < run.shared(time_scales).settling:
-        flow.step()
+    settling = run.shared(time_scales).settling
+    advance(flow, observers=[lambda flow: "settled" if flow.t >= settling else None])
     return flow

@@ -18,11 +18,12 @@ from numpy.typing import ArrayLike
 from stillwake.case.settings import Case
 from stillwake.control.signals import DelayLine
 from stillwake.core.runtime.errors import InputError
-from stillwake.core.runtime.parallel import Comm, on_root
-from stillwake.flow.stepper import checked_input, step_together
+from stillwake.core.runtime.parallel import Array, Comm, on_root
+from stillwake.flow.stepper import Simulation, checked_input
 from stillwake.gym import ENVIRONMENT_ID
 from stillwake.gym.phases import Phases
 from stillwake.gym.policy import OwnPolicy
+from stillwake.simulation.driver import Course, drive
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.nonlinear.from_case import signal_chain, time_scales
 from stillwake.study import Study
@@ -179,22 +180,32 @@ class WakeEnv(gymnasium.Env):
         return info | {"t": self.simulation.t, "input": self.simulation.u.copy()}
 
 
+class _Sample(Course):
+    """An action that is held, and reaches the flow through the environment's delay."""
+
+    def __init__(self, env: WakeEnv, action: ArrayLike) -> None:
+        super().__init__(env.simulation, self, [self.note])
+        self.env = env
+        self._command = env._command(action)
+        self.rows: list[tuple[float, ...]] = []
+
+    def input(self, t: float, y: Array, v: Array, response: Array) -> Array:
+        return self.env._line.advance(self._command)
+
+    def note(self, flow: Simulation) -> None:
+        self.rows.append((flow.energy, *flow.forces))
+
+
 def step_all(envs: Sequence[WakeEnv], actions: Sequence[ArrayLike]) -> list[Step]:
     """One sample of each of these twins."""
-    commands = {env: env._command(action) for env, action in zip(envs, actions, strict=True)}
-    rows: dict[WakeEnv, list[tuple[float, ...]]] = {env: [] for env in envs}
-    for _ in range(envs[0]._phases.steps if envs else 0):
-        running = [env for env in envs if env._left is not None]
-        inputs = [env._line.advance(commands[env]) for env in running]
-        blow_ups = step_together([env.simulation for env in running], inputs)
-        for env, error in zip(running, blow_ups, strict=True):
-            if error:
-                # Not a termination: an agent would learn to end a costly episode this way.
-                warnings.warn(f"{error} The episode is truncated.", RuntimeWarning, stacklevel=3)
-                env._left = None
-                rows[env].clear()
-            rows[env].append((env.simulation.energy, *env.simulation.forces))
-    return [env._sample_ended(rows[env]) for env in envs]
+    samples = [_Sample(env, action) for env, action in zip(envs, actions, strict=True)]
+    for blown in drive(samples, envs[0]._phases.steps if envs else 0):
+        # Not a termination: an agent would learn to end a costly episode this way.
+        warnings.warn(f"{blown.blow_up} The episode is truncated.", RuntimeWarning, stacklevel=3)
+        blown.env._left = None
+        blown.rows.clear()
+        blown.note(blown.flow)
+    return [sample.env._sample_ended(sample.rows) for sample in samples]
 
 
 def _box(bound: float, size: int) -> gymnasium.spaces.Box:

@@ -8,6 +8,7 @@ from stillwake.core.record import Record
 from stillwake.core.runtime.errors import StoppedError
 from stillwake.core.runtime.progress import Progress
 from stillwake.store.folder import RunFolder
+from stillwake.store.released import seconds_spent
 
 
 class Checkpoint:
@@ -29,7 +30,7 @@ class Checkpoint:
 
     def go_on_from(self, record: Record) -> None:
         """Count the time that went into this record too."""
-        self._started -= next(iter(record.figures.values()), {}).get("seconds", 0.0)
+        self._started -= seconds_spent(record)
 
     def save(self, record: Record) -> None:
         """The time so far joins the record's first block of figures."""

@@ -6,7 +6,7 @@ from typing import Any
 from stillwake.case.changes import plain
 from stillwake.core.settings import Added, Kind, Settings
 from stillwake.store.fingerprints import hashed_type
-from stillwake.store.folder import RunFolder
+from stillwake.store.folder import Record, RunFolder
 
 # The `Added` keys that 162e6da had, by the class that declares them.
 _ADDED_IN_SECOND_RELEASE = {
@@ -59,3 +59,9 @@ def may_come_to_rest(folder: RunFolder, dimension: int) -> bool:
 def blames_flow_for_failure(capture: Mapping[str, Any]) -> bool:
     """162e6da stored a diagnosis of the devices where not one gain could be computed."""
     return not capture["laws"]
+
+
+def seconds_spent(checkpoint: Record) -> float:
+    """They are in its first block of figures. A curve of 0.2.0 has none, and an array instead."""
+    blocks = list(checkpoint.figures.values()) or [checkpoint.arrays]
+    return float(blocks[0].get("seconds", 0.0))

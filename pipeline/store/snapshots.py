@@ -9,15 +9,15 @@ from stillwake.core.record import Record
 from stillwake.core.runtime.parallel import Array, Comm, on_root, on_root_only
 from stillwake.flow.stepper import Simulation
 from stillwake.mesh.triangulation import Triangulation
-from stillwake.simulation.experiment import Experiment
+from stillwake.simulation.experiment import Recorder
 from stillwake.store.fields import nodal, nodal_pressure, write_fields, write_series
 from stillwake.store.folder import checksum
 
 INDEX = "fields/snapshots.pvd"
 
 
-class Snapshots:
-    """A `Recorder` of `count` snapshots a period. Only rank 0 has the `mesh`.
+class Snapshots(Recorder):
+    """Writes `count` snapshots a period. Only rank 0 has the `mesh`.
 
     Between two steps the fields are interpolated, so the times do not depend on the steps. The
     files belong to the experiment's checkpoint, which lists their checksums.
@@ -35,9 +35,8 @@ class Snapshots:
         self._sums: list[int | None] = []
         self._last: tuple[float, Array, Array] | None = None
 
-    def take(self, experiment: Experiment) -> None:
+    def __call__(self, flow: Simulation) -> None:
         """Write those that are due by the flow's time."""
-        flow = self._flow
         if self._last is None:
             on_root_only(flow.comm, lambda: remove_snapshots(self._folder))
         now = flow.t, flow.deviation, flow.pressure

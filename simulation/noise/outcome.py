@@ -30,7 +30,7 @@ def outcome(experiment: NoiseExperiment) -> dict[str, Any]:
         "seconds": experiment.seconds,
         "free_energy": free.mean(),
         "free_rms": max(
-            experiment.shown.comm.allgather(rms_speeds(experiment)[:, 0].max(initial=0))
+            experiment.flow.comm.allgather(rms_speeds(experiment)[:, 0].max(initial=0))
         ),
     }
     if controlled:
@@ -53,7 +53,7 @@ def outcome(experiment: NoiseExperiment) -> dict[str, Any]:
 
 def rms_speeds(experiment: NoiseExperiment) -> Array:
     """At this rank's nodes: of the free perturbation, and of any controlled one."""
-    dimension = experiment.shown.linear.domain.space.dimension
+    dimension = experiment.flow.linear.domain.space.dimension
     squares = _means(experiment)[:, 0].reshape(-1, dimension, experiment.groups)
     return np.sqrt(squares.sum(axis=1))
 
@@ -61,7 +61,7 @@ def rms_speeds(experiment: NoiseExperiment) -> Array:
 def spectra(experiment: NoiseExperiment) -> Array:
     """Columns: the angular frequency, and the energy's density in the free and controlled flow."""
     scales = experiment.scales
-    interval = experiment.stride * scales.dt
+    interval = experiment.interval * scales.dt
     means = _averaged_energies(experiment).reshape(-1, experiment.groups, experiment.realisations)
     groups = np.split(np.array(experiment.projections), experiment.groups, axis=2)
     window = max(round(scales.settling / interval), 2)
@@ -74,7 +74,7 @@ def spectra(experiment: NoiseExperiment) -> Array:
 
 def energy_along_stream(experiment: NoiseExperiment) -> Array:
     """Columns: the distance along the stream, and the free and controlled energy per length."""
-    domain = experiment.shown.linear.domain
+    domain = experiment.flow.linear.domain
     space, along = domain.space, domain.wind_axes[0]
     extent = domain.outline.points @ along
     stations = np.linspace(extent.min(), extent.max(), _STATIONS + 1)

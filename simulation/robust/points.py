@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from stillwake.core.runtime.parallel import Array
-from stillwake.core.runtime.progress import Progress
+from stillwake.core.runtime.progress import Progress, part_of
 from stillwake.core.sparse import multiply
 from stillwake.flow.linearization import Linearization
 from stillwake.flow.stepper import BlowUpError, Simulation
-from stillwake.simulation.experiment import STEPS_PER_LOOK
-from stillwake.simulation.scheduling.averaging import AVERAGED_PERIODS, MeanFlow, average
+from stillwake.simulation.averaging import MeanFlow, mean_flows
+from stillwake.simulation.driver import advance, steps_to_try
 from stillwake.simulation.stopping import DEVELOPED
 
 # Of two periods each. A wake follows a change of Re by 5% within three, but near its onset.
@@ -40,42 +40,41 @@ def operating_point(
 ) -> OperatingPoint:
     """From the perturbation w of a similar flow. If that `sheds`, this one settles first."""
     w = _admissible(linear, w)
-    try:
-        return _settled(Simulation(linear, dt, w), period, sheds, progress)
-    except BlowUpError:
-        return _settled(Simulation(linear, dt / 2, w), period, sheds, progress)
+    progress = part_of(progress, 0.0, f"the shedding at Re {linear.steady.reynolds:.4g}")
+    for step in steps_to_try(dt):
+        flow = Simulation(linear, step, w)
+        try:
+            mean = _settled_mean(flow, period, _MOST_WINDOWS if sheds else 1, progress)
+        except BlowUpError as error:
+            flow.close()
+            blow_up = error
+        else:
+            flow.start_from(flow.deviation if sheds else w)
+            return OperatingPoint(flow, period, mean)
+    raise blow_up
 
 
 def at_phases(flow: Simulation, phases: Sequence[float], period: float) -> list[Simulation]:
     """Runs a flow on from t = 0. Returns a twin for each phase, whose own time starts there."""
     twins = {}
     for index in np.argsort(phases).tolist():
-        while flow.steps < round(phases[index] * period / flow.dt):
-            flow.step()
+        advance(flow, round(phases[index] * period / flow.dt) - flow.steps)
         twins[index] = flow.twin()
         twins[index].start_from(flow.deviation)
     return [twins[index] for index in range(len(phases))]
 
 
-def _settled(flow: Simulation, period: float, sheds: bool, progress: Progress) -> OperatingPoint:
-    def advance() -> None:
-        if flow.steps % STEPS_PER_LOOK == 0:
-            progress(0.0, f"the shedding at Re {flow.linear.steady.reynolds:.4g}")
-        flow.step()
+def _settled_mean(flow: Simulation, period: float, most: int, progress: Progress) -> MeanFlow:
+    """Runs the flow on until two windows in a row have the same energy, or for `most` windows."""
+    means: list[MeanFlow] = []
 
-    start = flow.deviation
-    before = flow.energy
-    try:
-        for window in range(_MOST_WINDOWS if sheds else 1):
-            mean = average(flow, round(AVERAGED_PERIODS * period / flow.dt), advance)
-            if window and abs(mean.energy - before) < DEVELOPED * before:
-                break
-            before = mean.energy
-    except BlowUpError:
-        flow.close()
-        raise
-    flow.start_from(flow.deviation if sheds else start)
-    return OperatingPoint(flow, period, mean)
+    def has_settled(mean: MeanFlow) -> str | None:
+        means.append(mean)
+        alike = len(means) > 1 and abs(mean.energy / means[-2].energy - 1) < DEVELOPED
+        return "settled" if alike or len(means) == most else None
+
+    advance(flow, observers=[mean_flows(flow, period, has_settled)], progress=progress)
+    return means[-1]
 
 
 def _admissible(linear: Linearization, w: Array) -> Array:

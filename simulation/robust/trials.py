@@ -2,8 +2,9 @@
 
 from collections import deque
 from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 
@@ -11,11 +12,11 @@ from stillwake.control.loop import Law, close_loop
 from stillwake.control.signals import SignalChain
 from stillwake.core.runtime.parallel import Array, total
 from stillwake.core.runtime.progress import Progress, silent
-from stillwake.flow.stepper import Simulation, step_together
-from stillwake.simulation.experiment import STEPS_PER_LOOK
+from stillwake.flow.stepper import Simulation
+from stillwake.simulation.averaging import AVERAGED_PERIODS, Means, hann_weights
+from stillwake.simulation.driver import Course, drive, steps_to_try
 from stillwake.simulation.robust.envelope import Trial
 from stillwake.simulation.robust.points import OperatingPoint, at_phases
-from stillwake.simulation.scheduling.averaging import AVERAGED_PERIODS, hann_weights
 from stillwake.simulation.stopping import FALLING, STABILISED
 from stillwake.simulation.time_scales import MOST_PERIODS
 
@@ -83,15 +84,16 @@ def run_trials(
     trials run one after the other.
     """
     for batch in [[trial] for trial in trials] if callable(law) else [trials]:
-        again = []
-        for finding in _together(point, law, chain, batch, bias, patience, progress):
-            if finding.outcome == "blew up":
-                again.append(finding.trial)
-            else:
-                yield finding
-        if again:
-            finer = chain.at_step(chain.dt / 2)
-            yield from _together(point, law, finer, again, bias, patience, progress)
+        for dt in steps_to_try(chain.dt):
+            blown = []
+            for rig in _together(point, law, chain.at_step(dt), batch, bias, patience, progress):
+                if rig.blow_up:
+                    blown.append(rig.finding)
+                else:
+                    yield rig.finding
+            if not (batch := [finding.trial for finding in blown]):
+                break
+        yield from blown
 
 
 def _together(
@@ -102,33 +104,24 @@ def _together(
     bias: Array,
     patience: Patience,
     progress: Progress,
-) -> Iterator[Finding]:
-    scout = point.flow.twin()
-    rigs: list[_Rig] = []
-    try:
+) -> Iterator["_Rig"]:
+    with ExitStack() as stack:
+        scout = stack.enter_context(closing(point.flow.twin()))
         if chain.dt != scout.dt:
             scout.change_step(chain.dt)
             scout.start_from(scout.deviation)
         flows = at_phases(scout, [trial.phase for trial in trials], point.period)
-        for trial, flow in zip(trials, flows, strict=True):
-            rigs.append(_Rig(point, flow, law, chain, trial, bias, patience))
-        running = rigs
-        while running:
-            if running[0].flow.steps % STEPS_PER_LOOK == 0:
-                worst = max(rig.flow.energy for rig in running) / point.mean.energy
-                done = 1 - len(running) / len(rigs)
-                progress(done, f"{len(running)} trials, energy up to {worst:.1e}")
-            blow_ups = step_together([rig.flow for rig in running], running)
-            ended = [rig.observe(bool(error)) for rig, error in zip(running, blow_ups, strict=True)]
-            yield from (rig.finding for rig, end in zip(running, ended, strict=True) if end)
-            running = [rig for rig, end in zip(running, ended, strict=True) if not end]
-    finally:
-        for flow in (scout, *(rig.flow for rig in rigs)):
-            flow.close()
+        rigs = [
+            _Rig(point, stack.enter_context(closing(flow)), law, chain, trial, bias, patience)
+            for trial, flow in zip(trials, flows, strict=True)
+        ]
+        for rig in drive(rigs, progress=progress):
+            rig.conclude()
+            yield rig
 
 
-class _Rig:
-    """One trial: a `Feedback` that adds its errors to the loop, and that watches its flow."""
+class _Rig(Course):
+    """One trial. It is the flow's feedback, and adds the trial's errors to the loop."""
 
     def __init__(
         self,
@@ -140,7 +133,7 @@ class _Rig:
         bias: Array,
         patience: Patience,
     ) -> None:
-        self.flow = flow
+        super().__init__(flow, self, [self._note, self._average, self._judge])
         self.finding = Finding(trial)
         self._point = point
         self._patience = patience
@@ -153,13 +146,13 @@ class _Rig:
         self._returns = trial.returns
         self._response: Array | None = None
         self._steps_per_period = round(point.period / flow.dt)
-        self._weights = hann_weights(AVERAGED_PERIODS * self._steps_per_period // _STEPS_PER_SAMPLE)
+        samples = AVERAGED_PERIODS * self._steps_per_period // _STEPS_PER_SAMPLE
+        self._means = Means(self._read, self._take_means, samples)
         self._clock = 0.0
         """The loop's time at the flow's t = 0."""
         self._highest = 0.0
-        self._readings: deque[Array] = deque(maxlen=2 * len(self._weights))
+        self._readings: deque[Array] = deque(maxlen=2 * samples)
         self._wait_from(self._loop.last_start + chain.ramp)
-        self._start_window()
 
     def input(self, t: float, y: Array, v: Array, response: Array) -> Array:
         gain = self.finding.trial.gain
@@ -171,37 +164,49 @@ class _Rig:
             y += self._noise * self._generator.standard_normal(len(y))
         return gain * self._loop.input(self._clock + t, y, v, self._true_response)
 
-    def observe(self, blew_up: bool) -> bool:
-        """After each step. Returns whether the trial has ended."""
-        flow = self.flow
+    def conclude(self) -> None:
+        self.finding.outcome = cast("Outcome", self.ending)
+        if self.blow_up:
+            self.finding.energies.append(self._highest or 1.0)
+        # These refer to itself, so its fields would have to wait for the garbage collector.
+        del self.feedback, self.observers, self._means
+
+    def _note(self, flow: Simulation) -> None:
         finding = self.finding
-        if blew_up:
-            finding.outcome = "blew up"
-            finding.energies.append(self._highest or 1.0)
-            return True
         share = flow.energy / self._point.mean.energy
         self._highest = max(self._highest, share)
         if share > self._patience.goal:
             finding.periods = flow.t / self._point.period
         finding.max_input = max(finding.max_input, *map(abs, flow.u.tolist()))
         finding.input_energy += float(flow.u @ flow.u) * flow.dt
-        if flow.steps % _STEPS_PER_SAMPLE == 0:
-            self._average()
-        if flow.steps % self._steps_per_period:
-            return False
-        finding.energies.append(self._highest)
-        self._highest = 0.0
-        return self._has_ended()
 
-    def _has_ended(self) -> bool:
+    def _average(self, flow: Simulation) -> None:
+        if flow.steps % _STEPS_PER_SAMPLE == 0:
+            self._readings.append(flow.y / (self._point.rms + 1e-300))
+            self._means(flow)
+
+    def _read(self, flow: Simulation) -> Sequence:
+        saturated = np.abs(self._loop.command) >= 0.999 * self._loop.chain.limit
+        return flow.deviation, flow.momentum, flow.energy, saturated
+
+    def _take_means(self, w: Array, momentum: Array, energy: float, saturated: Array) -> None:
+        self.finding.mean = w
+        self.finding.saturated = saturated
+        self._fluctuation = energy - float(total(self.flow.comm, w @ momentum)) / 2
+
+    def _judge(self, flow: Simulation) -> Outcome | None:
+        """At the end of each period."""
+        if flow.steps % self._steps_per_period:
+            return None
         finding = self.finding
         patience = self._patience
+        finding.energies.append(self._highest)
+        self._highest = 0.0
         if finding.energy <= patience.goal:
-            if self._returns:
-                self._put_shedding_back()
-                return False
-            finding.outcome = "stabilised"
-            return True
+            if not self._returns:
+                return "stabilised"
+            self._put_shedding_back()
+            return None
         judged = finding.energies[self._first_judged :]
         span = patience.periods
         if len(judged) > span and min(judged[-span:]) > FALLING * min(judged[:-span]):
@@ -210,40 +215,23 @@ class _Rig:
                 finding.noise_floor = level
                 self._noise = None
                 self._wait_from(0.0)
-                return False
-            interval = _STEPS_PER_SAMPLE * self.flow.dt
+                return None
+            interval = _STEPS_PER_SAMPLE * flow.dt
             finding.frequency = _main_frequency(np.array(self._readings)) / interval
             is_steady = self._fluctuation <= patience.goal * self._point.mean.energy
-            finding.outcome = "steady elsewhere" if is_steady else "stalled"
-            return True
-        return len(judged) >= patience.most_periods
+            return "steady elsewhere" if is_steady else "stalled"
+        return "too slow" if len(judged) >= patience.most_periods else None
 
     def _put_shedding_back(self) -> None:
         self._returns = False
         self._clock += self.flow.t
         self.flow.start_from(self._shedding)
         self._wait_from(0.0)
-        self._start_window()
+        self._means.start_again()
 
     def _wait_from(self, time: float) -> None:
         """Judge the energy from so long after now."""
         self._first_judged = len(self.finding.energies) + round(time / self._point.period)
-
-    def _start_window(self) -> None:
-        self._samples = 0
-        self._sums: list = [0.0] * 4
-
-    def _average(self) -> None:
-        flow = self.flow
-        self._readings.append(flow.y / (self._point.rms + 1e-300))
-        saturated = np.abs(self._loop.command) >= 0.999 * self._loop.chain.limit
-        for index, values in enumerate((flow.deviation, flow.momentum, flow.energy, saturated)):
-            self._sums[index] += self._weights[self._samples] * values
-        self._samples += 1
-        if self._samples == len(self._weights):
-            self.finding.mean, momentum, energy, self.finding.saturated = self._sums
-            self._fluctuation = energy - float(total(flow.comm, self.finding.mean @ momentum)) / 2
-            self._start_window()
 
 
 def _main_frequency(samples: Array) -> float:

@@ -15,18 +15,18 @@ from typing import NamedTuple
 import numpy as np
 
 from stillwake.control.delay import advanced_gain
-from stillwake.control.loop import close_loop
+from stillwake.control.loop import Loop, close_loop
 from stillwake.control.schedule import OutputLaw, Schedule, StateLaw
 from stillwake.control.signals import SignalChain
 from stillwake.control.synthesis.lqg import DesignOptions, balanced_design, solve_lqr
 from stillwake.core.runtime.errors import ComputationError
 from stillwake.core.runtime.parallel import Array, on_root
-from stillwake.core.runtime.progress import Progress, silent
+from stillwake.core.runtime.progress import Progress, part_of, silent
 from stillwake.flow.linearization import linearize
 from stillwake.flow.stepper import BlowUpError, Simulation
-from stillwake.simulation.experiment import STEPS_PER_LOOK
+from stillwake.simulation.averaging import AVERAGED_PERIODS, MeanFlow, mean_flows
+from stillwake.simulation.driver import advance
 from stillwake.simulation.plants import plant_of
-from stillwake.simulation.scheduling.averaging import AVERAGED_PERIODS, MeanFlow, average
 
 # The replay starts from the stored shedding, and the design this many periods away: no multiple
 # of a half or a quarter, at which a symmetric wake would repeat itself or its mirror image.
@@ -180,6 +180,10 @@ class Designer:
         """The laws so far, and then the base flow's."""
         return self._extended(design, self._base_law)
 
+    @property
+    def _reports(self) -> Progress:
+        return part_of(self._progress, self._done, self._task)
+
     def _extended(self, design: Design, law: StateLaw | OutputLaw) -> Schedule:
         """Puts the flow back to the end of the last window, where this law starts."""
         self._flow.restore(design.last.flow["fields"], design.last.flow["readings"])
@@ -226,10 +230,7 @@ class Designer:
         delay = self._chain.delay
         weight = input_factor * np.array(self._options.input_weight)
         options = replace(self._options, filter_factor=sensor_factor, input_weight=weight)
-
-        def progress(_: float, detail: str) -> None:
-            self._progress(self._done, f"{self._task}: {detail}")
-
+        progress = self._reports
         about = replace(linear.steady, velocity=linear.steady.velocity + mean.w)
         with closing(linearize(linear.domain, linear.instruments, about)) as there:
             riccati = solve_lqr(there.regulated, options, progress)
@@ -246,47 +247,56 @@ class Designer:
     def _base_law_holds(self, design: Design) -> bool:
         """Whether it cuts the energy by a further large factor, without long standstills."""
         self._task = "the base flow's law"
-        schedule = self.finished_schedule(design)
-        window = design.last
-        goal = _FURTHER * min(window.mean.energy, _NEAR * design.free.energy)
-        energy = window.mean.energy
-        fluctuation = window.mean.fluctuation_energy
+        flow = self._flow
+        loop = self._loop(self.finished_schedule(design), design.last.past, design.switch_on)
+        energy = design.last.mean.energy
+        fluctuation = design.last.mean.fluctuation_energy
+        goal = _FURTHER * min(energy, _NEAR * design.free.energy)
         idle = 0
-        while idle <= _MOST_SETBACKS and goal < window.mean.energy < design.free.energy:
-            try:
-                window = self._advance(schedule, window.past, self._window, design.switch_on)
-            except BlowUpError as error:
-                self._failure = error
-                return False
-            idle = 0 if _calmer(window.mean, energy, fluctuation) else idle + 1
-            energy = min(energy, window.mean.energy)
-            fluctuation = min(fluctuation, window.mean.fluctuation_energy)
-        return window.mean.energy <= goal
+
+        def judge(mean: MeanFlow) -> str | None:
+            nonlocal energy, fluctuation, idle
+            idle = 0 if _calmer(mean, energy, fluctuation) else idle + 1
+            energy = min(energy, mean.energy)
+            fluctuation = min(fluctuation, mean.fluctuation_energy)
+            if mean.energy <= goal:
+                return "holds"
+            return "stalled" if idle > _MOST_SETBACKS or mean.energy >= design.free.energy else None
+
+        if energy >= design.free.energy:
+            return False
+        means = mean_flows(flow, self._period, judge, self._window)
+        try:
+            return advance(flow, math.inf, loop, [means], self._reports) == "holds"
+        except BlowUpError as error:
+            self._failure = error
+            return False
+
+    def _loop(self, schedule: Schedule, past: Array, switch_on: float) -> Loop | None:
+        """As it stands after the flow's `past`."""
+        if not schedule.laws:
+            return None
+        loop = close_loop(self._flow.comm, schedule, self._chain, len(self._flow.u), switch_on)
+        loop.catch_up(*np.hsplit(past, [len(self._flow.y)]))
+        return loop
 
     def _advance(self, schedule: Schedule, past: Array, periods: float, switch_on: float) -> Window:
         """Run the flow on under the schedule's last law, and average the end of that time."""
         flow = self._flow
-        outputs = len(flow.y)
-        loop = None
-        if schedule.laws:
-            loop = close_loop(flow.comm, schedule, self._chain, len(flow.u), switch_on)
-            loop.catch_up(past[:, :outputs], past[:, outputs:])
-        rows = []
+        loop = self._loop(schedule, past, switch_on)
+        readings = [flow.y]
+        commands = []
+        found: list[MeanFlow] = []
 
-        def advance() -> None:
-            if flow.steps % STEPS_PER_LOOK == 0:
-                self._progress(self._done, f"{self._task}, energy {flow.energy:.2e}")
-            y = flow.y
-            flow.step(loop)
-            rows.append(np.append(y, loop.command if loop else flow.u))
+        def note(flow: Simulation) -> None:
+            readings.append(flow.y)
+            commands.append(loop.command if loop else flow.u)
 
-        averaged = round(AVERAGED_PERIODS * self._period / flow.dt)
-        for _ in range(round(periods * self._period / flow.dt) - averaged):
-            advance()
-        mean = average(flow, averaged, advance)
-        sizes = np.abs(np.array(rows)[:, outputs:]).max(axis=1)
-        saturated = float(np.mean(sizes >= 0.999 * self._chain.limit))
-        return Window(schedule, mean, flow.state(), np.vstack([past, rows]), saturated=saturated)
+        observers = note, mean_flows(flow, self._period, found.append, periods)
+        advance(flow, round(periods * self._period / flow.dt), loop, observers, self._reports)
+        past = np.vstack([past, np.hstack([readings[:-1], commands])])
+        saturated = float(np.mean(np.abs(commands).max(axis=1) >= 0.999 * self._chain.limit))
+        return Window(schedule, found[0], flow.state(), past, saturated=saturated)
 
 
 def _best(first: Window | None, attempts: Iterator[Window], design: Design) -> Window | None:

@@ -6,7 +6,7 @@ from stillwake.control.schedule import Schedule
 from stillwake.core.blocks import Numbering
 from stillwake.core.record import Record
 from stillwake.flow.linearization import Linearization
-from stillwake.simulation.scheduling.averaging import MeanFlow
+from stillwake.simulation.averaging import MeanFlow
 from stillwake.simulation.scheduling.design import Design, Tuning, Window
 
 # The stored names of a mean flow's fields, in their order.

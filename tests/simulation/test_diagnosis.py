@@ -6,7 +6,7 @@ from small_flows import duct, linearized, node_points
 
 import stillwake as sw
 from stillwake.control.schedule import Schedule
-from stillwake.simulation.scheduling.averaging import MeanFlow
+from stillwake.simulation.averaging import MeanFlow
 from stillwake.simulation.scheduling.design import Design, Window
 from stillwake.simulation.scheduling.diagnosis import diagnose
 

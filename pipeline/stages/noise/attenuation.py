@@ -1,18 +1,14 @@
 """The simulate stage in a stable flow with disturbances: the attenuation and its prediction."""
 
-from contextlib import closing
-
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from stillwake.case.limits import check_steps
-from stillwake.control.loop import Law
 from stillwake.control.signals import SignalChain
 from stillwake.core.record import Record
 from stillwake.core.runtime.parallel import Array, on_root_only
-from stillwake.core.runtime.progress import Progress
-from stillwake.flow.stepper import BlowUpError
-from stillwake.simulation.noise.experiment import NoiseExperiment
+from stillwake.core.runtime.progress import Progress, part_of
+from stillwake.flow.stepper import Simulation
+from stillwake.simulation.noise.experiment import NoiseExperiment, end_of
 from stillwake.simulation.noise.outcome import energy_along_stream, outcome, rms_speeds, spectra
 from stillwake.simulation.noise.responses import noise_model
 from stillwake.simulation.time_scales import TimeScales
@@ -20,26 +16,33 @@ from stillwake.stages.controller import CONTROLLER
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.gain import GAIN
 from stillwake.stages.linearize import LINEARIZE
-from stillwake.stages.nonlinear.closed_loop import CHECKPOINT, SERIES, base_law, loop_fingerprint
-from stillwake.stages.nonlinear.from_case import perturbed_flow, signal_chain, time_scales
+from stillwake.stages.noise.tuning import nominal_model
+from stillwake.stages.nonlinear.closed_loop import SERIES, base_law, loop_checkpoint
+from stillwake.stages.nonlinear.from_case import Steppers, signal_chain, time_scales
+from stillwake.stages.nonlinear.resuming import finish
+from stillwake.stages.nonlinear.robust import CHECKPOINT
 from stillwake.stages.spectrum import SPECTRUM
 from stillwake.store.tables import write_columns
 
 SPECTRA, PROFILE = "spectra.csv", "energy_profile.csv"
 FILES = (SPECTRA, PROFILE, "fields/fluctuation.vtu")
 _GROUPS = ("free", "controlled")
-# The time step is chosen for weak noise. Each halving allows 1.7 times the amplitude.
-_MOST_HALVINGS = 3
 # The prediction is summed at so many frequencies for each that was solved.
 _REFINEMENT = 16
 
 
 def attenuation_record(run: FlowRun, progress: Progress) -> Record:
     law = base_law(run)
-    if callable(law):
-        # A checkpoint lacks the function's own state.
-        run.folder.discard(CHECKPOINT)
-    experiment = _finished(run, law, progress)
+
+    def set_up(scales: TimeScales, flow: Simulation) -> NoiseExperiment:
+        check_steps(run.case, end_of(law, scales), scales.dt)
+        return NoiseExperiment(flow, law, signal_chain(run, scales), scales)
+
+    scales = run.shared(time_scales)
+    experiment = finish(run, "simulate", loop_checkpoint(run), scales, set_up, progress)
+    run.shared(Steppers).close()
+    if experiment.blow_up:
+        raise experiment.blow_up
     figures = outcome(experiment)
     if run.case.simulation.snapshots:
         figures["warnings"].append(
@@ -67,39 +70,6 @@ def attenuation_record(run: FlowRun, progress: Progress) -> Record:
     return Record(figures, arrays | fields)
 
 
-def _finished(run: FlowRun, law: Law | None, progress: Progress) -> NoiseExperiment:
-    """If a time step of our own choosing blows up, it starts again with half of it."""
-    scales = run.shared(time_scales)
-    stored = run.folder.load(CHECKPOINT, loop_fingerprint(run))
-    for _ in range(_MOST_HALVINGS if scales.chose_dt else 0):
-        if not (stored and stored.figures["checkpoint"]["dt"] < scales.dt):
-            try:
-                return _attempt(run, law, scales, stored, progress)
-            except BlowUpError:
-                run.monitor.say(
-                    f"note: dt = {scales.dt:g} blew up. Starting again with half of it."
-                )
-        scales = scales.halved()
-    return _attempt(run, law, scales, stored, progress)
-
-
-def _attempt(
-    run: FlowRun, law: Law | None, scales: TimeScales, stored: Record | None, progress: Progress
-) -> NoiseExperiment:
-    def save() -> None:
-        run.folder.save(CHECKPOINT, loop_fingerprint(run), experiment.checkpoint())
-
-    with closing(perturbed_flow(run, scales.dt, scales.kick)) as flow:
-        experiment = NoiseExperiment(flow, law, signal_chain(run, scales), scales)
-    with closing(experiment), threadpool_limits(1):
-        check_steps(run.case, experiment.last * scales.dt, scales.dt)
-        if stored and experiment.resume(stored):
-            run.monitor.say(f"{'simulate':<11} goes on from t = {experiment.shown.t:.6g}")
-        experiment.run(progress, save, run.case.simulation.checkpoint_seconds)
-        save()
-    return experiment
-
-
 def _prediction(run: FlowRun, chain: SignalChain, progress: Progress) -> tuple[float, Array] | None:
     """The linear loop's attenuation and its two spectra, unless it is unstable."""
     linear = run.product(LINEARIZE)
@@ -108,7 +78,8 @@ def _prediction(run: FlowRun, chain: SignalChain, progress: Progress) -> tuple[f
         return None
     gain = None if run.samples_sensors else run.product(GAIN)
     eigenvalues = run.product(SPECTRUM).eigenvalues
-    model = noise_model(linear, eigenvalues, lambda _, text: progress(1.0, text), gain=gain)
+    model = nominal_model(run, CONTROLLER.kept_records(run)[CHECKPOINT]) if run.is_robust else None
+    model = model or noise_model(linear, eigenvalues, part_of(progress, 1.0, "linear"), gain=gain)
     model = model.refined(_REFINEMENT)
     omega = model.frequencies
     if gain is None:

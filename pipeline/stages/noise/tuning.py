@@ -16,7 +16,7 @@ from stillwake.core.eigen.spectrum import Spectrum, rightmost
 from stillwake.core.record import Record
 from stillwake.core.runtime.errors import ComputationError, InputError
 from stillwake.core.runtime.parallel import Array, ComplexArray, on_root_with_progress
-from stillwake.core.runtime.progress import Progress
+from stillwake.core.runtime.progress import Progress, part_of
 from stillwake.flow.linearization import Linearization
 from stillwake.simulation.noise.responses import noise_model
 from stillwake.simulation.plants import measured_plant
@@ -72,7 +72,7 @@ def tuned_against_noise(run: FlowRun, key: str, progress: Progress) -> Tuned:
     with threadpool_limits(1):
         while not (work.round and work.round.is_last):
             search = partial(next_round, plants, order, input_weight, sensor_weight, work.round)
-            work.round = on_root_with_progress(run.comm, search, _at(progress, 0.6))
+            work.round = on_root_with_progress(run.comm, search, part_of(progress, 0.6, "tuning"))
             work.save()
     controller = work.round.controller
     plant = measured_plant(run.product(LINEARIZE), control.delay)
@@ -111,7 +111,7 @@ class _Work:
         self.checkpoint = Checkpoint(run.folder, CHECKPOINT, key)
         self._envelope = envelope
         stored = self.checkpoint.stored or Record()
-        self.models = stored_models(run, stored)
+        self.models = _stored_models(run, stored)
         self.round: Round | None = None
         figures = stored.figures.get("noise_tuning", {})
         if figures.get("envelope") != envelope:
@@ -138,7 +138,7 @@ class _Work:
         self.checkpoint.save(Record({"noise_tuning": figures}, arrays))
 
 
-def stored_models(run: FlowRun, checkpoint: Record) -> dict[float, NoiseModel]:
+def _stored_models(run: FlowRun, checkpoint: Record) -> dict[float, NoiseModel]:
     """Those that a tuning has solved, by Reynolds number."""
     arrays = run.comm.bcast(checkpoint.arrays)
     models = {}
@@ -148,6 +148,12 @@ def stored_models(run: FlowRun, checkpoint: Record) -> dict[float, NoiseModel]:
     return models
 
 
+def nominal_model(run: FlowRun, key: str) -> NoiseModel | None:
+    """That at the case's Reynolds number, if a tuning has solved it."""
+    stored = Checkpoint(run.folder, CHECKPOINT, key).stored
+    return _stored_models(run, stored).get(run.case.reynolds) if stored else None
+
+
 def _models(
     run: FlowRun, work: _Work, numbers: set[float], progress: Progress
 ) -> dict[float, NoiseModel]:
@@ -155,7 +161,7 @@ def _models(
     weights = device_weights(run.case)["output_weight"]
     for count, reynolds in enumerate(sorted(numbers)):
         if reynolds not in work.models:
-            report = _at(progress, 0.6 * count / len(numbers), f"Re {reynolds:.4g}: ")
+            report = part_of(progress, 0.6 * count / len(numbers), f"Re {reynolds:.4g}")
             with linearized_at(run, reynolds, report) as linear:
                 modes = _stable_modes(run, linear, report)
                 work.models[reynolds] = noise_model(linear, modes, report, weights)
@@ -187,7 +193,3 @@ def _drowned_sensors(model: NoiseModel, sensor_weight: Array) -> list[str]:
         "The design takes each sensor's noise for stronger than its reading of the disturbances, "
         f"so it hardly uses them. Multiply control.sensor_weight by about {factor:.0e}."
     ]
-
-
-def _at(progress: Progress, done: float, prefix: str = "") -> Progress:
-    return lambda _, detail: progress(done, prefix + detail)

@@ -2,11 +2,11 @@
 
 from stillwake.control.loop import Law, close_loop
 from stillwake.control.schedule import Schedule
-from stillwake.core.record import Record
 from stillwake.core.runtime.parallel import on_root_only
 from stillwake.core.runtime.progress import Progress
 from stillwake.flow.stepper import Simulation
-from stillwake.simulation.experiment import Experiment, Recorder
+from stillwake.simulation.driver import Observer
+from stillwake.simulation.stabilisation import Stabilisation
 from stillwake.simulation.stopping import DEVELOPED, PERIODIC, StoppingRule
 from stillwake.simulation.time_scales import TimeScales, leading_field
 from stillwake.stages.controller import CONTROLLER
@@ -14,10 +14,11 @@ from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.gain import GAIN
 from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.nonlinear.from_case import frames, signal_chain, time_scales
-from stillwake.stages.nonlinear.resuming import Resumable
+from stillwake.stages.nonlinear.resuming import finish
 from stillwake.stages.nonlinear.shedding import SHEDDING
 from stillwake.stages.runner import Need, Stage, When
 from stillwake.stages.spectrum import SPECTRUM
+from stillwake.store.checkpoint import Checkpoint
 from stillwake.store.fingerprints import fingerprint, values_of
 from stillwake.store.snapshots import Snapshots
 from stillwake.store.tables import write_columns
@@ -67,43 +68,48 @@ def loop_fingerprint(run: FlowRun) -> str:
     return fingerprint(run.fingerprint(LINEARIZE), law, *start, *noise)
 
 
+def loop_checkpoint(run: FlowRun) -> Checkpoint:
+    if callable(run.given):
+        # A checkpoint lacks the function's own state.
+        run.folder.discard(CHECKPOINT)
+    return Checkpoint(run.folder, CHECKPOINT, loop_fingerprint(run))
+
+
 def run_closed_loop(
     run: FlowRun,
     stage: str,
     progress: Progress,
     stop_early: bool,
     replay: tuple[Schedule, str] | None = None,
-) -> Experiment:
+) -> Stabilisation:
     """`replay` is a gain schedule with its fingerprint. The caller looks at the `blow_up`."""
-    law, key = replay or (base_law(run), loop_fingerprint(run))
-    checkpoint = REPLAY_CHECKPOINT if replay else CHECKPOINT
-    if callable(law):
-        # A checkpoint lacks the function's own state.
-        run.folder.discard(checkpoint)
+    law = replay[0] if replay else base_law(run)
+    if replay:
+        checkpoint = Checkpoint(run.folder, REPLAY_CHECKPOINT, replay[1])
+    else:
+        checkpoint = loop_checkpoint(run)
 
-    def set_up(scales: TimeScales, flow: Simulation) -> Experiment:
+    def set_up(scales: TimeScales, flow: Simulation) -> Stabilisation:
         loop = None
         if law is not None:
             loop = close_loop(run.comm, law, signal_chain(run, scales), len(flow.u))
-        recorders: list[Recorder] = [frames(run)]
+        observers: list[Observer] = [frames(run, scales, loop)]
         if count := run.case.simulation.snapshots:
-            recorders.append(Snapshots(run.folder.path, run.flow.mesh, flow, scales.period, count))
+            observers.append(Snapshots(run.folder.path, run.flow.mesh, flow, scales.period, count))
         rule = StoppingRule(scales, PERIODIC if loop is None else DEVELOPED, stop_early)
         mode = leading_field(flow.linear, run.product(SPECTRUM))
         seed = run.case.control.seed if run.case.disturbances else None
-        return Experiment(flow, loop, rule, mode, recorders, seed)
+        return Stabilisation(flow, loop, rule, mode, observers, seed)
 
-    def shedding() -> Record | None:
-        return run.stored(SHEDDING) if _takes_over(run) else None
-
-    def write_series(experiment: Experiment) -> None:
+    def write_series(experiment: Stabilisation) -> None:
         history = experiment.history
         path = run.folder.path / SERIES
         if not run.folder.vouches_for(SERIES):
             on_root_only(run.comm, lambda: write_columns(path, history.names, history.rows[:, :-1]))
 
-    resumable = Resumable(run, stage, checkpoint, key, set_up, shedding, write_series)
-    return resumable.finish(run.shared(time_scales), progress)
+    shedding = run.stored(SHEDDING) if not checkpoint.stored and _takes_over(run) else None
+    scales = run.shared(time_scales)
+    return finish(run, stage, checkpoint, scales, set_up, progress, shedding, write_series)
 
 
 def _takes_over(run: FlowRun) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
 from stillwake.case.limits import check_steps
+from stillwake.control.loop import Loop
 from stillwake.control.signals import SignalChain
 from stillwake.core.runtime.progress import Progress
 from stillwake.flow.linearization import Linearization, linearize
@@ -82,8 +83,8 @@ def linearized_at(run: FlowRun, reynolds: float, progress: Progress) -> Iterator
         yield linear
 
 
-def frames(run: FlowRun) -> Frames:
-    return Frames(run.flow.domain.space, run.case.flow.speed / run.case.flow.length)
+def frames(run: FlowRun, scales: TimeScales, loop: Loop | None = None) -> Frames:
+    return Frames(run.flow.domain.space, run.case.flow.speed / run.case.flow.length, scales, loop)
 
 
 def perturbed_flow(

@@ -1,65 +1,64 @@
-"""Takes an experiment to its end in a run folder, with checkpoints and a second try."""
+"""Takes an experiment to its end in a run folder, with checkpoints and a halved step."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import closing
 
 from threadpoolctl import threadpool_limits
 
 from stillwake.core.record import Record
+from stillwake.core.runtime.errors import ComputationError
 from stillwake.core.runtime.progress import Progress
 from stillwake.flow.stepper import Simulation
+from stillwake.simulation.driver import steps_to_try
 from stillwake.simulation.experiment import Experiment
 from stillwake.simulation.time_scales import TimeScales
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.nonlinear.from_case import Steppers
+from stillwake.store.checkpoint import Checkpoint
 
 
-@dataclass(frozen=True)
-class Resumable:
-    """`checkpoint` and `key` name the record to go on from. Without it, `shedding` may serve."""
+def finish[E: Experiment](
+    run: FlowRun,
+    stage: str,
+    checkpoint: Checkpoint,
+    scales: TimeScales,
+    set_up: Callable[[TimeScales, Simulation], E],
+    progress: Progress,
+    shedding: Record | None = None,
+    on_save: Callable[[E], None] = lambda _: None,
+) -> E:
+    """It starts from the checkpoint, or else from any `shedding`. Look at its `blow_up`."""
 
-    run: FlowRun
-    stage: str
-    checkpoint: str
-    key: str
-    set_up: Callable[[TimeScales, Simulation], Experiment]
-    shedding: Callable[[], Record | None] = lambda: None
-    on_save: Callable[[Experiment], None] = lambda _: None
+    def state() -> Record:
+        on_save(experiment)
+        return experiment.checkpoint()
 
-    def finish(self, scales: TimeScales, progress: Progress) -> Experiment:
-        """If a time step of our own choosing blows up, it starts once more with half of it."""
-        stored = self.run.folder.load(self.checkpoint, self.key)
-        start = stored or self.shedding()
-        if start is None or start.figures["checkpoint"]["dt"] != scales.dt / 2:
-            experiment = self._attempt(scales, start, start is stored, progress)
-            if experiment.blow_up is None or not scales.chose_dt:
-                return experiment
-            self.run.monitor.say(
-                f"note: dt = {scales.dt:g} blew up. Starting again with half of it."
-            )
-            start = None
-        return self._attempt(scales.halved(), start, start is stored, progress)
-
-    def _attempt(
-        self, scales: TimeScales, start: Record | None, is_own: bool, progress: Progress
-    ) -> Experiment:
-        run = self.run
-
-        def save() -> None:
-            run.folder.save(self.checkpoint, self.key, experiment.checkpoint())
-            self.on_save(experiment)
-
-        experiment = self.set_up(scales, run.shared(Steppers).perturbed(scales))
-        if start and not is_own:
-            experiment.take_over(start)
-        elif start and experiment.resume(start) and not experiment.ending:
-            run.monitor.say(f"{self.stage:<11} goes on from t = {experiment.flow.t:.6g}")
+    start = checkpoint.stored or shedding
+    reached = start.figures["checkpoint"]["dt"] if start else None
+    most_steps = math.inf if scales.end else run.case.limits.steps
+    interval = run.case.simulation.checkpoint_seconds
+    for dt in steps_to_try(scales.dt, scales.halvings, reached, run.monitor.say):
+        finer = scales.at_step(dt)
+        experiment = set_up(finer, run.shared(Steppers).perturbed(finer))
         # A step's products are so small that more BLAS threads only spin.
-        with threadpool_limits(1):
-            seconds = run.case.simulation.checkpoint_seconds
-            experiment.run(progress, save, seconds, run.case.limits.steps)
-        if experiment.blow_up:
-            self.on_save(experiment)
-        else:
-            save()
+        with closing(experiment), threadpool_limits(1):
+            if start and experiment.resume(start, is_own=start is not shedding):
+                checkpoint.go_on_from(start)
+                if start is not shedding and not experiment.ending:
+                    run.monitor.say(f"{stage:<11} goes on from t = {experiment.flow.t:.6g}")
+            with checkpoint.kept_up(state, progress, interval) as saving:
+                experiment.run(saving, most_steps)
+        experiment.seconds = checkpoint.seconds
+        if not experiment.blow_up:
+            break
+    else:
+        on_save(experiment)
         return experiment
+    checkpoint.save(state())
+    if not experiment.ending:
+        raise ComputationError(
+            f"The simulation reached limits.steps = {most_steps} at t = {experiment.flow.t:.4g}, "
+            "before it had a result. Raise that limit, and it goes on from there."
+        )
+    return experiment

@@ -11,17 +11,18 @@ from stillwake.core.record import Record
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.progress import Progress
 from stillwake.flow.stepper import Simulation
-from stillwake.simulation.experiment import Experiment
 from stillwake.simulation.history import History, cycle_starts
 from stillwake.simulation.robust.points import at_phases
+from stillwake.simulation.stabilisation import Stabilisation
 from stillwake.simulation.stopping import StoppingRule
 from stillwake.simulation.time_scales import KICK_TO_SHED, TimeScales, leading_field
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.nonlinear.from_case import Steppers, frames, time_scales
-from stillwake.stages.nonlinear.resuming import Resumable
+from stillwake.stages.nonlinear.resuming import finish
 from stillwake.stages.runner import Stage
 from stillwake.stages.spectrum import SPECTRUM
+from stillwake.store.checkpoint import Checkpoint
 from stillwake.store.fingerprints import fingerprint
 
 _CHECKPOINT = "shedding_checkpoint"
@@ -60,12 +61,12 @@ class SheddingStage(Stage[FlowRun, Shedding]):
         return fingerprint(run.fingerprint(LINEARIZE), steps, timing.disturbance)
 
     def compute(self, run: FlowRun, progress: Progress) -> Record:
-        def set_up(scales: TimeScales, flow: Simulation) -> Experiment:
+        def set_up(scales: TimeScales, flow: Simulation) -> Stabilisation:
             mode = leading_field(flow.linear, run.product(SPECTRUM))
-            return Experiment(flow, None, StoppingRule(scales), mode, [frames(run)])
+            return Stabilisation(flow, None, StoppingRule(scales), mode, [frames(run, scales)])
 
-        resumable = Resumable(run, self.name, _CHECKPOINT, run.fingerprint(self), set_up)
-        experiment = resumable.finish(_free_scales(run), progress)
+        checkpoint = Checkpoint(run.folder, _CHECKPOINT, run.fingerprint(self))
+        experiment = finish(run, self.name, checkpoint, _free_scales(run), set_up, progress)
         if experiment.blow_up:
             raise experiment.blow_up
         return experiment.checkpoint()
@@ -74,7 +75,7 @@ class SheddingStage(Stage[FlowRun, Shedding]):
         record = run.record(self)
         scales = _free_scales(run)
         if record.figures["checkpoint"]["dt"] != scales.dt:
-            scales = scales.halved()
+            scales = scales.at_step(scales.dt / 2)
         sizes = run.flow.domain.space.dimension, len(run.case.actuators), len(run.case.sensors)
         history = History(*sizes, run.comm.bcast(record.arrays.get("history")))
         periods = np.diff(cycle_starts(history["t"], history["phase"]))[-_CYCLES:]

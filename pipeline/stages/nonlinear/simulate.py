@@ -9,8 +9,8 @@ from stillwake.control.synthesis.margins import survives_sampling
 from stillwake.core.record import Record
 from stillwake.core.runtime.progress import Progress
 from stillwake.reduction.statespace import StateSpace
-from stillwake.simulation.experiment import Experiment
 from stillwake.simulation.outcome import outcome
+from stillwake.simulation.stabilisation import Stabilisation
 from stillwake.stages.controller import CONTROLLER
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.handover import drop_outdated_handover
@@ -109,7 +109,7 @@ def _design_key(run: FlowRun, design: Record) -> str:
     return run.fingerprint(CAPTURE) + fingerprint(design.figures)
 
 
-def _written_fields(run: FlowRun, experiment: Experiment) -> dict[str, np.ndarray]:
+def _written_fields(run: FlowRun, experiment: Stabilisation) -> dict[str, np.ndarray]:
     """Returns what the report draws of them."""
     space = run.flow.domain.space
     base = run.product(STEADY).velocity
@@ -123,7 +123,7 @@ def _written_fields(run: FlowRun, experiment: Experiment) -> dict[str, np.ndarra
     return arrays
 
 
-def _sampling_warnings(run: FlowRun, experiment: Experiment) -> list[str]:
+def _sampling_warnings(run: FlowRun, experiment: Stabilisation) -> list[str]:
     settings = run.case.control
     if not run.has_gain:
         return []

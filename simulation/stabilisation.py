@@ -1,0 +1,123 @@
+"""The nonlinear test: let the wake shed, switch the feedback on, and follow it to its end."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from stillwake.control.loop import Loop
+from stillwake.core.runtime.parallel import Array
+from stillwake.flow.stepper import Simulation
+from stillwake.simulation.driver import STEPS_PER_LOOK, Observer
+from stillwake.simulation.experiment import Experiment
+from stillwake.simulation.stopping import GOAL, Ending, StoppingRule
+from stillwake.simulation.strides import adapt_step
+
+# After a steady bifurcation, the flow is at rest once it changes at this share of its mode's
+# growth rate. By Landau's equation, it then has 95% of its final energy.
+_AT_REST = 0.05
+
+
+class Stabilisation(Experiment):
+    """A flow at t = 0, the loop that is to act on it, and the rule that says when.
+
+    Until the switch-on, a step is one tick of `scales.dt`. With a `seed`, the flow's disturbances
+    act from the switch-on, or without a loop from the start.
+    """
+
+    def __init__(
+        self,
+        flow: Simulation,
+        loop: Loop | None,
+        rule: StoppingRule,
+        mode: Array,
+        observers: Sequence[Observer] = (),
+        seed: int | None = None,
+    ) -> None:
+        observers = [self._switch_if_due, *observers, self._stride]
+        super().__init__(rule.scales, [flow], [loop], observers, mode=mode)
+        self._seed = seed
+        self._rule = rule
+        self.switch_step: int | None = None
+        self.at_switch_on = flow.deviation
+        if loop is None:
+            flow.seed = seed
+        else:
+            loop.switch_on = math.inf
+
+    @property
+    def was_developed(self) -> bool:
+        return self._rule.was_developed(self.history, self.switch_step)
+
+    def _stride(self, flow: Simulation) -> None:
+        """Once the feedback is fully on. Noise and a loop with a memory count on their time step,
+        and a user's dt or end is met exactly.
+        """
+        scales = self.scales
+        if self.loop is None or self.switch_step is None or scales.end or not scales.chose_dt:
+            return
+        ramped = scales.ticks(flow) > self.switch_step + scales.steps(scales.ramp)
+        if ramped and not self.loop.memory.size and self._seed is None:
+            adapt_step(flow, scales)
+
+    def _switch_if_due(self, flow: Simulation) -> None:
+        if self.switch_step is not None:
+            return
+        given = self.scales.switch_on
+        if self._has_settled(flow) if given is None else flow.steps >= self.scales.steps(given):
+            self._switch(flow.steps)
+            self.at_switch_on = flow.deviation
+
+    def _switch(self, step: int) -> None:
+        self.switch_step = step
+        self.flow.seed = self._seed
+        if self.loop is not None:
+            # Just after the step's end, so that round-off in t cannot make that step act.
+            self.loop.switch_on = (step + 1e-6) * self.scales.dt
+
+    def _has_settled(self, flow: Simulation) -> bool:
+        looks = self.scales.steady_bifurcation and flow.steps and flow.steps % STEPS_PER_LOOK == 0
+        if looks and flow.rate < _AT_REST * self.scales.growth:
+            return True
+        return self._rule.has_settled(self.history)
+
+    def _ending(self, flow: Simulation) -> Ending | None:
+        end = self.scales.end
+        if end is not None and flow.steps >= self.scales.steps(end):
+            return "time"
+        if self.switch_step is None:
+            return None
+        if self.loop is None:
+            return "settled" if end is None and self._has_settled(flow) else None
+        stride = self.scales.stride(flow)
+        return self._rule.under_feedback(
+            self.history, self.switch_step, self.loop.last_start, stride
+        )
+
+    def _done(self) -> float:
+        """The wait takes the first half, and the fall of the energy the second."""
+        flow = self.flow
+        if self.scales.end is not None:
+            return flow.t / self.scales.end
+        if self.switch_step is None:
+            return 0.5 * flow.t / (self.scales.switch_on or flow.t + 5 * self.scales.period)
+        left = max(flow.energy / self.history["energy"][self.switch_step], GOAL)
+        return 0.5 + 0.5 * max(math.log(left) / math.log(GOAL), 0.0)
+
+    def _own_state(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        counters = {
+            "end": self.scales.end,
+            "switch_step": self.switch_step,
+            "steady_bifurcation": self.scales.steady_bifurcation,
+        }
+        return counters, {"at_switch_on": self._unknowns.gather(self.at_switch_on)}
+
+    def _comes_by(self, counters: Mapping[str, Any], steps: float) -> bool:
+        end = self.scales.end
+        within = end is not None and steps <= self.scales.steps(end)
+        return end == counters["end"] or (within and counters.get("stride", 1) == 1)
+
+    def _restore(self, counters: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
+        self.at_switch_on = self._unknowns.scatter(arrays.get("at_switch_on"))
+        if (step := counters.get("switch_step")) is not None:
+            self._switch(step)
+        self._switch_if_due(self.flow)

@@ -30,6 +30,8 @@ _USUAL_FLOOR = 1e-11
 _ABOVE_MODES = 10
 # A reading that two computations give this closely is no rounding noise.
 _REPEATABLE = 1e-4
+# LAPACK's eigenvectors of a Jordan block have entries below this where they should have zeros.
+_UNDERFLOW = 1e-200
 # The share of A's entries by which rounding couples the modes of a multiple eigenvalue.
 _ROUNDING = 1e-13
 
@@ -190,7 +192,7 @@ def _reaches(
             first = inner(comm, ports, X) @ mixture
             second = (corner - values[index]) * readings @ mixture
             is_read = np.any(np.abs(second - first) < _REPEATABLE * np.abs(first))
-            is_read &= len(mixture) <= ports.shape[1]
+            is_read &= len(mixture) <= ports.shape[1] and cosine > _UNDERFLOW
             reaches[index] = _Reach(cosine, len(mixture), cosine <= _HIDDEN and not is_read)
     return comm.bcast(reaches)
 

@@ -17,9 +17,20 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import stillwake as sw
+from stillwake.control.riccati import schur
+from stillwake.reduction import reduce
 
 # One size for the dense eigensolver, and one for the Krylov search.
 SIZES = st.sampled_from([31, 411])
+
+
+@pytest.fixture(autouse=True, scope="module")
+def no_dense_rescue():
+    """The larger size stands for systems that only a Krylov space can take."""
+    with pytest.MonkeyPatch.context() as patch:
+        for module in (schur, reduce):
+            patch.setattr(module, "MOST_STATES", 100)
+        yield
 
 
 def assert_same_answers(twin, right, tolerance=1e-5):

@@ -16,6 +16,14 @@ from stillwake.core.sparse import own_rows
 METHODS = ["rational", "ebara"]
 
 
+@pytest.fixture(autouse=True, scope="module")
+def krylov_spaces_alone():
+    """No dense solve steps in here, however small a system is."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(schur, "MOST_STATES", 0)
+        yield
+
+
 @given(st.integers(0, 999), st.integers(1, 40), st.floats(0.1, 10))
 def test_doubling_matches_scipy(seed, n, shift):
     m = random_matrices(seed, n=n)
@@ -36,6 +44,7 @@ def test_the_gain_matches_a_dense_solve(seed, method, n, constraints, R, Q):
     solution = sw.solve_riccati(
         sw.load_system(matrices), method=method, tolerance=1e-10, input_weight=R, output_weight=Q
     )
+    assert solution.method == method
     assert relative(solution.K, Dense(matrices).gain(np.array(R), Q)) < 1e-7
 
 
@@ -126,9 +135,7 @@ def test_a_missed_tolerance_raises(options, cause):
         ("C", 1e-8, r"sensors \(C\) hardly see the unstable mode 0.2 ± 3i"),
     ],
 )
-def test_a_barely_hidden_mode_is_named(port, share, cause, monkeypatch):
-    """In a system that is too large for a dense solve, which would find the huge gain."""
-    monkeypatch.setattr(schur, "MOST_STATES", 0)
+def test_a_barely_hidden_mode_is_named(port, share, cause):
     matrices = with_planted_modes([1.5 + 0j, 0.2 + 3j], 40)
     (matrices["B"] if port == "B" else matrices["C"].T)[-2:] *= share
     with pytest.raises(sw.ComputationError, match=cause):

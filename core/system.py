@@ -57,6 +57,12 @@ class System:
         balance: If the states differ much in their units, a column with a factor for each of this
             rank's equations. Only `balanced` has them applied.
         eliminated: What is left of the algebraic unknowns, if `load_system` eliminated any.
+
+    Example:
+        >>> lag = sw.load_system({"A": [[1.0]], "B": [[1.0]], "C": [[1.0]]})
+        >>> closed = lag.closed_loop(np.array([[3.0]]))
+        >>> closed.apply(np.ones((1, 1)))
+        array([[-2.]])
     """
 
     M: PETSc.Mat

@@ -39,6 +39,14 @@ def load_system(
     Returns:
         The system, whose M is positive definite and whose G has full column rank. Its `notes`
         say what was interpreted, and what was not used.
+
+    Example:
+        >>> A = [[0.0, 1.0], [-4.0, 0.2]]
+        >>> oscillator = sw.load_system({"A": A, "B": [[0.0], [1.0]], "C": [[1.0, 0.0]]})
+        >>> oscillator.order
+        2
+        >>> oscillator.notes[0]
+        'There is no M or E, so the mass matrix is the identity.'
     """
 
     def read() -> Matrices:

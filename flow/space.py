@@ -1,6 +1,7 @@
 """Taylor-Hood unknowns on a distributed mesh.
 
 A velocity field is a flat array of this rank's nodes, boundary ones too, components in turn.
+The nodes are in ascending order, so a single process holds every array in the order of the files.
 """
 
 from collections.abc import Callable
@@ -13,9 +14,11 @@ import basix
 import dolfinx
 import numpy as np
 
+from stillwake.core.arguments import real_array
 from stillwake.core.blocks import Numbering
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, Comm, Indices, total
+from stillwake.flow.ordering import ordered_space
 from stillwake.mesh.boundaries.sides import Side
 from stillwake.mesh.distributed import CELL_NAMES, TO_BASIX
 from stillwake.mesh.simplices import barycentric, pulled_back
@@ -47,15 +50,15 @@ class TaylorHood:
         self.dimension: int = mesh.topology.dim
         self._cell_type = basix.CellType[CELL_NAMES[self.dimension]]
         d = self.dimension
-        self.V = dolfinx.fem.functionspace(mesh, ("Lagrange", 2, (d,)))
-        self.Q = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
         # The geometry is quadratic too, so its nodes are those of the velocity.
         geometry = mesh.geometry.dofmaps[0]
         cell_nodes = np.asarray(mesh.geometry.input_global_indices)[geometry]
         self.cell_points: Array = mesh.geometry.x[geometry, :d]
         self._cell_vertices = cell_nodes[:, : d + 1]
-        self.nodes = self._numbering(self.V, cell_nodes)
-        self.vertices = self._numbering(self.Q, self._cell_vertices)
+        self.V, nodes = ordered_space(mesh, ("Lagrange", 2, (d,)), cell_nodes)
+        self.Q, vertices = ordered_space(mesh, ("Lagrange", 1), self._cell_vertices)
+        self.nodes = Numbering(comm, nodes)
+        self.vertices = Numbering(comm, vertices)
         self.unknowns = Numbering(comm, np.add.outer(d * self.nodes.ids, np.arange(d)).ravel())
         self.size = len(self.unknowns.ids)
         self._cell_unknowns = np.ascontiguousarray(
@@ -63,6 +66,13 @@ class TaylorHood:
         )
         self._ghosted = dolfinx.la.vector(self.V.dofmap.index_map, d)
         self._element = basix.create_element(basix.ElementFamily.P, self._cell_type, 2)
+
+    @cached_property
+    def points(self) -> Array:
+        """The places of this rank's nodes."""
+        points = np.empty((len(self._ghosted.array) // self.dimension, self.dimension))
+        points[self.V.dofmap.list] = self.cell_points
+        return points[: len(self.nodes.ids)]
 
     def by_node(self, field: np.ndarray) -> np.ndarray:
         """A field, or a block of them, with a row for each node."""
@@ -134,9 +144,8 @@ class TaylorHood:
         """∫ f·φ for every velocity function φ. `density` maps rows of points to rows of f."""
         shapes, weights = self.quadrature if degree is None else self._rule(degree)
         points = np.einsum("qa,cax->qcx", shapes[0], self.cell_points)
-        values = np.asarray(density(points.reshape(-1, self.dimension)), float).reshape(
-            points.shape
-        )
+        values = real_array("its field", density(points.reshape(-1, self.dimension)))
+        values = values.reshape(points.shape)
         return self.assemble(np.einsum("qa,qc,qcx->xac", shapes[0], weights, values))
 
     def sum_at(self, points: Array, values: Array) -> Array:
@@ -229,12 +238,6 @@ class TaylorHood:
         which, cells = np.nonzero(within.all(axis=2))
         nodes = self.cell_points[near[cells]][:, np.argsort(TO_BASIX[self.dimension])]
         return which, near[cells], pulled_back(nodes, points[which])
-
-    def _numbering(self, space: dolfinx.fem.FunctionSpace, cell_nodes: Indices) -> Numbering:
-        layout = space.dofmap.index_map
-        ids = np.empty(layout.size_local + layout.num_ghosts, np.int64)
-        ids[space.dofmap.list] = cell_nodes
-        return Numbering(self.comm, ids[: layout.size_local])
 
     @staticmethod
     def _sum(ghosted: dolfinx.la.Vector, places: Indices, values: Array) -> Array:

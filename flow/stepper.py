@@ -13,11 +13,14 @@ import math
 from collections.abc import Sequence
 from typing import Protocol, Self
 
+from mpi4py import MPI
+
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stillwake.core.arguments import real_array
 from stillwake.core.runtime.errors import ComputationError, InputError
-from stillwake.core.runtime.parallel import Array, total
+from stillwake.core.runtime.parallel import Array, Comm, total
 from stillwake.flow.convection import Convection
 from stillwake.flow.devices.lags import Lags
 from stillwake.flow.linearization import Linearization
@@ -25,9 +28,12 @@ from stillwake.flow.stepping import bdf2
 from stillwake.flow.stepping.implicit import ImplicitStep, ImplicitSteps
 from stillwake.flow.stepping.noise import next_actions
 from stillwake.flow.stepping.outputs import Level, Outputs
+from stillwake.flow.stepping.snapshots import other_devices, require_same_flow
 
 # A perturbation with this many times the energy of the base flow is no longer a flow.
 _BLOW_UP = 1e3
+# Of the largest input. Ranks on unlike processors may round one formula in different ways.
+_SAME_INPUT = 1e-6
 
 
 class BlowUpError(ComputationError):
@@ -79,7 +85,7 @@ class Simulation:
         self._factorisations = ImplicitSteps(linear)
         self._implicit: ImplicitStep | None = None
         self._factor()
-        self.steady_y = self._outputs.steady_y
+        self.steady_y = self._outputs.steady_y.copy()
         self.start_from(disturbance)
 
     @property
@@ -94,12 +100,12 @@ class Simulation:
 
     @property
     def deviation(self) -> Array:
-        """This rank's part of the whole field w."""
+        """This rank's part of the whole field w. It is read-only: `start_from` sets another."""
         return self._now.w
 
     @property
     def momentum(self) -> Array:
-        """M w."""
+        """M w, which is read-only."""
         return self._now.Mw
 
     @property
@@ -131,7 +137,7 @@ class Simulation:
             w: This rank's part of a divergence-free perturbation that vanishes on the walls.
         """
         implicit = self._open()
-        now = self._level(w)
+        now = self._level(w := self._checked_field(w))
         ((v, self.pressure),) = implicit.solve([bdf2.shift(self.dt) * now.Mw - now.N])
         self._before = self._level(bdf2.level_before(w, self._P @ v, self.dt))
         self._now = now
@@ -165,8 +171,10 @@ class Simulation:
             and `step_together` advances both by one solve.
         """
         self._open()
-        # No step changes an array in place, so the two may start with the same ones.
+        # The fields are read-only, so the two may start with the same ones.
         twin = copy.copy(self)
+        for name in ("u", "y", "steady_y", "pressure"):
+            setattr(twin, name, getattr(self, name).copy())
         twin._lags = copy.copy(self._lags)
         twin._implicit = self._factorisations.acquire(self.dt)
         return twin
@@ -196,7 +204,8 @@ class Simulation:
         """
         fields = np.column_stack([self._before.w, self._now.w])
         readings = np.array([self.steps, self.energy, *self.forces, *self.u, *self.y])
-        readings = np.concatenate([readings, self._noise, self._lags.memory])
+        marks = [self.dt], self._outputs.marks
+        readings = np.concatenate([readings, self._noise, self._lags.memory, *marks])
         domain = self.linear.domain
         return {
             "fields": domain.space.unknowns.gather(fields),
@@ -205,22 +214,37 @@ class Simulation:
         }
 
     def restore(self, fields: Array | None, readings: Array, pressure: Array | None = None) -> None:
-        """Go back to a snapshot of a flow with this time step.
+        """Go back to a snapshot of this flow, or of one of the same case and time step.
 
         Args:
             fields: The last two perturbations from `state`. Only rank 0 needs to pass them.
             readings: The step count, forces, input and reading from `state`, on every rank.
             pressure: That from `state`, on rank 0. Without it, the pressure is solved for, to the
                 accuracy of the time step. Later steps do not depend on it.
+
+        Raises:
+            InputError: If the snapshot has another time step, base flow or devices.
         """
-        domain = self.linear.domain
+        domain, system = self.linear.domain, self.linear.system
+        rows = domain.space.unknowns.size
+        if self.comm.bcast(np.shape(fields)) != (rows, 2):
+            raise InputError(
+                f"The snapshot's fields must be {rows} x 2 on rank 0, so it is of another mesh. "
+                "Restore it into a flow of its own case."
+            )
+        sizes = [2, len(self._outputs.steady_forces), system.inputs, system.outputs]
+        sizes += [len(self._noise), len(self._lags.memory)]
+        parts = np.split(np.array(readings, float), np.cumsum(sizes))
+        counts, forces, u, y, noise, memory, marks = parts
+        # Snapshots of earlier releases end before the marks.
+        if len(marks) == 1 + len(self._outputs.marks):
+            require_same_flow(marks, self.dt, self._outputs.marks)
+        elif len(readings) != sum(sizes):
+            raise other_devices()
         local = domain.space.unknowns.scatter(fields)
         self._before, self._now = (self._level(w.copy()) for w in local.T)
-        self.steps = int(readings[0])
-        self.energy = float(readings[1])
-        system = self.linear.system
-        sizes = len(self._outputs.steady_forces), system.inputs, system.outputs, len(self._noise)
-        forces, self.u, self.y, self._noise, memory = np.split(readings[2:], np.cumsum(sizes))
+        self.steps, self.energy = int(counts[0]), float(counts[1])
+        self.u, self.y, self._noise = u, y, noise
         self._take_forces(forces)
         self._lags.restore(self.u, memory)
         if self.comm.bcast(pressure is None):
@@ -250,10 +274,28 @@ class Simulation:
         self._lags = Lags(self.comm, lags, self.dt, self._implicit.state_response)
 
     def _level(self, w: Array) -> Level:
-        return Level(w, *self._convection(w))
+        level = Level(w, *self._convection(w))
+        for field in level:
+            field.flags.writeable = False
+        return level
+
+    def _checked_field(self, w: Array) -> Array:
+        """A copy, which its caller cannot change."""
+        size = self.linear.domain.space.size
+        fits = np.shape(w) == (size,) and np.isrealobj(w)
+        if not self.comm.allreduce(fits, MPI.LAND):
+            raise InputError(
+                f"The perturbation must be this rank's {size} real values of a whole field, as "
+                f"`deviation` is. It has the shape {np.shape(w)}."
+            )
+        return np.array(w, float)
 
     def _checked(self, u: ArrayLike | Feedback | None) -> Array | Feedback:
-        return u if hasattr(u, "input") else checked_input(u, len(self.u))  # type: ignore[return-value]
+        if hasattr(u, "input"):
+            return u  # type: ignore[return-value]
+        given = checked_input(u, len(self.u))
+        _require_same_on_all_ranks(self.comm, given)
+        return given
 
     def _load(self) -> Array:
         """The right-hand side of the next step, for actuators at rest."""
@@ -284,7 +326,7 @@ class Simulation:
             self._noise = self._next_noise
             w += implicit.noise_responses.field @ self._noise
             p += implicit.noise_responses.pressure @ self._noise
-        self.u = u
+        self.u = u.copy()
         self.pressure = p
         return w
 
@@ -369,9 +411,23 @@ def _step_alike(
     return [flow._blow_up() for flow in flows]
 
 
+def _require_same_on_all_ranks(comm: Comm, u: Array) -> None:
+    """A product of this rank's columns of a gain with its rows of the state has the right shape."""
+    if comm.size == 1:
+        return
+    bounds = np.array([u, -u])
+    comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
+    if (bounds.sum(axis=0) > _SAME_INPUT * np.abs(bounds).max(initial=0.0)).any():
+        raise InputError(
+            f"The ranks gave different inputs, from {-bounds[1]} to {bounds[0]}. Each holds a part "
+            "of the gain and of the state, so add up their products: "
+            "flow.comm.allreduce(study.gain @ flow.own_state)."
+        )
+
+
 def checked_input(u: object, inputs: int) -> Array:
     try:
-        given = np.zeros(inputs) if u is None else np.array(u, dtype=float, ndmin=1)
+        given = np.zeros(inputs) if u is None else np.array(real_array("The input", u), ndmin=1)
     except (TypeError, ValueError):
         given = np.full(inputs, np.nan)
     if given.shape != (inputs,) or not np.isfinite(given).all():

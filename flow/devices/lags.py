@@ -19,6 +19,7 @@ class Lags:
         # Of an input, that which acts by the end of its step.
         self._share = 1 / (1 + bdf2.shift(dt) * lags)
         self._response = self.state(response * self._share, np.diag(self._share))
+        self._response.flags.writeable = False
         self.actions = self._before = np.zeros(len(lags))
 
     @property
@@ -32,7 +33,7 @@ class Lags:
         return np.append(before, self.actions) if self._any else np.zeros(0)
 
     def restore(self, u: Array, memory: Array) -> None:
-        self._before, self.actions = np.split(memory, 2) if len(memory) else (u, u)
+        self._before, self.actions = np.split(memory, 2) if len(memory) else (u.copy(),) * 2
 
     def state(self, v: Array, actions: Array) -> Array:
         """This rank's rows of the linear model's state."""
@@ -49,7 +50,7 @@ class Lags:
         return self.state(v + self._fluid_response @ coasting, coasting), self._response
 
     def advance(self, u: Array) -> Array:
-        ahead = self._coasting() + self._share * u if self._any else u
+        ahead = self._coasting() + self._share * u if self._any else u.copy()
         self._before = self.actions
         self.actions = ahead
         return ahead

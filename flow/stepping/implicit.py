@@ -49,6 +49,9 @@ class ImplicitStep:
         )
         lifting = np.hstack([linear.lifting, linear.disturbances.lifting])
         responses = np.asfortranarray(Phi + domain.P @ v), p, v - self._Pt @ lifting
+        for response in responses:
+            # Twins share them, and a feedback gets to see one.
+            response.flags.writeable = False
         inputs = linear.system.inputs
         self.field_response, self.pressure_response, self.state_response = (
             response[:, :inputs] for response in responses

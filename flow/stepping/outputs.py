@@ -1,5 +1,6 @@
 """What a simulation reads after each step: the forces, the sensors and the energy."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from stillwake.core.runtime.parallel import Array, total
 from stillwake.core.sparse import multiply, transposed
 from stillwake.flow.forces import base_readings, body_forces
 from stillwake.flow.linearization import Linearization
+from stillwake.flow.stepping.snapshots import flow_marks
 
 
 class Level(NamedTuple):
@@ -26,6 +28,7 @@ class Outputs:
     """
 
     def __init__(self, linear: Linearization) -> None:
+        self._linear = linear
         domain = linear.domain
         sensors = linear.instruments
         steady = linear.steady
@@ -46,6 +49,10 @@ class Outputs:
         self.steady_y = base_readings(domain, steady, sensors)
         momentum = multiply(domain.equations.M, steady.velocity)
         self.steady_energy = float(total(domain.comm, steady.velocity @ momentum)) / 2
+
+    @cached_property
+    def marks(self) -> Array:
+        return flow_marks(self._linear)
 
     def own_share(self, now: Level, p: Array, actions: Array, acceleration: Array) -> Array:
         """This rank's terms of the perturbation's forces, readings and energy, in that order.

@@ -7,6 +7,9 @@ into the pressure, which leaves the paper's form with B = PᵀA Z.
 
 Pressure and forces do feel u'. So an actuator can have a lag τ: its action a, with τ a' = u − a,
 then takes the place of u above and is a state, whose rate the outputs can use.
+
+An output reads C v + D a + E a'. The split between the first two terms depends on the lifting, and
+at a wall both grow without bound as the cells get thinner. So a cost there weighs their sum.
 """
 
 from dataclasses import dataclass, replace
@@ -59,8 +62,10 @@ class Linearization:
             rows[index] = self._outputs(readings)
         if self.energy_modes:
             C, D = map(np.vstack, zip(*rows, strict=True))
-        lagging = len(self.system.B) - len(fluid.B)
-        return replace(self.system, C=np.pad(C, ((0, 0), (0, lagging))), D=D)
+        lagging = np.flatnonzero(instruments.lags)
+        on_actions = D[:, lagging[own_share(fluid.comm, len(lagging))]]
+        C = np.hstack([C, on_actions * instruments.cost_feels_lifting])
+        return replace(self.system, C=C, D=D)
 
     @cached_property
     def energy_modes(self) -> dict[int, tuple[Array, float]]:

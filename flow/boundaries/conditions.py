@@ -7,7 +7,6 @@ from pydantic import model_validator
 
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.settings import Added, Direction, Keyword, Kind, Number, Point, only_in_3d
-from stillwake.flow.boundaries.profiles import parabolic_profile
 from stillwake.flow.boundaries.turning import turning
 from stillwake.mesh.boundaries.outline import turned_left
 from stillwake.mesh.boundaries.sides import Side, unit
@@ -79,13 +78,14 @@ class Inflow(Boundary):
         return np.sign(facing) * aligned if aligned.any() else None
 
     def values(self, curve: Side, speed: float) -> Array:
+        """At the profile's peak. Its shape depends on the boundaries beside it."""
         size = speed if self.speed is None else self.speed
         peak = curve.normals * size
         if self.velocity is not None:
             peak[:] = self.velocity
         elif (axis := self.stream(curve)) is not None:
             peak[:] = size * axis
-        return peak * parabolic_profile(curve)[:, None] if self.profile == "parabolic" else peak
+        return peak
 
 
 class FarField(Boundary):

@@ -1,16 +1,16 @@
 """The velocity that the boundary conditions prescribe, on the whole outline and on every rank."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from itertools import groupby
 
 import numpy as np
 
+from stillwake.core.arguments import real_array
 from stillwake.core.runtime.errors import InputError
-from stillwake.core.runtime.parallel import Array
-from stillwake.flow.boundaries.conditions import Boundary, FarField, Slip
+from stillwake.core.runtime.parallel import Array, Indices
+from stillwake.flow.boundaries.conditions import Boundary, FarField, Inflow, Slip
+from stillwake.flow.boundaries.profiles import mirrored_rim, parabolic_profile
 from stillwake.mesh.boundaries.sides import Side, joined
-from stillwake.mesh.boundaries.surface import Surface
 
 # Of the top speed. A smaller mismatch at a corner leaves no trace beside the mesh's own error.
 _JUMP = 0.01
@@ -21,7 +21,8 @@ class DirichletData:
 
     `parts` holds the facets of each boundary that prescribe a velocity, and `asked` that velocity
     before any neighbour has taken an end node. `averaged` tells whether two boundaries of the
-    same precedence ask for different velocities where they meet.
+    same precedence ask for different velocities where they meet. `mirrored` has, for each
+    parabolic inflow, the nodes at which it meets a plane of symmetry.
     """
 
     def __init__(
@@ -30,21 +31,24 @@ class DirichletData:
         self.outline = joined([curves[name] for name in sorted(curves)])
         self.parts: dict[str, Side] = {}
         self.asked: dict[str, Array] = {}
-        slipping = [curves[name].nodes for name in curves if isinstance(conditions[name], Slip)]
+        self.mirrored: dict[str, Indices] = {}
+        slips = [curves[name] for name in curves if isinstance(conditions[name], Slip)]
         for name in sorted(curves):
             condition = conditions[name]
             curve = curves[name]
             if isinstance(condition, FarField):
                 curve = condition.entered(curve, speed)
-            if isinstance(curve, Surface) and slipping:
-                curve = replace(curve, slipping=np.concatenate(slipping))
             try:
-                values = condition.values(curve, speed) if len(curve) else None
+                if not len(curve) or (values := condition.values(curve, speed)) is None:
+                    continue
+                values = real_array("its velocity", values)
+                if isinstance(condition, Inflow) and condition.profile == "parabolic":
+                    self.mirrored[name] = mirrored_rim(curve, slips)
+                    values = values * parabolic_profile(curve, self.mirrored[name])[:, None]
             except InputError as error:
                 raise InputError(f"boundaries.{name}: {error}") from None
-            if values is not None:
-                self.parts[name] = curve
-                self.asked[name] = np.broadcast_to(values, curve.points.shape)
+            self.parts[name] = curve
+            self.asked[name] = np.broadcast_to(values, curve.points.shape)
         self.values = np.zeros_like(self.outline.points)
         self.averaged = False
 
@@ -56,6 +60,13 @@ class DirichletData:
 
     def on(self, curve: Side) -> Array:
         return self.values[np.searchsorted(self.outline.nodes, curve.nodes)]
+
+    def is_mirrored(self, name: str) -> bool:
+        """Whether a boundary is a parabolic inflow that has its peak on a plane of symmetry."""
+        if name not in self.mirrored:
+            return False
+        on_plane = np.abs(self.asked[name][np.isin(self.parts[name].nodes, self.mirrored[name])])
+        return bool((on_plane > _JUMP * np.abs(self.asked[name]).max()).any())
 
     @property
     def jumps(self) -> Array:

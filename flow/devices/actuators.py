@@ -6,6 +6,7 @@ from typing import Annotated, ClassVar, NamedTuple, Self
 import numpy as np
 from pydantic import model_validator
 
+from stillwake.core.arguments import real_array
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, total
 from stillwake.core.settings import Added, Direction, Kind, Point, Positive, only_in_3d
@@ -101,7 +102,9 @@ class WallActuator(Actuator):
             This rank's part of the wall velocity for a unit input.
         """
         wall = domain.wall(self.boundary)
-        velocity = np.broadcast_to(self.velocity(wall), wall.points.shape)
+        velocity = np.broadcast_to(
+            real_array("its velocity", self.velocity(wall)), wall.points.shape
+        )
         values = domain.space.on_curve(wall, velocity)
         remarks = []
         if 0 < np.count_nonzero(velocity.any(axis=1)) < 3:

@@ -10,6 +10,7 @@ from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, total
 from stillwake.flow.devices.actuators import Action, Actuator
 from stillwake.flow.devices.energy import KineticEnergy
+from stillwake.flow.devices.near_walls import felt_liftings
 from stillwake.flow.devices.sensors import Reading, Sensor, force_reading
 from stillwake.flow.domain import Domain
 from stillwake.flow.remarks import Remark, note
@@ -78,6 +79,8 @@ class Instruments(Readings):
 
     `lags` has each actuator's time constant, or zero. One that needs a lag gets a short one, by the
     flow's `time_unit` D/U. `energies` has the objectives that are energies, by their place.
+    `sensors_feel_lifting` and `cost_feels_lifting` tell whether those outputs feel the lifting of a
+    wall actuator, as `near_walls` explains. Every such actuator has a lag.
     """
 
     def __init__(
@@ -86,23 +89,29 @@ class Instruments(Readings):
         actuators: Sequence[Actuator],
         sensors: Sequence[Sensor],
         force_scale: float,
-        time_unit: float,
+        length: float,
+        speed: float,
         objectives: Sequence[Sensor] = (),
         disturbances: Sequence[Actuator] = (),
     ) -> None:
         self._domain = domain
-        self.time_unit = time_unit
+        self.time_unit = length / speed
         self.remarks: list[Remark] = []
         self.unresolved: list[str] = []
         self.wall, self.body_force = self._acting("actuators", actuators)
         self.disturbances = self._disturbing(disturbances)
         readings = self._placed("sensors", sensors)
-        self.lags = np.array([actuator.time_constant for actuator in actuators])
-        if any(reading.pressure is not None or reading.force is not None for reading in readings):
-            self._give_jets_a_lag(_SHORT_LAG * time_unit)
         super().__init__(domain, readings, force_scale)
         weighed = self._placed("objectives", objectives)
         self.objectives = Readings(domain, weighed, force_scale) if weighed else None
+        by_sensors, by_cost = (
+            felt_liftings(domain, actuators, self._moves_wall(self.wall), outputs, length)
+            for outputs in (readings, weighed or readings)
+        )
+        self.sensors_feel_lifting = bool(by_sensors.any())
+        self.cost_feels_lifting = bool(by_cost.any())
+        self.lags = np.array([actuator.time_constant for actuator in actuators])
+        self._give_a_lag((by_sensors | by_cost) & (self.lags == 0))
         self.energies = {
             index: each for index, each in enumerate(objectives) if isinstance(each, KineticEnergy)
         }
@@ -126,8 +135,7 @@ class Instruments(Readings):
     def _disturbing(self, devices: Sequence[Actuator]) -> Disturbances:
         wall, force = self._acting("disturbances", devices)
         lags = np.array([device.time_constant for device in devices])
-        moves_wall = total(self._domain.comm, np.abs(wall).sum(axis=0)) > 0
-        for index in np.flatnonzero(moves_wall & (lags == 0)):
+        for index in np.flatnonzero(self._moves_wall(wall) & (lags == 0)):
             lags[index] = _NOISE_LAG * self.time_unit
             text = (
                 "a wall velocity that is white noise would have infinite energy, so it gets a "
@@ -158,18 +166,15 @@ class Instruments(Readings):
         if not size:
             raise InputError("it is zero at every node. Move or widen it, or refine the mesh.")
 
-    def _give_jets_a_lag(self, lag: float) -> None:
-        domain = self._domain
-        weights = domain.space.by_node(domain.flux_weights)
-        for index, wall in enumerate(self.wall.T):
-            values = domain.space.by_node(wall)
-            normal = np.abs(np.sum(weights * values, axis=1)).sum()
-            whole = np.linalg.norm(weights, axis=1) @ np.linalg.norm(values, axis=1)
-            normal, whole = total(domain.comm, [normal, whole])
-            if normal > 1e-3 * whole and not self.lags[index]:
-                self.lags[index] = lag
-                text = (
-                    "pressure and forces follow the rate at which it blows, so it gets a short "
-                    f"lag = {lag:.3g}. Set that key to your jet's time constant."
-                )
-                self.remarks.append(note(text).about(f"actuators.{index + 1}"))
+    def _moves_wall(self, velocities: Array) -> np.ndarray:
+        return total(self._domain.comm, np.abs(velocities).sum(axis=0)) > 0
+
+    def _give_a_lag(self, chosen: np.ndarray) -> None:
+        for index in np.flatnonzero(chosen):
+            self.lags[index] = _SHORT_LAG * self.time_unit
+            text = (
+                "pressure and forces follow the rate at which it acts, and so does the flow at a "
+                f"wall, so it gets a short lag = {self.lags[index]:.3g}. Set that key to your "
+                "actuator's time constant."
+            )
+            self.remarks.append(note(text).about(f"actuators.{index + 1}"))

@@ -61,6 +61,8 @@ def _described(domain: Domain, name: str, flux: float | None) -> str:
             )
         if asked.any():
             words.append(f"peak velocity {written(asked[np.linalg.norm(asked, axis=1).argmax()])}")
+    if domain.dirichlet.is_mirrored(name):
+        words.append("continued by its mirror image at the slip boundary")
     return ", ".join(words)
 
 

@@ -8,6 +8,7 @@ from stillwake.core.runtime.hosts import hosts_with_memory
 from stillwake.core.runtime.parallel import Comm
 from stillwake.core.solvers.choice import SolverChoice
 from stillwake.mesh.built_in.catalogue import DIMENSIONS, expected_unknowns
+from stillwake.reduction.reduce import MAX_DIMENSION
 
 # Fitted to the peaks in docs/performance.md.
 _BYTES_PER_RANK = 3e8
@@ -74,6 +75,15 @@ def _require_memory(case: Case, comm: Comm, size: float, subject: str, fix: str)
                 f"GB are there. {fix} a coarser mesh or more machines, or try anyway with "
                 f"--set limits.memory_gb={enough:.0f}."
             )
+
+
+def check_reduction(case: Case, order: int) -> None:
+    """For a system of this order. A step adds one state at least."""
+    if (steps := case.reduction.steps) and min(steps, order) > MAX_DIMENSION:
+        raise InputError(
+            f"reduction.steps = {steps} would pass the largest reduced model, of order "
+            f"{MAX_DIMENSION}. Take fewer: 20 to 100 are usual."
+        )
 
 
 def check_steps(case: Case, duration: float | None, dt: float | None) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from stillwake.case.body_survey import body_remarks, force_measure, symmetry_planes
 from stillwake.case.boundary_survey import boundary_remarks
-from stillwake.case.limits import check_refined, check_size
+from stillwake.case.limits import check_reduction, check_refined, check_size
 from stillwake.case.overlaps import selection_remarks
 from stillwake.case.settings import Case
 from stillwake.core.runtime.errors import InputError
@@ -110,8 +110,9 @@ class MeshedFlow:
 
     def instruments(self, case: Case) -> Instruments:
         _require_fit(case, dimension := self.domain.space.dimension)
+        check_reduction(case, self.domain.velocity.size - self.domain.pressure.size)
         force_scale = 2 / (case.flow.speed**2 * force_measure(case, dimension))
-        scales = force_scale, case.force_length / case.flow.speed
+        scales = force_scale, case.force_length, case.flow.speed
         others = case.objectives, case.disturbances
         return Instruments(self.domain, case.actuators, case.sensors, *scales, *others)
 

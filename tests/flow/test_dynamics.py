@@ -63,18 +63,20 @@ FORCE_SENSORS = [
     {"type": "pressure", "at": (0.0, 0.5)},
     {"type": "wall-shear", "boundary": "Body", "at": (0.0, -0.5)},
 ]
+TURN = {"type": "rotation", "boundary": "Body"}
 
 
 @pytest.mark.parametrize(
-    ("actuator", "tolerance"), [(PUSH, 1e-9), ({"type": "rotation", "boundary": "Body"}, 2e-2)]
+    ("actuator", "sensors", "lag", "tolerance"),
+    [(PUSH, 4, 0, 1e-9), (TURN, 3, 0, 2e-2), (TURN, 4, 0.05, 1e-9)],
 )
-def test_force_and_pressure_sensors_are_carried_by_the_linear_model(actuator, tolerance):
-    case = sw.load_case("cylinder", {"mesh.level": 1}, actuators=[actuator], sensors=FORCE_SENSORS)
-    linear = linearized(case)
-    assert (
-        relative(sw.frequency_response(linear.system, 0.8)[0], direct_response(linear, 0.8))
-        < tolerance
-    )
+def test_force_and_pressure_sensors_are_carried_by_the_linear_model(
+    actuator, sensors, lag, tolerance
+):
+    devices = {"actuators": [actuator], "sensors": FORCE_SENSORS[:sensors]}
+    linear = linearized(sw.load_case("cylinder", {"mesh.level": 1}, **devices))
+    right = direct_response(linear, 0.8) / (1 + 0.8j * lag)
+    assert relative(sw.frequency_response(linear.system, 0.8)[0], right) < tolerance
 
 
 def test_the_simulations_sensors_follow_the_linear_model(tmp_path):

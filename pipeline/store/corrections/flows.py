@@ -7,7 +7,8 @@ import numpy as np
 from stillwake.case.meshed_flow import MeshedFlow
 from stillwake.case.settings import Case
 from stillwake.core.runtime.parallel import total
-from stillwake.flow.boundaries.conditions import Inflow
+from stillwake.flow.boundaries.conditions import Inflow, Slip
+from stillwake.flow.boundaries.profiles import joints
 from stillwake.flow.devices.actuators import ForceActuator
 from stillwake.flow.devices.instruments import Instruments, Readings
 from stillwake.flow.devices.sensors import ForceSensor, Sensor
@@ -15,6 +16,7 @@ from stillwake.flow.domain import Domain
 from stillwake.mesh.boundaries.naming import box_slack, in_box, inside_box
 from stillwake.mesh.boundaries.sides import Side, joined
 from stillwake.store.corrections import Correction
+from stillwake.store.corrections.lifting import lag_corrections, outdated_by_lifting
 from stillwake.store.corrections.stiffness import outdated_on_thin_cells
 
 _ROUND_OFF = 1e-9
@@ -36,6 +38,7 @@ def flow_corrections(flow: MeshedFlow) -> list[str]:
         "pressure level": _felt_pressure_level(domain, domain.bodies),
         "inner walls": flow.has_inner_walls,
         "thin facets": _box_took_thin_facets(domain),
+        "mirrored inflow": _inflow_had_another_peak(domain),
     }
     return [name for name, applies in found.items() if applies]
 
@@ -53,7 +56,8 @@ def device_corrections(case: Case, domain: Domain, instruments: Instruments) -> 
         name = f"sensors.{number}"
         if name in instruments.unresolved or _felt_pressure_level(domain, bodies):
             words.append(name)
-    return words + force_corrections(domain, case.sensors, instruments)
+    words += force_corrections(domain, case.sensors, instruments)
+    return words + lag_corrections(case, domain, instruments)
 
 
 def force_corrections(
@@ -77,6 +81,9 @@ def outdated_records(case: Case, flow: MeshedFlow, instruments: Instruments) -> 
     elif _box_took_thin_facets(domain):
         cause = "let a box take thin facets that lie outside it"
         found.append(Correction(["steady"], cause, since=1))
+    if _inflow_had_another_peak(domain):
+        cause = "gave a parabolic inflow the wrong shape beside a slip boundary"
+        found.append(Correction(["steady"], cause, since=2))
     records: list[str] = []
     if domain.bodies and any(
         _force_differs(domain, domain.bodies, axis, instruments.drag_and_lift, axis)
@@ -88,7 +95,20 @@ def outdated_records(case: Case, flow: MeshedFlow, instruments: Instruments) -> 
     if force_corrections(domain, case.objectives, instruments.objectives):
         records.append("gain")
     found.append(Correction(records, _WRONG_FORCES, since=1))
+    found += outdated_by_lifting(case, domain, instruments)
     return found + outdated_on_thin_cells(flow, case.reynolds)
+
+
+def _inflow_had_another_peak(domain: Domain) -> bool:
+    """In 2D it came to rest at a plane of symmetry. In 3D it took any slip boundary for one."""
+    dirichlet = domain.dirichlet
+    if domain.space.dimension == 2:
+        return any(map(dirichlet.is_mirrored, dirichlet.mirrored))
+    return any(
+        np.setdiff1d(np.intersect1d(joints(dirichlet.parts[name]), slip.nodes), mirrored).size
+        for name, mirrored in dirichlet.mirrored.items()
+        for slip in domain.sides_of(Slip)
+    )
 
 
 def _box_took_thin_facets(domain: Domain) -> bool:

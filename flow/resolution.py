@@ -1,11 +1,13 @@
-"""A posteriori estimates of how well the mesh resolves the base flow and its modes.
+"""A posteriori estimates of how well the mesh resolves the base flow, its modes and its gains.
 
-Both take a few passes over the cells, and no solve. docs/meshes.md compares them with true errors.
+Each takes a few passes over the cells, and no solve. docs/meshes.md and docs/amplification.md
+compare them with true errors.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from stillwake.core.runtime.parallel import Array, ComplexArray, on_root, total
@@ -15,6 +17,9 @@ from stillwake.flow.space import TaylorHood
 # An eigenvalue's relative error over the bound on it, which ignores that terms cancel. On the
 # built-in cases and the examples the ratio lies between 0.01 and 0.3.
 _CANCELLATION = 0.1
+# An optimal gain's relative error over the share of its response's gradient that the mesh misses,
+# and over the square of that share in its source. They are fitted to `step` and `cylinder`.
+_OF_RESPONSE, _OF_SOURCE = 0.5, 0.25
 # In cell widths. Where the prescribed velocity jumps, as at a cavity's lid, the gradient is
 # infinite, and no refinement would lower the divergence of the cells this near.
 _AROUND_JUMPS = 1.5
@@ -70,6 +75,31 @@ def mode_resolution(domain: Domain, modes: ComplexArray, adjoints: ComplexArray)
     return _relative(space, _CANCELLATION * errors, sizes)
 
 
+def gain_resolution(
+    domain: Domain, source: ComplexArray, response: ComplexArray, box: ArrayLike | None = None
+) -> Resolution:
+    """Of an optimal gain, from the whole fields of its optimum and the `box` that it is read in.
+
+    With η as for a mode, each field has the share Σ η² / Σ ‖∇v‖². That of the response goes with
+    the error of a wave that the mesh carries. A source slips along walls, and jumps at the edges of
+    its region, on any mesh. So its share counts only once it is large: by its square.
+    """
+    space = domain.space
+    errors, sizes = _gradient_errors(space, source)
+    of_source = _relative(space, errors, sizes)
+    errors, sizes = _gradient_errors(space, response)
+    if box is not None:
+        low, high = np.sort(box, axis=0)
+        points = space.cell_points
+        touches = np.all((points.max(axis=1) >= low) & (points.min(axis=1) <= high), axis=1)
+        errors, sizes = errors * touches, sizes * touches
+    return max(
+        of_source._replace(error=_OF_SOURCE * of_source.error**2),
+        _relative(space, _OF_RESPONSE * errors, sizes),
+        key=lambda resolution: resolution.error,
+    )
+
+
 def place_to_refine(space: TaylorHood, resolution: Resolution) -> Array:
     """Two corners of the box around the worst cells."""
     points = space.cell_points
@@ -103,4 +133,4 @@ def _integrated(space: TaylorHood, at_nodes: Array) -> Array:
 
 def _relative(space: TaylorHood, errors: Array, sizes: Array) -> Resolution:
     error, size = total(space.comm, [errors.sum(), sizes.sum()])
-    return Resolution(float(error / size), errors / error if error else errors)
+    return Resolution(float(error / size), errors / error) if error else Resolution(0.0, errors)

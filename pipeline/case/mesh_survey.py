@@ -1,6 +1,6 @@
 """What a run keeps and says of how well its mesh resolves the flow."""
 
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -16,13 +16,15 @@ _SUBJECTS = {
     "base_flow": "the base flow: errors of about {} in it and its forces are likely",
     "wake": "the wake's modes: errors of about {} in their eigenvalues are likely, and an unstable "
     "mode may be missing",
+    "resolvent": "the harmonic gain: an error of about {} in it is likely, or a few times that",
+    "growth": "the transient growth: an error of about {} in it is likely, or a few times that",
 }
 
 
 def resolution_figures(
-    case: Case, space: TaylorHood, part: Literal["base_flow", "wake"], resolution: Resolution
+    case: Case, space: TaylorHood, part: str, resolution: Resolution
 ) -> dict[str, Any]:
-    """Blocks for a stage's record."""
+    """Blocks for a stage's record. `part` is the key of the error in the summary."""
     if resolution.error <= COARSE:
         return {"resolution": {part: resolution.error}}
     box = place_to_refine(space, resolution)

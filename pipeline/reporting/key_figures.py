@@ -50,7 +50,7 @@ def key_figures(result: Result) -> list[Row]:
     if result.steady:
         rows.append(("base flow", _base_flow_text(result.steady)))
     rows += _eigenvalue_rows(result)
-    if result.resolution:
+    if result.resolution and result.resolution.base_flow is not None:
         rows.append(("mesh error", _resolution_text(result.resolution)))
     if placement := result.placement:
         if placement.before:
@@ -93,9 +93,19 @@ def _base_flow_text(steady: SteadyFigures) -> str:
 
 
 def _resolution_text(resolution: ResolutionFigures) -> str:
-    parts = {"the base flow": resolution.base_flow, "the wake's modes": resolution.wake}
-    known = (f"{x:.2%} in {name}" for name, x in parts.items() if x is not None)
-    return f"estimated at {', '.join(known)}"
+    parts = {
+        "the base flow": resolution.base_flow,
+        "the wake's modes": resolution.wake,
+        "the harmonic gain": resolution.resolvent,
+        "the transient growth": resolution.growth,
+    }
+    known = [f"{x:.2%} in {name}" for name, x in parts.items() if x is not None]
+    text = f"estimated at {', '.join(known)}"
+    if len(known) == 1:
+        text += " alone, not in its perturbations"
+    if resolution.polygons:
+        text += f", without the error of taking {' and '.join(resolution.polygons)} for a polygon"
+    return text
 
 
 def _eigenvalue_rows(result: Result) -> list[Row]:

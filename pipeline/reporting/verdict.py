@@ -23,7 +23,8 @@ def headline(result: Result) -> str:
 
 
 def _mesh_caveat(result: Result) -> str:
-    if not (result.resolution and result.resolution.too_coarse and result.spectrum):
+    has_findings = result.spectrum or result.resolvent or result.growth
+    if not (result.resolution and result.resolution.too_coarse and has_findings):
         return ""
     return " The mesh is too coarse to rely on this: confirm it on a finer one."
 

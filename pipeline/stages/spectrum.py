@@ -20,9 +20,16 @@ from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.runner import Stage
 from stillwake.stages.steady import STEADY
+from stillwake.store.corrections import Correction
+from stillwake.store.corrections.amplification import outdated_lists
 from stillwake.store.fields import nodal
 from stillwake.store.folder import Record
 from stillwake.store.results import pairs
+
+_NOT_RANKED = (
+    "the flow is shown to be stable, but the listed eigenvalue is only the rightmost that "
+    "converged. Another may decay more slowly."
+)
 
 
 class SpectrumStage(Stage[FlowRun, Spectrum]):
@@ -34,6 +41,9 @@ class SpectrumStage(Stage[FlowRun, Spectrum]):
 
     def fingerprint(self, run: FlowRun) -> str:
         return run.fingerprint(STEADY)
+
+    def corrections(self, run: FlowRun) -> list[Correction]:
+        return outdated_lists(run.flow.domain.velocity.size, 1 / run.instruments.time_unit)
 
     def compute(self, run: FlowRun, progress: Progress) -> Record:
         linear = run.product(LINEARIZE)
@@ -48,6 +58,8 @@ class SpectrumStage(Stage[FlowRun, Spectrum]):
             "leading": np.array(spectrum.leading),
         }
         figures = {"spectrum": {"open_loop": pairs(spectrum.eigenvalues)}}
+        if not spectrum.is_rightmost:
+            run.monitor.say(f"note: {_NOT_RANKED}")
         if spectrum.stable:
             progress(1.0, "transient growth")
             figures |= amplification_figures(linear, run.case.flow.speed)

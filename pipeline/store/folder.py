@@ -9,7 +9,7 @@ import re
 import shutil
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -141,6 +141,17 @@ class RunFolder:
     def holds(self, stage: str, key: KeyStart) -> bool:
         """Whether the record is there, and its key starts so."""
         return on_root(self.comm, lambda: self._read(stage, key, exact=False) is not None)
+
+    def load_earlier(self, stage: str, key: str, revision: int) -> Record | None:
+        """The record, if it is from before this revision. It is for finding the `corrections`."""
+
+        def is_earlier() -> bool:
+            with suppress(InputError, KeyError):
+                about = read_own_arrays(self._stages / f"{stage}.npz")["about"]
+                return json.loads(str(about)).get("revision", 0) < revision
+            return False
+
+        return self.load(stage, key) if on_root(self.comm, is_earlier) else None
 
     def has(self, stage: str) -> bool:
         """Whether it holds a record of this name that `begin` kept, or that was saved since."""

@@ -71,10 +71,17 @@ class SpectrumFigures(Figures):
 
 
 class ResolutionFigures(Figures):
-    """The mesh's estimated relative errors: in the base flow's forces, and in the eigenvalues."""
+    """The mesh's estimated relative errors: in the base flow's forces, in the eigenvalues, and in
+    the largest gains of `resolvent` and `growth`.
+
+    They leave out by how much the `polygons`, walls of flat facets, differ from curved ones.
+    """
 
     base_flow: float | None = None
     wake: float | None = None
+    resolvent: float | None = None
+    growth: float | None = None
+    polygons: list[str] | None = None
     too_coarse: bool = False
 
 
@@ -151,6 +158,7 @@ class ReductionFigures(Figures):
     krylov_order: int
     loop: Literal["open", "closed"]
     seconds: float
+    method: str | None = None
 
 
 class AmplificationFigures(Figures):
@@ -264,7 +272,7 @@ class Result(Figures):
         solver: The LU that was used, and how many factorisations MUMPS took over from it.
         steady: The base flow's forces and residual.
         spectrum: The rightmost eigenvalues of the open loop, and of the loop under the gain.
-        resolution: The errors that the mesh is estimated to leave in those two.
+        resolution: The errors that the mesh is estimated to leave in those two, and in the gains.
         amplification: A lower bound on the transient growth of a stable flow, if that is large.
         placement: The loop with the given places, and with those of placed.toml.
         riccati: The LQR gain's norm, true residual and estimated error, and the work that it took.

@@ -10,7 +10,12 @@ from stillwake.reporting.pictures.window import around
 
 # Of the largest share: the picture holds the nodes that have more.
 _SHOWN_ABOVE = 0.2
-_PARTS = (("steady", "base_flow", "the base flow"), ("spectrum", "wake", "the wake's modes"))
+_PARTS = (
+    ("steady", "base_flow", "the base flow"),
+    ("spectrum", "wake", "the wake's modes"),
+    ("resolvent", "resolvent", "the harmonic gain"),
+    ("growth", "growth", "the transient growth"),
+)
 
 
 def error_maps(scene: Scene) -> list[Picture]:

@@ -91,23 +91,32 @@ def traced_curve(
 
 
 def curve_record(
-    run: Run, analysis: Analysis, curve: Curve, about: dict[str, Any], arrays: dict[str, NDArray]
+    run: Run,
+    analysis: Analysis,
+    curve: Curve,
+    about: dict[str, Any],
+    arrays: dict[str, NDArray],
+    blocks: dict[str, Any],
 ) -> Record:
-    """Writes the table. `about` has the loop and the regions, as the summary gives them."""
+    """Writes the table. `about` has the loop and the regions, as the summary gives them.
+
+    `blocks` are further ones for the summary.
+    """
     path, names = run.folder.path / analysis.table, [analysis.column, "gain", "residual"]
     on_root_only(run.comm, lambda: write_columns(path, names, curve.rows))
     run.folder.discard(analysis.checkpoint)
     values, _, residuals = curve.rows.T
     value, gain, _ = _peak(curve.rows).tolist()
     figures = {analysis.column: value, "gain": gain, "residual": float(residuals.max())}
-    warnings = []
+    warnings = list(blocks.get("warnings", []))
     if len(values) > 2 and value and value in (values[0], values[-1]):
         warnings.append(
             f"The largest gain of {analysis.table} lies at the end of its range, so a larger one "
             f"may lie beyond {analysis.column} = {value:g}. Widen --{analysis.key}."
         )
     figures |= about | {"seconds": curve.seconds}
-    return Record({analysis.name: figures, "warnings": warnings}, arrays | {"rows": curve.rows})
+    blocks = blocks | {analysis.name: figures, "warnings": warnings}
+    return Record(blocks, arrays | {"rows": curve.rows})
 
 
 def _peak(rows: NDArray) -> NDArray:

@@ -1,5 +1,7 @@
 """The resolvent and growth stages of a case."""
 
+import math
+import sys
 from collections.abc import Sequence
 from contextlib import closing
 from typing import ClassVar
@@ -7,10 +9,12 @@ from typing import ClassVar
 import numpy as np
 
 from stillwake.case.analyses import AnalysisSettings
+from stillwake.case.mesh_survey import nodal_shares, resolution_figures
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.progress import Progress
 from stillwake.flow.regions import BoxMass
+from stillwake.flow.resolution import gain_resolution
 from stillwake.simulation.perturbations import Perturbations, under_feedback
 from stillwake.stages.amplification.curves import (
     HARMONIC,
@@ -25,6 +29,8 @@ from stillwake.stages.gain import GAIN
 from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.runner import Stage
 from stillwake.stages.steady import STEADY
+from stillwake.store.corrections import Correction
+from stillwake.store.corrections.amplification import outdated_long_growth
 from stillwake.store.fields import nodal
 from stillwake.store.fingerprints import fingerprint, hashed
 from stillwake.store.folder import KeyStart, Record
@@ -94,9 +100,17 @@ class AnalysisStage(Stage[FlowRun, None]):
             for label, part in parts.items():
                 fields |= nodal(space, label, part[:, 0])
             arrays[f"{name}_vorticity"] = fields[f"{next(iter(parts))}_vorticity"]
-        run.write_fields(self.name, fields)
         about = {name: _box_text(getattr(settings, name)) for name in _REGIONS}
-        return curve_record(run, self.analysis, curve, about | {"loop": settings.loop}, arrays)
+        resolution = gain_resolution(run.flow.domain, *both, settings.response)
+        if self.analysis is TRANSIENT:
+            # An error of the rates has had no time to act on a field that has hardly changed.
+            change = abs(math.log(max(curve.rows[:, 1].max(), sys.float_info.min)))
+            resolution = resolution._replace(error=resolution.error * min(change, 1.0))
+        arrays["error_share"] = nodal_shares(space, resolution)
+        run.write_fields(self.name, fields | {"error_share": arrays["error_share"]})
+        about |= {"loop": settings.loop}
+        surveyed = resolution_figures(run.case, space, self.name, resolution)
+        return curve_record(run, self.analysis, curve, about, arrays, surveyed)
 
     def _settings(self, run: FlowRun) -> AnalysisSettings:
         return getattr(run.case, self.name)
@@ -137,6 +151,9 @@ class GrowthStage(AnalysisStage):
     analysis = TRANSIENT
     files = (TRANSIENT.table, "fields/growth.vtu")
     side_records = (TRANSIENT.checkpoint,)
+
+    def corrections(self, run: FlowRun) -> list[Correction]:
+        return outdated_long_growth(run.instruments.time_unit)
 
 
 RESOLVENT = ResolventStage()

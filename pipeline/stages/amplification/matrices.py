@@ -1,16 +1,18 @@
 """The resolvent and growth stages of a user's own matrices."""
 
 import re
+from collections.abc import Iterator
 from typing import ClassVar
 
 import numpy as np
 
 from stillwake.case.analyses import AnalysisSettings, GrowthSettings, ResolventSettings
 from stillwake.case.validation import validated
+from stillwake.core.eigen.basics import DENSE_SIZE
 from stillwake.core.files.formats.mat_writer import write_mat
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import on_root_only
-from stillwake.core.runtime.progress import Progress
+from stillwake.core.runtime.progress import Progress, silent
 from stillwake.reduction.amplification.energy import Energy, energy_in
 from stillwake.stages.amplification.curves import (
     HARMONIC,
@@ -20,6 +22,8 @@ from stillwake.stages.amplification.curves import (
     traced_curve,
 )
 from stillwake.stages.matrices.run import LoopStage, MatrixRun
+from stillwake.store.corrections import Correction
+from stillwake.store.corrections.amplification import SINCE, outdated_curve, outdated_lists
 from stillwake.store.fingerprints import fingerprint, hashed
 from stillwake.store.folder import Record
 
@@ -36,6 +40,25 @@ class MatrixAnalysisStage(LoopStage):
                 raise InputError(f"Give the values with --{self.analysis.key} FIRST:LAST:STEP.")
             run.shared(self._energies)
 
+    def corrections(self, run: MatrixRun) -> list[Correction]:
+        states = run.system.velocity.size
+        found = [*super().corrections(run), *outdated_lists(states)]
+        if not self.applies(run) or self.name in run.misread:
+            return found
+        settings, energies = run.shared(self._settings), run.shared(self._energies)
+
+        def gains_at(values: list[float]) -> Iterator[tuple[float, float]]:
+            system, tolerance = energies[0].system, settings.tolerance
+            for optimum in self.analysis.optima(system, values, *energies, tolerance, silent):
+                yield optimum.value, optimum.ratio**self.analysis.power
+
+        for name in (self.name, self.analysis.checkpoint):
+            if record := run.folder.load_earlier(name, run.fingerprint(self), SINCE):
+                rows = run.comm.bcast(record.arrays.get("rows"))
+                count = 50 if states <= DENSE_SIZE else 2
+                found += outdated_curve(name, rows, count, settings.tolerance, gains_at)
+        return found
+
     def fingerprint(self, run: MatrixRun) -> str:
         settings = hashed(run.shared(self._settings))
         return run.content + fingerprint(settings, self._regions(run), self.loop_key(run))
@@ -48,7 +71,7 @@ class MatrixAnalysisStage(LoopStage):
         on_root_only(run.comm, lambda: write_mat(run.folder.path / f"{self.name}.mat", fields))
         about = {name: text and f"unknowns {text}" for name, text in self._regions(run).items()}
         about["loop"] = "open" if run.shared(self.loop).loop is None else "closed"
-        return curve_record(run, self.analysis, curve, about, {})
+        return curve_record(run, self.analysis, curve, about, {}, {})
 
     def _settings(self, run: MatrixRun) -> AnalysisSettings:
         return validated(self.settings_type, run.asked[self.name]["table"], {})

@@ -1,5 +1,6 @@
 """`stillwake resolvent` and `stillwake growth`, on cases and on matrices."""
 
+import json
 import re
 import shlex
 
@@ -14,9 +15,11 @@ from dense_gains import Gains, masked
 from dense_reference import Dense, matrices_of, random_matrices, relative
 
 import stillwake as sw
+from stillwake.core.files.storage import write_arrays
 from stillwake.core.sparse import multiply, own_rows
 from stillwake.flow.regions import BoxMass
 from stillwake.mesh.built_in.catalogue import build_geometry
+from stillwake.reporting.verdict import headline
 from stillwake.stages.amplification.flows import GrowthStage, ResolventStage
 from stillwake.stages.linearize import LINEARIZE
 
@@ -76,6 +79,8 @@ def test_gains_between_boxes_are_the_dense_ones_on_any_ranks(tmp_path, many):
     one, several = (meshio.read(tmp_path / f / "fields/resolvent.vtu") for f in ("one", "many"))
     for name in ("forcing_real", "response_real"):
         assert relative(several.point_data[name], one.point_data[name]) < 1e-6
+    errors = [summary(tmp_path / name)["resolution"]["resolvent"] for name in ("one", "many")]
+    assert errors[0] == pytest.approx(errors[1], rel=1e-4)
 
 
 @pytest.mark.parametrize("lag", [0.0, 0.3])
@@ -248,8 +253,86 @@ def test_a_stable_step_says_how_much_it_amplifies_and_what_to_run(tmp_path):
     assert result.spectrum and "The optimal initial field" in (folder / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_coarse_step_is_near_the_published_growth(tmp_path):
     """Blackburn, Barkley and Sherwin (2008) give 63,152 at t = 57.9."""
     case = sw.load_case("step", {"mesh.level": 2, "growth.times": 57.9})
     result = sw.run(case, tmp_path, until="growth", skip="report")
     assert result.growth.gain == pytest.approx(63_152, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    "level", [0, *(pytest.param(level, marks=pytest.mark.slow) for level in (1, 3))]
+)
+def test_the_step_s_gains_tell_their_own_mesh_error(tmp_path, level):
+    """Against the published growth, and the harmonic gain of level 4."""
+    keys = {"mesh.level": level, "growth.times": 58, "resolvent.omega": 0.47}
+    analysed(sw.load_case("step", keys), tmp_path)
+    result = sw.load_result(tmp_path)
+    for name, right in (("resolvent", 6_953), ("growth", 63_152)):
+        error = abs(getattr(result, name).gain / right - 1)
+        assert 0.2 < getattr(result.resolution, name) / error < 5
+    warned = [w for w in result.warnings if re.search("too coarse for the (harmonic|transient)", w)]
+    assert len(warned) == (2 if level < 3 else 0)
+    assert ("too coarse to rely on" in headline(result)) == (level < 3)
+    assert f"estimated at {result.resolution.growth:.1%}" in headline(result)
+
+
+def test_an_unstable_flow_has_no_growth_at_any_long_time(channel):
+    with pytest.raises(sw.ComputationError, match="is unstable, with a growth rate of 0.52"):
+        sw.transient_growth(channel.system, 1e9)
+
+
+def as_released(path, change=lambda figures, arrays: None):
+    """Rewrites a record with the revision of commit e2ce387."""
+    with np.load(path) as stored:
+        arrays = dict(stored)
+    about = json.loads(str(arrays.pop("about"))) | {"revision": 1}
+    change(about["figures"], arrays)
+    write_arrays(path, arrays | {"about": np.array(json.dumps(about))})
+    return path.read_bytes()
+
+
+@pytest.mark.parametrize("command", ["growth --times 0.6,1", "resolvent --omega 0,1"])
+def test_a_released_gain_of_matrices_is_kept_only_if_it_is_the_largest(tmp_path, command):
+    scipy.io.savemat(system := tmp_path / "system.mat", random_matrices(1))
+    name, *values = command.split()
+    record = tmp_path / "run" / "stages" / f"{name}.npz"
+    command = name, system, *values, "-o", tmp_path / "run"
+    in_process(*command)
+    right, released = gains(tmp_path / "run", name), as_released(record)
+    assert "done again" not in in_process(*command) and record.read_bytes() == released
+
+    def lowered(_, arrays):
+        arrays["rows"][0, 1] *= 0.96
+
+    as_released(record, lowered)
+    assert "stored gains that are not the largest" in in_process(*command)
+    with np.load(record) as stored:
+        assert stored["rows"][:, 1] == pytest.approx(right, rel=1e-6)
+
+
+def test_released_growths_and_spectra_of_a_flow_are_kept_unless_they_lost_a_mode(tmp_path):
+    def run(times):
+        options = ["--set", f"growth.times={times}", "--skip", "gain,reduce,simulate,report"]
+        return in_process("run", "channel", "--level=0", *options, "-o", tmp_path)
+
+    records = [tmp_path / "stages" / f"{name}.npz" for name in ("spectrum", "growth")]
+    run(0.5)
+    released = [as_released(record) for record in records]
+    assert "done again" not in run(0.5)
+    assert [record.read_bytes() for record in records] == released
+    right = summary(tmp_path)["spectrum"]
+
+    def with_a_lone_mode(figures, _):
+        figures["spectrum"]["open_loop"][2:] = [[-9.0, 40.0]]
+
+    def died_out(_, arrays):
+        arrays["rows"][0, :2] = 1e9, 0.0
+
+    as_released(records[0], with_a_lone_mode)
+    as_released(records[1], died_out)
+    said = run(0.5)
+    assert "the rightmost. The spectrum stage will be done again" in said
+    assert "The growth stage will be done again" in said
+    assert np.allclose(summary(tmp_path)["spectrum"]["open_loop"], right["open_loop"])

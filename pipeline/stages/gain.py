@@ -22,6 +22,7 @@ from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.runner import Stage
 from stillwake.stages.spectrum import SPECTRUM
 from stillwake.store.corrections.flows import force_corrections
+from stillwake.store.corrections.lifting import cost_corrections
 from stillwake.store.fingerprints import described, file_fingerprint, fingerprint, values_of
 from stillwake.store.folder import Record
 from stillwake.store.gains import gain_files, read_carried_gain
@@ -60,6 +61,7 @@ class GainStage(Stage[FlowRun, Array]):
             rows = run.flow.domain.space.unknowns
             settings.append(described(run.case.objectives, lambda: (rows, fields)))
             settings += force_corrections(run.flow.domain, run.case.objectives, weighed)
+        settings += cost_corrections(run.instruments)
         return fingerprint(run.fingerprint(LINEARIZE), settings, *delay)
 
     def compute(self, run: FlowRun, progress: Progress) -> Record:
@@ -174,7 +176,14 @@ def gain_record(system: System, regulator: Regulator, folder: Path) -> Record:
     """Writes gain.mat."""
     riccati = regulator.riccati
     K = _written(system, riccati.K, folder)
+    loops = {"open": regulator.open_loop, "closed": regulator.closed_loop}
     figures = {
+        "warnings": [
+            f"The {name} loop is shown to be stable, but its listed eigenvalue is only the "
+            "rightmost that converged. Another may decay more slowly."
+            for name, spectrum in loops.items()
+            if not spectrum.is_rightmost
+        ],
         "spectrum": {
             "open_loop": pairs(regulator.open_loop.eigenvalues),
             "closed_loop": pairs(regulator.closed_loop.eigenvalues),

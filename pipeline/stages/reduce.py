@@ -98,6 +98,7 @@ def reduction_record(
         "order": model.order,
         "error": reduction.error,
         "krylov_order": reduction.krylov_order,
+        "method": reduction.method,
         "loop": "open" if system.loop is None else "closed",
         "seconds": reduction.seconds,
     }

@@ -53,8 +53,9 @@ class MatrixGainStage(MatrixStage):
         if note := replacement_note(options["method"], regulator.riccati.method):
             run.note([note])
         record = gain_record(run.system, regulator, run.folder.path)
-        warnings = [*filter(None, [sign_doubt(run.system), self._unused_weights(run)])]
-        return Record(record.figures | {"warnings": warnings}, record.arrays)
+        doubts = sign_doubt(run.system), self._unused_weights(run)
+        record.figures["warnings"].extend(filter(None, doubts))
+        return record
 
     def _given(self, run: MatrixRun, options: Iterable[str]) -> dict[str, Any]:
         asked = run.asked[self.name]

@@ -10,6 +10,8 @@ from stillwake.core.runtime.progress import Progress
 from stillwake.reduction.reduce import check_reduction_options
 from stillwake.stages.matrices.run import LoopStage, MatrixRun
 from stillwake.stages.reduce import ReduceStage, reduction_record
+from stillwake.store.corrections import Correction
+from stillwake.store.corrections.small_systems import outdated_small_models
 from stillwake.store.fingerprints import fingerprint
 from stillwake.store.folder import Record
 
@@ -32,6 +34,11 @@ class MatrixReduceStage(LoopStage):
         if run.stored_weights:
             run.note([f"Weights play no part in a reduction: {listing(list(run.stored_weights))}."])
         run.shared(self.loop)
+
+    def corrections(self, run: MatrixRun) -> list[Correction]:
+        asked = run.asked.get(self.name, {})
+        names_its_space = bool(asked.get("steps") or asked.get("space"))
+        return super().corrections(run) + outdated_small_models(run.system, names_its_space)
 
     def fingerprint(self, run: MatrixRun) -> str:
         return run.content + fingerprint([self._options(run), self.loop_key(run)])

@@ -2,8 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -21,7 +20,7 @@ _FIELDS = "fields", "pressure"
 
 
 class Recorder(ABC):
-    """An observer whose notes go into the experiment's checkpoint, and into its result."""
+    """An observer whose notes go into the experiment's checkpoint."""
 
     @abstractmethod
     def __call__(self, flow: Simulation) -> None: ...
@@ -34,15 +33,15 @@ class Recorder(ABC):
 
     @abstractmethod
     def resume(self, checkpoint: Record) -> None:
-        """After the flow has been restored."""
+        """After the flows have been restored. Only rank 0 has the checkpoint's arrays."""
 
 
-class Experiment(ABC):
+class Experiment(Recorder):
     """A flow at t = 0 and any twins of it, each with its loop or None.
 
-    One of them is `shown`, and becomes `flow`, under `loop`. At t = 0 and after each step, it joins
-    the `history` and meets the `observers`, and then `_ending` decides whether the run goes on. The
-    history's phase is the projection on the field `mode`.
+    The one that is `shown` becomes `flow`, under `loop`. At t = 0 and after each step it joins the
+    `history`, whose phase is the projection on the field `mode`. The experiment then observes it,
+    as the first of the `observers`, and at last `_ending` decides whether the run goes on.
     """
 
     def __init__(
@@ -50,7 +49,7 @@ class Experiment(ABC):
         scales: TimeScales,
         flows: Sequence[Simulation],
         loops: Sequence[Loop | None],
-        observers: Sequence[Observer],
+        observers: Sequence[Observer] = (),
         shown: int = 0,
         mode: Array | None = None,
     ) -> None:
@@ -66,7 +65,7 @@ class Experiment(ABC):
         self._recorders = [each for each in observers if isinstance(each, Recorder)]
         self._courses = [Course(*pair) for pair in zip(flows, loops, strict=True)]
         self._shown = self._courses[shown]
-        self._shown.observers = [self._note, *observers, self._ending]
+        self._shown.observers = [self._note, self, *observers, self._ending]
 
     @property
     def ending(self) -> str | None:
@@ -90,31 +89,31 @@ class Experiment(ABC):
         arrays = {name: _stacked([state[name] for state in states]) for name in states[0]}
         arrays["history"] = self.history.rows
         arrays["memory"] = _stacked([loop.memory for loop in self._loops])
-        counters, own = self._own_state()
-        counters |= {"dt": self.scales.dt, "stride": self.scales.stride(self.flow)}
-        counters["seconds"] = self.seconds
-        recorded = self.recorded()
-        return Record({"checkpoint": counters} | recorded.figures, arrays | own | recorded.arrays)
+        own, recorded = self.record(), self.recorded()
+        counters = {"dt": self.scales.dt, "stride": self.scales.stride(self.flow)}
+        counters |= own.figures | {"seconds": self.seconds}
+        arrays |= own.arrays | recorded.arrays
+        return Record({"checkpoint": counters} | recorded.figures, arrays)
 
     def recorded(self) -> Record:
-        """What the recorders have."""
+        """What the other recorders have, for the result."""
         whole = Record()
         for part in (recorder.record() for recorder in self._recorders):
             whole.figures.update(part.figures)
             whole.arrays.update(part.arrays)
         return whole
 
-    def resume(self, checkpoint: Record, is_own: bool = True) -> bool:
-        """Go on from a checkpoint, unless this experiment would not have come by it.
+    def go_on_from(self, checkpoint: Record) -> bool:
+        """Returns False, and changes nothing, if it would not have come by this checkpoint.
 
-        One that is not its own is that of the free flow, which it takes over as if it had run it.
+        If that lacks the loops' memory, they are led through its history.
         """
         counters, stored = checkpoint.figures["checkpoint"], checkpoint.arrays
-        names = "readings", "history", "memory"
-        readings, rows, memory = self.flow.comm.bcast(stored and [stored[name] for name in names])
-        fits = self._comes_by(counters, readings.flat[0]) and counters["dt"] == self.scales.dt
-        if not (fits and all(recorder.can_resume(checkpoint) for recorder in self._recorders)):
+        recorders = [*self._recorders, self]
+        if counters["dt"] != self.scales.dt or not all(r.can_resume(checkpoint) for r in recorders):
             return False
+        names = "readings", "history", "memory"
+        readings, rows, memory = self.flow.comm.bcast([stored.get(name) for name in names])
         for index, flow in enumerate(self.flows):
             if (stride := counters.get("stride", 1)) != 1:
                 flow.change_step(stride * self.scales.dt)
@@ -122,14 +121,13 @@ class Experiment(ABC):
             fields, pressure = (stored[n][own] if n in stored else None for n in _FIELDS)
             flow.restore(fields, readings[own], pressure)
         self.history = self.history.with_rows(rows)
-        for loop, kept in zip(self._loops, np.atleast_2d(memory), strict=False):
-            if is_own:
-                loop.memory = kept
-            else:
+        for index, loop in enumerate(self._loops):
+            if memory is None:
                 loop.catch_up(self.history.y[:-1], self.history.u[1:])
-        for recorder in self._recorders:
+            else:
+                loop.memory = np.atleast_2d(memory)[index]
+        for recorder in recorders:
             recorder.resume(checkpoint)
-        self._restore(counters if is_own else {}, stored)
         self._shown.ending = self._ending(self.flow)
         return True
 
@@ -137,6 +135,9 @@ class Experiment(ABC):
         """The twins. The first flow stays the caller's."""
         for flow in self.flows[1:]:
             flow.close()
+
+    def _times_of(self, checkpoint: Record) -> Array:
+        return self.flow.comm.bcast(checkpoint.arrays and checkpoint.arrays["history"][:, 0])
 
     def _note(self, flow: Simulation) -> None:
         phase = 0.0 if self._mode is None else float(inner(flow.comm, self._mode, flow.momentum))
@@ -149,18 +150,6 @@ class Experiment(ABC):
     @abstractmethod
     def _done(self) -> float:
         """An estimate, from 0 to 1."""
-
-    @abstractmethod
-    def _own_state(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        """The counters and arrays that this kind of experiment adds to a checkpoint."""
-
-    @abstractmethod
-    def _comes_by(self, counters: Mapping[str, Any], steps: float) -> bool:
-        """Whether a checkpoint after so many steps lies on its way."""
-
-    @abstractmethod
-    def _restore(self, counters: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
-        """The inverse of `_own_state`. Only rank 0 has the arrays. A take-over has no counters."""
 
 
 def _stacked(parts: Sequence[Array]) -> Array:

@@ -1,10 +1,10 @@
 """The nonlinear test: let the wake shed, switch the feedback on, and follow it to its end."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 from stillwake.control.loop import Loop
+from stillwake.core.record import Record
 from stillwake.core.runtime.parallel import Array
 from stillwake.flow.stepper import Simulation
 from stillwake.simulation.driver import STEPS_PER_LOOK, Observer
@@ -33,8 +33,7 @@ class Stabilisation(Experiment):
         observers: Sequence[Observer] = (),
         seed: int | None = None,
     ) -> None:
-        observers = [self._switch_if_due, *observers, self._stride]
-        super().__init__(rule.scales, [flow], [loop], observers, mode=mode)
+        super().__init__(rule.scales, [flow], [loop], [*observers, self._stride], mode=mode)
         self._seed = seed
         self._rule = rule
         self.switch_step: int | None = None
@@ -48,6 +47,38 @@ class Stabilisation(Experiment):
     def was_developed(self) -> bool:
         return self._rule.was_developed(self.history, self.switch_step)
 
+    def __call__(self, flow: Simulation) -> None:
+        """Switches the feedback on when that is due."""
+        if self.switch_step is not None:
+            return
+        given = self.scales.switch_on
+        if self._has_settled(flow) if given is None else flow.steps >= self.scales.steps(given):
+            self._switch(flow.steps)
+            self.at_switch_on = flow.deviation
+
+    def record(self) -> Record:
+        counters = {
+            "end": self.scales.end,
+            "switch_step": self.switch_step,
+            "steady_bifurcation": self.scales.steady_bifurcation,
+        }
+        return Record(counters, {"at_switch_on": self._unknowns.gather(self.at_switch_on)})
+
+    def can_resume(self, checkpoint: Record) -> bool:
+        counters, end = checkpoint.figures["checkpoint"], self.scales.end
+        if end is None or end == counters["end"]:
+            return end == counters["end"]
+        # A run with an end takes no strides, so it cannot go on from one that has.
+        t = self._times_of(checkpoint)
+        is_even = counters.get("stride", 1) == 1 and self.scales.steps(t[-1]) == len(t) - 1
+        return is_even and len(t) - 1 <= self.scales.steps(end)
+
+    def resume(self, checkpoint: Record) -> None:
+        self.at_switch_on = self._unknowns.scatter(checkpoint.arrays.get("at_switch_on"))
+        if (step := checkpoint.figures["checkpoint"]["switch_step"]) is not None:
+            self._switch(step)
+        self(self.flow)
+
     def _stride(self, flow: Simulation) -> None:
         """Once the feedback is fully on. Noise and a loop with a memory count on their time step,
         and a user's dt or end is met exactly.
@@ -58,14 +89,6 @@ class Stabilisation(Experiment):
         ramped = scales.ticks(flow) > self.switch_step + scales.steps(scales.ramp)
         if ramped and not self.loop.memory.size and self._seed is None:
             adapt_step(flow, scales)
-
-    def _switch_if_due(self, flow: Simulation) -> None:
-        if self.switch_step is not None:
-            return
-        given = self.scales.switch_on
-        if self._has_settled(flow) if given is None else flow.steps >= self.scales.steps(given):
-            self._switch(flow.steps)
-            self.at_switch_on = flow.deviation
 
     def _switch(self, step: int) -> None:
         self.switch_step = step
@@ -103,21 +126,9 @@ class Stabilisation(Experiment):
         left = max(flow.energy / self.history["energy"][self.switch_step], GOAL)
         return 0.5 + 0.5 * max(math.log(left) / math.log(GOAL), 0.0)
 
-    def _own_state(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        counters = {
-            "end": self.scales.end,
-            "switch_step": self.switch_step,
-            "steady_bifurcation": self.scales.steady_bifurcation,
-        }
-        return counters, {"at_switch_on": self._unknowns.gather(self.at_switch_on)}
 
-    def _comes_by(self, counters: Mapping[str, Any], steps: float) -> bool:
-        end = self.scales.end
-        within = end is not None and steps <= self.scales.steps(end)
-        return end == counters["end"] or (within and counters.get("stride", 1) == 1)
-
-    def _restore(self, counters: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
-        self.at_switch_on = self._unknowns.scatter(arrays.get("at_switch_on"))
-        if (step := counters.get("switch_step")) is not None:
-            self._switch(step)
-        self._switch_if_due(self.flow)
+def before_switch_on(shedding: Record) -> Record:
+    """The checkpoint of a free flow, as one from which a flow with a loop can go on."""
+    counters = shedding.figures["checkpoint"] | {"switch_step": None}
+    arrays = {name: array for name, array in shedding.arrays.items() if name != "memory"}
+    return Record({"checkpoint": counters}, arrays)

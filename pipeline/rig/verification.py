@@ -1,12 +1,8 @@
 """`verify`: tries a finished run's feedback in flows that it was not designed on."""
 
-import json
-import shutil
 import time
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,11 +11,10 @@ from mpi4py import MPI
 from threadpoolctl import threadpool_limits
 
 from stillwake.control.loop import UserLaw
-from stillwake.core.files.storage import write_text
 from stillwake.core.record import Record
 from stillwake.core.runtime.error_agreement import all_or_none
 from stillwake.core.runtime.errors import ComputationError, InputError
-from stillwake.core.runtime.parallel import Comm, on_root, on_root_only
+from stillwake.core.runtime.parallel import Comm, on_root
 from stillwake.reporting.display import Display
 from stillwake.reporting.final_step import report
 from stillwake.rig.export import renew_header
@@ -31,8 +26,10 @@ from stillwake.stages.controller import check_delays
 from stillwake.stages.nonlinear.from_case import is_noise_driven
 from stillwake.stages.nonlinear.robust import envelope_of
 from stillwake.stages.nonlinear.simulate import SIMULATE, VERIFICATION
+from stillwake.store.checkpoint import Checkpoint
 from stillwake.store.fingerprints import fingerprint
-from stillwake.store.folder import TRIALS
+from stillwake.store.folder import TRIALS, RunFolder
+from stillwake.store.released import finished_trial
 from stillwake.store.results import Result
 from stillwake.store.tables import table_text
 from stillwake.sweeps.groups import Groups
@@ -133,21 +130,18 @@ def _rows(
 ) -> list[Row]:
     """Trials at one point step together, and groups of ranks share the points."""
 
-    def file(planned: Planned) -> Path:
-        return home / key / f"{fingerprint(str(planned))}.json"
+    def checkpoint(ranks: Comm, planned: Planned) -> Checkpoint:
+        """Each trial has its own, since the groups save them side by side."""
+        name = fingerprint(str(planned))
+        folder = RunFolder(ranks, home, {name: ()}, Display(ranks, verbose).say)
+        return Checkpoint(folder, name, key)
 
-    def stored() -> dict[Planned, Row]:
-        for other in home.glob("*"):
-            if other.name != key:
-                shutil.rmtree(other, ignore_errors=True)
-        (home / key).mkdir(parents=True, exist_ok=True)
-        found = {}
-        for planned in plan:
-            with suppress(OSError, ValueError):
-                found[planned] = json.loads(file(planned).read_bytes())
-        return found
+    def stored(planned: Planned) -> Row | None:
+        if record := checkpoint(comm, planned).stored:
+            return record.figures["trial"]["row"]
+        return on_root(comm, lambda: finished_trial(home / key, fingerprint(str(planned))))
 
-    rows = on_root(comm, stored)
+    rows = {planned: row for planned in plan if (row := stored(planned))}
     if rows:
         Display(comm, verbose).say(f"{'verify':<11} keeps {len(rows)} trials from an earlier run")
     points: dict[tuple, list[Planned]] = {}
@@ -169,13 +163,12 @@ def _rows(
                 for finding in original.tried(team, trials, first.refined, progress):
                     for planned in (each for each in job if each.trial == finding.trial):
                         done[planned] = _row(planned, finding)
-                        text = json.dumps(done[planned])
-                        on_root_only(team, partial(write_text, file(planned), text))
+                        checkpoint(team, planned).save(Record({"trial": {"row": done[planned]}}))
         except (ComputationError, InputError) as error:
             return {planned: _row(planned, None, str(error)) for planned in job} | done
         return done
 
-    for done in groups.hand_out(list(points.values()), work, home / "claims"):
+    for done in groups.hand_out(list(points.values()), work, home.with_name("trial-claims")):
         rows |= done
     return [rows[planned] for planned in plan]
 

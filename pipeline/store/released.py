@@ -1,6 +1,8 @@
 """What serves the folders that earlier releases wrote."""
 
+import json
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from stillwake.case.changes import plain
@@ -65,3 +67,11 @@ def seconds_spent(checkpoint: Record) -> float:
     """They are in its first block of figures. A curve of 0.2.0 has none, and an array instead."""
     blocks = list(checkpoint.figures.values()) or [checkpoint.arrays]
     return float(blocks[0].get("seconds", 0.0))
+
+
+def finished_trial(folder: Path, name: str) -> dict[str, Any] | None:
+    """The row of verification.csv that 0.2.0 kept for a trial, if it did."""
+    try:
+        return json.loads((folder / f"{name}.json").read_bytes())
+    except (OSError, ValueError):
+        return None

@@ -1,14 +1,13 @@
 """The same noise in the nonlinear flow, without and with feedback."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from stillwake.control.loop import Law, Loop, close_loop
 from stillwake.control.signals import SignalChain
 from stillwake.core.blocks import inner
+from stillwake.core.record import Record
 from stillwake.core.runtime.parallel import Array
 from stillwake.flow.stepper import Simulation
 from stillwake.simulation.experiment import Experiment
@@ -51,7 +50,7 @@ class NoiseExperiment(Experiment):
             if law is not None and index >= count:
                 own = replace(chain, seed=seed)
                 loops[index] = close_loop(flow.comm, law, own, len(flow.u), switch_on)
-        super().__init__(scales, flows, loops, [self._sample], shown=-count)
+        super().__init__(scales, flows, loops, shown=-count)
         masses = flow.linear.domain.equations.M.getDiagonal().array
         self._vectors = np.sqrt(masses)[:, None] * self._unknowns.random(_PROJECTIONS)
         self.energies: list[Array] = []
@@ -62,7 +61,7 @@ class NoiseExperiment(Experiment):
         """Over the samples, of each unknown's square and of its share of the energy."""
         self.max_input = 0.0
 
-    def _sample(self, shown: Simulation) -> None:
+    def __call__(self, shown: Simulation) -> None:
         self.energies.append(np.array([flow.energy for flow in self.flows]))
         self.max_input = float(np.abs([flow.u for flow in self.flows]).max(initial=self.max_input))
         if shown.steps < self.first or (shown.steps - self.first) % self.interval:
@@ -72,22 +71,23 @@ class NoiseExperiment(Experiment):
         terms = np.array([w * w, w * [flow.momentum for flow in self.flows] / 2])
         self.sums += terms.reshape(2, self.groups, self.realisations, -1).sum(2).transpose(2, 0, 1)
 
+    def record(self) -> Record:
+        arrays = {"energies": np.array(self.energies), "projections": np.array(self.projections)}
+        arrays["sums"] = self._unknowns.gather(self.sums)
+        return Record({"first": self.first, "max_input": self.max_input}, arrays)
+
+    def can_resume(self, checkpoint: Record) -> bool:
+        same_means = checkpoint.figures["checkpoint"]["first"] == self.first
+        return same_means and len(self._times_of(checkpoint)) - 1 <= self.last
+
+    def resume(self, checkpoint: Record) -> None:
+        self.energies = list(self.flow.comm.bcast(checkpoint.arrays.get("energies")))
+        self.projections = list(self.flow.comm.bcast(checkpoint.arrays.get("projections")))
+        self.sums = self._unknowns.scatter(checkpoint.arrays.get("sums"))
+        self.max_input = checkpoint.figures["checkpoint"]["max_input"]
+
     def _ending(self, flow: Simulation) -> str | None:
         return "time" if flow.steps >= self.last else None
 
     def _done(self) -> float:
         return self.flow.steps / self.last
-
-    def _own_state(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        arrays = {"energies": np.array(self.energies), "projections": np.array(self.projections)}
-        arrays["sums"] = self._unknowns.gather(self.sums)
-        return {"first": self.first, "max_input": self.max_input}, arrays
-
-    def _comes_by(self, counters: Mapping[str, Any], steps: float) -> bool:
-        return counters["first"] == self.first and steps <= self.last
-
-    def _restore(self, counters: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
-        self.energies = list(self.flow.comm.bcast(arrays.get("energies")))
-        self.projections = list(self.flow.comm.bcast(arrays.get("projections")))
-        self.sums = self._unknowns.scatter(arrays.get("sums"))
-        self.max_input = counters["max_input"]

@@ -6,7 +6,7 @@ from stillwake.core.runtime.parallel import on_root_only
 from stillwake.core.runtime.progress import Progress
 from stillwake.flow.stepper import Simulation
 from stillwake.simulation.driver import Observer
-from stillwake.simulation.stabilisation import Stabilisation
+from stillwake.simulation.stabilisation import Stabilisation, before_switch_on
 from stillwake.simulation.stopping import DEVELOPED, PERIODIC, StoppingRule
 from stillwake.simulation.time_scales import TimeScales, leading_field
 from stillwake.stages.controller import CONTROLLER
@@ -108,8 +108,9 @@ def run_closed_loop(
             on_root_only(run.comm, lambda: write_columns(path, history.names, history.rows[:, :-1]))
 
     shedding = run.stored(SHEDDING) if not checkpoint.stored and _takes_over(run) else None
+    start = shedding and before_switch_on(shedding)
     scales = run.shared(time_scales)
-    return finish(run, stage, checkpoint, scales, set_up, progress, shedding, write_series)
+    return finish(run, stage, checkpoint, scales, set_up, progress, start, write_series)
 
 
 def _takes_over(run: FlowRun) -> bool:

@@ -43,9 +43,9 @@ def finish[E: Experiment](
         experiment = set_up(finer, run.shared(Steppers).perturbed(finer))
         # A step's products are so small that more BLAS threads only spin.
         with closing(experiment), threadpool_limits(1):
-            if start and experiment.resume(start, is_own=start is not shedding):
+            if start and experiment.go_on_from(start):
                 checkpoint.go_on_from(start)
-                if start is not shedding and not experiment.ending:
+                if checkpoint.stored and not experiment.ending:
                     run.monitor.say(f"{stage:<11} goes on from t = {experiment.flow.t:.6g}")
             with checkpoint.kept_up(state, progress, interval) as saving:
                 experiment.run(saving, most_steps)

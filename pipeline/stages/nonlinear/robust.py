@@ -48,8 +48,7 @@ def free_flow(run: FlowRun) -> FreeFlow:
         speed = (run.case.simulation.disturbance or KICK_TO_SHED) * run.case.flow.speed
         return FreeFlow(first_perturbation(linear, spectrum, speed), scales, scales.period, False)
     shedding = run.product(SHEDDING)
-    w = linear.domain.space.unknowns.scatter(shedding.record.arrays.get("fields"))[:, -1].copy()
-    return FreeFlow(w, shedding.scales, shedding.period, True)
+    return FreeFlow(shedding.w, shedding.scales, shedding.period, True)
 
 
 def envelope_of(case: Case, period: float) -> Envelope:

@@ -9,6 +9,7 @@ import numpy as np
 from stillwake.case.limits import check_steps
 from stillwake.core.record import Record
 from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.progress import Progress
 from stillwake.flow.stepper import Simulation
 from stillwake.simulation.history import History, cycle_starts
@@ -38,6 +39,8 @@ class Shedding:
     scales: TimeScales
     period: float
     history: History
+    w: Array
+    """This rank's part of the last perturbation."""
 
     def restore(self, flow: Simulation) -> None:
         """Put a flow with the same time step where the shedding was left."""
@@ -80,7 +83,8 @@ class SheddingStage(Stage[FlowRun, Shedding]):
         history = History(*sizes, run.comm.bcast(record.arrays.get("history")))
         periods = np.diff(cycle_starts(history["t"], history["phase"]))[-_CYCLES:]
         period = float(periods.mean()) if len(periods) > 1 else scales.period
-        return Shedding(record, scales, period, history)
+        fields = run.flow.domain.space.unknowns.scatter(record.arrays.get("fields"))
+        return Shedding(record, scales, period, history, fields[:, -1].copy())
 
 
 SHEDDING = SheddingStage()
@@ -98,10 +102,8 @@ def shedding_flows(run: FlowRun, dt: float | None, phases: Sequence[float]) -> l
     """The developed shedding, so many periods on, as twins at t = 0."""
     require_shedding(run)
     shedding = run.product(SHEDDING)
-    linear = run.product(LINEARIZE)
-    fields = linear.domain.space.unknowns.scatter(shedding.record.arrays.get("fields"))
     run.shared(Steppers).close()
-    flow = Simulation(linear, dt or shedding.scales.dt, fields[:, -1].copy())
+    flow = Simulation(run.product(LINEARIZE), dt or shedding.scales.dt, shedding.w)
     with closing(flow):
         check_steps(run.case, max(phases) * shedding.period, flow.dt)
         return at_phases(flow, phases, shedding.period)

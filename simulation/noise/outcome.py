@@ -79,9 +79,8 @@ def energy_along_stream(experiment: NoiseExperiment) -> Array:
     extent = domain.outline.points @ along
     stations = np.linspace(extent.min(), extent.max(), _STATIONS + 1)
     spacing = stations[1] - stations[0]
-    points = space.V.tabulate_dof_coordinates()[: space.size // space.dimension, : space.dimension]
     # Hat functions share a node among two stations, which bins would alias with the mesh.
-    places = np.repeat((points @ along - stations[0]) / spacing, space.dimension)
+    places = np.repeat((space.points @ along - stations[0]) / spacing, space.dimension)
     before = np.clip(np.floor(places).astype(int), 0, _STATIONS - 1)
     beyond = (places - before)[:, None]
     energies = _means(experiment)[:, 1]

@@ -77,7 +77,7 @@ def test_a_killed_verification_of_a_gain_goes_on_and_two_ranks_agree_with_one(tm
     assert outcomes(right)[-2:] == [("corner", "stabilised"), ("corner", "steady elsewhere")]
     folder = tmp_path / "two"
     first = sorted(
-        (tmp_path / "one").glob("stages/trials/*/*.json"), key=lambda p: p.stat().st_mtime
+        (tmp_path / "one").glob("stages/trials/*/*.npz"), key=lambda p: p.stat().st_mtime
     )
     with started([BIN / "stillwake", "verify", folder, "--no-refine"]) as process:
         wait_for(folder / first[0].relative_to(tmp_path / "one"), process)

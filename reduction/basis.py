@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stillwake.core.blocks import transposed_times
+from stillwake.core.blocks import inner, transposed_times
 from stillwake.core.orthogonalisation import Block, InnerProduct
 from stillwake.core.panels import Panels
 from stillwake.core.runtime.parallel import Array, total
@@ -45,16 +45,22 @@ class Basis(Panels):
         """An orthonormal block for what X adds to another."""
         return self._product.orthogonalise(self._product.normalised(X), against, _NOISE).block
 
-    def extend(self, run: Block, widths: list[int], exact: int = 1) -> list[Block]:
-        """Add a run of blocks, and return each as it was stored: deflated, perhaps to nothing.
+    def add(self, X: Array) -> Block:
+        """Orthonormalise a block against V, and append it. Returns it as it was stored."""
+        block = self.new_block(X)
+        return self.extend(block, [block.width])[0]
 
-        The whole run meets V in matrix-matrix products. Between the two passes it is projected
-        on GᵀX = 0 again, for Gram-Schmidt multiplies the rounding errors that leave that space.
-        Blocks after the first `exact` were made from others that had not yet met V. The run is
-        cut at the first of them that has lost too many digits that way.
+    def extend(self, blocks: Block, widths: list[int]) -> list[Block]:
+        """Add several blocks, and return each as it was stored: deflated, perhaps to nothing.
+
+        They meet V together, in two passes of Gram-Schmidt. In between they are projected on
+        GᵀX = 0 again, for Gram-Schmidt multiplies the rounding errors that leave that space.
+        Blocks after the first were made from others that had not yet met V. Once one has lost too
+        many digits that way, it and the rest are dropped.
         """
         for attempt in range(_MOST_PASSES):
-            X = self.combine(-self.coordinates(run.MX), run.X if attempt else run.X.copy(order="F"))
+            onto = blocks.X if attempt else blocks.X.copy(order="F")
+            X = self.combine(-self.coordinates(blocks.MX), onto)
             if factors := self._product.cholesky_qr(X, 0.5 if attempt else _DOUBTFUL):
                 whole = factors[0]
                 if attempt:
@@ -65,7 +71,7 @@ class Basis(Panels):
                 whole = Block.empty(len(X))
                 widths = []
                 for part in parts:
-                    doubtful = not attempt and len(widths) >= exact
+                    doubtful = not attempt and bool(widths)
                     noise = 1e-3 if attempt else _DOUBTFUL if doubtful else _NOISE
                     block = self._product.orthogonalise(part.X, whole, noise).block
                     if doubtful and block.width < part.width:
@@ -73,5 +79,22 @@ class Basis(Panels):
                     whole = Block.joined([whole, block])
                     widths.append(block.width)
             # M X has changed by a gradient only, which V does not see.
-            run = Block(self.system.mass.solve(whole.MX), whole.MX)
+            blocks = Block(self.system.mass.solve(whole.MX), whole.MX)
         return [Block.empty(len(X)) for _ in widths]
+
+    def leftover(self, width: int) -> tuple[Array, Array]:
+        """W and S of the Arnoldi relation M⁻¹ΠA V = V T + W Sᵀ, for blocks of this width."""
+        system, T = self.system, self.projected_matrix()
+        mixture = np.random.default_rng(0).standard_normal((self.dimension, width))
+        image = system.apply(self.combine(mixture))
+        W = self.new_block(system.mass.solve(image) - self.combine(T @ mixture))
+        S = self.coordinates(system.dual.apply(W.X))
+        # Rounding leaves a trace of V in W, which matters once the space is nearly invariant.
+        return W.X, S - T.T @ self.coordinates(W.MX)
+
+
+def typical_rate(system: System, X: Array) -> float:
+    """How fast these orthonormal columns change under the system, or 1 if they do not."""
+    image = system.apply(X)
+    squares = np.diag(inner(system.comm, image, system.mass.solve(image)))
+    return float(np.sqrt(squares.mean()) if squares.any() else 1.0)

@@ -8,6 +8,7 @@ from stillwake.core.blocks import inner
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.sparse import multiply
 from stillwake.reduction.basis import Basis
+from stillwake.reduction.extended_arnoldi import ExtendedArnoldi
 from stillwake.reduction.inverted import InvertedArnoldi
 from stillwake.reduction.krylov import BlockArnoldi
 from stillwake.reduction.statespace import StateSpace, at_points
@@ -24,7 +25,9 @@ _ROUGHEST = 100
 class GalerkinProjection:
     """The models that a growing Krylov `space` gives."""
 
-    def __init__(self, space: BlockArnoldi, own_rate: float | None = None) -> None:
+    def __init__(
+        self, space: BlockArnoldi | ExtendedArnoldi, own_rate: float | None = None
+    ) -> None:
         self.space = space
         self._own_rate = own_rate
 
@@ -37,7 +40,7 @@ class GalerkinProjection:
 
     def estimated_residuals(self, model: StateSpace, frequencies: Array) -> Array:
         """Of the whole space's `model`, from the Arnoldi relation."""
-        S = self.space.leftover()[1]
+        S = self.space.basis.leftover(self.space.width)[1]
         misses = np.linalg.norm(model.observed(S.T, frequencies), axis=(1, 2))
         size = np.linalg.norm(model.B)
         if self._own_rate:

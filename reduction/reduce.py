@@ -20,9 +20,10 @@ from stillwake.core.runtime.errors import ComputationError, InputError
 from stillwake.core.runtime.parallel import Array, on_root
 from stillwake.core.runtime.progress import Progress, silent
 from stillwake.core.system import System
+from stillwake.reduction.extended_arnoldi import ExtendedArnoldi
 from stillwake.reduction.frequency import ARRIVED, FrequencyResponse, distance, gains, measure_error
 from stillwake.reduction.inverted import InvertedArnoldi
-from stillwake.reduction.krylov import BlockArnoldi, ExtendedArnoldi, RationalArnoldi
+from stillwake.reduction.krylov import RationalArnoldi
 from stillwake.reduction.marginal import GapFinder, Gaps, gap_finder, rounded_size
 from stillwake.reduction.projection import (
     Form,
@@ -37,7 +38,10 @@ type Space = Literal["rational", "extended"]
 
 DEFAULT_TOLERANCE = 1e-4
 MAX_DIMENSION = 3000
-_SPACES: dict[str, type[BlockArnoldi]] = {"rational": RationalArnoldi, "extended": ExtendedArnoldi}
+_SPACES: dict[str, type[RationalArnoldi | ExtendedArnoldi]] = {
+    "rational": RationalArnoldi,
+    "extended": ExtendedArnoldi,
+}
 _NOTHING_MOVES = "The inputs move no divergence-free field. Check B."
 _STIFF_NOTE = (
     "The system is too stiff for the products by A of the extended Krylov space. A space of "
@@ -87,8 +91,9 @@ def reduce_system(
 ) -> Reduction:
     """Project a system on a Krylov space, and measure the error of that model.
 
-    With `steps`, this is the extended block Arnoldi method of Hamadi, Jbilou and Ratnani. Poles
-    on the imaginary axis are kept, and the error is measured as near to them as rounding allows.
+    With `steps`, this is the extended block Arnoldi method of Hamadi, Jbilou and Ratnani. Without
+    `steps` or `space`, a system of up to 100 states is balanced and truncated as it is. Poles on
+    the imaginary axis are kept, and the error is measured as near to them as rounding allows.
 
     Args:
         system: An open or a closed loop.
@@ -104,6 +109,12 @@ def reduce_system(
 
     Returns:
         The `model`, whole on every rank, with its measured `error`.
+
+    Example:
+        >>> lags = sw.load_system({"A": [[-1, 0], [0, -1000]], "B": [[1], [1]], "C": [[1, 1]]})
+        >>> reduction = sw.reduce_system(lags, tolerance=0.01)
+        >>> reduction.model.order, round(reduction.error, 3)
+        (1, 0.001)
     """
     started = time.perf_counter()
     check_reduction_options(steps, tolerance, order, space, form)
@@ -295,7 +306,7 @@ def _grow_to(
     projection: GalerkinProjection, size: int, gaps_of: GapFinder, progress: Progress
 ) -> None:
     krylov = projection.space
-    if min(size, krylov.system.order) > MAX_DIMENSION:
+    if min(size, krylov.basis.system.order) > MAX_DIMENSION:
         raise InputError(
             f"So many steps would give order {size}, and the most is {MAX_DIMENSION}. Take fewer."
         )
@@ -318,7 +329,7 @@ def _converge(
     Returns the last model, and the dimension of the one before: that is within the goal.
     """
     krylov = projection.space
-    basis, comm = krylov.basis, krylov.system.comm
+    basis, comm = krylov.basis, krylov.basis.comm
     model = projection.model()
     while True:
         before = model
@@ -337,7 +348,7 @@ def _converge(
         size = gains(model.response(grid[::8])).max()
         # The next pole goes where the model still moves.
         weights = change * np.gradient(grid) * (change > 1e-3 * change.max())
-        if weights.any():
+        if weights.any() and isinstance(krylov, RationalArnoldi):
             krylov.frequency = comm.bcast(math.exp(np.average(np.log(grid), weights=weights)))
         progress(0.0, f"order {model.order}, change {change.max():.1e}")
         # Until a disturbance has travelled to the sensors, the model is wrong and yet stands still.

@@ -51,6 +51,13 @@ def step_response(
 
     Returns:
         The `times`, and the `full` and the `reduced` outputs, on every rank.
+
+    Example:
+        >>> lags = sw.load_system({"A": [[-1, 0], [0, -1000]], "B": [[1], [1]], "C": [[1, 1]]})
+        >>> model = sw.reduce_system(lags, order=1).model
+        >>> steps = sw.step_response(lags, model, end=1.0, steps=100)
+        >>> steps.full[-1].round(3), steps.reduced[-1].round(3)
+        (array([[0.633]]), array([[0.634]]))
     """
     end = positive_number("The end time", _horizon(model) if end is None else end)
     steps = positive_integer("The number of steps", steps)

@@ -7,9 +7,11 @@ import numpy as np
 
 from stillwake.core.runtime.errors import ComputationError
 from stillwake.core.runtime.parallel import Array
+from stillwake.core.runtime.progress import Progress
 
 # Above this, advice to raise the tolerance would bring a useless gain.
 _LARGEST_USEFUL_RESIDUAL = 1e-3
+NOTHING_SEEN = "The outputs see no divergence-free field. Check C, or the sensors."
 _UNKNOWN_CAUSE = (
     "Stillwake could not tell why. Possible causes are an unstable mode that the inputs hardly "
     "reach or the cost hardly sees, extreme weights, and states in very different units."
@@ -67,6 +69,11 @@ class Convergence:
         self.history.append(check)
         if gain is not None:
             self._gains.append((check, gain))
+
+    def tell(self, progress: Progress) -> None:
+        dimension, residual = self.history[-1]
+        done = math.log(min(max(residual, self.tolerance), 1.0)) / math.log(self.tolerance)
+        progress(done, f"dimension {dimension}, residual {residual:.1e}")
 
     def gain_error(self, residual: float, exact: bool) -> float:
         """An estimate of ‖K − K*‖ / ‖K‖ in the norm of M⁻¹, for the latest gain.

@@ -41,7 +41,7 @@ class GalerkinEquation:
         system, space, basis = self.system, self.space, self.space.basis
         T = basis.projected_matrix()
         b, c = (basis.coordinates(ports) for ports in (system.B, system.C.T))
-        W, S = space.leftover()
+        W, S = basis.leftover(space.width)
         # One rank decides, so that all agree even where their processors round differently.
         small = on_root(system.comm, lambda: _solve(T, b, c, S, space.frequency, tolerance))
         if small is None:

@@ -54,8 +54,8 @@ def stabilize(
     Args:
         system: The plant. Its D is no part of the cost.
         method: "rational" chooses the poles of its Krylov space, and solves up to 100 states
-            densely. "ebara" is the paper's method with a shifted pole. "dense" takes up to 1,000
-            unknowns. The result's `method` says which one ran.
+            densely. "ebara-plain" is the paper's algorithm, and "ebara" shifts its pole 0. "dense"
+            takes up to 1,000 unknowns. The result's `method` says which one ran.
         tolerance: Of the true residual, relative to the equation's constant term.
         input_weight: R: one number, one for each input, or a positive definite matrix.
         output_weight: Q: one number, one for each output, or a positive semidefinite matrix.
@@ -68,6 +68,14 @@ def stabilize(
 
     Returns:
         The Riccati solution, and the spectra of the open and the closed loop.
+
+    Example:
+        >>> pendulum = sw.load_system({"A": [[0, 1], [3, 0]], "B": [[0], [1]], "C": [[4, 0]]})
+        >>> regulator = sw.stabilize(pendulum)
+        >>> regulator.riccati.K.round(6)
+        array([[8., 4.]])
+        >>> regulator.closed_loop.eigenvalues.round(6)
+        array([-2.+1.j])
     """
     check_riccati_options(method, tolerance, max_dimension)
     cost = unit_cost(system, input_weight, output_weight, cross_weight)

@@ -3,8 +3,9 @@
     ΠAᵀX M + M X AΠᵀ − M X B R⁻¹BᵀX M + ΠCᵀQ CΠᵀ = 0,   K = R⁻¹BᵀX M.
 
 A cross term N changes A and Q first, and adds R⁻¹NᵀC to K: see `cost`.
-`ebara` is the method of Hamadi, Jbilou and Ratnani. `rational` differs only in its poles.
-Both multiply by A, which a stiff system does not bear: see `stiff`.
+The method of Hamadi, Jbilou and Ratnani is in `ebara`, and runs as "ebara-plain". The loop here
+serves two spaces with tuned poles, "ebara" and "rational". All three multiply by A, which a stiff
+system does not bear: see `stiff`. A small system needs no projection: see `schur`.
 """
 
 import math
@@ -16,6 +17,7 @@ from functools import partial
 from typing import Literal
 
 from stillwake.control.riccati.convergence import (
+    NOTHING_SEEN,
     Check,
     Convergence,
     MissedToleranceError,
@@ -23,6 +25,7 @@ from stillwake.control.riccati.convergence import (
     Solved,
 )
 from stillwake.control.riccati.cost import UnitCost, Weight, unit_cost
+from stillwake.control.riccati.ebara import ebara
 from stillwake.control.riccati.galerkin import GalerkinEquation
 from stillwake.control.riccati.schur import fits_densely, solve_densely
 from stillwake.control.riccati.stiff import StiffEquation
@@ -37,7 +40,7 @@ from stillwake.core.sparse import multiply
 from stillwake.core.system import System, times_balance
 from stillwake.reduction.krylov import BlockArnoldi, RationalArnoldi, ShiftedExtendedArnoldi
 
-type Method = Literal["rational", "ebara", "dense"]
+type Method = Literal["rational", "ebara", "ebara-plain", "dense"]
 type Solver = Callable[[System, float, int, Progress], Solved]
 
 # The small equation then takes minutes.
@@ -48,6 +51,7 @@ _RATIONAL_PACE, _EXTENDED_PACE = Pace(growth=1.4, aim=0.6), Pace(growth=1.6, aim
 METHODS: dict[str, tuple[type[BlockArnoldi], Pace] | Solver] = {
     "rational": (RationalArnoldi, _RATIONAL_PACE),
     "ebara": (ShiftedExtendedArnoldi, _EXTENDED_PACE),
+    "ebara-plain": ebara,
     "dense": solve_densely,
 }
 """A Krylov space gives way to another method where it is unfit. A `Solver` runs as it is."""
@@ -104,8 +108,8 @@ def solve_riccati(
     Args:
         system: The plant. Its D is no part of the cost.
         method: "rational" chooses the poles of its Krylov space, and solves up to 100 states
-            densely. "ebara" is the paper's method with a shifted pole. "dense" takes up to 1,000
-            unknowns. The result's `method` says which one ran.
+            densely. "ebara-plain" is the paper's algorithm, and "ebara" shifts its pole 0. "dense"
+            takes up to 1,000 unknowns. The result's `method` says which one ran.
         tolerance: Of the true residual, relative to the equation's constant term. The estimated
             error of K must be below its square root.
         input_weight: R: one number, one for each input, or a positive definite matrix.
@@ -118,6 +122,11 @@ def solve_riccati(
 
     Returns:
         The gain `K`, the factor `Z` of the solution, and its true `residual`.
+
+    Example:
+        >>> cart = sw.load_system({"A": [[0, 1], [0, 0]], "B": [[0], [1]], "C": [[1, 0]]})
+        >>> sw.solve_riccati(cart, input_weight=0.25).K.round(6)
+        array([[2., 2.]])
     """
     check_riccati_options(method, tolerance, max_dimension)
     cost = unit_cost(system, input_weight, output_weight, cross_weight)
@@ -242,7 +251,7 @@ def _iterate(
 ) -> Solved:
     space, basis = equation.space, equation.space.basis
     if not space.width:
-        raise ComputationError("The outputs see no divergence-free field. Check C, or the sensors.")
+        raise ComputationError(NOTHING_SEEN)
     convergence = Convergence(tolerance)
     dimension = 3 * space.width
     while True:
@@ -250,8 +259,7 @@ def _iterate(
         found = equation.solve(tolerance)
         estimate = found.estimate if found else math.inf
         convergence.add(Check(basis.dimension, estimate), found.gain if found else None)
-        done = math.log(min(max(estimate, tolerance), 1.0)) / math.log(tolerance)
-        progress(done, f"dimension {basis.dimension}, residual {estimate:.1e}")
+        convergence.tell(progress)
         if found and (estimate <= tolerance or space.exhausted):
             residual = equation.true_residual(found.L)
             error = max(convergence.gain_error(residual, space.exhausted), found.neglected)

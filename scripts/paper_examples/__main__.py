@@ -9,7 +9,13 @@ from mpi4py import MPI
 
 from threadpoolctl import threadpool_limits
 
-from paper_examples import against_newton, against_truncation, reduced_models, step_responses
+from paper_examples import (
+    against_newton,
+    against_truncation,
+    reduced_models,
+    step_responses,
+    three_spaces,
+)
 from paper_examples.bench import Bench
 from stillwake import StillwakeError
 
@@ -17,6 +23,7 @@ _PARTS = {
     "example1": reduced_models.run,
     "example2": against_truncation.run,
     "example3": against_newton.run,
+    "spaces": three_spaces.run,
     "steps": step_responses.run,
 }
 

@@ -8,8 +8,8 @@ from peers import balanced
 from paper_examples.bench import Bench
 from paper_examples.plots import draw_responses, panels
 from stillwake import StateSpace, System, reduce_system
+from stillwake.reduction.extended_arnoldi import ExtendedArnoldi
 from stillwake.reduction.frequency import measure_error
-from stillwake.reduction.krylov import ExtendedArnoldi
 from stillwake.reduction.projection import galerkin_model
 
 _TOLERANCE = 1e-5

@@ -26,7 +26,7 @@ from stillwake.core.runtime.parallel import Array
 from stillwake.core.solvers.shifted import ShiftedSolver
 from stillwake.core.sparse import multiply
 from stillwake.core.system import System
-from stillwake.reduction.krylov import ExtendedArnoldi
+from stillwake.reduction.extended_arnoldi import ExtendedArnoldi
 
 _SHIFTS = 8
 _RITZ_VALUES = 200

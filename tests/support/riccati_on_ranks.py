@@ -22,7 +22,7 @@ for name in ("one integrator", "four integrators", "quadrotor", "slow filter"):
     found[f"{name}: model"] = sw.reduce_system(system).model.response([0.02, 0.5])
 
 system = sw.load_system(random_matrices(1, n=24, shift=0.9))
-for method in ("dense", "ebara"):
+for method in ("dense", "ebara", "ebara-plain"):
     solution = sw.solve_riccati(system, method=method, cross_weight=0.1 * np.ones((3, 2)))
     assert solution.method == method
     found[method] = system.velocity.gather(solution.K.T)

@@ -133,16 +133,18 @@ class System:
         """Close the loop u = −K v + r.
 
         Args:
-            K: This rank's columns of the gain, with one row for each input.
+            K: The whole gain or this rank's columns of it, with one row for each input.
 
         Returns:
             The system from r to y.
         """
         K = real_array("K", K)
-        if np.shape(K) != self.B.T.shape:
+        if K.shape == (self.inputs, self.velocity.size):
+            K = K[:, self.velocity.ids]
+        if not all(self.comm.allgather(K.shape == self.B.T.shape)):
             raise InputError(
-                f"K has the shape {np.shape(K)}, but this rank's columns of the gain have "
-                f"{self.B.T.shape}. system.velocity.scatter(K.T).T takes them from a whole K."
+                f"K has the shape {np.shape(K)}, but the gain has "
+                f"{(self.inputs, self.velocity.size)}, and this rank's columns {self.B.T.shape}."
             )
         if self.eliminated is not None:
             self.eliminated.require_unread(K, self.velocity)

@@ -30,8 +30,8 @@ _LEAST_TOLERANCE = 1e-7
 _LEAST_NEW_SHARE = 0.1
 # Past the tolerance, so many sweeps may go to ruling out a larger gain. The maps' errors end that.
 _SWEEPS_FOR_DOUBT = 12
-# A small system's sweeps cost little, so its residual aims this much lower.
-_CAUTION_IF_SMALL = 1e3
+# From a random start, the residual aims this much lower. A small system's sweeps cost little.
+_CAUTION, _CAUTION_IF_SMALL = 10.0, 1e3
 
 
 class Maps(Protocol):
@@ -68,6 +68,7 @@ class Subspace:
         self._forcing = forcing
         self._response = response
         self._comm = forcing.system.comm
+        self._is_small = forcing.system.velocity.size <= DENSE_SIZE
         self._noise = response.apply(response.white_noise(1, 0))
         self._X = self._loads = np.zeros((len(forcing.diagonal), 0))
         self._images = dict.fromkeys(values, self._X)
@@ -76,9 +77,10 @@ class Subspace:
         """Iterate until ‖T x − θ x‖ ≤ `tolerance` θ. The value is then closed.
 
         A gain that is larger by the share δ adds about δ/√m to the residual, if the start is spread
-        over m equal ones. So the residual aims at the tolerance over √m.
+        over m equal ones, and less if the start is unlucky. So a first value aims at the tolerance
+        over m.
         """
-        if not self._X.shape[1]:
+        if is_first := not self._X.shape[1]:
             self._start(value)
         weighed = self._response.apply(self._images[value])
         found = None
@@ -94,7 +96,8 @@ class Subspace:
             if residual <= tolerance:
                 found = Optimum(value, ratio, residual, source[:, 0], response[:, 0])
                 passed += 1
-                if residual * self._crowding(found) <= tolerance or passed > _SWEEPS_FOR_DOUBT:
+                caution = self._caution(found) if is_first or self._is_small else 1.0
+                if residual * caution <= tolerance or passed > _SWEEPS_FOR_DOUBT:
                     break
             elif found and ratio > (1 + tolerance) * found.ratio:
                 found = None
@@ -120,12 +123,11 @@ class Subspace:
         best = self._ritz_pairs(value, self._response.apply(images))[0][0]
         return float(self._response.of(outside).mean() / best) if best > 0 else np.inf
 
-    def _crowding(self, found: Optimum) -> float:
-        """About √m: the share that the noise of the start has along the optimal response."""
+    def _caution(self, found: Optimum) -> float:
+        """At least m, which is about the energy of the start's noise along the optimal response."""
         along = inner(self._comm, self._noise, found.response[:, None])
-        crowding = abs(along.item()) / np.sqrt(found.ratio) if found.ratio else 0.0
-        is_small = self._forcing.system.velocity.size <= DENSE_SIZE
-        return max(crowding, _CAUTION_IF_SMALL if is_small else 1.0)
+        equals = abs(along.item()) ** 2 / found.ratio if found.ratio else 0.0
+        return max(equals, _CAUTION_IF_SMALL if self._is_small else _CAUTION)
 
     def _start(self, value: float) -> None:
         """From the adjoint's answer to noise, which favours no symmetry and is already smooth."""

@@ -155,7 +155,7 @@ def assert_reused_whole(folder, *commands):
     before, figures = results(), summary(folder)
     for command in commands:
         with contextlib.chdir(folder.parent):
-            in_process(*command, *([] if folder.name in command else ["-o", folder]))
+            in_process(*command, *([] if command[0] in ("verify", "export") else ["-o", folder]))
     assert results() == before and (folder / "report.html").exists()
     assert {
         name: summary(folder)[name] for name in figures if name not in ("version", "ranks")

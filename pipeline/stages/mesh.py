@@ -1,10 +1,15 @@
 """The mesh stage: meshes or reads the domain, and places the boundaries and the devices on it."""
 
+from typing import Any
+
 import numpy as np
 
 from stillwake.case.meshed_flow import MeshedFlow, make_mesh
 from stillwake.core.runtime.parallel import on_root
 from stillwake.core.runtime.progress import Progress
+from stillwake.flow.boundaries.conditions import MovingWall, Slip, Wall
+from stillwake.flow.remarks import note
+from stillwake.mesh.boundaries.faceting import faceting_angle
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.runner import Stage
 from stillwake.store.corrections import Correction
@@ -32,7 +37,8 @@ class MeshStage(Stage[FlowRun, None]):
                 run.neighbour = MeshedFlow(case, comm, mesh, key)
             run.flow = run.neighbour
             # Said before the devices are placed, since it helps to correct their errors.
-            run.tell(run.flow.remarks(case))
+            polygons = [note(_polygon_text(run, *wall)) for wall in run.shared(_polygons).items()]
+            run.tell([*run.flow.remarks(case), *polygons])
             run.instruments = run.flow.instruments(case)
             run.tell([*run.instruments.remarks, *run.remarks_on_settings()])
 
@@ -60,9 +66,38 @@ class MeshStage(Stage[FlowRun, None]):
         differs = stored and mesh and not np.array_equal(stored.arrays["cells"], mesh.cells)
         return {} if run.comm.bcast(differs) else {self.name: key}
 
+    def is_current(self, run: FlowRun, record: Record) -> bool:
+        """Which polygons are walls depends on the boundaries, and the mesh itself does not."""
+        return record.figures == _figures(run)
+
     def compute(self, run: FlowRun, progress: Progress) -> Record:
         flow = run.flow
-        return Record(arrays=mesh_arrays(flow.mesh, flow.mesh_as_read) if flow.mesh else {})
+        return Record(_figures(run), mesh_arrays(flow.mesh, flow.mesh_as_read) if flow.mesh else {})
 
 
 MESH = MeshStage()
+
+
+def _polygons(run: FlowRun) -> dict[str, float]:
+    """The walls whose flat facets follow a curve, each with the largest angle between two."""
+    domain = run.flow.domain
+    angles = {
+        name: faceting_angle(side, run.case.mesh.refine)
+        for name, side in sorted(domain.curves.items())
+        if isinstance(domain.conditions[name], Wall | MovingWall | Slip)
+    }
+    return {name: angle for name, angle in angles.items() if angle}
+
+
+def _figures(run: FlowRun) -> dict[str, Any]:
+    return {"resolution": {"polygons": names}} if (names := list(run.shared(_polygons))) else {}
+
+
+def _polygon_text(run: FlowRun, name: str, angle: float) -> str:
+    shape = "polygon" if run.flow.domain.space.dimension == 2 else "polyhedron"
+    return (
+        f"{name} is a {shape} in this mesh, with flat sides that meet at up to {angle:.2g}°. "
+        f"Refinement keeps that {shape}, so neither mesh.refine nor the estimated mesh error "
+        "shows how far a curved wall would differ. If it stands for one, mesh it at second order "
+        "or with more sides."
+    )

@@ -12,10 +12,12 @@ import numpy as np
 from stillwake.core.runtime.errors import InputError
 from stillwake.mesh.boundaries.tagging import groups_by_position, with_groups
 from stillwake.mesh.cleaning.clean import clean
+from stillwake.mesh.cleaning.slabs import Slab, face_of_slab, tags_on_face
 from stillwake.mesh.formats.content import read_bytes
 from stillwake.mesh.formats.detection import read_by_content
 from stillwake.mesh.formats.dolfin import read_dolfin, read_dolfin_tags
 from stillwake.mesh.formats.gmsh.geo import geo_sources, read_geo
+from stillwake.mesh.formats.openfoam import refuse_openfoam
 from stillwake.mesh.formats.xdmf import read_xdmf
 from stillwake.mesh.formats.xdmf_document import xdmf_sources
 from stillwake.mesh.raw import RawMesh, group_label, listing
@@ -65,15 +67,16 @@ def read_mesh(path: Path, *, tags: Path | None = None) -> Triangulation:
     """
     with _blaming(path):
         raw = _format_of(path).read(path)
+        face, slab = face_of_slab(raw) if raw.solids else (raw, None)
         companions = _companions(path) if tags is None else []
-        own_groups = raw.groups if tags is None else ()
+        own_groups = face.groups if tags is None else ()
         tags_follow = bool(tags or companions) and not own_groups
-        mesh = clean(replace(raw, groups=own_groups), tags_follow)
+        mesh = clean(replace(face, groups=own_groups), tags_follow)
         names = " and ".join(companion.name for companion in companions)
         if len(companions) > 1 and not mesh.groups:
             raise InputError(f"{names} could each hold its tags. Name the right one as `tags`.")
     if tags is not None:
-        mesh = _tagged(mesh, raw, tags)
+        mesh = _tagged(mesh, raw, slab, tags)
         if not mesh.groups:
             raise InputError(
                 f"{tags}: the file tags no edges. Name the file of facet tags, not cell tags."
@@ -89,7 +92,7 @@ def read_mesh(path: Path, *, tags: Path | None = None) -> Triangulation:
             "as `mesh.tags` to use its groups instead.",
         )
     elif companions:
-        mesh = _tagged(mesh, raw, companions[0])
+        mesh = _tagged(mesh, raw, slab, companions[0])
         found = "gives the groups" if mesh.groups else "tags no edges"
         return _noted(mesh, f"{names}, beside the mesh, {found}.")
     return mesh
@@ -107,9 +110,11 @@ def mesh_sources(path: Path, *, tags: Path | None = None) -> list[Path]:
     return list(dict.fromkeys(sources))
 
 
-def _tagged(mesh: Triangulation, raw: RawMesh, file: Path) -> Triangulation:
+def _tagged(mesh: Triangulation, raw: RawMesh, slab: Slab | None, file: Path) -> Triangulation:
     with _blaming(file):
         tags = _format_of(file).read_tags(file, raw)
+        if slab:
+            tags = tags_on_face(tags, slab)
         mesh = with_groups(mesh, groups_by_position(mesh, tags))
     return _noted(mesh, *(f"{file.name}: {note}" for note in tags.notes if note not in raw.notes))
 
@@ -120,6 +125,8 @@ def _noted(mesh: Triangulation, *notes: str) -> Triangulation:
 
 @contextmanager
 def _blaming(path: Path) -> Iterator[None]:
+    if not (path.is_file() and any(path.name.lower().endswith(f.suffixes) for f in _FORMATS)):
+        refuse_openfoam(path)
     if not path.is_file():
         cause = "is not a file" if path.exists() else "does not exist"
         raise InputError(f"The mesh file {path} {cause}. Check its path.")

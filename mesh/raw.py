@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,10 +12,17 @@ from stillwake.core.runtime.parallel import Array, Indices
 from stillwake.mesh.planar import cross
 from stillwake.mesh.triangulation import FacetGroup, no_facets
 
-THREE_DIMENSIONAL = "the mesh is 3D, which is read from .geo, gmsh's .msh and XDMF. Convert it."
+_OR_A_SLAB = (
+    "Prisms and hexahedra are read only as a 2D flow: one cell thick, between two planes that are "
+    "normal to x, y or z."
+)
+THREE_DIMENSIONAL = (
+    "the mesh is 3D, which is read as tetrahedra from .geo, gmsh's .msh and XDMF. Convert it. "
+    + _OR_A_SLAB
+)
 NOT_TETRAHEDRA = (
-    "the mesh has 3D cells other than tetrahedra of order 1 or 2. Mesh it with those alone: in "
-    "gmsh, without Recombine, and with Mesh.ElementOrder at most 2."
+    "the mesh has 3D cells other than tetrahedra of order 1 or 2. Mesh a 3D flow with those alone: "
+    f"in gmsh, without Recombine, and with Mesh.ElementOrder at most 2. {_OR_A_SLAB}"
 )
 PERIODIC = (
     "the mesh pairs periodic edges, but the flow is not made periodic: each side takes the "
@@ -27,6 +35,26 @@ ONLY_VERTICES_LABELLED = (
 ALL_FLUID = ", and all are taken as fluid."
 # So many names fit on a line of a message.
 _LISTED = 8
+# By the number of corners: the edges of a prism and of a hexahedron, in the order of their nodes.
+GMSH_EDGES = {
+    6: [(0, 1), (0, 2), (0, 3), (1, 2), (1, 4), (2, 5), (3, 4), (3, 5), (4, 5)],
+    8: [(0, 1), (0, 3), (0, 4), (1, 2), (1, 5), (2, 3), (2, 6), (3, 7),
+        (4, 5), (4, 7), (5, 6), (6, 7)],
+}  # fmt: skip
+VTK_EDGES = {
+    6: [(0, 1), (1, 2), (2, 0), (3, 4), (4, 5), (5, 3), (0, 3), (1, 4), (2, 5)],
+    8: [(0, 1), (1, 2), (2, 3), (3, 0), (4, 5), (5, 6), (6, 7), (7, 4),
+        (0, 4), (1, 5), (2, 6), (3, 7)],
+}  # fmt: skip
+
+
+class SolidBlock(NamedTuple):
+    """Prisms or hexahedra. Each row: the corners, and `order - 1` nodes along each of `edges`."""
+
+    corners: int
+    order: int
+    edges: list[tuple[int, int]]
+    nodes: Indices
 
 
 @dataclass(frozen=True)
@@ -36,6 +64,8 @@ class RawMesh:
     A block of `cells` holds triangles of 3 or 6 nodes, or quadrilaterals of 4, 8 or 9: the
     corners in turn, then the nodes on the edges that start at them, then the centre. A 3D mesh
     has `volumes` instead: blocks of tetrahedra of 4 or 10 nodes, in the order of `simplices`.
+    It may have `solids`, which are of use if they are one cell thick. Its groups hold three
+    corners of each face.
     """
 
     points: Array  # (n, 2) or (n, 3)
@@ -44,6 +74,7 @@ class RawMesh:
     notes: tuple[str, ...] = ()
     volumes: list[Indices] = field(default_factory=list)
     slits: Indices = field(default_factory=no_facets)
+    solids: list[SolidBlock] = field(default_factory=list)
 
 
 def corners_of(cells: Indices) -> Indices:

@@ -23,6 +23,12 @@ def node_counts(corners: int, order: int) -> tuple[int, int]:
     return (order + 1) * (order + 2) // 2 if corners == 3 else (order + 1) ** 2, corners * order
 
 
+def solid_node_counts(corners: int, order: int) -> tuple[int, int]:
+    """Of a prism or a hexahedron, with all its nodes and with those on its edges alone."""
+    whole, on_rim = node_counts(corners // 2, order)
+    return whole * (order + 1), 2 * on_rim + corners // 2 * (order - 1)
+
+
 def lowered_mesh(
     points: Array,
     blocks: Sequence[CellBlock],

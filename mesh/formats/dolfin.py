@@ -16,7 +16,6 @@ from stillwake.core.runtime.parallel import Indices
 from stillwake.mesh.formats.content import numbers, read_xml, whole
 from stillwake.mesh.planar import edge_keys, keys_used_once
 from stillwake.mesh.raw import (
-    THREE_DIMENSIONAL,
     RawMesh,
     corners_in_turn,
     corners_of,
@@ -46,7 +45,7 @@ def read_dolfin(path: Path) -> RawMesh:
     listed = _children(mesh, "cells")
     kinds = {cell.tag for cell in listed}
     if {mesh.get("celltype"), *kinds} & {"tetrahedron", "hexahedron"}:
-        raise InputError(THREE_DIMENSIONAL)
+        raise InputError("the mesh is 3D, which is not read from DOLFIN's XML. Write it as XDMF.")
     if len(kinds) > 1 or not kinds <= {"triangle", "quadrilateral"}:
         raise InputError(
             f"its cells are of the type {' and '.join(sorted(kinds))}. DOLFIN's format holds "

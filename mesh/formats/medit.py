@@ -13,13 +13,15 @@ from numpy.typing import NDArray
 from stillwake.core.files.text import decode
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Indices
-from stillwake.mesh.cleaning.lowering import CellBlock, lowered_mesh, node_counts
+from stillwake.mesh.cleaning.lowering import CellBlock, lowered_mesh, node_counts, solid_node_counts
 from stillwake.mesh.formats.content import numbers, whole
 from stillwake.mesh.raw import (
+    GMSH_EDGES,
     ONLY_VERTICES_LABELLED,
     PERIODIC,
     THREE_DIMENSIONAL,
     RawMesh,
+    SolidBlock,
     check_listed,
     groups_from_labels,
     region_notes,
@@ -31,6 +33,7 @@ BINARY_MARKS = (b"\1\0\0\0", b"\0\0\0\1")
 
 _TABLE = re.compile(r"vertices|(edges|triangles|quadrilaterals|quadrangles)(?:[pq](\d+))?")
 _VOLUME = re.compile(r"(tetrahedra|hexah?edra|hexaedra|prisms|pentahedra|pyramids)([pq]\d+)?")
+_SOLIDS = {"prisms": 6, "pentahedra": 6, "hexahedra": 8, "hexaedra": 8}
 # These steer a remesher, or tie the mesh to its geometry.
 _IDLE = re.compile(
     r"meshversionformatted|dimension|end|identifier|geometry|corners|ridges|required.*|normal.*"
@@ -45,10 +48,10 @@ _BINARY_TABLES = {
     5: ("Edges", 2), 25: ("EdgesP2", 3), 92: ("EdgesP3", 4), 93: ("EdgesP4", 5),
     6: ("Triangles", 3), 24: ("TrianglesP2", 6), 90: ("TrianglesP3", 10), 91: ("TrianglesP4", 15),
     7: ("Quadrilaterals", 4), 27: ("QuadrilateralsQ2", 9), 88: ("QuadrilateralsQ3", 16),
-    89: ("QuadrilateralsQ4", 25),
+    89: ("QuadrilateralsQ4", 25), 9: ("Prisms", 6), 10: ("Hexahedra", 8),
 }  # fmt: skip
 _BINARY_OTHERS = {
-    "Tetrahedra": (8, 9, 10, 30, 33, 49, 86, 87, *range(96, 104)),  # or other volumes
+    "Tetrahedra": (8, 30, 33, 49, 86, 87, *range(96, 104)),  # or other volumes
     "Corners": range(13, 24),  # or other hints to a remesher
     "PeriodicEdges": (82, 83),
     "NodeOrdering": (*range(127, 133), 142, 144, 146),
@@ -70,7 +73,7 @@ def parse_medit(data: bytes) -> RawMesh:
         name = keyword.lower()
         if name in tables:
             raise ValueError(f"it has two {keyword} sections")
-        if _VOLUME.fullmatch(name):
+        if _VOLUME.fullmatch(name) and name not in _SOLIDS:
             raise InputError(THREE_DIMENSIONAL)
         if name.endswith("ordering"):
             raise InputError(
@@ -85,6 +88,9 @@ def parse_medit(data: bytes) -> RawMesh:
             unused.append(keyword)
     if (vertices := tables.pop("vertices", None)) is None:
         raise ValueError("it has no Vertices")
+    notes += unused_notes(unused)
+    if tables.keys() & _SOLIDS:
+        return _solid_mesh(vertices[:, :-1], tables, notes, bool(_GMSH_LAYOUT.match(data)))
     lines = [whole(rows) for name, rows in tables.items() if name.startswith("edges")]
     cells = {name: whole(rows) for name, rows in tables.items() if not name.startswith("edges")}
     edges = np.vstack([np.empty((0, 3), np.int64), *(rows[:, [0, 1, -1]] for rows in lines)])
@@ -101,7 +107,35 @@ def parse_medit(data: bytes) -> RawMesh:
     )
     edge_order = max((rows.shape[1] - 2 for rows in lines), default=1)
     blocks = [_cell_block(name, rows[:, :-1] - 1, edge_order) for name, rows in cells.items()]
-    return lowered_mesh(vertices[:, :-1], blocks, groups, [*notes, *unused_notes(unused)])
+    return lowered_mesh(vertices[:, :-1], blocks, groups, notes)
+
+
+def _solid_mesh(
+    points: NDArray, tables: dict[str, NDArray], notes: list[str], by_gmsh: bool
+) -> RawMesh:
+    """Its labelled triangles and quadrilaterals are the groups."""
+    solids = []
+    regions: set[int] = set()
+    for name in tables.keys() & _SOLIDS:
+        corners, rows = _SOLIDS[name], whole(tables[name])
+        orders = [n for n in range(1, 10) if rows.shape[1] - 1 in solid_node_counts(corners, n)]
+        if not orders:
+            raise ValueError(f"its {name} have {rows.shape[1] - 1} nodes each")
+        solids.append(SolidBlock(corners, orders[0], GMSH_EDGES[corners], rows[:, :-1] - 1))
+        regions.update(np.unique(rows[:, -1]).tolist())
+    has_triangles = any(name.startswith("tri") for name in tables)
+    if has_triangles and all(block.corners == 8 for block in solids):
+        raise InputError("its triangles bound no cell, as gmsh leaves prisms out. Save it as .msh.")
+    sides = [whole(rows) for name, rows in tables.items() if name.startswith(("tri", "quad"))]
+    faces = np.vstack([np.empty((0, 4), np.int64), *(rows[:, [0, 1, 2, -1]] for rows in sides)])
+    groups = groups_from_labels(faces[:, :3] - 1, faces[:, 3])
+    if groups and by_gmsh:
+        notes.append(
+            "gmsh labels faces by their surfaces, unless it saves with Mesh.SaveElementTagType = 2."
+        )
+    notes += region_notes(sorted(regions))
+    solids.sort(key=lambda block: block.corners)
+    return RawMesh(points, groups=groups, notes=tuple(notes), solids=solids)
 
 
 def _numbered_by_curve(groups: tuple[FacetGroup, ...], vertex_labels: NDArray) -> bool:

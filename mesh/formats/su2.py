@@ -13,18 +13,28 @@ import numpy as np
 from stillwake.core.files.text import decode
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, Indices
-from stillwake.mesh.cleaning.lowering import CellBlock, lowered_mesh, node_counts
+from stillwake.mesh.cleaning.lowering import CellBlock, lowered_mesh, node_counts, solid_node_counts
 from stillwake.mesh.formats.content import numbers, whole
-from stillwake.mesh.raw import PERIODIC, THREE_DIMENSIONAL, RawMesh, unused_notes
+from stillwake.mesh.raw import (
+    PERIODIC,
+    THREE_DIMENSIONAL,
+    VTK_EDGES,
+    RawMesh,
+    SolidBlock,
+    unused_notes,
+)
 from stillwake.mesh.triangulation import FacetGroup
 
 # VTK's cell types. gmsh also writes the curved ones: corners, order and nodes.
 _LINES = (3, 21, 35, 68)
 _CELLS = {5: (3, 1, 3), 9: (4, 1, 4), 22: (3, 2, 6), 23: (4, 2, 8), 28: (4, 2, 9)}
 _CORNERS_AT_ANY_ORDER = {5: 3, 69: 3, 9: 4, 70: 4}
+# Prisms and hexahedra: corners and order.
+_SOLIDS = {13: (6, 1), 26: (6, 2), 32: (6, 2), 12: (8, 1), 25: (8, 2), 29: (8, 2)}
 _VOLUMES = (*range(10, 15), *range(24, 28), 29, *range(71, 75))
 # SU2's own type of a curved element is VTK's + 100 (order − 1), plus 10,000 (1 + the order of a
-# solution on it) if that is given. Its nodes run row by row, as in CPhysicalGeometry's FEM reader.
+# solution on it) if that is given. Above order 1 its nodes run row by row, as SU2's FEM reader
+# takes them.
 _PER_ORDER = 100
 _PER_SOLUTION_ORDER = 10_000
 _KEYWORD = re.compile(r"^[ \t]*([A-Za-z]\w*)[ \t]*=(.*)", re.M)
@@ -43,8 +53,6 @@ def parse_su2(data: bytes) -> RawMesh:
     unused = []
     for written, value, body in zip(parts[::3], parts[1::3], parts[2::3], strict=True):
         keyword = written.upper()
-        if keyword == "NDIME" and int(value) == 3:
-            raise InputError(THREE_DIMENSIONAL)
         if keyword in single or (keyword == "NZONE" and int(value) > 1):
             raise InputError(_ONE_ZONE)
         if keyword in ("NDIME", "NPOIN", "NELEM", "NMARK"):
@@ -68,17 +76,23 @@ def parse_su2(data: bytes) -> RawMesh:
             unused.append("the FFD boxes" if keyword.startswith(("FFD", "BSPLINE")) else keyword)
     if missing := [keyword for keyword in ("NDIME", "NELEM", "NPOIN") if keyword not in single]:
         raise ValueError(f"it has no {missing[0]}")
-    if int(single["NDIME"][0]) != 2:
-        raise ValueError(f"its NDIME is {int(single['NDIME'][0])}")
+    if (dimension := int(single["NDIME"][0])) not in (2, 3):
+        raise ValueError(f"its NDIME is {dimension}")
     promised = int(single["NMARK"][0]) if "NMARK" in single else marker_count
     if (found := sum(map(len, markers.values()))) != promised or marker is not None:
         raise ValueError(f"it has {found} whole markers where NMARK says {promised}")
     lines = {name: list(chain(*parts)) for name, parts in markers.items()}
+    cells = _by_kind(_rows("NELEM", *single["NELEM"]))
+    points = _columns(_rows("NPOIN", *single["NPOIN"]), 0, dimension)
+    notes += unused_notes(unused)
+    if dimension == 3:
+        solids = [_solid_block(kind, rows) for kind, rows in cells.items()]
+        groups = [_group(name, _faces(rows)) for name, rows in lines.items()]
+        return RawMesh(points, groups=tuple(groups), notes=tuple(notes), solids=solids)
     groups = [_group(name, _edges(rows)) for name, rows in lines.items()]
     edge_order = next((len(rows[0]) - 2 for rows in lines.values() if rows), 1)
-    points = _columns(_rows("NPOIN", *single["NPOIN"]), 0, 2)
-    blocks = _cell_blocks(_rows("NELEM", *single["NELEM"]), edge_order)
-    return lowered_mesh(points, blocks, groups, [*notes, *unused_notes(unused)])
+    blocks = [_cell_block(kind, rows, edge_order) for kind, rows in cells.items()]
+    return lowered_mesh(points, blocks, groups, notes)
 
 
 def _rows(keyword: str, value: str, body: str) -> Rows:
@@ -118,21 +132,37 @@ def _group(name: str, edges: Indices) -> FacetGroup:
     return FacetGroup(None, int(name), edges) if name.isdecimal() else FacetGroup(name, None, edges)
 
 
-def _cell_blocks(rows: Rows, edge_order: int) -> list[CellBlock]:
+def _by_kind(rows: Rows) -> dict[int, Rows]:
+    """At grid order 1, SU2's own type stands for VTK's, with the corners in a ring."""
     by_kind = defaultdict(list)
     for row in rows:
-        by_kind[int(row[0])].append(row)
-    blocks = []
-    for kind, own in by_kind.items():
-        straight, order = _own_type(kind)
-        if kind != straight and straight in (5, 9):
-            corners = _CELLS[straight][0]
-            nodes = whole(_columns(own, 1, node_counts(corners, order)[0]))
-            blocks.append(CellBlock(corners, order, nodes[:, _corners_first(corners, order)]))
-        else:
-            corners, order, count = _shape(kind, len(own[0]) - 1, edge_order)
-            blocks.append(CellBlock(corners, order, whole(_columns(own, 1, count))))
-    return blocks
+        straight, order = _own_type(int(row[0]))
+        by_kind[straight if order == 1 else int(row[0])].append(row)
+    return by_kind
+
+
+def _cell_block(kind: int, rows: Rows, edge_order: int) -> CellBlock:
+    straight, order = _own_type(kind)
+    if order > 1 and straight in (5, 9):
+        corners = _CELLS[straight][0]
+        nodes = whole(_columns(rows, 1, node_counts(corners, order)[0]))
+        return CellBlock(corners, order, nodes[:, _corners_first(corners, order)])
+    corners, order, count = _shape(kind, len(rows[0]) - 1, edge_order)
+    return CellBlock(corners, order, whole(_columns(rows, 1, count)))
+
+
+def _solid_block(kind: int, rows: Rows) -> SolidBlock:
+    if kind not in _SOLIDS:
+        raise InputError(THREE_DIMENSIONAL)
+    corners, order = _SOLIDS[kind]
+    nodes = whole(_columns(rows, 1, solid_node_counts(corners, order)[1]))
+    return SolidBlock(corners, order, VTK_EDGES[corners], nodes)
+
+
+def _faces(rows: Rows) -> Indices:
+    if not _by_kind(rows).keys() <= _CELLS.keys():
+        raise ValueError("a marker has an element that is not a face")
+    return whole(_columns(rows, 1, 3))
 
 
 def _corners_first(corners: int, order: int) -> list[int]:

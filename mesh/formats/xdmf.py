@@ -18,7 +18,9 @@ from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, Indices
 from stillwake.mesh.formats.xdmf_document import Cells, Document, name_of
 from stillwake.mesh.raw import (
+    VTK_EDGES,
     RawMesh,
+    SolidBlock,
     check_listed,
     corners_in_turn,
     corners_of,
@@ -33,14 +35,18 @@ _ONE_MESH = "Write one whole mesh and its tags to a file."
 
 
 # By dimension: how the names of its kinds of cell start.
-_KINDS = {1: ("polyline", "edge_3"), 2: ("tri", "quad"), 3: ("tet",)}
+_KINDS = {1: ("polyline", "edge_3"), 2: ("tri", "quad"), 3: ("tet", "wedge", "hex")}
 
 
 def read_xdmf(path: Path, mesh: RawMesh | None = None) -> RawMesh:
     """`mesh` is that to which a file of tags belongs, which may have no points of its own."""
     document = Document(path)
     grids = [(grid, document.cells(grid)) for grid in document.grids()]
-    top = 3 if (mesh and mesh.volumes) or any(_of(cells, 3) for _, cells in grids) else 2
+    top = (
+        3
+        if (mesh and (mesh.volumes or mesh.solids)) or any(_of(cells, 3) for _, cells in grids)
+        else 2
+    )
     main_grid, main_cells = next(((g, cells) for g, cells in grids if _of(cells, top)), grids[0])
     points = document.points(main_grid)
     if points is None and mesh is None:
@@ -82,7 +88,9 @@ def read_xdmf(path: Path, mesh: RawMesh | None = None) -> RawMesh:
     found = _merged(groups)
     remarks = tuple(dict.fromkeys(notes))
     if top == 3:
-        return RawMesh(points, [], found, remarks, blocks)
+        solids = [_solid(block) for block in blocks if block.shape[1] not in (4, 10)]
+        volumes = [block for block in blocks if block.shape[1] in (4, 10)]
+        return RawMesh(points, [], found, remarks, volumes, solids=solids)
     return RawMesh(points, [corners_in_turn(points, block) for block in blocks], found, remarks)
 
 
@@ -90,8 +98,15 @@ def _of(cells: dict[str, Cells], dimension: int) -> list[Cells]:
     return [part for kind, part in cells.items() if kind.startswith(_KINDS[dimension])]
 
 
+def _solid(nodes: Indices) -> SolidBlock:
+    corners = 6 if nodes.shape[1] in (6, 15, 18) else 8
+    return SolidBlock(corners, 1 if nodes.shape[1] == corners else 2, VTK_EDGES[corners], nodes)
+
+
 def _corners(block: Indices, dimension: int) -> Indices:
-    return corners_of(block) if dimension == 2 else block[:, :4]
+    if dimension == 2:
+        return corners_of(block)
+    return block[:, : 4 if block.shape[1] in (4, 10) else _solid(block).corners]
 
 
 def _renumbered(nodes: Indices, own: Array | None, common: Array, dimension: int) -> Indices:

@@ -18,7 +18,9 @@ from stillwake.mesh.raw import NOT_TETRAHEDRA
 _NODE_COUNTS = {
     "polyvertex": 1, "polyline": 2, "edge_3": 3, "triangle": 3, "triangle_6": 6, "tri_6": 6,
     "quadrilateral": 4, "quadrilateral_8": 8, "quad_8": 8, "quadrilateral_9": 9, "quad_9": 9,
-    "tetrahedron": 4, "tetrahedron_10": 10, "tet_10": 10,
+    "tetrahedron": 4, "tetrahedron_10": 10, "tet_10": 10, "wedge": 6, "wedge_15": 15,
+    "wedge_18": 18, "hexahedron": 8, "hexahedron_20": 20, "hex_20": 20, "hexahedron_24": 24,
+    "hexahedron_27": 27, "hex_27": 27,
 }  # fmt: skip
 _MIXED_CODES = {
     1: "polyvertex", 2: "polyline", 3: "polygon", 4: "triangle", 5: "quadrilateral",
@@ -139,7 +141,7 @@ class Document:
         _check_kind(kind)
         nodes = whole(self._array(topology))
         width = nodes.shape[1] if nodes.ndim == 2 else _NODE_COUNTS[kind]
-        if kind.startswith(("tri", "quad", "tet")) and width != _NODE_COUNTS[kind]:
+        if kind.startswith(("tri", "quad", "tet", "wedge", "hex")) and width != _NODE_COUNTS[kind]:
             raise InputError(f"its cells of type {kind!r} have {width} nodes. {_KNOWN_CELLS}")
         nodes = nodes.reshape(-1, width)
         return {kind: (np.arange(len(nodes)), nodes)}

@@ -84,6 +84,8 @@ def write_curved_su2(path, order, triangles=False, bulge=0.0, solution_order=Non
         block = index[row * order :, column * order :][: order + 1, : order + 1]
         if triangles:
             cells += [[extra + 5, *half[lower_left]] for half in (block, block[::-1, ::-1])]
+        elif order == 1:
+            cells.append([extra + 9, *block.ravel()[[0, 1, 3, 2]]])
         else:
             cells.append([extra + 9, *block.ravel()])
     points = np.column_stack([x.ravel(), (y * (1 + bulge * x * (4 - x))).ravel()])

@@ -8,6 +8,7 @@ import numpy as np
 
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, Indices
+from stillwake.mesh.cleaning.slabs import Slab
 from stillwake.mesh.formats.fluent.zones import (
     CELL_TREE,
     FACE_TREE,
@@ -18,7 +19,10 @@ from stillwake.mesh.formats.fluent.zones import (
 )
 from stillwake.mesh.planar import cross, edge_keys, keys_used_once, place, sides
 from stillwake.mesh.raw import (
+    THREE_DIMENSIONAL,
+    VTK_EDGES,
     RawMesh,
+    SolidBlock,
     check_listed,
     listing,
     region_notes,
@@ -36,9 +40,15 @@ def parse_fluent(data: bytes) -> RawMesh:
         if not contents.listed_cells:
             raise ValueError("it has no faces")
         note = "the file lists no faces, so it has no zones. Choose the boundaries by box."
-        return RawMesh(points, contents.listed_cells, (), (note,))
+        flat = [block for block in contents.listed_cells if block.shape[1] <= 4]
+        solid = [(block.shape[1], block) for block in contents.listed_cells if block.shape[1] > 4]
+        solids = [SolidBlock(corners, 1, VTK_EDGES[corners], block) for corners, block in solid]
+        return RawMesh(points, flat, (), (note,), solids=solids)
     left_out, notes = _cells_left_out(contents)
     faces = [(zone, _fluid_faces(zone, rows, left_out, contents)) for zone, rows in contents.faces]
+    if any(rows.shape[1] > 4 for _, rows in faces):
+        points, faces, note = _face_of_slab(points, faces)
+        notes.insert(0, note)
     table = np.vstack([rows for _, rows in faces])
     check_listed(table[:, :2], len(points))
     rings = _rings(table)
@@ -72,10 +82,30 @@ def _fluid_faces(zone: Zone, rows: Indices, left_out: list[Zone], contents: Cont
     active = np.full(len(rows), zone.kind != "parent")
     for parents in contents.refined.get(FACE_TREE, []):
         active &= ~parents.holds(zone.first + np.arange(len(rows)))
-    cells = rows[:, 2:]
+    cells = rows[:, -2:]
     for absent in left_out:
         cells[absent.holds(cells)] = 0
     return rows[active & cells.any(axis=1)]
+
+
+def _face_of_slab(
+    points: Array, faces: list[tuple[Zone, Indices]]
+) -> tuple[Array, list[tuple[Zone, Indices]], str]:
+    """The faces across a mesh that is one cell thick are the edges of its 2D mesh."""
+    is_solid = points.shape[1] == 3 and all(rows.shape[1] > 4 for _, rows in faces)
+    if not (is_solid and (slab := Slab.find(points, np.arange(len(points))))):
+        raise InputError(THREE_DIMENSIONAL)
+    flat = []
+    caps = []
+    for zone, rows in faces:
+        is_side, edges = slab.edges_of(points, rows[:, :3])
+        edges = slab.below[edges]
+        # A face that leans, as one of a tetrahedron does, has a corner above neither of the two.
+        if not (slab.below[rows[is_side, :3], None] == edges[:, None]).any(axis=2).all():
+            raise InputError(THREE_DIMENSIONAL)
+        flat.append((zone, np.hstack([edges, rows[is_side, 3:]])))
+        caps += [str(zone)] if len(rows) and not is_side.any() else []
+    return slab.in_plane(points), flat, slab.note(dict.fromkeys(caps))
 
 
 def _rings(faces: Indices) -> list[Indices]:

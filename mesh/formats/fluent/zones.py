@@ -37,7 +37,7 @@ _FACE_ZONE_TYPES = {
     37: "axis",
 }
 _CELL_ZONE_TYPES = {0: "dead", 17: "solid", 32: "inactive"}
-_CORNERS_BY_CELL_TYPE = {0: None, 1: 3, 3: 4, 7: None}
+_CORNERS_BY_CELL_TYPE = {0: None, 1: 3, 3: 4, 4: 8, 6: 6, 7: None}
 
 
 @dataclass
@@ -60,7 +60,7 @@ class Contents:
     """Nodes, faces and cells are counted from 1."""
 
     nodes: dict[int, Array] = field(default_factory=dict)  # by the first one's number
-    faces: list[tuple[Zone, Indices]] = field(default_factory=list)  # two nodes, two cells
+    faces: list[tuple[Zone, Indices]] = field(default_factory=list)  # nodes, then two cells
     cell_zones: list[Zone] = field(default_factory=list)
     listed_cells: list[Indices] = field(default_factory=list)
     totals: dict[int, int] = field(default_factory=dict)  # by section
@@ -123,13 +123,20 @@ def _add_zone(contents: Contents, section: Section) -> None:
 
 
 def _face_rows(values: Indices, count: int, shape: int) -> Indices:
-    """In a zone of mixed shapes, each row starts with its number of nodes."""
+    """Two nodes, or in 3D the first three, and two cells.
+
+    In a zone of mixed shapes, each row starts with its number of nodes.
+    """
     is_mixed = shape in (0, 5)
-    if (values[0] if is_mixed else shape) > 2:
-        raise InputError(THREE_DIMENSIONAL)
-    if len(values) != count * (4 + is_mixed):
+    corners = int(values[0]) if is_mixed else shape
+    starts = np.arange(count + 1 if count <= len(values) else 1) * (corners + 2 + is_mixed)
+    if is_mixed and corners > 2:
+        for row in range(len(starts) - 1):
+            starts[row + 1] = starts[row] + max(values[starts[row]], 3) + 3
+    if corners < 2 or starts[-1] != len(values):
         raise ValueError(f"{len(values)} numbers do not make {count} faces")
-    return values.reshape(count, -1)[:, -4:] - np.array([1, 1, 0, 0])
+    nodes = values[starts[:-1, None] + is_mixed + np.arange(min(corners, 3))]
+    return np.column_stack([nodes - 1, values[starts[1:] - 2], values[starts[1:] - 1]])
 
 
 def _listed_cells(section: Section, count: int, shape: int) -> list[Indices]:

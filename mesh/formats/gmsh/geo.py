@@ -63,7 +63,7 @@ def read_geo(path: Path) -> RawMesh:
     mesh = parse_msh(data) if b"$Elements" in data else None
     warnings = _logged(log, "Warning")
     notes = tuple(filter(None, [warnings and f"gmsh warns: {warnings}.", _logged(log, "Note")]))
-    if mesh is None or not (mesh.cells or mesh.volumes):
+    if mesh is None or not (mesh.cells or mesh.volumes or mesh.solids):
         raise InputError(
             "the script gives no triangles. A Plane Surface for the fluid is probably missing, "
             "with its Physical Surface." + "".join(f" {note}" for note in notes)

@@ -7,10 +7,12 @@ import numpy as np
 
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, Indices
-from stillwake.mesh.cleaning.lowering import CellBlock, lowered_mesh, node_counts
+from stillwake.mesh.cleaning.lowering import CellBlock, lowered_mesh, node_counts, solid_node_counts
 from stillwake.mesh.raw import (
+    GMSH_EDGES,
     NOT_TETRAHEDRA,
     RawMesh,
+    SolidBlock,
     group_label,
     listing,
     region_notes,
@@ -33,10 +35,21 @@ _CELLS = {
 _POINT = 15
 # By type: the order of the nodes that gives VTK's.
 _TETRAHEDRA = {4: [0, 1, 2, 3], 11: [0, 1, 2, 3, 4, 5, 6, 7, 9, 8]}
+# Prisms and hexahedra by their order, with inner nodes and without. gmsh curves prisms to order 2.
+_SOLID_TYPES = {
+    6: ((6, 13), (6, 18)),
+    8: ((5, 12, 92, 93, 94, 95, 96, 97, 98), (5, 17, 99, 100, 101, 102, 103, 104, 105)),
+}
+_SOLIDS = {
+    kind: (corners, order, count)
+    for corners, families in _SOLID_TYPES.items()
+    for order, kinds in enumerate(zip(*families, strict=True), 1)
+    for kind, count in zip(kinds, solid_node_counts(corners, order), strict=True)
+}
 _NODE_COUNTS = (
     {_POINT: 1}
     | {kind: order + 1 for order, kind in enumerate(_LINE_TYPES, 1)}
-    | {kind: count for kind, (_, _, count) in _CELLS.items()}
+    | {kind: count for kind, (_, _, count) in (_CELLS | _SOLIDS).items()}
     | {kind: len(order) for kind, order in _TETRAHEDRA.items()}
 )
 _VOLUMES = {
@@ -45,7 +58,7 @@ _VOLUMES = {
 }  # fmt: skip
 
 # By dimension: the types of its elements, and gmsh's word for its entities.
-_KINDS = {0: {_POINT}, 1: set(_LINE_TYPES), 2: set(_CELLS), 3: set(_TETRAHEDRA)}
+_KINDS = {0: {_POINT}, 1: set(_LINE_TYPES), 2: set(_CELLS), 3: {*_TETRAHEDRA, *_SOLIDS}}
 _ENTITIES = ("Point", "Curve", "Surface", "Volume")
 
 # By an entity's dimension and tag: the numbers of its physical groups.
@@ -65,7 +78,7 @@ class Block:
 
 
 def node_count(kind: int) -> int:
-    if kind in _VOLUMES and kind not in _TETRAHEDRA:
+    if kind in _VOLUMES and kind not in _KINDS[3]:
         raise InputError(NOT_TETRAHEDRA)
     if kind not in _NODE_COUNTS:
         raise InputError(
@@ -76,7 +89,7 @@ def node_count(kind: int) -> int:
 
 
 def _dimension(blocks: list[Block]) -> int:
-    return 3 if any(block.kind in _TETRAHEDRA for block in blocks) else 2
+    return 3 if any(block.kind in _KINDS[3] for block in blocks) else 2
 
 
 def check_all_partitions(parts: Physicals, blocks: list[Block]) -> None:
@@ -122,8 +135,17 @@ def raw_mesh(
     ]
     notes = _region_notes(blocks, names, physicals) + _group_notes(blocks, names, physicals)
     if top == 3:
-        volumes = [indices(block.nodes[:, _TETRAHEDRA[block.kind]]) for block in regions]
-        return RawMesh(points, [], tuple(groups), notes, volumes)
+        volumes = []
+        solids = []
+        for block in regions:
+            if block.kind in _TETRAHEDRA:
+                volumes.append(indices(block.nodes[:, _TETRAHEDRA[block.kind]]))
+            elif len(block.nodes):
+                corners, degree, _ = _SOLIDS[block.kind]
+                solids.append(
+                    SolidBlock(corners, degree, GMSH_EDGES[corners], indices(block.nodes))
+                )
+        return RawMesh(points, [], tuple(groups), notes, volumes, solids=solids)
     cells = [CellBlock(*_CELLS[block.kind][:2], indices(block.nodes)) for block in regions]
     return lowered_mesh(points, cells, groups, notes)
 

@@ -279,8 +279,11 @@ def test_fluents_refined_cells(tmp_path):
 
 
 @pytest.mark.parametrize("triangles", [False, True])
-@pytest.mark.parametrize(("order", "solution_order"), [(2, None), (3, None), (4, 5), (1, 3)])
+@pytest.mark.parametrize(
+    ("order", "solution_order"), [(2, None), (3, None), (4, 5), (1, 1), (1, 2)]
+)
 def test_su2_s_own_curved_cells(tmp_path, order, solution_order, triangles):
+    """SU2's FEM reader takes the nodes row by row, but at grid order 1 the corners in a ring."""
     bulge = 0.05 * (order > 1)
     mesh = read_mesh(write_curved_su2(tmp_path / "a.su2", order, triangles, bulge, solution_order))
     assert area(mesh) == pytest.approx(4 + bulge * 32 / 3, rel=1e-12) and len(mesh.cells) == 48

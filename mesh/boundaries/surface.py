@@ -1,7 +1,6 @@
 """The boundary of a 3D mesh."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -31,12 +30,8 @@ def triangle_rule(count: int) -> tuple[Array, Array]:
     return np.column_stack([a, b * (1 - a)]), np.outer(weights, weights).ravel() * (1 - a) / 4
 
 
-@dataclass(frozen=True, eq=False)
 class Surface(Side):
     """Six-node triangles, anticlockwise as the fluid sees them."""
-
-    slipping: Indices = field(default_factory=lambda: np.zeros(0, np.int64))
-    """The mesh's nodes on slip boundaries, at which an inflow need not come to rest."""
 
     facet_word = "face"
     measure_word = "area"

@@ -9,12 +9,14 @@ import numpy as np
 from stillwake.control.placement.scores import UNSTABLE, Layout, Score, SiteModel, Sites
 from stillwake.core.runtime.errors import ComputationError
 from stillwake.core.runtime.parallel import Array, Indices
-from stillwake.core.runtime.progress import Progress
+from stillwake.core.runtime.progress import Progress, part_of
 
 _NEIGHBOURS, _SCOUTS = 10, 24
 _MOST_SWEEPS, _MOST_ROUNDS = 3, 3
 # Smaller gains are within the model's error, and would let rounding choose between mirror images.
 _GAIN = 1e-3
+SLACK = 1.01
+"""The small model's margins are off by less than this factor."""
 
 type Merit = Callable[[Score], float]
 """Lower is better."""
@@ -59,6 +61,24 @@ class Search:
         self._done, self._turn = 0.0, 0
         self.scores: dict[Layout, Score] = {}
         self._try(self._model(start, "sensors"), [start])
+
+    def picks(self, given: Score | None) -> dict[str, Layout]:
+        """The best layout for each aim. `given` is the full system's score of the given places."""
+        self.improve(least_cost, 0.2)
+        self.improve(most_margin, 0.45)
+        ends = [self.scores[self.best(merit)].margin for merit in (least_cost, most_margin)]
+        wanted = given.margin if given else math.sqrt(ends[0] * ends[1]) or 1.0
+        self.improve(keeping(SLACK * wanted, 3.0), 0.7)
+        balanced = self.best(keeping(SLACK * wanted, 1e3))
+        first = next(iter(self.scores))
+        # The slack must not drive out the given places themselves.
+        if given and math.isclose(self.scores[first].cost, given.cost, rel_tol=SLACK - 1):
+            balanced = self.best(least_cost, [first, balanced])
+        return {
+            "cost": self.best(least_cost),
+            "margin": self.best(most_margin),
+            "balanced": balanced,
+        }
 
     def best(self, merit: Merit, among: Iterable[Layout] | None = None) -> Layout:
         """Of equally good layouts, the first."""
@@ -126,10 +146,7 @@ class Search:
     def _model(self, layout: Layout, moving: str) -> SiteModel:
         key = moving, layout.actuators if moving == "sensors" else layout.sensors
         if key not in self._models:
-
-            def progress(_: float, detail: str) -> None:
-                self._progress(self._done, f"a model for the {moving}: {detail}")
-
+            progress = part_of(self._progress, self._done, f"a model for the {moving}")
             try:
                 self._models[key] = SiteModel(self._sites, layout, moving, progress)
             except ComputationError as error:

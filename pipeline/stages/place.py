@@ -1,24 +1,28 @@
 """The place stage: chooses where the actuators and sensors go, and writes placed.toml."""
 
-import math
 import time
 from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from stillwake.case.file import case_text
-from stillwake.case.placement import PlacementSettings
 from stillwake.case.settings import Case
-from stillwake.control.placement.scores import UNSTABLE, Layout
-from stillwake.control.placement.search import Search, keeping, least_cost, most_margin
+from stillwake.case.weights import design_options
+from stillwake.control.placement.assessment import assess
+from stillwake.control.placement.scores import UNSTABLE, Layout, Score
+from stillwake.control.placement.search import SLACK, Search
 from stillwake.core.runtime.errors import ComputationError, InputError
-from stillwake.core.runtime.progress import Progress
+from stillwake.core.runtime.progress import Progress, part_of
+from stillwake.flow.linearization import linearize
+from stillwake.simulation.placement.problem import Problem
+from stillwake.simulation.placement.rules import PlacementSettings, Request
+from stillwake.simulation.plants import plant_of
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.gain import GAIN
 from stillwake.stages.linearize import LINEARIZE
-from stillwake.stages.placing.assessment import assess
-from stillwake.stages.placing.problem import Problem
 from stillwake.stages.runner import Stage
 from stillwake.stages.spectrum import SPECTRUM
 from stillwake.stages.steady import STEADY
@@ -28,8 +32,6 @@ from stillwake.store.folder import Record
 from stillwake.store.released import spelled_out
 from stillwake.store.results import LoopFigures
 
-# The small model's margins are off by less than this factor.
-_SLACK = 1.01
 _HEADING = "# Written by `stillwake place`, which writes it again if it changes. Edit a copy.\n"
 
 
@@ -57,30 +59,34 @@ class PlaceStage(Stage[FlowRun, None]):
     def compute(self, run: FlowRun, progress: Progress) -> Record:
         started = time.perf_counter()
         case = run.case
-        base = run.product(STEADY)
         warnings = []
         progress(0.0, "sites")
-        problem = Problem(case, run.flow, run.product(LINEARIZE), run.product(SPECTRUM))
+        request = Request(
+            case.placement, case.actuators, case.sensors, case.weighed, case.force_length
+        )
+        problem = Problem(request, run.flow.mesh, run.product(LINEARIZE), run.product(SPECTRUM))
         before = None
         if not case.weighed:
             run.monitor.say("note: the case weighs nothing, so objectives were put into the wake.")
         if case.is_instrumented:
             try:
-                before = assess(case, run.flow, base, _named(progress, 0.05, "the given places"))
+                before = _assessed(run, case, part_of(progress, 0.05, "the given places"))
             except ComputationError as error:
                 warnings.append(f"The given places have no figures to compare with. {error}")
+        first = _case_at(case, problem, problem.start)
+        sites = problem.sites(design_options(first), run.flow.instruments(first).lags)
         # The search's matrices are so small that more BLAS threads only spin.
         with threadpool_limits(1):
-            search = Search(problem.sites, problem.families, problem.start, progress)
-            picks = _picks(search, before)
+            search = Search(sites, problem.families, problem.start, progress)
+            picks = search.picks(Score(before.h2_cost, before.disk_margin) if before else None)
         chosen = picks[case.placement.aim]
         if search.scores[chosen] == UNSTABLE:
             raise ComputationError(
                 "No places were found from which the flow can be stabilised. Ask for more "
                 "actuators or sensors, or allow them more room."
             )
-        placed = problem.case_at(chosen)
-        after = assess(placed, run.flow, base, _named(progress, 0.85, "the chosen places"))
+        placed = _case_at(case, problem, chosen)
+        after = _assessed(run, placed, part_of(progress, 0.85, "the chosen places"))
         warnings += _shortcomings(case, before, after)
         placed = _runnable(run, placed, after)
         run.folder.write("placed.toml", _HEADING + case_text(placed, run.folder.path))
@@ -106,32 +112,34 @@ class PlaceStage(Stage[FlowRun, None]):
 PLACE = PlaceStage()
 
 
-def _picks(search: Search, before: LoopFigures | None) -> dict[str, Layout]:
-    """All aims are followed, so that the trade-off can be drawn."""
-    search.improve(least_cost, 0.2)
-    search.improve(most_margin, 0.45)
-    ends = [search.scores[search.best(merit)].margin for merit in (least_cost, most_margin)]
-    wanted = before.disk_margin if before else math.sqrt(ends[0] * ends[1]) or 1.0
-    search.improve(keeping(_SLACK * wanted, 3.0), 0.7)
-    balanced = search.best(keeping(_SLACK * wanted, 1e3))
-    first = next(iter(search.scores))
-    # The slack must not drive out the given places themselves.
-    if before and math.isclose(search.scores[first].cost, before.h2_cost, rel_tol=_SLACK - 1):
-        balanced = search.best(least_cost, [first, balanced])
-    return {
-        "cost": search.best(least_cost),
-        "margin": search.best(most_margin),
-        "balanced": balanced,
-    }
+def _assessed(run: FlowRun, case: Case, progress: Progress) -> LoopFigures:
+    flow = run.flow
+    with closing(linearize(flow.domain, flow.instruments(case), run.product(STEADY))) as linear:
+        plant = replace(plant_of(linear), has_objectives=case.weighed != case.sensors)
+        return LoopFigures.model_validate(assess(plant, design_options(case), progress))
+
+
+def _case_at(case: Case, problem: Problem, layout: Layout) -> Case:
+    """With its devices at these sites, and with the outputs that it weighed before."""
+    actuators = problem.catalogue.actuators_at(layout.actuators)
+    sensors = problem.catalogue.sensors_at(layout.sensors)
+    changes = {}
+    for key, count in (("input_weight", len(actuators)), ("sensor_weight", len(sensors))):
+        if isinstance(weights := getattr(case.control, key), tuple):
+            # A further device has the weight of the last.
+            changes[f"control.{key}"] = (weights + weights[-1:] * count)[:count]
+    return case.updated(
+        changes, actuators=actuators, sensors=sensors, objectives=problem.objectives
+    )
 
 
 def _shortcomings(case: Case, before: LoopFigures | None, after: LoopFigures) -> list[str]:
     if before is None:
         return []
     aim, found = case.placement.aim, []
-    if aim != "margin" and after.h2_cost > _SLACK * before.h2_cost:
+    if aim != "margin" and after.h2_cost > SLACK * before.h2_cost:
         found.append("cost more than the given ones")
-    if aim != "cost" and _SLACK * after.disk_margin < before.disk_margin:
+    if aim != "cost" and SLACK * after.disk_margin < before.disk_margin:
         found.append("have less margin than the given ones")
     text = f"The chosen places {' and '.join(found)}. Allow more room, or more devices."
     return [text] if found else []
@@ -147,7 +155,3 @@ def _runnable(run: FlowRun, placed: Case, after: LoopFigures) -> Case:
     for key, value in changes.items():
         run.monitor.say(f"note: placed.toml has {key} = {value or 'none'}, to suit the places.")
     return placed.updated(changes, name=f"{placed.name}-placed", placement=PlacementSettings())
-
-
-def _named(progress: Progress, done: float, subject: str) -> Progress:
-    return lambda _, detail: progress(done, f"{subject}: {detail}")

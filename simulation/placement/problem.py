@@ -1,15 +1,13 @@
-"""A case's devices and their sites, as the matrices that the search works on."""
+"""A flow's devices and their sites, as the matrices that the search works on."""
 
 from dataclasses import replace
-from typing import Any
+from itertools import batched
 
 import numpy as np
 
-from stillwake.case.meshed_flow import MeshedFlow
-from stillwake.case.settings import Case
-from stillwake.case.weights import design_options
 from stillwake.control.placement.scores import Layout, Sites
 from stillwake.control.riccati.hidden_modes import GrowingModes
+from stillwake.control.synthesis.lqg import DesignOptions
 from stillwake.core.blocks import inner
 from stillwake.core.eigen.spectrum import Spectrum, with_adjoint
 from stillwake.core.runtime.errors import ComputationError, InputError
@@ -17,9 +15,11 @@ from stillwake.core.runtime.parallel import Array
 from stillwake.flow.devices.instruments import Readings, columns
 from stillwake.flow.devices.sensors import Sensor
 from stillwake.flow.linearization import InputTerms, Linearization, input_terms, output_terms
+from stillwake.mesh.triangulation import Triangulation
+from stillwake.simulation.placement.candidates import Candidates
+from stillwake.simulation.placement.catalogue import Catalogue
+from stillwake.simulation.placement.rules import Request
 from stillwake.simulation.plants import disturbance_loads
-from stillwake.stages.placing.candidates import Candidates
-from stillwake.stages.placing.catalogue import Catalogue
 
 # A few probes see the mode in each of its phases.
 _OBJECTIVES = 3
@@ -27,12 +27,11 @@ _SENSORS_AT_ONCE = 64
 
 
 class Problem:
-    """`start` is a layout that is allowed, and `sites` has the matrices of all."""
+    """`start` is a layout that is allowed, and the cost weighs the `objectives`."""
 
     def __init__(
-        self, case: Case, flow: MeshedFlow, linear: Linearization, stored: Spectrum
+        self, request: Request, mesh: Triangulation | None, linear: Linearization, stored: Spectrum
     ) -> None:
-        self._case = case
         self._linear = linear
         domain, fluid = linear.domain, linear.fluid
         modes = stored.modes[: len(fluid.B)]
@@ -40,17 +39,17 @@ class Problem:
         spectrum = with_adjoint(fluid, Spectrum(stored.eigenvalues, modes, adjoint))
         if spectrum.adjoint is None:
             raise ComputationError("The adjoint modes did not converge. Try a finer mesh.")
-        candidates = Candidates(case, flow.mesh, linear, spectrum)
-        self.objectives = case.weighed or tuple(candidates.strongest(_OBJECTIVES))
-        self._catalogue = catalogue = Catalogue(case, linear, spectrum, candidates)
+        candidates = Candidates(request, mesh, linear, spectrum)
+        self.objectives = request.weighed or tuple(candidates.strongest(_OBJECTIVES))
+        self.catalogue = catalogue = Catalogue(request, linear, spectrum, candidates)
         self.families = {"actuators": catalogue.parts.family, "sensors": catalogue.probes.family}
 
         actions = [site.device.action(domain) for site in catalogue.parts.sites]
         Phi = columns([action.wall for action in actions], domain.space.size)
         force = columns([action.force for action in actions], domain.space.size)
         inputs = input_terms(domain, linear.jacobian, Phi, force)
-        C, D, E = self._outputs([site.device for site in catalogue.probes.sites], inputs)
-        Cz = self._weighed(inputs)
+        C, D, self._E = self._outputs([site.device for site in catalogue.probes.sites], inputs)
+        self._Cz = Cz = self._weighed(inputs)
         weighed = replace(fluid, B=inputs.B, C=Cz, D=np.zeros((len(Cz), len(actions))))
         GrowingModes(weighed, weighed, spectrum, "objective").refuse_hidden()
 
@@ -58,45 +57,35 @@ class Problem:
         observability = inner(domain.comm, C.T, modes[:, spectrum.foremost])
         # Far downstream a sensor sees most, but late.
         distances = np.linalg.norm(self.families["sensors"].places - candidates.centre, axis=1)
-        observability /= 1 + (distances[:, None] / case.force_length / 2) ** 2
+        observability /= 1 + (distances[:, None] / request.size / 2) ** 2
         self.start = Layout(
-            catalogue.parts.start("actuators", controllability),
-            catalogue.probes.start("sensors", observability),
+            catalogue.parts.start(controllability), catalogue.probes.start(observability)
         )
-        first = self.case_at(self.start)
-        weights = design_options(first)
-        self.sites = Sites(
-            replace(fluid, B=inputs.B, C=C, D=D),
-            E,
-            np.sqrt(np.reshape(np.asarray(weights.output_weight), (-1, 1))) * Cz,
-            inner(domain.comm, Phi, domain.flux_weights),
-            tuple(catalogue.inputs),
-            flow.instruments(first).lags,
-            np.asarray(weights.input_weight) * np.ones(len(first.actuators)),
-            np.asarray(weights.sensor_weight) * np.ones(len(first.sensors)),
-            np.abs(spectrum.eigenvalues[spectrum.foremost]),
-            disturbance_loads(linear),
-            weights.method,
-        )
+        self._system = replace(fluid, B=inputs.B, C=C, D=D)
+        self._fluxes = inner(domain.comm, Phi, domain.flux_weights)
+        self._rates = np.abs(spectrum.eigenvalues[spectrum.foremost])
 
-    def case_at(self, layout: Layout) -> Case:
-        """The case with its devices at these sites, and with the outputs that it weighed before."""
-        case = self._case
-        actuators = self._catalogue.actuators_at(layout.actuators)
-        sensors = self._catalogue.sensors_at(layout.sensors)
-        changes = {
-            "control.input_weight": _resized(case.control.input_weight, len(actuators)),
-            "control.sensor_weight": _resized(case.control.sensor_weight, len(sensors)),
-        }
-        return case.updated(
-            changes, actuators=actuators, sensors=sensors, objectives=self.objectives
+    def sites(self, options: DesignOptions, lags: Array) -> Sites:
+        """The matrices of all sites. The weights and lags are those of any layout's devices."""
+        return Sites(
+            self._system,
+            self._E,
+            np.sqrt(np.reshape(np.asarray(options.output_weight), (-1, 1))) * self._Cz,
+            self._fluxes,
+            tuple(self.catalogue.inputs),
+            lags,
+            np.asarray(options.input_weight) * np.ones(len(lags)),
+            np.asarray(options.sensor_weight) * np.ones(len(self.start.sensors)),
+            self._rates,
+            disturbance_loads(self._linear),
+            options.method,
         )
 
     def _weighed(self, inputs: InputTerms) -> Array:
         linear = self._linear
         if not linear.instruments.energies:
             return self._outputs(list(self.objectives), inputs)[0]
-        if not (self._case.actuators or self._case.disturbances):
+        if not (linear.system.inputs or linear.instruments.disturbances):
             raise InputError(
                 "The energy is weighed by the modes that the case's devices excite. Add "
                 "[[actuators]] or [[disturbances]] to start from, or weigh other objectives."
@@ -106,17 +95,10 @@ class Problem:
     def _outputs(self, sensors: list[Sensor], inputs: InputTerms) -> list[Array]:
         """C, D and E, a few sensors at a time, since their weights take many whole fields."""
         linear, domain, parts = self._linear, self._linear.domain, []
-        for first in range(0, len(sensors), _SENSORS_AT_ONCE):
-            placed = [
-                sensor.reading(domain) for sensor in sensors[first : first + _SENSORS_AT_ONCE]
-            ]
+        for batch in batched(sensors, _SENSORS_AT_ONCE):
+            placed = [sensor.reading(domain) for sensor in batch]
             readings = Readings(domain, placed, linear.instruments.force_scale)
             parts.append(
                 output_terms(domain, linear.jacobian, linear.steady.viscosity, readings, inputs)
             )
         return [np.vstack(blocks) for blocks in zip(*parts, strict=True)]
-
-
-def _resized(weights: Any, count: int) -> Any:
-    """A further device has the weight of the last."""
-    return (weights + weights[-1:] * count)[:count] if isinstance(weights, tuple) else weights

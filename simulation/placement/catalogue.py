@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stillwake.case.settings import Case
 from stillwake.control.placement.search import Family
 from stillwake.core.blocks import inner
 from stillwake.core.eigen.spectrum import Spectrum
@@ -19,7 +18,8 @@ from stillwake.flow.devices.sensors import Pressure, Sensor, WallShear
 from stillwake.flow.domain import Domain
 from stillwake.flow.linearization import Linearization
 from stillwake.flow.sensitivity import wall_traction
-from stillwake.stages.placing.candidates import PROBES, Candidates
+from stillwake.simulation.placement.candidates import PROBES, Candidates
+from stillwake.simulation.placement.rules import PlacementSettings, Request
 
 _ACTUATORS, _SENSORS = 2, 3
 # In body sizes: a slot of 20° on a circle, and the least distance between two probes.
@@ -42,20 +42,52 @@ class Site(NamedTuple):
     wall: str | None
     size: float
 
+    @classmethod
+    def at(cls, device: Any, point: Array, size: float = 0.0) -> "Site":
+        return cls(device, point, point[None], None, size)
+
 
 @dataclass(eq=False)
 class SiteList:
     """One family's sites. Each device has its `options`, and the site that it was `given`."""
 
+    name: str
+    rules: PlacementSettings
     sites: list[Site] = field(default_factory=list)
     options: list[Indices] = field(default_factory=list)
     given: list[int | None] = field(default_factory=list)
 
-    def add(self, site: Site) -> int:
-        known = next((n for n, other in enumerate(self.sites) if other.device == site.device), None)
-        if known is None:
-            self.sites.append(site)
-        return len(self.sites) - 1 if known is None else known
+    def permitted(self, sites: Iterable[Site]) -> list[Site]:
+        return [site for site in sites if self.rules.permits(self.name, site.points, site.wall)]
+
+    def add(self, sites: Sequence[Site]) -> Indices:
+        """Returns their numbers. A site that is listed already keeps its own."""
+        devices = [site.device for site in self.sites]
+        for site in sites:
+            if site.device not in devices:
+                devices.append(site.device)
+                self.sites.append(site)
+        return np.array([devices.index(site.device) for site in sites], int)
+
+    def add_device(self, options: Indices, own: Site | None, may_stay: bool) -> None:
+        given = None if own is None else int(self.add([own])[0])
+        if given is not None and may_stay and self.permitted([self.sites[given]]):
+            options = np.union1d(options, given)
+        if not len(options):
+            raise InputError(
+                f"No site is left for the {self.name}. Slots and taps need a wall, and probes the "
+                "fluid: check placement.allow, placement.forbid and placement.slot_width."
+            )
+        self.given.append(given)
+        self.options.append(options)
+
+    def add_fixed(self, own: Site | None, is_given: bool) -> None:
+        if own is None or not is_given:
+            raise InputError(
+                f"placement.{self.name} asks for copies of the last of the {self.name}, which is "
+                "of a kind that cannot be moved. Put one that can last."
+            )
+        self.add_device(self.add([own]), own, may_stay=False)
 
     @property
     def family(self) -> Family:
@@ -66,7 +98,7 @@ class SiteList:
         clash = (distances < (sizes + sizes[:, None]) / 2) & (kinds == kinds[:, None])
         return Family(self.options, places, clash)
 
-    def start(self, name: str, effects: ComplexArray) -> tuple[int, ...]:
+    def start(self, effects: ComplexArray) -> tuple[int, ...]:
         """The given sites, or the nearest that are allowed. New devices take the strongest.
 
         `effects` has a row for each site, and a column for each mode.
@@ -77,7 +109,7 @@ class SiteList:
             free = family.free((*chosen, 0), device)
             if not len(free):
                 raise InputError(
-                    f"There is no room for so many {name} where they are allowed. Widen "
+                    f"There is no room for so many {self.name} where they are allowed. Widen "
                     "placement.allow, narrow placement.forbid, or ask for fewer."
                 )
             ranks = -np.linalg.norm(effects[free], axis=1)
@@ -90,18 +122,15 @@ class SiteList:
 
 
 class Catalogue:
-    """`actuators` and `sensors` are the patterns, as many as were asked for.
-
-    `parts` has an entry for each slot of a pair, and `inputs` the actuator of each entry.
-    """
+    """`parts` has an entry for each slot of a pair, and `inputs` the actuator of each entry."""
 
     def __init__(
-        self, case: Case, linear: Linearization, spectrum: Spectrum, candidates: Candidates
+        self, request: Request, linear: Linearization, spectrum: Spectrum, candidates: Candidates
     ) -> None:
-        self._case = case
+        self._request = request
         self._domain = linear.domain
         self._candidates = candidates
-        rules = case.placement
+        rules = request.rules
         values = spectrum.eigenvalues[spectrum.foremost]
         W = spectrum.adjoint
         assert W is not None
@@ -109,38 +138,33 @@ class Catalogue:
         self._tractions = np.hstack(
             [wall_traction(linear, v, W[:, [n]]) for n, v in enumerate(values)]
         )
-        self.actuators: list[Actuator | None] = _filled(case.actuators, rules.actuators, _ACTUATORS)
-        self.sensors: list[Sensor | None] = _filled(case.sensors, rules.sensors, _SENSORS)
-        self.parts, self.probes = SiteList(), SiteList()
+        self._actuators = _filled(request.actuators, rules.actuators, _ACTUATORS)
+        self.parts = SiteList("actuators", rules)
+        self.probes = SiteList("sensors", rules)
         self.inputs: list[int] = []
         self._known: dict[object, Indices] = {}
-        for number, actuator in enumerate(self.actuators):
+        for number, actuator in enumerate(self._actuators):
             for part in _parts(actuator, self._domain):
                 self.inputs.append(number)
-                self._add_part(part, number < len(case.actuators))
-        for number, sensor in enumerate(self.sensors):
+                self._add_part(part, number < len(request.actuators))
+        for number, sensor in enumerate(_filled(request.sensors, rules.sensors, _SENSORS)):
             # New probes read each direction across the stream in turn.
             usual = f"velocity-{'yz'[number % (self._domain.space.dimension - 1)]}"
-            self._add_sensor(sensor, number < len(case.sensors), usual)
+            self._add_sensor(sensor, number < len(request.sensors), usual)
 
     def controllability(self, actuator: Actuator) -> Array:
         """How fast a unit input drives each of the foremost modes."""
         action, comm = actuator.action(self._domain), self._domain.comm
-        driven = inner(comm, self._tractions, action.wall) + inner(
-            comm, self._adjoints, action.force
-        )
-        return np.abs(driven)
+        by_wall = inner(comm, self._tractions, action.wall)
+        return np.abs(by_wall + inner(comm, self._adjoints, action.force))
 
     def actuators_at(self, sites: Sequence[int]) -> list[Actuator]:
         placed: list[Actuator] = []
-        for number, pattern in enumerate(self.actuators):
-            parts = [
-                self.parts.sites[s].device
-                for s, n in zip(sites, self.inputs, strict=True)
-                if n == number
-            ]
+        for number, pattern in enumerate(self._actuators):
+            taken = np.compress(np.equal(self.inputs, number), sites)
+            parts = [self.parts.sites[site].device for site in taken]
             own = pattern.chosen("label", "lag") if pattern else {}
-            if number >= len(self._case.actuators):
+            if number >= len(self._request.actuators):
                 own["label"] = None
             if len(parts) == 2:
                 blowing, suction = (Opening(**slot.chosen(*Opening.model_fields)) for slot in parts)
@@ -149,85 +173,52 @@ class Catalogue:
         return placed
 
     def sensors_at(self, sites: Sequence[int]) -> list[Sensor]:
-        labels = [sensor.label for sensor in self._case.sensors] + [None] * len(sites)
+        labels = [sensor.label for sensor in self._request.sensors] + [None] * len(sites)
         devices = (self.probes.sites[site].device for site in sites)
         return [each.model_copy(update={"label": labels[n]}) for n, each in enumerate(devices)]
 
     def _add_part(self, part: Actuator | None, is_given: bool) -> None:
         own = None if part is None else self._actuator_site(part)
-        width, rules = self._case.placement.slot_width, self._case.placement
-        is_solid = self._domain.space.dimension == 3
-        if is_solid and (part is None or type(part) is Patch):
-            patch = part
-            if width or not isinstance(patch, Patch):
-                radius = (width or self._usual_width()) / 2
-                patch = Patch(boundary="", at=(0.0, 0.0, 0.0), radius=radius)
-            shape = patch.radius, patch.size, patch.along
-            options = self._screened(shape, self._candidates.for_patch(patch))
-            is_option = rules.slot_width is None
-        elif not is_solid and (part is None or type(part) is Slot):
-            slot = None if width or not isinstance(part, Slot) else part
-            width = width or (own.size if own else self._usual_width())
+        asked_width = self._request.rules.slot_width
+        opening = Patch if self._domain.space.dimension == 3 else Slot
+        if type(part) is BodyForce:
+            shape = part.radius, part.direction
+            options = self._screened(shape, self._candidates.for_force(part))
+        elif part is not None and type(part) is not opening:
+            self.parts.add_fixed(own, is_given)
+            return
+        elif opening is Patch:
+            if asked_width or not isinstance(part, Patch):
+                radius = (asked_width or self._usual_width()) / 2
+                part = Patch(boundary="", at=(0.0, 0.0, 0.0), radius=radius)
+            outline = part.radius, part.size, part.along
+            options = self._screened(outline, self._candidates.for_patch(part))
+        else:
+            slot = None if asked_width or not isinstance(part, Slot) else part
+            width = asked_width or (own.size if own else self._usual_width())
             span = slot and slot.angles and (slot.boundary, round(np.ptp(slot.angles), 6))
             options = self._screened((span, f"{width:.2g}"), self._candidates.for_slot(slot, width))
-            is_option = rules.slot_width is None
-        elif type(part) is BodyForce:
-            options = self._screened(
-                (part.radius, part.direction), self._candidates.for_force(part)
-            )
-            is_option = True
-        else:
-            self._add_fixed(self.parts, "actuators", own, is_given)
-            return
-        self._add_options(self.parts, "actuators", own if is_given else None, options, is_option)
+        keeps_shape = asked_width is None or type(part) is BodyForce
+        self.parts.add_device(options, own if is_given else None, keeps_shape)
 
     def _add_sensor(self, sensor: Sensor | None, is_given: bool, usual: str) -> None:
-        kind, own = self._case.placement.sensor_type, None
+        kind = self._request.rules.sensor_type
         pattern = sensor and sensor.model_copy(update={"label": None})
-        if pattern is not None:
-            own = self._sensor_site(pattern)
-        is_option = pattern is not None and kind in (None, getattr(pattern, "type", None))
-        if pattern is None or not is_option:
+        own = None if pattern is None else self._sensor_site(pattern)
+        keeps_kind = pattern is not None and kind in (None, pattern.type)
+        if pattern is None or not keeps_kind:
             pattern = Sensor.members[kind or usual].model_construct()
-        on_wall = not is_option or (own is not None and own.wall is not None)
-        key = type(pattern), on_wall, repr({k: v for k, v in pattern if k not in _PLACE_KEYS})
-        if box := getattr(pattern, "box", None):
-            key += (tuple(np.ptp(box, axis=0).round(9)),)  # type: ignore[assignment]
+        if _is_fixed(pattern):
+            self.probes.add_fixed(own, is_given)
+            return
+        on_wall = not keeps_kind or (own is not None and own.wall is not None)
+        box = getattr(pattern, "box", None)
+        others = {key: value for key, value in pattern if key not in _PLACE_KEYS}
+        key = type(pattern), on_wall, repr(others), box and tuple(np.ptp(box, axis=0).round(9))
         if key not in self._known:
-            if not (copies := list(self._candidates.for_sensor(pattern, on_wall))) and _is_fixed(
-                pattern
-            ):
-                self._add_fixed(self.probes, "sensors", own, is_given)
-                return
-            sites = self._permitted("sensors", map(self._sensor_site, copies))
-            self._known[key] = np.array([self.probes.add(site) for site in sites], int)
-        self._add_options(
-            self.probes, "sensors", own if is_given else None, self._known[key], is_option
-        )
-
-    def _add_options(
-        self, sites: SiteList, family: str, own: Site | None, options: Indices, is_option: bool
-    ) -> None:
-        given = None if own is None else sites.add(own)
-        if given is not None and is_option and self._permitted(family, [sites.sites[given]]):
-            options = np.union1d(options, given)
-        if not len(options):
-            raise InputError(
-                f"No site is left for the {family}. Slots and taps need a wall, and probes the "
-                "fluid: check placement.allow, placement.forbid and placement.slot_width."
-            )
-        sites.given.append(given)
-        sites.options.append(options)
-
-    def _add_fixed(self, sites: SiteList, family: str, own: Site | None, is_given: bool) -> None:
-        assert own is not None
-        if not is_given:
-            raise InputError(
-                f"placement.{family} asks for copies of the last of the {family}, which is of a "
-                "kind that cannot be moved. Put one that can last."
-            )
-        sites.given.append(sites.add(own))
-        sites.options.append(np.array(sites.given[-1:]))
+            sites = map(self._sensor_site, self._candidates.for_sensor(pattern, on_wall))
+            self._known[key] = self.probes.add(self.probes.permitted(sites))
+        self.probes.add_device(self._known[key], own if is_given else None, keeps_kind)
 
     def _screened(self, key: object, actuators: Iterable[Actuator]) -> Indices:
         """The sites that can control a mode; only those that the mesh resolves, if enough do."""
@@ -236,25 +227,20 @@ class Catalogue:
             for actuator in actuators:
                 with suppress(InputError):
                     sites.append(self._actuator_site(actuator))
-            if sites := self._permitted("actuators", sites):
+            if sites := self.parts.permitted(sites):
                 strengths = np.array([self.controllability(site.device) for site in sites])
                 strong = (strengths >= _LEAST_CONTROLLABILITY * strengths.max(axis=0)).any(axis=1)
                 sites = [site for site, keep in zip(sites, strong, strict=True) if keep]
                 fine = [site for site in sites if site.device.action(self._domain).resolved]
                 sites = fine if 4 * len(fine) >= len(sites) else sites
-            self._known[key] = np.array([self.parts.add(site) for site in sites], int)
+            self._known[key] = self.parts.add(sites)
         return self._known[key]
-
-    def _permitted(self, family: str, sites: Iterable[Site]) -> list[Site]:
-        return [s for s in sites if self._case.placement.permits(family, s.points, s.wall)]
 
     def _actuator_site(self, actuator: Actuator) -> Site:
         if type(actuator) is BodyForce:
-            return Site(
-                actuator, np.array(actuator.at), np.array([actuator.at]), None, actuator.radius
-            )
+            return Site.at(actuator, np.array(actuator.at), actuator.radius)
         if type(actuator) is not Slot and type(actuator) is not Patch:
-            return Site(actuator, self._candidates.centre, self._candidates.centre[None], None, 0.0)
+            return Site.at(actuator, self._candidates.centre)
         wall = self._domain.wall(actuator.boundary)
         velocity = actuator.velocity(wall)
         touched = wall[np.isin(wall.facets, wall.nodes[velocity.any(axis=1)]).any(axis=1)]
@@ -266,7 +252,7 @@ class Catalogue:
 
     def _sensor_site(self, sensor: Sensor) -> Site:
         if _is_fixed(sensor):
-            return Site(sensor, self._candidates.centre, self._candidates.centre[None], None, 0.0)
+            return Site.at(sensor, self._candidates.centre)
         keys = dict(sensor)
         points, wall = np.array(keys.get("box") or [keys["at"]]), keys.get("boundary")
         if radius := keys.get("radius"):
@@ -274,7 +260,7 @@ class Catalogue:
             points = points + radius * np.vstack([0 * axes[0], axes, -axes])
         if type(sensor) is Pressure:
             wall = _wall_at(self._domain, points[0])
-        return Site(sensor, points.mean(axis=0), points, wall, _APART * self._case.force_length)
+        return Site(sensor, points.mean(axis=0), points, wall, _APART * self._request.size)
 
     def _usual_width(self) -> float:
         """Wide enough for the finest wall's edges."""
@@ -282,7 +268,7 @@ class Catalogue:
         measure = min((float(np.median(wall.measures)) for wall in walls), default=0.0)
         # A triangle's side is 1.5 times the root of its area.
         edge = measure if self._domain.space.dimension == 2 else 1.5 * measure**0.5
-        return float(f"{max(_SLOT_WIDTH * self._case.force_length, 3 * edge):.2g}")
+        return float(f"{max(_SLOT_WIDTH * self._request.size, 3 * edge):.2g}")
 
 
 def _filled[T](given: Sequence[T], asked: int | None, usual: int) -> list[T | None]:

@@ -7,8 +7,6 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from stillwake.case.placement import Region
-from stillwake.case.settings import Case
 from stillwake.core.eigen.spectrum import Spectrum
 from stillwake.core.runtime.parallel import Array, on_root
 from stillwake.flow.devices.actuators import BodyForce, Patch, Slot
@@ -27,6 +25,7 @@ from stillwake.mesh.boundaries.sides import unit
 from stillwake.mesh.boundaries.surface import Surface
 from stillwake.mesh.sampling import sampling_matrix
 from stillwake.mesh.triangulation import Triangulation
+from stillwake.simulation.placement.rules import Region, Request
 
 PROBES = VelocityX, VelocityY, VelocityZ
 # In body sizes D: the lattice's finest spacing in each dimension, how far from the wavemaker that
@@ -44,15 +43,19 @@ class Candidates:
     """The points are whole on every rank. `spectrum` has its adjoint."""
 
     def __init__(
-        self, case: Case, mesh: Triangulation | None, linear: Linearization, spectrum: Spectrum
+        self,
+        request: Request,
+        mesh: Triangulation | None,
+        linear: Linearization,
+        spectrum: Spectrum,
     ) -> None:
         assert spectrum.adjoint is not None
-        self._rules = case.placement
-        self._size = case.force_length
+        self._rules = request.rules
+        self._size = request.size
         self._mesh = mesh
-        self._domain = linear.domain
-        self._comm = linear.domain.comm
-        walls = {name: linear.domain.curves[name] for name in linear.domain.solid_walls}
+        self._domain = domain = linear.domain
+        self._comm = domain.comm
+        walls = {name: domain.curves[name] for name in domain.solid_walls}
         self._walls = {name: wall for name, wall in walls.items() if isinstance(wall, Curve)}
         self._surfaces = {name: wall for name, wall in walls.items() if isinstance(wall, Surface)}
         self._dimension = dimension = linear.domain.space.dimension
@@ -73,8 +76,7 @@ class Candidates:
 
     def for_slot(self, slot: Slot | None, width: float) -> Iterator[Slot]:
         """On its own body, a slot that is given by angles keeps their span."""
-        for name in self._walls:
-            wall = self._walls[name]
+        for name, wall in self._walls.items():
             if slot and slot.angles and wall is self._domain.wall(slot.boundary) and wall.is_closed:
                 first, last = sorted(slot.angles)
                 step = max(min((last - first) / 4, 5.0), 360 / _MOST_ON_A_WALL / 2)
@@ -100,10 +102,10 @@ class Candidates:
             yield force.model_copy(update={"at": point})
 
     def for_sensor(self, sensor: Sensor, on_wall: bool) -> Iterator[Sensor]:
-        """Nothing for a kind that has no place, or that is a user's own."""
+        """For a probe of the velocity or the pressure, or a sensor of the wall's shear."""
         if type(sensor) is WallShear or (type(sensor) is Pressure and on_wall):
-            for name in self._walls:
-                for piece in self._walls[name].pieces():
+            for name, wall in self._walls.items():
+                for piece in wall.pieces():
                     count = min(len(piece.edges), _MOST_ON_A_WALL)
                     for arc in piece.arc.max() * (np.arange(count) + 0.5) / count:
                         keys = {"boundary": name} if type(sensor) is WallShear else {}
@@ -114,7 +116,7 @@ class Candidates:
                     yield sensor.model_copy(update={"at": point})
                 elif abs(along @ normal) < _UPRIGHT:
                     yield sensor.model_copy(update={"boundary": name, "at": point})
-        elif type(sensor) in (Pressure, *PROBES):
+        else:
             box = getattr(sensor, "box", None)
             for point in self._in_fluid("sensors"):
                 if box is None:

@@ -29,6 +29,7 @@ from stillwake.control.synthesis.margins import (
     sensitivity,
     verified_margins,
 )
+from stillwake.control.synthesis.scaling import Scaling
 from stillwake.control.synthesis.stability import check_controller
 from stillwake.core.arguments import positive_integer, real_array
 from stillwake.core.blocks import combine, inner
@@ -70,6 +71,11 @@ class DesignOptions:
     max_order: int = 30
     filter_factor: float = 1.0
 
+    def scaling(self, omega: float = 1.0) -> Scaling:
+        weights = self.input_weight, self.sensor_weight, self.output_weight
+        inputs, noises, objectives = (np.sqrt(np.array(each, float, ndmin=1)) for each in weights)
+        return Scaling(omega, inputs, 1 / noises, objectives)
+
 
 @dataclass(frozen=True, eq=False)
 class OutputFeedback:
@@ -92,7 +98,7 @@ class BalancedDesign:
     Candidates are tried on `plant`: the model, with a more accurate delay if there is one.
     `input_error` is the variance that the filter's error leaves in each input, on the full system.
     `Cz` reads the objectives off the model, and `Bw` puts the disturbances in. If those are the
-    plant's own, a candidate's H2 cost under the `weights` counts too.
+    plant's own, a candidate's H2 cost under the `scaling` counts too.
     """
 
     model: StateSpace
@@ -103,13 +109,16 @@ class BalancedDesign:
     input_error: Array
     Cz: Array
     Bw: Array
-    weights: DesignOptions | None = None
+    scaling: Scaling | None = None
 
     def truncated(self, order: int) -> Controller:
         model = leading_states(self.model, order)
         K, L = self.K[:, :order], self.L[:order]
         W = model.B - L @ model.D
         return Controller(model.A - L @ model.C - W @ K, L, -K, np.zeros_like(model.D.T), W)
+
+    def small_plant(self, scaling: Scaling, order: int) -> SmallPlant:
+        return scaling.plant(leading_states(self.model, order), self.Bw[:order], self.Cz[:, :order])
 
     def sound_order(self, most: int) -> int:
         """The highest at which the regulator and the filter are still stable.
@@ -197,16 +206,10 @@ class BalancedDesign:
         return decay, loop_margins(loop).disk, 1 / self._cost(controller)
 
     def _cost(self, controller: Controller) -> float:
-        if (weights := self.weights) is None:
+        if self.scaling is None:
             return 1.0
-        model = self.model
-        R, Q, V = (
-            np.sqrt(np.reshape(np.asarray(weight, float), (-1, 1)))
-            for weight in (weights.input_weight, weights.output_weight, weights.sensor_weight)
-        )
-        B, C, D = model.B / R.T, model.C / V, model.D / V / R.T
-        scaled = StateSpace(controller.A, controller.B * V.T, R * controller.C, controller.D)
-        return h2_cost(SmallPlant(model.A, B, C, D, self.Bw, Q * self.Cz), scaled)[0]
+        plant = self.small_plant(self.scaling, self.model.order)
+        return h2_cost(plant, self.scaling.scaled(controller))[0]
 
 
 def solve_lqr(system: System, options: DesignOptions, progress: Progress) -> RiccatiSolution:
@@ -257,8 +260,8 @@ def balanced_design(
     gain, Cz = (inner(comm, rows.T, right) for rows in (K, plant.regulated.C))
     Bw = inner(comm, left[: len(Z)], disturbed.B) if plant.excited else model.B
     L = inner(comm, left, Lt)
-    weights = options if plant.excited else None
-    design = BalancedDesign(model, model, gain, L, estimator.residual, error, Cz, Bw, weights)
+    scaling = options.scaling() if plant.excited else None
+    design = BalancedDesign(model, model, gain, L, estimator.residual, error, Cz, Bw, scaling)
     return on_root(comm, lambda: design.delayed(plant.delay)) if plant.delay else design
 
 
@@ -313,6 +316,12 @@ def design_controller(
     Raises:
         InputError: If an order is no positive integer, or `order` exceeds `max_dimension`.
         ComputationError: If the controller does not stabilise the full system.
+
+    Example:
+        >>> plant = sw.load_system({"A": [[0.1, 1], [-1, 0.1]], "B": [[0], [1]], "C": [[1, 0]]})
+        >>> design = sw.design_controller(plant, sw.solve_riccati(plant))
+        >>> design.controller.order, design.closed_loop.stable
+        (2, True)
     """
     if not isinstance(regulator, RiccatiSolution) or regulator.K.shape != system.B.T.shape:
         raise InputError("regulator must be what `solve_riccati` returned for this system.")

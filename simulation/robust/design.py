@@ -26,12 +26,12 @@ from stillwake.core.runtime.progress import Progress, silent
 from stillwake.reduction.statespace import StateSpace
 from stillwake.simulation.robust.envelope import Envelope, Trial
 from stillwake.simulation.robust.models import (
-    Scaling,
     balanced_about,
     describing_gain,
     measured_receptivity,
     neutral_growth,
     raised,
+    whole_controller,
     with_errors,
     with_receptivity,
 )
@@ -105,7 +105,7 @@ class RobustDesigner:
         nominal = point_at(reynolds)
         self._comm = nominal.flow.comm
         self._washouts = min(len(nominal.flow.u), len(nominal.flow.y))
-        self.scaling = Scaling.of(nominal.flow.linear, options, nominal.period)
+        self.scaling = options.scaling(2 * math.pi / nominal.period)
 
     def begin(self) -> Tuning:
         envelope = self._envelope
@@ -119,7 +119,7 @@ class RobustDesigner:
             ):
                 self._task = f"the models at Re {reynolds:.4g}"
                 design, order = balanced_about(point.flow.linear, w, self._options, self._report)
-                model = self.scaling.plant(design, order)
+                model = design.small_plant(self.scaling, order)
                 for (gain, growth), delay in product(dict.fromkeys(copies), self._delays):
                     plants.append(self._erring(raised(model, growth), gain, delay))
         # The flow halfway between is no state that the wake passes, but its LQG is a good start.
@@ -139,7 +139,7 @@ class RobustDesigner:
                 save()
             self._try(tuning)
             save()
-        return self.scaling.controller(tuning.core)
+        return whole_controller(tuning.core, self.scaling)
 
     def _tune(self, tuning: Tuning) -> None:
         """Plants that it cannot stabilise would spoil the rest, so the trials get to judge them."""
@@ -200,7 +200,7 @@ class RobustDesigner:
     def _simulate(
         self, core: StateSpace, trials: Sequence[Trial], patience: Patience
     ) -> list[Finding]:
-        law = Schedule.fixed(self._comm.bcast(self.scaling.controller(core)))
+        law = Schedule.fixed(self._comm.bcast(whole_controller(core, self.scaling)))
         findings: list[Finding] = []
         for reynolds in sorted({trial.reynolds for trial in trials}):
             point = self._point_at(reynolds)
@@ -218,7 +218,7 @@ class RobustDesigner:
         share = describing_gain(finding.saturated)
 
         def plants() -> list[SmallPlant]:
-            model = self.scaling.plant(design, order)
+            model = design.small_plant(self.scaling, order)
 
             def as_stalled(factor: complex) -> SmallPlant:
                 return self._erring(

@@ -1,9 +1,8 @@
 """The small plants on which one controller is tuned, in units that make them all of size 1."""
 
-import math
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import scipy
@@ -18,12 +17,12 @@ from stillwake.control.synthesis.lqg import (
     balanced_design,
     solve_lqr,
 )
+from stillwake.control.synthesis.scaling import Scaling
 from stillwake.control.washout import behind_washout, washout
 from stillwake.core.runtime.parallel import Array, ComplexArray, on_root
 from stillwake.core.runtime.progress import Progress
 from stillwake.flow.linearization import Linearization, linearize
 from stillwake.reduction.statespace import StateSpace
-from stillwake.reduction.truncation import leading_states
 from stillwake.simulation.plants import plant_of
 
 # The washout's corner over the shedding's frequency. There it turns the phase by 6 degrees.
@@ -41,54 +40,9 @@ _MOST_RAISED = 0.35
 _MOST_MISJUDGED = 0.6
 
 
-@dataclass(frozen=True, eq=False)
-class Scaling:
-    """Time is counted in 1/`omega`. Inputs count times the roots of their weights, and readings
-    over those of their noise.
-    """
-
-    omega: float
-    inputs: Array
-    readings: Array
-    objectives: Array
-
-    @classmethod
-    def of(cls, linear: Linearization, options: DesignOptions, period: float) -> "Scaling":
-        def roots(weights: object, count: int) -> Array:
-            return np.sqrt(np.asarray(weights, float)) * np.ones(count)
-
-        return cls(
-            2 * math.pi / period,
-            roots(options.input_weight, linear.system.inputs),
-            1 / roots(options.sensor_weight, linear.system.outputs),
-            roots(options.output_weight, linear.regulated.outputs),
-        )
-
-    def plant(self, design: BalancedDesign, order: int) -> SmallPlant:
-        model = leading_states(design.model, order)
-        root = math.sqrt(self.omega)
-        return SmallPlant(
-            model.A / self.omega,
-            model.B / self.inputs / root,
-            self.readings[:, None] * model.C / root,
-            self.readings[:, None] * model.D / self.inputs,
-            design.Bw[:order] / root,
-            self.objectives[:, None] * design.Cz[:, :order] / root,
-        )
-
-    def scaled(self, controller: StateSpace) -> StateSpace:
-        root = math.sqrt(self.omega)
-        B = controller.B / self.readings / root
-        C = self.inputs[:, None] * controller.C / root
-        return StateSpace(controller.A / self.omega, B, C, controller.D)
-
-    def controller(self, core: StateSpace) -> Controller:
-        """The tuned `core` with its washout, in the flow's units."""
-        whole = behind_washout(core, _WASHOUT)
-        root = math.sqrt(self.omega)
-        B = whole.B * self.readings * root
-        C = whole.C / self.inputs[:, None] * root
-        return Controller(whole.A * self.omega, B, C, whole.D)
+def whole_controller(core: StateSpace, scaling: Scaling) -> Controller:
+    """The tuned `core` with its washout, in the flow's units."""
+    return scaling.unscaled(behind_washout(core, _WASHOUT))
 
 
 def balanced_about(

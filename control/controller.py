@@ -26,6 +26,11 @@ class Controller(StateSpace):
         D: Actuators × sensors.
         W: States × actuators, or None. This anti-windup gain tells the controller what
             saturation took away.
+
+    Example:
+        >>> law = sw.Controller(A=[[-2]], B=[[1, 0, 0]], C=[[-1], [1]], D=0)
+        >>> law.response(0.0)[0, :, 0].real.tolist()  # from the first sensor to both actuators
+        [-0.5, 0.5]
     """
 
     W: Array | None = None

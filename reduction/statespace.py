@@ -31,6 +31,11 @@ class StateSpace:
         B: States × inputs.
         C: Outputs × states.
         D: Outputs × inputs.
+
+    Example:
+        >>> lag = sw.StateSpace(-np.eye(1), np.eye(1), np.eye(1), np.zeros((1, 1)))
+        >>> lag.response(1.0).item()
+        (0.5-0.5j)
     """
 
     A: Array

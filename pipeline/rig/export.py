@@ -49,6 +49,12 @@ def export(
 
     Returns:
         The directory.
+
+    Example:
+        >>> law = sw.Controller(A=[[-2]], B=[[1] * len(case.sensors)], C=[[-0.1], [0.1]], D=0)
+        >>> run = sw.run(case.updated(reynolds=20), "mine", controller=law, until="controller")
+        >>> sorted(path.name for path in sw.export(run.folder).iterdir())
+        ['controller.c', 'controller.h']
     """
     path = Path(folder).expanduser()
     directory = path / DIRECTORY if output is None else Path(output).expanduser()

@@ -71,6 +71,13 @@ def verify(
 
     Returns:
         The run's figures, whose `verification` counts the `trials` and those that `passed`.
+
+    Example:
+        >>> run = sw.run(case.updated({"control.capture": "off"}, reynolds=20), "lqr", until="gain")
+        >>> exact = {"reynolds": [20, 20], "delay": 0, "gain": [1, 1]}
+        >>> found = sw.verify(run.folder, envelope=exact, refine=False).verification
+        >>> found.passed, found.trials
+        (5, 5)
     """
     if not (controller is None or callable(controller)):
         raise InputError("verify finds a Controller in the folder. Pass only a function.")

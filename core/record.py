@@ -1,7 +1,7 @@
 """A result in the form in which it is stored."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,3 +16,8 @@ class Record:
     figures: dict[str, Any] = field(default_factory=dict)
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
     unsaved: Any = None
+
+    def with_warnings(self, *texts: str) -> Self:
+        """With those that are not empty after its own."""
+        warnings = [*self.figures.get("warnings", ()), *filter(None, texts)]
+        return replace(self, figures=self.figures | {"warnings": warnings})

@@ -19,7 +19,6 @@ from stillwake.core.arguments import positive_number
 from stillwake.core.eigen.spectrum import Spectrum
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, Comm, on_root, on_root_only
-from stillwake.core.solvers.choice import Direct
 from stillwake.core.system import System
 from stillwake.flow.stepper import Simulation
 from stillwake.reduction.statespace import StateSpace
@@ -295,15 +294,11 @@ def _request(run: FlowRun, last: str, skip: Collection[str]) -> str | None:
 
 
 def run_matrices(
-    path: Path,
-    asked: Mapping[str, dict[str, Any]],
-    output: Path | None,
-    overwrite: bool,
-    direct: Direct = "auto",
+    path: Path, stage: str, options: Mapping[str, Any], output: Path | None, overwrite: bool
 ) -> Result:
-    """The stages that are `asked` for, with their options, on the system in a file."""
+    """One stage, with the options of its command, on the system in a file."""
     display = Display(MPI.COMM_WORLD, verbose=True)
     output = output or Path("runs", file_name(f"{path.resolve().stem}-matrices"))
     folder = run_folder(MPI.COMM_WORLD, output, display)
-    run = MatrixRun(path, asked, MATRIX_STAGES, folder, display, overwrite, direct)
+    run = MatrixRun(path, stage, options, MATRIX_STAGES, folder, display, overwrite)
     return run.through(REPORT, lambda: report(folder, display))

@@ -1,5 +1,6 @@
-"""Files that go with a system: its gain, and the weights of its cost."""
+"""What goes with a system: its gain, the weights of its cost, and its regions."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -73,6 +74,25 @@ def read_weights(
     if left := sorted({*others, *variables.beside("[ns]")}):
         notes.append(f"These were not taken as weights: {listing(left)}.")
     return weights, notes
+
+
+def marked_unknowns(
+    option: str, text: str | None, is_velocity: np.ndarray, ids: np.ndarray
+) -> np.ndarray | None:
+    """Which of the velocities `ids` lie in ranges such as 1:200,301, of the file's unknowns."""
+    if text is None:
+        return None
+    marked = np.zeros(len(is_velocity), bool)
+    for part in text.split(","):
+        found = re.fullmatch(r"\s*([0-9]{1,18})(?::([0-9]{1,18}))?\s*", part)
+        first, last = (int(found[1]), int(found[2] or found[1])) if found else (0, 0)
+        if not 1 <= first <= last <= len(marked):
+            raise InputError(
+                f"For matrices, {option} takes unknowns from 1 to {len(marked)}, in ranges such as "
+                f"1:20,31:40, not '{text}'."
+            )
+        marked[first - 1 : last] = True
+    return marked[is_velocity][ids]
 
 
 def _square_weight(variables: Variables, role: str) -> tuple[str, Array] | None:

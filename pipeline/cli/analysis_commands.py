@@ -114,7 +114,6 @@ def _analyse(
 ) -> None:
     """`table` has the options that are keys of the stage's table in a case."""
     from stillwake.case.file import parse_value
-    from stillwake.core.solvers.choice import named_direct
     from stillwake.study import Study, run_matrices
 
     regions = {name: table.pop(name) for name in ("forcing", "response")}
@@ -122,9 +121,8 @@ def _analyse(
         misplaced = {"--re": re, "--level": level, "--set": changes, "--loop": table["loop"]}
         _refuse(misplaced, f"is for a case, and {subject} holds matrices")
         given = {key: value for key, value in table.items() if value is not None}
-        asked = {stage: regions | {"table": given, "gain": gain, "names": parse_roles(names)}}
-        direct = named_direct(solver or "auto")
-        conclude(run_matrices(Path(subject), asked, output, overwrite, direct))
+        options = {"table": given, "gain": gain, "names": parse_roles(names), "solver": solver}
+        conclude(run_matrices(Path(subject), stage, options | regions, output, overwrite))
     else:
         _refuse({"--gain": gain, "--name": names}, f"is for matrices, and {subject} is a case")
         table |= {name: text and parse_value(text) for name, text in regions.items()}

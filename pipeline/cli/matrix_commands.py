@@ -53,7 +53,6 @@ def lqr(
 ) -> None:
     """Compute the stabilising gain for your own matrices."""
     start(ranks, petsc)
-    from stillwake.core.solvers.choice import named_direct
     from stillwake.study import run_matrices
 
     options = {
@@ -64,9 +63,10 @@ def lqr(
         "cross_weight": _matrix("--cross-weight", cross_weight),
         "weights": weights,
         "names": parse_roles(names),
+        "solver": solver,
         "max_dimension": max_dimension,
     }
-    conclude(run_matrices(system, {"gain": options}, output, overwrite, named_direct(solver)))
+    conclude(run_matrices(system, "gain", options, output, overwrite))
 
 
 def reduce(
@@ -89,7 +89,6 @@ def reduce(
 ) -> None:
     """Make a reduced model of your own matrices, and measure its error."""
     start(ranks, petsc)
-    from stillwake.core.solvers.choice import named_direct
     from stillwake.study import run_matrices
 
     options: dict[str, Any] = {
@@ -101,8 +100,9 @@ def reduce(
         "form": form.lower(),
         "gain": gain,
         "names": parse_roles(names),
+        "solver": solver,
     }
-    conclude(run_matrices(system, {"reduce": options}, output, overwrite, named_direct(solver)))
+    conclude(run_matrices(system, "reduce", options, output, overwrite))
 
 
 def _matrix(option: str, text: str | None) -> list[float] | list[list[float]] | None:

@@ -19,7 +19,7 @@ from stillwake.core.system import System
 from stillwake.simulation.plants import CarriedGain, measured_plant, plant_of
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.linearize import LINEARIZE
-from stillwake.stages.runner import Stage
+from stillwake.stages.runner import Run, Stage
 from stillwake.stages.spectrum import SPECTRUM
 from stillwake.store.corrections.flows import force_corrections
 from stillwake.store.corrections.lifting import cost_corrections
@@ -107,8 +107,8 @@ def _designed(run: FlowRun, progress: Progress) -> tuple[Array, Record]:
     case, plant, options = run.case, gain_plant(run), design_options(run.case)
     system = plant.regulated
     for index, (_, share) in run.product(LINEARIZE).energy_modes.items():
-        run.monitor.say(
-            f"note: objectives.{index + 1}: the gain weighs POD modes that hold {share:.1%} of the "
+        run.note(
+            f"objectives.{index + 1}: the gain weighs POD modes that hold {share:.1%} of the "
             "energy which the devices excite. Its key modes sets their number."
         )
     cost = unit_cost(system, options.input_weight, options.output_weight)
@@ -124,9 +124,7 @@ def _designed(run: FlowRun, progress: Progress) -> tuple[Array, Record]:
     )
     if plant.delay:
         regulator = delayed_regulator(plant, regulator, progress)
-    if note := replacement_note(options.method, regulator.riccati.method):
-        run.monitor.say(f"note: {note}")
-    record = gain_record(system, regulator, run.folder.path)
+    record = gain_record(run, system, regulator, options.method)
     if case.objectives:
         C = system.velocity.gather(system.C.T).T
         on_root_only(run.comm, lambda: write_mat(run.folder.path / "objectives.mat", {"C": C}))
@@ -155,8 +153,7 @@ def _borrowed(run: FlowRun, progress: Progress) -> tuple[Array, Record]:
     plant = measured_plant(run.product(LINEARIZE), _gain_delay(run))
     gain = run.shared(_carried_gain)
     K = gain.on(run.product(LINEARIZE))
-    for note in gain.notes:
-        run.monitor.say(f"note: {note}")
+    run.note(*gain.notes)
     closed = check_gain(plant, K, progress=progress)
     failure = "The gain of control.gain_file does not stabilise this flow's linear system."
     figures = {
@@ -172,10 +169,11 @@ def _written(system: System, K: Array, folder: Path) -> Array:
     return whole
 
 
-def gain_record(system: System, regulator: Regulator, folder: Path) -> Record:
-    """Writes gain.mat."""
+def gain_record(run: Run, system: System, regulator: Regulator, method: str) -> Record:
+    """Writes gain.mat, for a flow's system or a user's. `method` is the one that was asked for."""
     riccati = regulator.riccati
-    K = _written(system, riccati.K, folder)
+    run.note(replacement_note(method, riccati.method))
+    K = _written(system, riccati.K, run.folder.path)
     loops = {"open": regulator.open_loop, "closed": regulator.closed_loop}
     figures = {
         "warnings": [
@@ -184,10 +182,7 @@ def gain_record(system: System, regulator: Regulator, folder: Path) -> Record:
             for name, spectrum in loops.items()
             if not spectrum.is_rightmost
         ],
-        "spectrum": {
-            "open_loop": pairs(regulator.open_loop.eigenvalues),
-            "closed_loop": pairs(regulator.closed_loop.eigenvalues),
-        },
+        "spectrum": {f"{name}_loop": pairs(loop.eigenvalues) for name, loop in loops.items()},
         "riccati": {
             "method": riccati.method,
             "residual": riccati.residual,

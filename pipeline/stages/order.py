@@ -1,18 +1,19 @@
 """The stages in their order. A new stage needs its line here, and nothing else."""
 
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Comm
 from stillwake.core.settings import spelling, suggestion
+from stillwake.stages.amplification.curves import HARMONIC, TRANSIENT
 from stillwake.stages.amplification.flows import GROWTH, RESOLVENT
-from stillwake.stages.amplification.matrices import MATRIX_GROWTH, MATRIX_RESOLVENT
 from stillwake.stages.controller import CONTROLLER
 from stillwake.stages.gain import GAIN
 from stillwake.stages.linearize import LINEARIZE
-from stillwake.stages.matrices.gain import MATRIX_GAIN
-from stillwake.stages.matrices.reduce import MATRIX_REDUCE
+from stillwake.stages.matrices.jobs import analysis_job, gain_job, reduce_job
+from stillwake.stages.matrices.run import MatrixStage
 from stillwake.stages.mesh import MESH
 from stillwake.stages.nonlinear.capture import CAPTURE
 from stillwake.stages.nonlinear.shedding import SHEDDING
@@ -41,7 +42,12 @@ FLOW_STAGES: list[Stage] = [
     CAPTURE,
     SIMULATE,
 ]
-MATRIX_STAGES: list[Stage] = [MATRIX_GAIN, MATRIX_REDUCE, MATRIX_RESOLVENT, MATRIX_GROWTH]
+MATRIX_STAGES: list[Stage] = [
+    MatrixStage(GAIN, gain_job),
+    MatrixStage(REDUCE, reduce_job),
+    MatrixStage(RESOLVENT, partial(analysis_job, HARMONIC), "resolvent.mat"),
+    MatrixStage(GROWTH, partial(analysis_job, TRANSIENT), "growth.mat"),
+]
 REPORT = "report"
 """Follows the stages. It keeps no record, and is drawn from theirs."""
 
@@ -65,7 +71,7 @@ def run_folder(comm: Comm, path: Path, monitor: Monitor) -> RunFolder:
     files: dict[str, tuple[str, ...]] = {}
     for stage in (*FLOW_STAGES, *MATRIX_STAGES):
         files |= dict.fromkeys(stage.side_records, ())
-        files[stage.name] = tuple(dict.fromkeys([*files.get(stage.name, ()), *stage.files]))
+        files[stage.name] = stage.files
     files[VERIFICATION] = ("verification.csv",)
     # A sweep's onset of instability.
     return RunFolder(comm, path, files | {"critical": ()}, monitor.say)

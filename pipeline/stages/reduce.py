@@ -71,8 +71,8 @@ def reduction_record(
     reduction = reduce_system(system, spectrum=spectrum, progress=progress, **options)
     model, measured, folder = reduction.model, reduction.response, run.folder.path
     if places := listing(list(dict.fromkeys(f"{omega:.4g}" for omega in reduction.on_axis))):
-        run.monitor.say(
-            f"note: The system has poles on the imaginary axis, at ω = {places}. The model keeps "
+        run.note(
+            f"The system has poles on the imaginary axis, at ω = {places}. The model keeps "
             "them. The error is measured as near to them as rounding allows."
         )
     progress(1.0, "step response")

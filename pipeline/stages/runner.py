@@ -38,10 +38,10 @@ type Need = Stage | When
 class Stage[R: "Run", Product](ABC):
     """One step of a run. It holds no state, so one instance serves all runs."""
 
-    name: ClassVar[str]
-    files: ClassVar[tuple[str, ...]] = ()
+    name: str
+    files: tuple[str, ...] = ()
     """What it writes into the run folder. They are deleted with its record."""
-    side_records: ClassVar[tuple[str, ...]] = ()
+    side_records: tuple[str, ...] = ()
     """Further records that belong to it, such as a checkpoint."""
     on_demand: ClassVar[bool] = False
     """Whether it runs only when a later stage needs it, or `until` names it."""
@@ -220,8 +220,15 @@ class Run(ABC):
         if not self._prepared:
             for stage in self.stages:
                 stage.prepare(self)
-            self.folder.corrections = [c for stage in self.stages for c in stage.corrections(self)]
+            self.folder.corrections = self.corrections()
         self._prepared = True
+
+    def corrections(self) -> list[Correction]:
+        return [correction for stage in self.stages for correction in stage.corrections(self)]
+
+    def note(self, *texts: str) -> None:
+        for text in filter(None, texts):
+            self.monitor.say(f"note: {text}")
 
     @contextmanager
     def open(self, chosen: Sequence[Stage] = (), as_it_is: bool = False) -> Iterator[Self]:

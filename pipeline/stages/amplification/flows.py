@@ -16,13 +16,7 @@ from stillwake.core.runtime.progress import Progress
 from stillwake.flow.regions import BoxMass
 from stillwake.flow.resolution import gain_resolution
 from stillwake.simulation.perturbations import Perturbations, under_feedback
-from stillwake.stages.amplification.curves import (
-    HARMONIC,
-    TRANSIENT,
-    Analysis,
-    curve_record,
-    traced_curve,
-)
+from stillwake.stages.amplification.curves import HARMONIC, REGIONS, TRANSIENT, Analysis, Curve
 from stillwake.stages.controller import CONTROLLER
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.gain import GAIN
@@ -34,8 +28,6 @@ from stillwake.store.corrections.amplification import outdated_long_growth
 from stillwake.store.fields import nodal
 from stillwake.store.fingerprints import fingerprint, hashed
 from stillwake.store.folder import KeyStart, Record
-
-_REGIONS = ("forcing", "response")
 
 
 class AnalysisStage(Stage[FlowRun, None]):
@@ -88,8 +80,9 @@ class AnalysisStage(Stage[FlowRun, None]):
         forced, measured = run.shared(self._boxes)
         with closing(self._perturbations(run)) as flow:
             energies = flow.forcing_energy(forced), flow.energy(measured)
-            curve = traced_curve(run, self, self.analysis, settings, energies, progress)
-            both = flow.linear.fields(curve.fields[:, :1]), flow.fields(curve.fields[:, 1:])
+            curve = Curve(run, self, self.analysis, settings, *energies)
+            source, response = np.hsplit(curve.trace(progress), 2)
+            both = flow.linear.fields(source), flow.fields(response)
         space = run.flow.domain.space
         fields: dict[str, Array] = {}
         arrays = {}
@@ -100,24 +93,23 @@ class AnalysisStage(Stage[FlowRun, None]):
             for label, part in parts.items():
                 fields |= nodal(space, label, part[:, 0])
             arrays[f"{name}_vorticity"] = fields[f"{next(iter(parts))}_vorticity"]
-        about = {name: _box_text(getattr(settings, name)) for name in _REGIONS}
+        about = {name: _box_text(getattr(settings, name)) for name in REGIONS}
         resolution = gain_resolution(run.flow.domain, *both, settings.response)
         if self.analysis is TRANSIENT:
             # An error of the rates has had no time to act on a field that has hardly changed.
-            change = abs(math.log(max(curve.rows[:, 1].max(), sys.float_info.min)))
+            change = abs(math.log(max(curve.peak[1], sys.float_info.min)))
             resolution = resolution._replace(error=resolution.error * min(change, 1.0))
         arrays["error_share"] = nodal_shares(space, resolution)
         run.write_fields(self.name, fields | {"error_share": arrays["error_share"]})
-        about |= {"loop": settings.loop}
         surveyed = resolution_figures(run.case, space, self.name, resolution)
-        return curve_record(run, self.analysis, curve, about, arrays, surveyed)
+        return curve.record(about, Record(surveyed, arrays))
 
     def _settings(self, run: FlowRun) -> AnalysisSettings:
         return getattr(run.case, self.name)
 
     def _boxes(self, run: FlowRun) -> list[BoxMass | None]:
         boxes = []
-        for name in _REGIONS:
+        for name in REGIONS:
             corners = getattr(self._settings(run), name)
             box = corners and BoxMass(run.flow.domain.space, corners)
             if box and not box.volume:

@@ -1,8 +1,9 @@
-"""The run of a user's own matrices: what its commands have in common."""
+"""The run of one command on a user's own matrices."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, NamedTuple
 
 from stillwake.core.files.gains import read_gain
 from stillwake.core.files.matrices import SYSTEM_ROLES, read_matrices
@@ -10,51 +11,89 @@ from stillwake.core.files.names import checked_names
 from stillwake.core.files.systems import scatter_system
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import on_root, on_root_only
-from stillwake.core.solvers.choice import Direct, SolverChoice, choice_for
+from stillwake.core.runtime.progress import Progress
+from stillwake.core.solvers.choice import SolverChoice, choice_for, named_direct
 from stillwake.core.system import System
 from stillwake.stages.runner import Monitor, Run, Stage
 from stillwake.store.corrections import Correction
-from stillwake.store.corrections.matrices import misread_stages
-from stillwake.store.corrections.stiffness import outdated_matrix_records
+from stillwake.store.corrections.matrices import misread_stages, outdated_records
 from stillwake.store.fingerprints import file_fingerprint, fingerprint
-from stillwake.store.folder import RunFolder
+from stillwake.store.folder import Record, RunFolder
+
+
+class Job(NamedTuple):
+    """A command whose input is checked. Its result depends on the system, and on the `settings`."""
+
+    settings: Sequence[object]
+    compute: Callable[[Progress], Record]
+    corrections: Callable[[], list[Correction]] = list
+
+
+class MatrixStage(Stage["MatrixRun", None]):
+    """Does a `job` under the name of a flow's stage, with the files of that one and `more`.
+
+    Its fingerprint starts with the system's, so one command keeps the others' results.
+    """
+
+    def __init__(self, like: Stage, job: Callable[["MatrixRun"], Job], *more: str) -> None:
+        self.name, self.side_records = like.name, like.side_records
+        self.files, self.job = (*like.files, *more), job
+
+    def applies(self, run: "MatrixRun") -> bool:
+        return self is run.asked
+
+    def prepare(self, run: "MatrixRun") -> None:
+        if self.applies(run):
+            run.shared(self.job)
+
+    def corrections(self, run: "MatrixRun") -> list[Correction]:
+        if cause := run.misread.get(self.name):
+            return [Correction((self.name, *self.side_records), cause, since=2)]
+        return run.shared(self.job).corrections() if self.applies(run) else []
+
+    def fingerprint(self, run: "MatrixRun") -> str:
+        return run.content + fingerprint(*run.shared(self.job).settings)
+
+    def kept_records(self, run: "MatrixRun") -> dict[str, str]:
+        start = run.fingerprint(self) if self.applies(run) else run.content
+        return dict.fromkeys([self.name, *self.side_records], start)
+
+    def compute(self, run: "MatrixRun", progress: Progress) -> Record:
+        return run.shared(self.job).compute(progress)
 
 
 class MatrixRun(Run):
-    """A system file. `asked` holds the options of each stage that is to run, by its name.
+    """A system file, and the `options` of the one stage that is `asked` for.
 
-    Their `names` give variables a role: in the system, or in a file of that stage.
+    Among them, `names` give variables a role, `solver` is the LU, and `gain` closes the loop.
     """
 
     def __init__(
         self,
         path: Path,
-        asked: Mapping[str, dict[str, Any]],
+        asked: str,
+        options: Mapping[str, Any],
         stages: Sequence[Stage],
         folder: RunFolder,
         monitor: Monitor,
         overwrite: bool,
-        direct: Direct = "auto",
     ) -> None:
         super().__init__(stages, folder, monitor, overwrite)
+        self.path, self.options = path, dict(options)
+        self.asked = next(stage for stage in stages if stage.name == asked)
+        self._gain = self.options.pop("gain", None)
+        direct = named_direct(self.options.pop("solver") or "auto")
         SolverChoice(direct).require_possible(self.comm)
-        self.path, self.asked = path, asked
-        own_roles = [
-            r for s in stages if isinstance(s, MatrixStage) and s.applies(self) for r in s.roles
-        ]
-        given = {
-            role: name for own in asked.values() for role, name in own.get("names", {}).items()
-        }
-        self._names = checked_names(given, SYSTEM_ROLES + own_roles)
-        names = self.names_of(SYSTEM_ROLES)
-        matrices = on_root_only(self.comm, lambda: read_matrices(path, names))
-        self.system = scatter_system(self.comm, matrices)
+        own_roles = list("QRN" if asked == "gain" else "K")
+        self._names = checked_names(self.options.pop("names"), SYSTEM_ROLES + own_roles)
+        read = on_root_only(self.comm, lambda: read_matrices(path, self.names_of(SYSTEM_ROLES)))
+        self.system = scatter_system(self.comm, read)
         self.solver_choice.direct = direct
-        self.is_velocity, self.stored_weights, self.held = self.comm.bcast(
-            matrices and (matrices.is_velocity, matrices.weights, matrices.held)
+        self.is_velocity, self.stored_weights, self._held = self.comm.bcast(
+            read and (read.is_velocity, list(read.weights), read.held)
         )
-        self.misread = on_root(self.comm, lambda: misread_stages(matrices) if matrices else {})
-        self.note(self.system.notes)
+        self.misread = on_root(self.comm, lambda: misread_stages(read) if read else {})
+        self.note(*self.system.notes)
         self.content = self.content_of(path, SYSTEM_ROLES)
 
     @property
@@ -67,14 +106,13 @@ class MatrixRun(Run):
 
     def heading(self) -> dict[str, Any]:
         system = self.system
-        pressures = system.pressure.size - self.held
-        counts = (system.velocity.size, pressures, system.inputs, system.outputs)
-        sizes = dict(zip(("velocity", "pressure", "inputs", "outputs"), counts, strict=True))
+        sizes = {"velocity": system.velocity.size, "pressure": system.pressure.size - self._held}
+        sizes |= {"inputs": system.inputs, "outputs": system.outputs}
         return {"name": self.path.name, "sizes": sizes}
 
-    def note(self, notes: Iterable[str]) -> None:
-        for note in notes:
-            self.monitor.say(f"note: {note}")
+    def corrections(self) -> list[Correction]:
+        names_its_space = bool(self.options.get("steps") or self.options.get("space"))
+        return outdated_records(self.system, self._held, names_its_space) + super().corrections()
 
     def names_of(self, roles: Iterable[str]) -> dict[str, str | None]:
         return {role: self._names[role] for role in roles if role in self._names}
@@ -88,48 +126,15 @@ class MatrixRun(Run):
         content = on_root(self.comm, lambda: file_fingerprint(files()))
         return fingerprint(content, names) if (names := self.names_of(roles)) else content
 
-
-def _outdated(run: MatrixRun) -> list[Correction]:
-    return outdated_matrix_records(run.system.balanced, run.held)
-
-
-class MatrixStage(Stage[MatrixRun, None]):
-    """Its fingerprint starts with the system's, so one command keeps the other's results."""
-
-    roles: ClassVar[tuple[str, ...]]
-    """Those of the variables that it reads beside the system."""
-
-    def applies(self, run: MatrixRun) -> bool:
-        return self.name in run.asked
-
-    def corrections(self, run: MatrixRun) -> list[Correction]:
-        cause = run.misread.get(self.name)
-        own = [Correction((self.name, *self.side_records), cause, since=2)] if cause else []
-        return run.shared(_outdated) + own
-
-    def kept_records(self, run: MatrixRun) -> dict[str, str]:
-        start = run.fingerprint(self) if self.applies(run) else run.content
-        return dict.fromkeys([self.name, *self.side_records], start)
-
-
-class LoopStage(MatrixStage):
-    """One with the option `gain`: a file whose loop is closed first."""
-
-    roles = ("K",)
-
-    def loop_key(self, run: MatrixRun) -> str | None:
-        gain = run.asked[self.name]["gain"]
-        return gain and run.content_of(gain, self.roles)
-
-    def loop(self, run: MatrixRun) -> System:
-        system, gain = run.system, run.asked[self.name]["gain"]
-        names = run.names_of(self.roles)
+    def loop(self) -> tuple[System, str | None]:
+        """The system under the option `gain`, and the fingerprint of that file."""
+        system, gain, names = self.system, self._gain, self.names_of("K")
         if gain is None and names:
             raise InputError("--name K names a variable in the file of --gain. Give that file too.")
         if gain is None:
-            return system
-        read = on_root_only(
-            run.comm, lambda: read_gain(gain, system.inputs, run.is_velocity, names)
-        )
-        run.note(read[1] if read else ())
-        return system.closed_loop(system.velocity.scatter(read[0].T if read else None).T)
+            return system, None
+        read = partial(read_gain, gain, system.inputs, self.is_velocity, names)
+        K, notes = on_root_only(self.comm, read) or (None, [])
+        self.note(*notes)
+        Kt = system.velocity.scatter(None if K is None else K.T)
+        return system.closed_loop(Kt.T), self.content_of(gain, "K")

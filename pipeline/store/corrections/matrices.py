@@ -1,4 +1,4 @@
-"""Which records of a user's matrices are wrong, because an earlier release read them otherwise."""
+"""Which records of a user's matrices are wrong if an earlier release wrote them."""
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -8,8 +8,22 @@ from stillwake.core.files.pencils.dirichlet import penalised_rows
 from stillwake.core.files.pencils.overwritten import off_diagonal
 from stillwake.core.files.pencils.pencil import Pencil
 from stillwake.core.files.pencils.row_scaling import symmetrising
+from stillwake.core.system import System
+from stillwake.store.corrections import Correction
+from stillwake.store.corrections.amplification import outdated_lists
+from stillwake.store.corrections.small_systems import outdated_small_models
+from stillwake.store.corrections.stiffness import outdated_if_stiff
 
 _GAINS = ("resolvent", "growth")
+
+
+def outdated_records(system: System, held: int, names_its_space: bool) -> list[Correction]:
+    """Those that earlier solvers got wrong. `held` counts the unknowns that are held at zero."""
+    return [
+        *outdated_if_stiff(system.balanced, held),
+        *outdated_small_models(system, names_its_space),
+        *outdated_lists(system.velocity.size),
+    ]
 
 
 @np.errstate(all="ignore")

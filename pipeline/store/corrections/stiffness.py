@@ -15,7 +15,7 @@ _P2_RATE = 30
 _CAUSE = "could not see the slow modes of a stiff system"
 
 
-def outdated_matrix_records(system: System, dirichlet: int) -> list[Correction]:
+def outdated_if_stiff(system: System, dirichlet: int) -> list[Correction]:
     if dirichlet:
         return [Correction(("gain", "reduce"), "took Dirichlet unknowns for states", since=1)]
     slowest, fastest = row_rates(system)

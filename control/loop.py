@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from stillwake.control.schedule import Schedule
 from stillwake.control.signals import DelayLine, SignalChain
+from stillwake.core.arguments import real_array
 from stillwake.core.blocks import inner
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, Comm, on_root
@@ -182,9 +183,9 @@ class _FunctionLoop(Loop):
     def _command(self, t: float, y: Array, v: Array, response: Array) -> Array:
         if t > self.switch_on and (reading := self.chain.reading(t, y)) is not None:
             now = t - self.chain.dt
-            demand = on_root(
-                self._comm, lambda: np.array(self._function(now, reading), float, ndmin=1)
-            )
+            name = "What the controller returns"
+            given = on_root(self._comm, lambda: real_array(name, self._function(now, reading)))
+            demand = np.atleast_1d(given)
             if demand.shape != self._state.shape or not np.isfinite(demand).all():
                 raise InputError(
                     f"At t = {now:.4g} the controller returned {demand.tolist()}. It must return "

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from stillwake.control.loop import close_loop
 from stillwake.control.signals import SignalChain
+from stillwake.core.arguments import real_array
 from stillwake.core.runtime.errors import InputError
 from stillwake.flow.stepper import Simulation
 from stillwake.stages.flow_run import FlowRun
@@ -37,6 +38,6 @@ class OwnPolicy:
         loop = self._loop
         if not flow.steps:
             loop.memory = np.zeros_like(loop.memory)
-        y = np.asarray(observation, float)
+        y = real_array("The observation", observation)
         v = flow.own_state if self._reads_state else np.zeros(0)
         return loop.input(flow.t + loop.chain.dt, y, v, self._no_response).astype(np.float32)

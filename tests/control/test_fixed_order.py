@@ -10,12 +10,13 @@ from hypothesis import strategies as st
 
 import stillwake as sw
 from stillwake.control.synthesis.fixed_order import SmallPlant, _moved, h2_cost, tune
+from stillwake.control.synthesis.scaling import Scaling
 from stillwake.simulation.robust.models import (
-    Scaling,
     describing_gain,
     measured_receptivity,
     neutral_growth,
     raised,
+    whole_controller,
     with_errors,
     with_receptivity,
 )
@@ -73,7 +74,7 @@ def test_one_stable_controller_holds_plants_that_the_nominal_one_loses():
 def test_the_controller_in_the_flow_s_units_is_the_core_behind_a_washout(seed, ports, omega):
     _, core = random_loop(seed, *ports)
     inputs, readings = (np.geomspace(0.1, 30, count) for count in ports)
-    controller = Scaling(omega, inputs, readings, np.ones(1)).controller(core)
+    controller = whole_controller(core, Scaling(omega, inputs, readings, np.ones(1)))
     at = np.array([0.0, 0.3, 1.0])
     washout = (1j * at / (1j * at + 0.1))[:, None, None]
     right = washout * core.response(at) * readings / inputs[:, None]

@@ -1,8 +1,9 @@
 """The index-2 system."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Protocol, Self
+from functools import cached_property, wraps
+from typing import Concatenate, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,25 +14,9 @@ from stillwake.core.eliminated import Eliminated
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, Comm
 from stillwake.core.runtime.petsc import PETSc
+from stillwake.core.solvers.saddle import MassSolver
+from stillwake.core.solvers.shifted import ShiftedSolver
 from stillwake.core.sparse import multiply, scaled_rows, transposed
-
-
-class Projection(Protocol):
-    """Applies M⁻¹Π, where Π projects on the constraint."""
-
-    iterative: bool
-
-    def solve(self, f: Array) -> Array:
-        """The v of M v − G p = f, Gᵀv = 0."""
-
-    def solve_with_pressure(self, f: Array, g: Array | None = None) -> tuple[Array, Array]:
-        """The v and p of M v − G p = f, Gᵀv = g."""
-
-    def for_matrices(self, M: PETSc.Mat, G: PETSc.Mat, A: PETSc.Mat) -> "Projection":
-        """A solver of the same kind for another system."""
-
-    def close(self) -> None:
-        """Free the factors. A later solve makes them again."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +35,8 @@ class System:
         velocity: The numbers that this rank's velocities have in files. Its `gather` and
             `scatter` take a block to that order and back.
         pressure: The same for the pressures.
-        mass: Applies M⁻¹Π, where Π projects on the constraint.
+        mass: Applies M⁻¹Π, where Π projects on the constraint. Its `solvers` serve all systems
+            that have this G.
         loop: This rank's rows of U and W, if a loop is closed. The system's matrix is then
             A − U Wᵀ, and is never formed.
         notes: What `load_system` interpreted, changed or left unused.
@@ -73,7 +59,7 @@ class System:
     D: Array
     velocity: Numbering
     pressure: Numbering
-    mass: Projection
+    mass: MassSolver
     loop: tuple[Array, Array] | None = None
     notes: tuple[str, ...] = ()
     balance: Array | None = None
@@ -113,6 +99,20 @@ class System:
             U, W = self.loop
             product -= U @ inner(self.comm, W, X)
         return product
+
+    def solver(self, complex_shifts: bool = False) -> ShiftedSolver:
+        """Make a solver for sM − A, to be used in a `with` block.
+
+        Args:
+            complex_shifts: Whether s may be complex. Such factors set a run's peak of memory, so
+                those of the mass matrix are freed first.
+
+        Returns:
+            A solver that has no shift yet. Real ones inherit each other's symbolic analysis.
+        """
+        if complex_shifts:
+            self.mass.close()
+        return ShiftedSolver(self.mass, self.A, self.loop, self.velocity, complex_shifts)
 
     def with_loop(self, U: Array, W: Array) -> Self:
         """Subtract a term of low rank from the system's matrix.
@@ -176,6 +176,19 @@ class System:
         return replace(self, M=M, A=A, B=B, mass=mass, loop=loop, balance=None)
 
 
+def with_solver_threads[**P, T](
+    function: Callable[Concatenate[System, P], T],
+) -> Callable[Concatenate[System, P], T]:
+    """For each public function that computes on a system: BLAS leaves the cores to its solver."""
+
+    @wraps(function)
+    def wrapped(system: System, *args: P.args, **options: P.kwargs) -> T:
+        with system.mass.solvers.choice.threading(system.comm):
+            return function(system, *args, **options)
+
+    return wrapped
+
+
 def times_balance(system: System, X: NDArray) -> NDArray:
     """Takes a block of loads to `system.balanced`, and its left vectors or Riccati factor back."""
     return X if system.balance is None else system.balance * X
@@ -183,10 +196,7 @@ def times_balance(system: System, X: NDArray) -> NDArray:
 
 def mass_roots(system: System) -> Array:
     """The roots of M's diagonal, as a column. Times these, all states have one unit."""
-    diagonal = system.M.getDiagonal()
-    roots = np.sqrt(diagonal.array_r)[:, None]
-    diagonal.destroy()
-    return roots
+    return system.mass.roots
 
 
 def state_norm(system: System, X: NDArray) -> float:

@@ -11,6 +11,7 @@ from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, Indices, total
 from stillwake.core.runtime.petsc import PETSc
 from stillwake.core.settings import suggestion
+from stillwake.core.solvers.factory import Solvers
 from stillwake.core.solvers.saddle import MassSolver, SaddleSolver
 from stillwake.core.sparse import from_rows, transposed
 from stillwake.flow.boundaries.conditions import Boundary, FarField, MovingWall, Slip, Wall
@@ -179,14 +180,18 @@ class Domain:
         return transposed(self.equations.G.matMult(self._distributed(self.R)))
 
     @cached_property
+    def solvers(self) -> Solvers:
+        return Solvers(self.comm, self.G)
+
+    @cached_property
     def mass(self) -> MassSolver:
         pattern = self.free_jacobian(self.boundary_values, 1.0)
-        return MassSolver(self.comm, self.M, self.G, pattern, "mass" in self.iterative)
+        return MassSolver(self.solvers, self.M, pattern, "mass" in self.iterative)
 
     @cached_property
     def newton_solver(self) -> SaddleSolver:
         """One solver for all Newton steps and Reynolds numbers, so that they share an analysis."""
-        return SaddleSolver(self.comm, self.G)
+        return SaddleSolver(self.solvers)
 
     def free_jacobian(self, about: Array, viscosity: float) -> PETSc.Mat:
         jacobian = self.equations.jacobian(about, viscosity)

@@ -1,12 +1,10 @@
 """The POD modes that stand for the kinetic energy in a Riccati equation of low rank."""
 
-from contextlib import closing
-
 import numpy as np
 
 from stillwake.core.blocks import combine, inner
+from stillwake.core.response import HarmonicResponse
 from stillwake.core.runtime.parallel import Array, on_root
-from stillwake.core.solvers.shifted import ShiftedSolver
 from stillwake.core.system import System
 from stillwake.flow.domain import Domain
 from stillwake.flow.regions import BoxMass
@@ -24,10 +22,9 @@ def harmonic_snapshots(domain: Domain, fluid: System, loads: Array, time_unit: f
     """
     frequencies = _FREQUENCIES / time_unit
     snapshots = []
-    with closing(ShiftedSolver(fluid, complex_shifts=True)) as solver:
+    with HarmonicResponse(fluid) as fields:
         for omega, width in zip(frequencies, np.gradient(frequencies), strict=True):
-            solver.factor_near(1j * float(omega), 1e-6 * float(omega))
-            response = np.sqrt(width) * (domain.P @ solver.solve(loads))
+            response = np.sqrt(width) * (domain.P @ fields.at(loads, omega))
             snapshots += [response.real, response.imag]
     return np.stack(snapshots, axis=1)
 

@@ -1,7 +1,6 @@
 """Frequency responses of the full system, and the measured error of a reduced one."""
 
 from collections.abc import Callable
-from contextlib import closing
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,11 +8,11 @@ from numpy.typing import ArrayLike
 
 from stillwake.core.blocks import inner
 from stillwake.core.eigen.rates import Rates
-from stillwake.core.runtime.errors import ComputationError, InputError, SingularMatrixError
+from stillwake.core.response import HarmonicResponse
+from stillwake.core.runtime.errors import ComputationError, InputError
 from stillwake.core.runtime.parallel import Array, ComplexArray
 from stillwake.core.runtime.progress import Progress, silent
-from stillwake.core.solvers.shifted import ShiftedSolver
-from stillwake.core.system import System
+from stillwake.core.system import System, with_solver_threads
 from stillwake.reduction.marginal import NO_GAPS, Gaps
 from stillwake.reduction.statespace import StateSpace, moving_poles
 
@@ -55,6 +54,7 @@ def gains(response: ComplexArray) -> Array:
     return np.linalg.norm(response, 2, axis=(1, 2))
 
 
+@with_solver_threads
 def frequency_response(
     system: System, frequencies: ArrayLike, progress: Progress = silent
 ) -> ComplexArray:
@@ -76,19 +76,11 @@ def frequency_response(
     omegas = np.atleast_1d(frequencies)
     if omegas.dtype.kind not in "iuf" or omegas.ndim > 1 or not np.isfinite(omegas).all():
         raise InputError("The frequencies must be a list of finite real numbers: ω, and not iω.")
-    system = system.balanced
     response = np.empty((len(omegas), system.outputs, system.inputs), complex)
-    with closing(ShiftedSolver(system, complex_shifts=True)) as solver:
+    with HarmonicResponse(system) as fields:
         for index, omega in enumerate(omegas):
             progress(index / len(omegas), f"frequency {omega:.3g}")
-            try:
-                X = solver.factor(1j * float(omega)).solve(system.B)
-            except SingularMatrixError as error:
-                raise SingularMatrixError(
-                    f"The response at ω = {omega:g} cannot be computed: the system has a pole "
-                    "there, to working precision. Use a frequency beside it."
-                ) from error
-            response[index] = inner(system.comm, system.C.T, X) + system.D
+            response[index] = inner(system.comm, system.C.T, fields.at(system.B, omega)) + system.D
     return response
 
 
@@ -150,10 +142,7 @@ def measure_error(
     chosen = np.union1d(chosen, _spread(gains(np.diff(expected, axis=0)), 6))
     if residuals is not None and system.velocity.size > _FEW_UNKNOWNS:
         projected = FrequencyResponse(grid[chosen], expected[chosen], reduced[chosen], reference)
-        true_residuals = residuals(grid[chosen])
-        # The complex factors set a run's peak of memory, so they take the room of these.
-        system.mass.close()
-        if confirmed := _confirmed(system, projected, true_residuals, progress):
+        if confirmed := _confirmed(system, projected, residuals(grid[chosen]), progress):
             return confirmed
     full = frequency_response(system, grid[chosen], progress)
     for _ in range(3):

@@ -16,7 +16,8 @@ NUMERICS = CORE | {"mesh", "flow", "reduction", "control", "simulation"}
 PIPELINE = {"case", "store", "stages", "reporting", "study", "sweeps", "gym", "rig", "cli"}
 MAY_IMPORT = {
     "core.runtime": set(),
-    "core": {"core.runtime"},
+    # A system owns its solvers, which know its matrices alone.
+    "core": {"core.runtime", "core.solvers"},
     "core.solvers": {"core.runtime", "core"},
     "core.eigen": {"core.runtime", "core", "core.solvers"},
     "core.files": CORE,

@@ -1,7 +1,5 @@
 """Multiple eigenvalues: all their modes, in a basis that does not depend on how they were found."""
 
-from contextlib import closing
-
 import numpy as np
 
 from stillwake.core.blocks import inner, triangular_factor
@@ -51,10 +49,8 @@ def _eigenspace(system: System, real_solver: ShiftedSolver, value: complex) -> P
     width = _FIRST_WIDTH
     offset = _OFFSET * abs(value)
     if not is_real:
-        # The complex factors take the room of both.
         real_solver.close()
-        system.mass.close()
-    with closing(real_solver if is_real else ShiftedSolver(system, True)) as solver:
+    with real_solver if is_real else system.solver(complex_shifts=True) as solver:
         shift = solver.factor_near(value.real + offset if is_real else value + offset, 100 * offset)
         while width <= _MOST_WIDTH:
             X: np.ndarray = system.velocity.random(min(width, system.order)) / roots

@@ -1,7 +1,5 @@
 """How fast the modes may be that outlast a given time."""
 
-from contextlib import closing
-
 import numpy as np
 
 from stillwake.core.eigen.basics import DENSE_SIZE
@@ -10,7 +8,6 @@ from stillwake.core.eigen.rational_search import Wanted, search
 from stillwake.core.eigen.ritz import Band
 from stillwake.core.eigen.spectrum import PAST_FASTEST, rightmost
 from stillwake.core.runtime.progress import silent
-from stillwake.core.solvers.shifted import ShiftedSolver
 from stillwake.core.system import System
 
 # The ratio of rates that one space is to clear, its dimension, and the lasting modes it may list.
@@ -29,7 +26,7 @@ def fastest_lasting_rate(system: System, decay: float, least: float) -> float:
         return float(np.abs(values[values.real > -decay]).max(initial=least))
     top = PAST_FASTEST * fastest_rate(system)
     rate = low = least
-    with closing(ShiftedSolver(system)) as solver:
+    with system.solver() as solver:
         while low < top:
             high = min(_BAND * low, top)
             wanted = Wanted(Band(low, high, last=high == top), _COUNT, floor=-decay)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import closing
 from dataclasses import dataclass, replace
 from numbers import Integral
 
@@ -27,10 +26,9 @@ from stillwake.core.eigen.ritz import Band
 from stillwake.core.runtime.errors import ComputationError, InputError
 from stillwake.core.runtime.parallel import Array, ComplexArray, total
 from stillwake.core.runtime.progress import Progress, silent
-from stillwake.core.solvers.choice import choice_for
 from stillwake.core.solvers.shifted import ShiftedSolver
 from stillwake.core.sparse import multiply, own_rows
-from stillwake.core.system import System, mass_roots
+from stillwake.core.system import System, mass_roots, with_solver_threads
 
 # The ratio of rates that one Krylov space resolves; and of the bands, where it takes several.
 _ONE_SPACE = 1e8
@@ -91,6 +89,7 @@ def leading_index(eigenvalues: Sequence[complex]) -> int:
     return int(np.argmax(oscillating & ((values.real >= 0) | (values[0].real < 0))))
 
 
+@with_solver_threads
 def rightmost(
     system: System, count: int = 6, near: Sequence[complex] = (), progress: Progress = silent
 ) -> Spectrum:
@@ -130,7 +129,7 @@ def _rightmost(system: System, count: int, near: Sequence[complex], progress: Pr
         if not is_stiff:
             pairs = balanced_pairs(system, form)
             return _normalised(system, Found(pairs), count, _ROUNDING * form.size)
-    with choice_for(system.G).threading(system.comm), closing(ShiftedSolver(system)) as solver:
+    with system.solver() as solver:
         fastest = fastest_rate(system)
         ordinary = looks_ordinary(system) and not len(near)
         if ordinary:
@@ -206,7 +205,7 @@ def left_modes(system: System, eigenvalues: Sequence[complex], count: int = 0) -
     found = None
     dual = system.dual.balanced
     if system.velocity.size > DENSE_SIZE:
-        with closing(ShiftedSolver(dual)) as solver:
+        with dual.solver() as solver:
             found = find_again(dual, solver, np.array(eigenvalues))
     if found is None:
         return rightmost(system.dual, count or len(eigenvalues), near=eigenvalues)
@@ -256,7 +255,7 @@ def _onto_the_axis(system: System, pairs: Pairs, zero: float) -> Pairs:
 
 
 def _low_passed(system: System, mode: ComplexArray, corner: float) -> ComplexArray:
-    with closing(ShiftedSolver(system)) as solver:
+    with system.solver() as solver:
         solver.factor_near(corner, 0.1 * corner)
         parts = solver.solve(multiply(system.M, np.column_stack([mode.real, mode.imag])))
     return parts[:, 0] + 1j * parts[:, 1]

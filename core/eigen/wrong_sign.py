@@ -5,9 +5,9 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from stillwake.core.blocks import inner
+from stillwake.core.arnoldi import Arnoldi
+from stillwake.core.dense_form import dense_form
 from stillwake.core.eigen.basics import DENSE_SIZE
-from stillwake.core.orthogonalisation import Block, InnerProduct
 from stillwake.core.runtime.errors import ComputationError, InputError
 from stillwake.core.runtime.parallel import Array, on_root
 from stillwake.core.system import System, random_load
@@ -22,8 +22,10 @@ _NEARLY_ALL = 0.75
 def sign_doubt(system: System) -> str:
     """What to tell the user if nearly all modes grow, and else nothing."""
     system = system.balanced
-    small = system.velocity.size <= DENSE_SIZE
-    matrix = _whole_matrix(system) if small else _sampled_matrix(system)
+    if system.velocity.size <= DENSE_SIZE:
+        form = dense_form(system)
+        return on_root(system.comm, lambda: _judged(form.A) if form else "")
+    matrix = _sampled_matrix(system)
     return on_root(system.comm, lambda: _judged(matrix))
 
 
@@ -44,26 +46,12 @@ def suspecting_the_sign(system: System) -> Iterator[str]:
         raise
 
 
-def _whole_matrix(system: System) -> Array:
-    identity = np.eye(system.velocity.size)[system.velocity.ids]
-    return system.velocity.gather(system.mass.solve(system.apply(identity)))
-
-
 def _sampled_matrix(system: System) -> Array:
     """M⁻¹ΠA on a small Krylov space, whose eigenvalues spread over the whole spectrum."""
-    product = InnerProduct(system.comm, system)
-    x = system.mass.solve(random_load(system))
-    V = Block.empty(len(x))
-    for step in range(_SAMPLES):
-        if not (block := product.orthonormal(product.normalised(x), V, 1e-8)).width:
-            break
-        V = Block.joined([V, block])
-        Ax = system.apply(block.X)
-        # A random field loses energy in any usual system, which is thus spared the other solves.
-        if step == 0 and inner(system.comm, block.X, Ax).item() <= 0:
-            break
-        x = system.mass.solve(Ax)
-    return inner(system.comm, V.X, system.apply(V.X))
+    start = system.mass.solve(random_load(system))
+    space = Arnoldi(system, lambda v, _: system.mass.solve(system.apply(v)), start, noise=1e-8)
+    # A random field loses energy in any usual system, which is thus spared the other solves.
+    return space.grow(_SAMPLES) if space.grow(1).sum() > 0 else space.H
 
 
 def _judged(matrix: Array) -> str:

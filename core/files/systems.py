@@ -16,6 +16,7 @@ from stillwake.core.files.matrices import Matrices, read_matrices, recognise
 from stillwake.core.files.names import listing
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Comm, on_root_only
+from stillwake.core.solvers.factory import Solvers
 from stillwake.core.solvers.saddle import MassSolver
 from stillwake.core.sparse import from_rows
 from stillwake.core.system import System
@@ -83,7 +84,7 @@ def scatter_system(comm: Comm, matrices: Matrices | None) -> System:
     notes, eliminated = comm.bcast(matrices and (matrices.notes, matrices.eliminated))
     factors = velocity.scatter(matrices and matrices.balance)
     return System(
-        *(M, A, G, B, Ct.T, D, velocity, pressure, MassSolver(comm, M, G, A)),
+        *(M, A, G, B, Ct.T, D, velocity, pressure, MassSolver(Solvers(comm, G), M, A)),
         notes=notes,
         balance=None if factors is None else factors[:, None],
         eliminated=eliminated,

@@ -13,8 +13,6 @@ from stillwake.core.settings import spelling, suggestion
 
 type Direct = Literal["auto", "mumps", "multifrontal"]
 
-_ATTRIBUTE = "stillwake.solver_choice"
-
 
 @dataclass
 class SolverUse:
@@ -63,14 +61,10 @@ class SolverChoice:
 
 
 def choice_for(G: PETSc.Mat) -> SolverChoice:
-    """The choice travels with G, which all saddle-point matrices of a system have in common."""
-    if G.getAttr(_ATTRIBUTE) is None:
-        G.setAttr(_ATTRIBUTE, SolverChoice())
-    return G.getAttr(_ATTRIBUTE)
-
-
-def share_choice(G: PETSc.Mat, other_G: PETSc.Mat) -> None:
-    other_G.setAttr(_ATTRIBUTE, choice_for(G))
+    """For the callers that do not yet ask a system's `Solvers`."""
+    if G.getAttr("choice") is None:
+        G.setAttr("choice", SolverChoice())
+    return G.getAttr("choice")
 
 
 def named_direct(text: str) -> Direct:

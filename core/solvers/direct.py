@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from stillwake.core.runtime.parallel import Array, Comm, Indices
+from stillwake.core.runtime.petsc import PETSc
 from stillwake.core.solvers.accuracy import Accuracy
 from stillwake.core.solvers.block_matrix import BlockMatrix
 from stillwake.core.solvers.choice import SolverChoice
@@ -40,16 +41,23 @@ class DirectSolver:
         self._rows = sum(local_sizes)
         self.engine: MultifrontalSolver | MumpsSolver = self._mumps
         self._pattern: list[tuple[Indices, Indices]] = []
-        self.refined_above = _REFINED_ABOVE
+        self._is_complex = is_complex
+        self._options: dict[str, str] = {}
 
-    def factor(self, terms: Sequence[Term]) -> None:
+    @property
+    def holds_real_analysis(self) -> bool:
+        """One that closing would lose. The multifrontal LU keeps its own elsewhere."""
+        return bool(self._pattern) and self.engine is self._mumps and not self._is_complex
+
+    def factor(self, terms: Sequence[Term], always_refine: bool = False) -> None:
         """Factor the sum of the terms, and verify the factors on one right-hand side."""
-        if not self._has_pattern(terms):
+        if not self._fits_analysis(terms):
             self.close()
+            self._options = PETSc.Options().getAll()
             self._pattern = [(term.rows.indptr, term.rows.indices) for term in terms]
         accuracy = self._decompose(terms)
         self._choice.use.factorisations[self.engine.name] += 1
-        if accuracy.backward > self.refined_above:
+        if accuracy.backward > (0.0 if always_refine else _REFINED_ABOVE):
             self._product.assemble(terms)
         else:
             self._product.close()
@@ -89,9 +97,9 @@ class DirectSolver:
         use.fallbacks.update(causes)
         return accuracy
 
-    def _has_pattern(self, terms: Sequence[Term]) -> bool:
+    def _fits_analysis(self, terms: Sequence[Term]) -> bool:
         same = len(terms) == len(self._pattern) and all(
             np.array_equal(term.rows.indptr, starts) and np.array_equal(term.rows.indices, columns)
             for term, (starts, columns) in zip(terms, self._pattern, strict=True)
         )
-        return all(self.comm.allgather(same))
+        return all(self.comm.allgather(same and self._options == PETSc.Options().getAll()))

@@ -1,18 +1,19 @@
 """Saddle-point solves, which stand in for every use of the projector Π."""
 
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stillwake.core.blocks import concatenated
-from stillwake.core.runtime.parallel import Array, Comm
+from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.petsc import PETSc
-from stillwake.core.solvers.choice import choice_for, share_choice
 from stillwake.core.solvers.direct import DirectSolver
 from stillwake.core.solvers.equilibration import Combination, equilibrating, scaled, uniform
+from stillwake.core.solvers.factory import Solvers
 from stillwake.core.solvers.iterative import IterativeSolver
-from stillwake.core.sparse import Term, own_rows, transposed
+from stillwake.core.sparse import Term, own_rows
 
 
 class SaddleSolver:
@@ -23,23 +24,22 @@ class SaddleSolver:
     """
 
     def __init__(
-        self, comm: Comm, G: PETSc.Mat, complex_valued: bool = False, iterative: bool = False
+        self, solvers: Solvers, complex_valued: bool = False, iterative: bool = False
     ) -> None:
-        self.comm = comm
-        self.velocities, self.pressures = G.local_size
-        Gt = transposed(G)
-        self._G, self._Gt = own_rows(G), own_rows(Gt)
-        Gt.destroy()
+        self.comm = solvers.comm
+        self.velocities, self.pressures = solvers.G.local_size
+        self.always_refine = False
+        self._solvers = solvers
+        self._G, self._Gt = solvers.constraint
         self._complex = complex_valued
-        sizes = G.local_size * (2 if complex_valued else 1)
-        self.solver = (
-            IterativeSolver(comm, sizes)
-            if iterative
-            else DirectSolver(comm, sizes, choice_for(G), complex_valued)
-        )
+        self._iterative = iterative
         self._scaling = uniform if iterative else equilibrating
         # Turning iωM − A by 45° gives it the real part ωM − A, which has good pivots at any ω.
         self._turn = 1 - 1j if complex_valued else 1
+
+    @cached_property
+    def solver(self) -> DirectSolver | IterativeSolver:
+        return self._solvers.lend(self._complex, self._iterative)
 
     def factor(self, F: Combination) -> Self:
         own = self._scaling(self.comm, F, self._Gt)
@@ -60,7 +60,10 @@ class SaddleSolver:
                 terms += [Term(v, 2 - v, (v - 1) * weight.imag, rows) for weight, rows in turned]
                 # Stored zeros give both parts of an unknown one pattern, and so one supernode.
                 terms += [Term(v, 3 - v, 0.0, G), Term(v + 1, 2 - v, 0.0, Gt)]
-        self.solver.factor(terms)
+        if isinstance(self.solver, DirectSolver):
+            self.solver.factor(terms, self.always_refine)
+        else:
+            self.solver.factor(terms)
         return self
 
     def solve(self, f: NDArray) -> NDArray:
@@ -89,7 +92,8 @@ class SaddleSolver:
         return v, self._pressure_scale / self._turn * solution[n:]
 
     def close(self) -> None:
-        self.solver.close()
+        if "solver" in vars(self):
+            self._solvers.take_back(vars(self).pop("solver"))
 
 
 class MassSolver:
@@ -99,31 +103,46 @@ class MassSolver:
     """
 
     def __init__(
-        self, comm: Comm, M: PETSc.Mat, G: PETSc.Mat, pattern: PETSc.Mat, iterative: bool = False
+        self, solvers: Solvers, M: PETSc.Mat, pattern: PETSc.Mat, iterative: bool = False
     ) -> None:
         self.iterative = iterative
-        self._comm, self._M, self._G, self._pattern = comm, M, G, pattern
+        self.solvers = solvers
+        self.M = M
+        self._pattern = pattern
         self._saddle: SaddleSolver | None = None
+
+    @cached_property
+    def roots(self) -> Array:
+        """Of this rank's part of M's diagonal, as a column."""
+        diagonal = self.M.getDiagonal()
+        roots = np.sqrt(diagonal.array_r)[:, None]
+        diagonal.destroy()
+        return roots
 
     @property
     def saddle(self) -> SaddleSolver:
         if self._saddle is None:
-            terms = [(1.0, own_rows(self._M)), (0.0, own_rows(self._pattern))]
-            self._saddle = SaddleSolver(self._comm, self._G, iterative=self.iterative).factor(terms)
+            terms = [(1.0, own_rows(self.M)), (0.0, own_rows(self._pattern))]
+            self._saddle = SaddleSolver(self.solvers, iterative=self.iterative).factor(terms)
         return self._saddle
 
     def solve(self, f: Array) -> Array:
+        """The v of M v − G p = f, Gᵀv = 0."""
         return self.saddle.solve(f)
 
     def solve_with_pressure(self, f: Array, g: Array | None = None) -> tuple[Array, Array]:
         return self.saddle.solve_with_pressure(f, g)
 
     def for_matrices(self, M: PETSc.Mat, G: PETSc.Mat, A: PETSc.Mat) -> "MassSolver":
-        share_choice(self._G, G)
-        return MassSolver(self._comm, M, G, A, self.iterative)
+        """A solver of the same kind for another system."""
+        solvers = self.solvers
+        if G is not solvers.G:
+            solvers = Solvers(solvers.comm, G, solvers.choice)
+        return MassSolver(solvers, M, A, self.iterative)
 
     def close(self) -> None:
-        """Free the factors. A later solve makes them again."""
+        """Free these factors and any spare ones. A later solve makes them again."""
         if self._saddle is not None:
             self._saddle.close()
         self._saddle = None
+        self.solvers.close()

@@ -1,17 +1,17 @@
 """Solves with the shifted pencil sM − A of an index-2 system."""
 
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stillwake.core.blocks import inner, norm
+from stillwake.core.blocks import Numbering, inner, norm
 from stillwake.core.runtime.errors import SingularMatrixError
-from stillwake.core.solvers.direct import DirectSolver
-from stillwake.core.solvers.saddle import SaddleSolver
+from stillwake.core.runtime.parallel import Array
+from stillwake.core.runtime.petsc import PETSc
+from stillwake.core.solvers.saddle import MassSolver, SaddleSolver
 from stillwake.core.sparse import multiply, own_rows
-from stillwake.core.system import System, mass_roots, random_load, state_norm
 
 # As a share of the step. Beside a nearer pole, a solve keeps too few digits of the other modes.
 _TOO_NEAR = 1e-7
@@ -26,31 +26,41 @@ _OFFSETS = (1e-11, 1e-8, 1e-6, 1e-4, 1e-3, 3e-3, 1e-2, 0.03, 0.1, 0.3)
 _EXACT, _SETTLED, _USABLE = 1e-15, 1e-7, 1e-4
 
 
-class ShiftedSolver:
+class ShiftedSolver(AbstractContextManager):
     """Solves (sM − A) X − G P = R with GᵀX = 0, for one shift s at a time.
 
-    All shifts share one symbolic analysis. A closed loop goes through Sherman-Morrison-Woodbury.
-    That fails at a pole of the open loop, which is then factored a little beside the shift, and
-    each solve is refined with the closed loop's own residual.
+    `System.solver` makes one. A closed loop A − U Wᵀ goes through Sherman-Morrison-Woodbury. That
+    fails at a pole of the open loop, which is then factored a little beside the shift, and each
+    solve is refined with the closed loop's own residual.
     """
 
-    def __init__(self, system: System, complex_shifts: bool = False) -> None:
-        self._system = system
-        self._M, self._A = own_rows(system.M), own_rows(system.A)
-        self._saddle = SaddleSolver(system.comm, system.G, complex_shifts)
+    def __init__(
+        self,
+        mass: MassSolver,
+        A: PETSc.Mat = False,
+        loop: tuple[Array, Array] | None = None,
+        rows: Numbering = None,
+        complex_shifts: bool = False,
+    ) -> None:
+        if rows is None:  # A caller that still passes a system.
+            mass, A, loop, rows, complex_shifts = mass.mass, mass.A, mass.loop, mass.velocity, A
+        self._mass, self._A, self._loop, self._rows = mass, A, loop, rows
+        self._comm = rows.comm
+        self._pencil = own_rows(mass.M), own_rows(A)
+        self._roots = mass.roots
+        self._saddle = SaddleSolver(mass.solvers, complex_shifts)
         self.shift: complex | None = None
         self._is_refined = False
 
     def always_refine(self) -> Self:
         """From the next factorisation on. For methods whose errors add up over many solves."""
-        assert isinstance(self._saddle.solver, DirectSolver)
-        self._saddle.solver.refined_above = 0.0
+        self._saddle.always_refine = True
         return self
 
     def factor(self, shift: complex) -> Self:
         if shift != self.shift:
             self.shift = None
-            if self._system.loop is None:
+            if self._loop is None:
                 self._factor_open(shift)
             else:
                 self._factor_closed(shift)
@@ -73,11 +83,10 @@ class ShiftedSolver:
 
     def distance_to_pole(self) -> float:
         """About the least |s − λ|, from two steps of inverse iteration."""
-        system = self._system
-        x = self.solve(random_load(system))
-        image = self.solve(multiply(system.M, x))
+        x = self.solve(self._roots * self._rows.random(1))
+        image = self.solve(multiply(self._mass.M, x))
         with np.errstate(all="ignore"):
-            return float(np.divide(state_norm(system, x), state_norm(system, image)))
+            return float(np.divide(self._length(x), self._length(image)))
 
     def solve(self, R: NDArray) -> NDArray:
         return self._refined(self.shift or 0.0, R) if self._is_refined else self._solve_once(R)
@@ -86,18 +95,31 @@ class ShiftedSolver:
         self._saddle.close()
         self.shift = None
 
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _length(self, X: NDArray) -> float:
+        return norm(self._comm, self._roots * X)
+
+    def _times(self, shift: complex, X: NDArray) -> NDArray:
+        """(sM − A + U Wᵀ) X."""
+        assert self._loop is not None
+        U, W = self._loop
+        open_loop = shift * multiply(self._mass.M, X) - multiply(self._A, X)
+        return open_loop + U @ inner(self._comm, W, X)
+
     def _factor_open(self, shift: complex) -> None:
-        self._saddle.factor([(shift, self._M), (-1.0, self._A)])
+        M, A = self._pencil
+        self._saddle.factor([(shift, M), (-1.0, A)])
 
     def _factor_closed(self, shift: complex) -> None:
-        assert self._system.loop is not None
+        assert self._loop is not None
         gain = self._close_loop(shift)
         self._is_refined = gain > _LARGE_GAIN
         if not self._is_refined or (gain < _LOST_GAIN and self._solve_error(shift) <= _USABLE):
             return
-        comm, roots = self._system.comm, mass_roots(self._system)
-        U, W = (factor / roots for factor in self._system.loop)
-        rate = sum(norm(comm, u) * norm(comm, w) for u, w in zip(U.T, W.T, strict=True))
+        U, W = (factor / self._roots for factor in self._loop)
+        rate = sum(norm(self._comm, u) * norm(self._comm, w) for u, w in zip(U.T, W.T, strict=True))
         for offset in _OFFSETS:
             gain = self._close_loop(shift + offset * max(rate, abs(shift)))
             if gain < _LOST_GAIN and self._solve_error(shift) <= _SETTLED:
@@ -106,12 +128,12 @@ class ShiftedSolver:
 
     def _close_loop(self, shift: complex) -> float:
         """Factor for Woodbury's formula. Returns the loop's gain, or ∞ at a pole of either loop."""
-        assert self._system.loop is not None
-        U, W = self._system.loop
+        assert self._loop is not None
+        U, W = self._loop
         try:
             self._factor_open(shift)
             solved = self._saddle.solve(U)
-            gains = inner(self._system.comm, W, solved)
+            gains = inner(self._comm, W, solved)
             identity = np.eye(len(gains))
             inverse = np.linalg.inv(identity + gains)
             # Spectral radii, which the units of the inputs do not change.
@@ -126,26 +148,24 @@ class ShiftedSolver:
 
     def _solve_error(self, shift: complex) -> float:
         """The relative error of a refined solve whose solution is known."""
-        system = self._system
-        right = system.mass.solve(random_load(system))
-        found = self._refined(shift, shift * multiply(system.M, right) - system.apply(right))
-        return state_norm(system, found - right) / state_norm(system, right)
+        right = self._mass.solve(self._roots * self._rows.random(1))
+        found = self._refined(shift, self._times(shift, right))
+        return self._length(found - right) / self._length(right)
 
     def _refined(self, shift: complex, R: NDArray) -> NDArray:
         """Iterative refinement, for as long as each step is less than half of the last."""
-        system = self._system
         X = self._solve_once(R)
         last = np.inf
         while True:
-            step = self._solve_once(R - shift * multiply(system.M, X) + system.apply(X))
+            step = self._solve_once(R - self._times(shift, X))
             X += step
-            size = state_norm(system, step)
-            if not _EXACT * state_norm(system, X) < size < last / 2:
+            size = self._length(step)
+            if not _EXACT * self._length(X) < size < last / 2:
                 return X
             last = size
 
     def _solve_once(self, R: NDArray) -> NDArray:
         X = self._saddle.solve(R)
-        if self._system.loop is not None:
-            X -= self._correction @ inner(self._system.comm, self._system.loop[1], X)
+        if self._loop is not None:
+            X -= self._correction @ inner(self._comm, self._loop[1], X)
         return X

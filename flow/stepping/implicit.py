@@ -30,7 +30,7 @@ class ImplicitStep:
         domain = linear.domain
         self._linear = linear
         self._Pt = domain.Pt
-        self._solver = SaddleSolver(domain.comm, domain.G, iterative="step" in domain.iterative)
+        self._solver = SaddleSolver(domain.solvers, iterative="step" in domain.iterative)
         self.users = 0
         self.factor(dt)
 

@@ -45,11 +45,10 @@ def mumps() -> str:
 
     from stillwake import load_system, rightmost
     from stillwake.core.runtime.petsc import PETSc
-    from stillwake.core.solvers.choice import choice_for
 
     # On Gᵀv = 0 only the second unknown is left, with the eigenvalue −2.
     system = load_system({"A": -np.diag([1, 2]), "G": [[1], [0]], "B": [[1], [1]], "C": [[1, 1]]})
-    choice_for(system.G).direct = "mumps"
+    system.mass.solvers.choice.direct = "mumps"
     if not np.allclose(rightmost(system).eigenvalues, [-2]):
         raise RuntimeError("a small saddle-point problem came out wrong")
     return f"solves a saddle point in PETSc {'.'.join(map(str, PETSc.Sys.getVersion()))} with SLEPc"

@@ -12,15 +12,12 @@ from functools import partial
 import numpy as np
 import scipy.linalg
 
-from stillwake.core.blocks import inner
+from stillwake.core.arnoldi import Arnoldi, mass_norm, split_modes
 from stillwake.core.eigen.basics import copies
 from stillwake.core.eigen.lasting import fastest_lasting_rate
 from stillwake.core.eigen.spectrum import left_modes, rightmost
-from stillwake.core.panels import Panels
 from stillwake.core.runtime.errors import ComputationError
-from stillwake.core.runtime.parallel import Array, on_root, total
-from stillwake.core.solvers.shifted import ShiftedSolver
-from stillwake.core.sparse import multiply
+from stillwake.core.runtime.parallel import Array, on_root
 from stillwake.core.system import System, times_balance
 from stillwake.reduction.amplification.energy import Energy, energy_in
 
@@ -48,10 +45,6 @@ _MOST_CUTS = 6
 _INSTANT = 1e5
 # The errors of a span that others follow may grow with them, so it is this much more accurate.
 _SPARE = 1e-2
-# A direction shorter than this, beside the one it came from, is rounding error.
-_NOISE = 1e-13
-# A pass of Gram-Schmidt that leaves less than this has lost digits, and is repeated.
-_CANCELLED = 0.1
 
 
 def lasting_rate(system: System, times: Sequence[float]) -> float:
@@ -88,7 +81,7 @@ class Exponential:
         self._system = system.balanced
         self._seen = seen
         self._whole = energy_in(system)
-        self._solver = ShiftedSolver(self._system)
+        self._solver = self._system.solver()
         self._span = self._shortest_span = self._shift = self._lasting = self._horizon = 0.0
 
     def prepare(self, span: float, lasting: float = 0.0) -> None:
@@ -108,7 +101,7 @@ class Exponential:
         """A column for each of the times."""
         field = self._system.mass.solve(times_balance(self._whole.system, load))
         found = {0.0: field}
-        first_length = self._length(field)[0]
+        first_length = mass_norm(self._system, field)[0]
         now = 0.0
         while waiting := sorted(t for t in times if t > now):
             if now >= self._horizon:
@@ -127,7 +120,7 @@ class Exponential:
             field = fields[:, -1:]
             found |= {t: fields[:, i : i + 1] for i, t in enumerate(stops) if t in waiting}
             now = end
-            length = self._length(field)[0]
+            length = mass_norm(self._system, field)[0]
             if not length < LARGEST * first_length and first_length:
                 raise overflow(self._whole.system, now)
             if length <= first_length / LARGEST:
@@ -153,24 +146,17 @@ class Exponential:
     def _advance(self, start: Array, times: Array, accuracy: float) -> Array | None:
         """The fields at these ascending times, or None if the space would grow too large."""
         comm = self._system.comm
-        length, load = self._length(start)
-        if not length:
+        space = Arnoldi(self._system, lambda _, load: self._solver.solve(load), start)
+        if not space.length:
             return np.zeros((len(start), len(times)))
-        V = Panels(comm, len(start))
-        H = np.zeros((_MOST_STEPS + 1, _MOST_STEPS))
-        v = start / length
-        load = load / length
         earlier = np.zeros((0, len(times)))
-        next_check = round(_FEWEST_STEPS * math.sqrt(max(self._lasting / self._shift / _REACH, 1)))
+        steps = round(_FEWEST_STEPS * math.sqrt(max(self._lasting / self._shift / _REACH, 1)))
         shares = np.ones(len(times))
-        for k in range(1, _MOST_STEPS + 1):
-            V.append(v)
-            v, load = self._next_vector(V, v, load, H[: k + 1, k - 1])
-            is_complete = not H[k, k - 1] or k == self._system.velocity.size
-            if k < next_check and not is_complete:
-                continue
-            next_check = k + max(6, k // 10)
-            C = on_root(comm, partial(_small_motion, H[:k, :k], self._shift, times))
+        while steps <= _MOST_STEPS:
+            H = space.grow(steps)
+            k, is_complete = len(H), space.is_complete
+            steps += max(6, steps // 10)
+            C = on_root(comm, partial(_small_motion, H, self._shift, times))
             with np.errstate(all="ignore"):
                 sizes = np.linalg.norm(C, axis=0)
                 change = C - np.pad(earlier, ((0, k - len(earlier)), (0, 0)))
@@ -178,42 +164,16 @@ class Exponential:
                 in_doubt = ~(errors <= np.maximum(ROUNDING * sizes, UNDERFLOW)) & (not is_complete)
                 is_near = np.all((errors <= accuracy * shares * sizes)[in_doubt])
             if is_complete or (len(earlier) and is_near and np.isfinite(sizes).all()):
-                fields = V.combine(C)
+                fields = space.V.combine(C)
                 if not in_doubt.any():
-                    return length * fields
+                    return space.length * fields
                 # A region may hold a small share of the field, and that share must be right too.
                 whole = np.maximum(self._whole.of(fields), np.finfo(float).tiny)
                 shares = np.sqrt(self._seen.of(fields) / whole) * np.minimum(sizes / UNDERFLOW, 1)
                 if np.all((errors <= accuracy * shares * sizes)[in_doubt]):
-                    return length * fields
+                    return space.length * fields
             earlier = C
         return None
-
-    def _next_vector(self, V: Panels, v: Array, load: Array, column: Array) -> tuple[Array, Array]:
-        """One step of Arnoldi's method from V's last column v and its load. It fills H's column."""
-        w = self._solver.solve(load)
-        # S is near I/σ on slow modes, so this cheap step takes most of the cancellation.
-        column[-2] = inner(V.comm, load, w)[0, 0]
-        w -= column[-2] * v
-        length, load = self._length(w)
-        for _ in range(3):
-            before = length
-            along = V.coordinates(load)
-            column[:-1] += along[:, 0]
-            w = V.combine(-along, w)
-            length, load = self._length(w)
-            if length > _CANCELLED * before:
-                break
-        if length <= _NOISE * np.linalg.norm(column):
-            return w, load
-        column[-1] = length
-        return w / length, load / length
-
-    def _length(self, v: Array) -> tuple[float, Array]:
-        """The M norm of one column, and M times it."""
-        load = multiply(self._system.M, v)
-        with np.errstate(all="ignore"):
-            return math.sqrt(abs(total(self._system.comm, np.vdot(v, load)))), load
 
 
 def _small_motion(H: Array, shift: float, times: Array) -> Array:
@@ -238,11 +198,5 @@ def _lasting_part(H: Array, least: float) -> tuple[Array, Array, Array]:
     identity = np.eye(len(H))
     if np.linalg.cond(H, 1) * least < np.linalg.norm(H, 1):
         return identity, H, identity[0]
-    R, Q, count = scipy.linalg.schur(H, sort=lambda real, imag: math.hypot(real, imag) > least)
-    slow, fast = slice(count), slice(count, None)
-    shares = Q[0, slow]
-    if 0 < count < len(H):
-        blocks = R[slow, slow], R[fast, fast], R[slow, fast]
-        coupling, scale, _ = scipy.linalg.lapack.dtrsyl(*blocks, isgn=-1)
-        shares = shares + coupling @ Q[0, fast] / scale
-    return Q[:, slow], R[slow, slow], shares
+    slow, _, right, left = split_modes(H, lambda value: abs(value) > least)
+    return right[:, : len(slow)], slow, left[: len(slow), 0]

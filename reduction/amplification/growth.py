@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from stillwake.core.eigen.basics import DENSE_SIZE
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.progress import Progress, silent
-from stillwake.core.system import System, state_norm
+from stillwake.core.system import System, state_norm, with_solver_threads
 from stillwake.reduction.amplification.dense import DenseExponential
 from stillwake.reduction.amplification.energy import Energy, Region, energy_in
 from stillwake.reduction.amplification.exponential import (
@@ -62,6 +62,7 @@ class Growth:
     final: Array
 
 
+@with_solver_threads
 def transient_growth(
     system: System,
     times: ArrayLike,

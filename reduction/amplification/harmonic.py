@@ -1,18 +1,15 @@
 """The optimal harmonic gain: the norm of the resolvent, in the energy's norm."""
 
 from collections.abc import Generator, Sequence
-from contextlib import closing
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stillwake.core.blocks import norm
-from stillwake.core.runtime.errors import SingularMatrixError
+from stillwake.core.response import HarmonicResponse
 from stillwake.core.runtime.parallel import Array, ComplexArray
 from stillwake.core.runtime.progress import Progress, silent
-from stillwake.core.solvers.shifted import ShiftedSolver
-from stillwake.core.system import System, mass_roots, times_balance
+from stillwake.core.system import System, state_norm, with_solver_threads
 from stillwake.reduction.amplification.energy import Energy, Region, energy_in
 from stillwake.reduction.amplification.optimum import (
     Optimum,
@@ -47,6 +44,7 @@ class Resolvent:
     responses: ComplexArray
 
 
+@with_solver_threads
 def resolvent(
     system: System,
     frequencies: ArrayLike,
@@ -97,45 +95,21 @@ def harmonic_optima(
     progress: Progress,
 ) -> Generator[Optimum]:
     """One for each frequency in turn. None depends on the others."""
-    with closing(_Solves(system)) as solves:
+    with _Solves(system) as solves:
         for index, omega in enumerate(frequencies):
             progress(index / len(frequencies), f"frequency {omega:.4g}")
             found = Subspace(solves, [omega], forcing, response).optimum(omega, tolerance)
             yield found._replace(source=found.source * (forcing.diagonal > 0))
 
 
-class _Solves:
+class _Solves(HarmonicResponse):
     """The adjoint has factors of its own, so a residual shows the errors of both."""
 
     symbol = "ω"
 
-    def __init__(self, system: System) -> None:
-        self._system = system
-        self._direct = ShiftedSolver(system.balanced, complex_shifts=True)
-        self._dual = ShiftedSolver(system.dual.balanced, complex_shifts=True)
-        self._roots = mass_roots(system)
-
     def forward(self, load: ComplexArray, values: Sequence[float]) -> ComplexArray:
         (omega,) = values
-        return _factored(self._direct, omega).solve(times_balance(self._system, load))
-
-    def adjoint(self, load: ComplexArray, value: float) -> ComplexArray:
-        load = times_balance(self._system.dual, load)
-        return _factored(self._dual, value).solve(load.conj()).conj()
+        return self.at(load, omega)
 
     def floor(self, response: ComplexArray) -> float:
-        return _HIDDEN * norm(self._system.comm, self._roots * response) ** 2
-
-    def close(self) -> None:
-        self._direct.close()
-        self._dual.close()
-
-
-def _factored(solver: ShiftedSolver, omega: float) -> ShiftedSolver:
-    try:
-        return solver.factor(1j * omega)
-    except SingularMatrixError as error:
-        raise SingularMatrixError(
-            f"The gain at ω = {omega:g} cannot be computed: the system has a pole there, to "
-            "working precision. Use a frequency beside it."
-        ) from error
+        return _HIDDEN * state_norm(self._system, response) ** 2

@@ -28,7 +28,6 @@ from stillwake.control.riccati.solver import Method
 from stillwake.control.schedule import Schedule
 from stillwake.control.signals import SignalChain
 from stillwake.core.runtime.petsc import PETSc
-from stillwake.core.solvers.choice import choice_for
 from stillwake.core.solvers.saddle import SaddleSolver
 from stillwake.core.sparse import multiply, own_rows
 from stillwake.flow.stepper import step_together
@@ -112,9 +111,9 @@ def time_step(folder: str, name: str, level: int, reynolds: float) -> Figures:
     chain = SignalChain(flow.dt, limit=0.5)
     law = close_loop(system.comm, Schedule.fixed(study.gain), chain, system.inputs)
     terms = [(1.5 / flow.dt, own_rows(system.M)), (-1.0, own_rows(system.A))]
-    own = SaddleSolver(system.comm, system.G).factor(terms)
-    choice_for(system.G).direct = "mumps"
-    mumps = SaddleSolver(system.comm, system.G).factor(terms)
+    own = SaddleSolver(system.mass.solvers).factor(terms)
+    system.mass.solvers.choice.direct = "mumps"
+    mumps = SaddleSolver(system.mass.solvers).factor(terms)
     load = system.B[:, :1].copy()
     actions = {
         "step": lambda: flow.step(law),
@@ -163,7 +162,7 @@ def solves(folder: str, level: int) -> Figures:
             continue
         PETSc.Options().delValue("mat_mumps_icntl_7")
         PETSc.Options().insertString(options)
-        with closing(SaddleSolver(system.comm, system.G).factor(terms)) as solver:
+        with closing(SaddleSolver(system.mass.solvers).factor(terms)) as solver:
             actions: list[Callable[[], object]] = [partial(solver.factor, terms)]
             actions += [partial(solver.solve, system.velocity.random(width)) for width in (1, 2, 7)]
             times[package] = [min(timeit.repeat(act, number=1, repeat=4)) for act in actions]
@@ -194,7 +193,7 @@ def solves_in_3d(level: int, solver: str) -> Figures:
     load = multiply(domain.M, domain.velocity.random(1))
     figures = {}
     PETSc.Options().insertString(SOLVERS[solver])
-    with closing(SaddleSolver(comm, domain.G, iterative=solver == "iterative")) as saddle:
+    with closing(SaddleSolver(domain.solvers, iterative=solver == "iterative")) as saddle:
         for name, weight in (("step", -1.0), ("mass", 0.0))[: 1 + (solver == "iterative")]:
             figures[f"{name} set-up"] = timeit.timeit(
                 partial(saddle.factor, [(30.0, M), (weight, A)]), number=1

@@ -1,16 +1,14 @@
 """A stable flow's response to its inputs and disturbances, solved at enough frequencies."""
 
-from contextlib import closing
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from stillwake.control.noise_model import NoiseModel, triangular_root
 from stillwake.core.blocks import inner
+from stillwake.core.response import HarmonicResponse
 from stillwake.core.runtime.errors import ComputationError
 from stillwake.core.runtime.parallel import Array, ComplexArray, on_root
 from stillwake.core.runtime.progress import Progress
-from stillwake.core.solvers.shifted import ShiftedSolver
 from stillwake.core.sparse import multiply
 from stillwake.flow.linearization import InputTerms, Linearization, output_terms
 from stillwake.flow.regions import BoxMass
@@ -48,7 +46,8 @@ def noise_model(
     wanted = sorted({float(f"{omega:.4g}") for omega in (*first, *sharp.imag)})
     samples: dict[float, list[ComplexArray]] = {}
     model = None
-    with closing(_Solves(linear, output_weight, gain)) as solves:
+    sampler = _Sampler(linear, output_weight, gain)
+    with HarmonicResponse(linear.fluid) as response:
         while wanted:
             if len(samples) + len(wanted) > _MOST_FREQUENCIES:
                 raise ComputationError(
@@ -57,7 +56,7 @@ def noise_model(
                 )
             for omega in wanted:
                 progress(0.0, f"response {len(samples) + 1}, at ω = {omega:.3g}")
-                samples[omega] = solves.at(omega)
+                samples[omega] = sampler.at(omega, response)
             frequencies = np.array(sorted(samples))
             parts = zip(*(samples[omega] for omega in frequencies), strict=True)
             before, model = (
@@ -85,7 +84,7 @@ def _next_frequencies(before: NoiseModel | None, model: NoiseModel) -> list[floa
     return np.sqrt(omega[1:] * omega[:-1])[missed[1:] | missed[:-1]].tolist()
 
 
-class _Solves:
+class _Sampler:
     """One complex factorisation gives all that a `NoiseModel` holds of a frequency."""
 
     def __init__(self, linear: Linearization, output_weight: ArrayLike, gain: Array | None) -> None:
@@ -112,11 +111,10 @@ class _Solves:
             parts = domain.comm.allgather(gain[:, len(fluid.B) :])
             on_lags[:, np.flatnonzero(placed.lags)] = np.hstack(parts)
             self._sensed = -gain[:, : len(fluid.B)], -on_lags, np.zeros_like(on_lags)
-        self._solver = ShiftedSolver(fluid, complex_shifts=True)
 
-    def at(self, omega: float) -> list[ComplexArray]:
+    def at(self, omega: float, response: HarmonicResponse) -> list[ComplexArray]:
         domain = self._linear.domain
-        X = self._solver.factor(1j * omega).solve(self._terms.B)
+        X = response.at(self._terms.B, omega)
         actions = self._sizes / (1 + 1j * omega * self._lags)
         fields = (domain.P @ X + self._terms.lifting) * actions
 
@@ -134,6 +132,3 @@ class _Solves:
         cost = z.conj().T @ (self._weights[:, None] * z)
         cost += sum(weight * energies(region) for weight, region in self._regions)
         return [outputs(*self._sensed), triangular_root(energies(None)), triangular_root(cost)]
-
-    def close(self) -> None:
-        self._solver.close()

@@ -11,7 +11,6 @@ from threadpoolctl import threadpool_limits
 
 import stillwake as sw
 from stillwake.core.runtime.petsc import PETSc
-from stillwake.core.solvers.shifted import ShiftedSolver
 
 
 @pytest.fixture
@@ -116,7 +115,7 @@ def test_mumps_solves_after_the_number_of_threads_has_changed(tmp_path):
     case = sw.load_case("dfg", {"mesh.level": 0, "solver.direct": "mumps"})
     system = sw.Study(case, tmp_path).system
     with threadpool_limits(2, "openmp"):
-        solver = ShiftedSolver(system).factor(3.0)
+        solver = system.solver().factor(3.0)
         before = solver.solve(system.B)
     with threadpool_limits(1, "openmp"):
         np.testing.assert_allclose(solver.solve(system.B), before, atol=1e-10 * abs(before).max())

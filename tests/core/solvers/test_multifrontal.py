@@ -14,9 +14,9 @@ from scipy.sparse.linalg import splu
 
 import stillwake as sw
 from stillwake.core.runtime import processor
+from stillwake.core.solvers.factory import Solvers
 from stillwake.core.solvers.multifrontal import solver, subtrees
 from stillwake.core.solvers.saddle import SaddleSolver
-from stillwake.core.solvers.shifted import ShiftedSolver
 from stillwake.core.sparse import from_rows, own_rows
 
 SOURCES = sorted(path for folder in ("core", "flow") for path in (ROOT / folder).rglob("*.c"))
@@ -43,7 +43,7 @@ def test_threads_repeat_their_own_bits_and_one_thread_s_digits(channel, shift):
     found = []
     for count in (1, 3, 3):
         with on_threads(count, subtrees):
-            saddle = SaddleSolver(system.comm, system.G, isinstance(shift, complex)).factor(pencil)
+            saddle = SaddleSolver(system.mass.solvers, isinstance(shift, complex)).factor(pencil)
         assert saddle.solver.engine.threads == count
         found.append(saddle.solve(system.B))
     assert np.array_equal(found[1], found[2])
@@ -57,7 +57,7 @@ def test_complex_factors_match_superlu(seed, width, threads, omega):
     generator = np.random.default_rng(seed)
     f = generator.standard_normal((F.shape[0], width, 2)) @ [1, 1j]
     with on_threads(threads, subtrees):
-        saddle = SaddleSolver(MPI.COMM_SELF, from_rows(MPI.COMM_SELF, G, G.shape[1]), True)
+        saddle = SaddleSolver(Solvers(MPI.COMM_SELF, from_rows(MPI.COMM_SELF, G, G.shape[1])), True)
         found = np.vstack(saddle.factor([(1j * omega, M), (1.0, F)]).solve_with_pressure(f))
     whole = sp.block_array([[1j * omega * M + F, -G], [G.T, None]], format="csc")
     right = splu(whole).solve(np.pad(f, ((0, G.shape[1]), (0, 0))))
@@ -72,7 +72,7 @@ def test_processors_with_shorter_registers_solve_alike(channel, monkeypatch, len
         pytest.skip("this processor has no longer registers")
     system = channel.system
     pencil = [(shift, own_rows(system.M)), (-1.0, own_rows(system.A))]
-    saddles = [SaddleSolver(system.comm, system.G, isinstance(shift, complex)) for _ in range(2)]
+    saddles = [SaddleSolver(system.mass.solvers, isinstance(shift, complex)) for _ in range(2)]
     widest = saddles[0].factor(pencil).solve(system.B)
     monkeypatch.setattr(processor, "vector_length", lambda comm: length)
     monkeypatch.setattr(solver, "_libraries", solver._libraries.__wrapped__)
@@ -123,5 +123,5 @@ def test_the_mass_matrix_and_both_pencils_of_a_flow_share_one_analysis(channel, 
         system.mass.close()
         assert np.isfinite(system.mass.solve(system.B)).all()
         for pencil in (system, system.dual):
-            assert ShiftedSolver(pencil).factor(2.0)._saddle.solver.engine.name == "multifrontal"
+            assert pencil.solver().factor(2.0)._saddle.solver.engine.name == "multifrontal"
     assert build.call_count == 1

@@ -14,8 +14,6 @@ from stillwake.core.files.formats.mat_writer import write_system
 from stillwake.core.files.matrices import read_matrices
 from stillwake.core.runtime.petsc import PETSc
 from stillwake.core.solvers import mumps
-from stillwake.core.solvers.choice import choice_for
-from stillwake.core.solvers.shifted import ShiftedSolver
 from stillwake.core.sparse import Term
 
 
@@ -24,7 +22,7 @@ def test_closed_loop_solves_match_the_null_space(seed, constraints, shift):
     matrices = random_matrices(seed, constraints=constraints)
     dense, K = Dense(matrices), np.random.default_rng(seed).standard_normal((2, 30))
     system = sw.load_system(matrices).closed_loop(K)
-    solver = ShiftedSolver(system, complex_shifts=isinstance(shift, complex))
+    solver = system.solver(complex_shifts=isinstance(shift, complex))
     closed = shift * np.eye(len(dense.A)) - dense.A + dense.B @ K @ dense.N
     right = dense.N @ np.linalg.solve(closed, dense.B)
     assert relative(solver.factor(1.0).factor(shift).solve(system.B), right) < 1e-9
@@ -64,7 +62,7 @@ def test_a_pole_of_the_closed_loop_is_refused(K):
 
 def test_a_singular_matrix_is_refused_and_the_solver_recovers():
     system = sw.load_system({"A": np.diag([1.0, 2.0]), "B": np.ones((2, 1)), "C": np.ones((1, 2))})
-    solver = ShiftedSolver(system)
+    solver = system.solver()
     with pytest.raises(sw.ComputationError, match="singular"):
         solver.factor(2.0)
     assert solver.factor_near(2.0, 1.0) == 3.0
@@ -74,7 +72,7 @@ def test_a_singular_matrix_is_refused_and_the_solver_recovers():
 @pytest.fixture
 def system():
     system = sw.load_system(random_matrices(0))
-    choice_for(system.G).direct = "mumps"
+    system.mass.solvers.choice.direct = "mumps"
     return system
 
 
@@ -104,7 +102,7 @@ def test_each_status_of_mumps_gets_its_own_mend(system, monkeypatch, status, tri
     calls = []
     monkeypatch.setattr(mumps.MumpsSolver, "_decompose", lambda _: calls.append(1) or status)
     with pytest.raises(sw.ComputationError, match=words):
-        ShiftedSolver(system).factor(1.0)
+        system.solver().factor(1.0)
     assert len(calls) == tries
 
 
@@ -116,17 +114,35 @@ def test_too_little_workspace_is_retried_with_more(system, monkeypatch):
         return statuses[-1]
 
     monkeypatch.setattr(mumps.MumpsSolver, "_decompose", short_at_first)
-    solver = ShiftedSolver(system).factor(1.0)
+    solver = system.solver().factor(1.0)
     factors = solver._saddle.solver.engine.factors
     assert statuses == [-9, 0]
     assert factors.getMumpsIcntl(14) > mumps._WORKSPACE_PERCENT[0]
 
 
+def test_real_solvers_share_one_analysis_and_give_way_to_complex_ones(system, monkeypatch):
+    analyses, analyse = [], mumps.analyse
+    monkeypatch.setattr(mumps, "analyse", lambda *given: analyses.append(1) or analyse(*given))
+    dense = Dense(random_matrices(0))
+    for shift in (1.0, 2.0, 3.0):
+        with system.solver() as solver:
+            found = solver.factor(shift).solve(system.B)
+        right = dense.N @ np.linalg.solve(shift * np.eye(len(dense.A)) - dense.A, dense.B)
+        assert relative(found, right) < 1e-10
+    assert len(analyses) == 1
+    system.mass.solve(system.B)
+    factors = system.mass.saddle.solver.engine
+    assert len(analyses) == 1 and factors.matrix
+    system.solver(complex_shifts=True)
+    assert not factors.matrix
+
+
 def test_petsc_options_reach_mumps(system):
+    system.solver().factor(2.0).close()
     options = PETSc.Options()
     options["mat_mumps_icntl_7"] = 0
     try:
-        solver = ShiftedSolver(system).factor(1.0)
+        solver = system.solver().factor(1.0)
     finally:
         del options["mat_mumps_icntl_7"]
     assert solver._saddle.solver.engine.factors.getMumpsInfog(7) == 0

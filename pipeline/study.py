@@ -104,8 +104,8 @@ class Study:
 
     @property
     def gain(self) -> Array:
-        """This rank's columns of K, for `system.closed_loop`."""
-        return self._product(GAIN)
+        """K for `system.closed_loop`, in the order of gain.mat. Under MPI, this rank's columns."""
+        return self._product(GAIN).copy()
 
     @property
     def model(self) -> StateSpace:

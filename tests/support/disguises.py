@@ -7,10 +7,13 @@ import sys
 import warnings
 from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
+
+sys.path.insert(0, str(Path(__file__).parent))
 from dense_reference import Dense, random_matrices, relative
 from hostile_twins import rod
 

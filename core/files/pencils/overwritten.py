@@ -30,51 +30,74 @@ class Overwritten(NamedTuple):
 
 def overwritten_rows(pencil: Pencil, penalised: np.ndarray, constrained: bool) -> Overwritten:
     """`constrained` says whether the system has a pressure."""
-    M, A, B, _ = pencil
-    masses, diagonal = M.diagonal(), A.diagonal()
-    in_M, in_A = off_diagonal(M), off_diagonal(A)
-    alone = (in_A.sum(axis=1) == 0) & ~penalised
-    coupled = ~alone & ~penalised & (masses > 0)
-    own_mass = in_M.sum(axis=1) == 0
-    algebraic = alone & own_mass & (masses == 0) & (diagonal != 0)
-    # No mass matrix has a column without its row.
-    lopsided = alone & own_mass & (in_M.sum(axis=0) > 0) & coupled.any()
-    states = alone & ~lopsided & (masses != 0)
-
-    is_consistent = bool(in_M[coupled].nnz)
-    is_mesh = coupled.sum() >= (2 if is_consistent else _MANY)
-    neighbours = in_A.count_nonzero(axis=0)
-    states &= neighbours <= _LIKE_A_NODE * neighbours[coupled].max(initial=0)
-    isolated = own_mass & (neighbours == 0)
-    alike = np.isclose(np.abs(diagonal), np.abs(masses), rtol=SAME, atol=0) | (diagonal == 0)
-    typed = np.zeros_like(states)
-    typed[states] = is_typed(diagonal[states]) & (is_typed(masses[states]) | ~own_mass[states])
-    is_identity = not is_consistent and np.all(np.isin(masses[~penalised], (0, 1)))
-
-    is_finite_element = is_consistent or constrained
-    masses_differ = len(np.unique(masses[masses != 0])) > 1
-    telling = is_finite_element | ~isolated | alike | (typed & masses_differ)
-    several = (states | algebraic | lopsided | penalised).sum() > 1
-    plural = states.sum() > 1 or bool(lopsided.any())
-    likely = (plural & telling) | (typed & ~own_mass) | (masses < 0)
-    likely &= _is_mostly_mirrored(in_A[coupled][:, coupled])
-    likely |= own_mass & (masses == 1) & alike
-    likely &= states & is_mesh & (not is_identity)
-
-    # A lag's state is loaded too, but it acts on the flow through A alone.
-    no_state = ~own_mass | (isolated & (alike | (typed & (states.sum() >= _MANY))))
-    is_wall = is_finite_element and several and coupled.sum() >= _MANY
-    may_be_loaded = lopsided | (is_wall & (algebraic | (likely & no_state)))
-    loads = np.abs(B)
+    rows = _Rows(pencil, penalised, constrained)
+    likely = rows.likely()
+    may_be_loaded = rows.lopsided | rows.bear_forces(likely)
+    loads = np.abs(pencil.B)
     largest = loads[may_be_loaded].max(axis=0, initial=0.0)
-    is_force = largest <= _LIKE_A_NODE * loads[coupled].max(axis=0, initial=0.0)
-    driven = np.where(may_be_loaded, B[:, ~is_force].any(axis=1), B.any(axis=1))
+    is_force = largest <= _LIKE_A_NODE * loads[rows.coupled].max(axis=0, initial=0.0)
+    driven = np.where(may_be_loaded, loads[:, ~is_force].any(axis=1), loads.any(axis=1))
+    _refuse_boundary_input(driven & (rows.lopsided | (rows.algebraic & rows.in_constraint)))
+    found = (rows.algebraic | rows.lopsided | likely) & ~driven
+    doubtful = rows.states & ~found & (rows.is_mesh | (rows.diagonal > 0))
+    doubtful &= ~loads.any(axis=1) | rows.are_many | (likely & rows.isolated)
+    return Overwritten(found, doubtful)
 
-    pressures = ~alone & own_mass & (masses == 0) & (diagonal == 0)
-    _refuse_boundary_input(driven & (lopsided | (algebraic & (in_A[pressures].sum(axis=0) > 0))))
-    found = (algebraic | lopsided | likely) & ~driven
-    is_suspect = (is_mesh | (diagonal > 0)) & (~B.any(axis=1) | (states.sum() >= _MANY) & typed)
-    return Overwritten(found, states & ~found & is_suspect)
+
+class _Rows:
+    """The rows of A that are alone, as marks over all unknowns, by what M has there.
+
+    The `algebraic` ones have no mass. The `lopsided` ones have a column of M without its row, as no
+    mass matrix has. The `states` make sense as they stand.
+    """
+
+    def __init__(self, pencil: Pencil, penalised: np.ndarray, constrained: bool) -> None:
+        self.masses = masses = pencil.M.diagonal()
+        self.diagonal = diagonal = pencil.A.diagonal()
+        in_M, in_A = off_diagonal(pencil.M), off_diagonal(pencil.A)
+        alone = (in_A.sum(axis=1) == 0) & ~penalised
+        self.coupled = coupled = ~alone & ~penalised & (masses > 0)
+        self.own_mass = own_mass = in_M.sum(axis=1) == 0
+        self.algebraic = alone & own_mass & (masses == 0) & (diagonal != 0)
+        self.lopsided = alone & own_mass & (in_M.sum(axis=0) > 0) & coupled.any()
+        neighbours = in_A.count_nonzero(axis=0)
+        like_nodes = neighbours <= _LIKE_A_NODE * neighbours[coupled].max(initial=0)
+        self.states = states = alone & ~self.lopsided & (masses != 0) & like_nodes
+        self.isolated = own_mass & (neighbours == 0)
+        self.in_constraint = in_A[own_mass & (masses == 0) & (diagonal == 0)].sum(axis=0) > 0
+
+        self.alike = np.isclose(abs(diagonal), abs(masses), rtol=SAME, atol=0) | (diagonal == 0)
+        self.typed = np.zeros_like(states)
+        self.typed[states] = is_typed(diagonal[states])
+        self.typed[states] &= is_typed(masses[states]) | ~own_mass[states]
+
+        is_consistent = bool(in_M[coupled].nnz)
+        self.constrained = constrained
+        self.is_finite_element = is_consistent or constrained
+        self.is_identity = not is_consistent and np.all(np.isin(masses[~penalised], (0, 1)))
+        self.is_mesh = coupled.sum() >= (2 if is_consistent else _MANY)
+        self.is_mirrored = _is_mostly_mirrored(in_A[coupled][:, coupled])
+        self.are_several = (states | self.algebraic | self.lopsided | penalised).sum() > 1
+        self.are_many = states.sum() >= _MANY
+
+    def likely(self) -> np.ndarray:
+        """The `states` that the mesh around them shows to be Dirichlet unknowns."""
+        if self.is_identity or not self.is_mesh:
+            return np.zeros_like(self.states)
+        masses = self.masses
+        constants = self.alike | (self.typed & (len(np.unique(masses[masses != 0])) > 1))
+        telling = self.is_finite_element | ~self.isolated | constants
+        in_company = self.states.sum() > 1 or self.lopsided.any()
+        likely = (in_company & telling) | (self.typed & ~self.own_mass) | (masses < 0)
+        unit_rows = self.own_mass & (masses == 1) & self.alike
+        return self.states & ((likely & self.is_mirrored) | unit_rows)
+
+    def bear_forces(self, likely: np.ndarray) -> np.ndarray:
+        """Those on which a load may be a force's tail. A lag's state, which enters A, is none."""
+        if not (self.is_finite_element and self.are_several and self.coupled.sum() >= _MANY):
+            return np.zeros_like(likely)
+        no_mode = self.alike | (self.are_many & (self.typed | self.constrained))
+        return self.algebraic | (likely & (~self.own_mass | (self.isolated & no_mode)))
 
 
 def is_typed(values: np.ndarray) -> np.ndarray:

@@ -65,7 +65,7 @@ def test_no_weight_or_gain_on_an_eliminated_unknown_is_dropped():
         system.closed_loop(np.ones((2, 9)))
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_the_gain_is_read_back_in_the_users_numbering(tmp_path, ranks):
     pencil, reduced = index_one(1)
     savemat(file := tmp_path / "dae.mat", pencil)

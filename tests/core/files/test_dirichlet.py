@@ -135,6 +135,32 @@ def test_states_that_nothing_else_drives_stay(matrices):
     assert sw.load_system(matrices).order == len(matrices["A"])
 
 
+def test_loaded_rows_that_stay_are_pointed_out():
+    system = sw.load_system(beside_the_rod([-3.0, -0.5], load=0.01))
+    assert "unknowns 30, 31 (counting from 1) have only a diagonal" in system.notes[0]
+
+
+def test_a_pencil_that_dolfinx_assembled_loses_its_boundary_rows():
+    from mpi4py import MPI
+
+    import ufl
+    from dolfinx import fem, mesh
+
+    square = mesh.create_unit_square(MPI.COMM_SELF, 5, 5)
+    V = fem.functionspace(square, ("Lagrange", 2))
+    square.topology.create_connectivity(1, 2)
+    wall = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(square.topology))
+    u, v, bcs = ufl.TrialFunction(V), ufl.TestFunction(V), [fem.dirichletbc(0.0, wall, V)]
+    forms = u * v * ufl.dx, -ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    M, A = (
+        fem.assemble_matrix(fem.form(form), bcs, diag=diagonal).to_scipy()
+        for form, diagonal in zip(forms, (0.5, 3.0), strict=True)
+    )
+    load = fem.assemble_vector(fem.form(v * ufl.dx)).array
+    system = sw.load_system({"M": M, "A": A, "B": load, "C": load})
+    assert sw.rightmost(system).eigenvalues[0] == pytest.approx(-2 * np.pi**2, rel=5e-3)
+
+
 def test_the_user_may_keep_what_looks_like_dirichlet_rows():
     matrices = beside_the_rod([5.0, -2.0])
     assert sw.load_system(matrices).order == 29
@@ -159,7 +185,7 @@ def test_an_unstable_mode_of_an_ordinary_equation_stays():
         sw.stabilize(system)
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("kind", ["penalty", "fast"])
 def test_the_commands_give_the_answers_of_the_plain_system(tmp_path, ranks, kind):
     fast = with_fast_states(removed(rod(31)), np.array([1e9, 1e30]))

@@ -56,7 +56,7 @@ def test_a_controller_does_not_depend_on_the_units():
     assert relative(*responses) < 1e-6
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_the_fields_that_are_written_have_the_users_energy(tmp_path, ranks):
     savemat(file := tmp_path / "lift.mat", LIFT_UP)
     savemat(gain := tmp_path / "gain.mat", {"K": (K := np.array([[0.0, 1e-6]]))})

@@ -32,7 +32,7 @@ PARALLEL_COMMANDS = [
     ("lqr long.mat", "long", "status 2: long.mat: There is no M, but Mass"),
     ("lqr long.mat --name M=Mass", "long", "done in"),
     ("lqr weights.mat --cross-weight '9,0;0,0;0,0'", "none", "status 2: The cross weight N is"),
-    ("lqr barely.mat", "none", "status 1: The inputs (B) hardly reach the unstable mode 0.7:"),
+    ("lqr hidden.mat", "none", "status 1: The system cannot be stabilised: the inputs (B)"),
     ("lqr large.mat --name A=-A", "none", "status 2: Nearly all modes"),
     ("reduce integrator.mat --tol 1e-4", "integrator", "poles on the imaginary axis, at ω = 0."),
 ]
@@ -41,14 +41,14 @@ WARNED = ("unit", "typed", "state")
 
 
 def assert_commands(tmp_path, commands, ranks):
-    barely, marginal = with_planted_modes([0.7 + 0j], 30), with_mixed_in([[0.0]])
-    barely["B"][-1] *= 1e-6
+    hidden, marginal = with_planted_modes([0.7 + 0j], 30), with_mixed_in([[0.0]])
+    hidden["B"][-1] = 0
     state = {"Qx": SYSTEM["C"].T @ Q @ SYSTEM["C"], "R": R, "N": SYSTEM["C"].T @ N}
     files = {
         "weights": SYSTEM | {"Q": Q, "R": R, "N": SYSTEM["C"].T @ N},
         "state": state,
         "long": {"Mass" if name == "M" else name: matrix for name, matrix in SYSTEM.items()},
-        "barely": barely,
+        "hidden": hidden,
         "large": with_planted_modes([]),
         "plus": {"F": -DENSE.gain()},
         "integrator": marginal,

@@ -1,4 +1,4 @@
-"""The Gymnasium environment, on the coarsest `dfg`."""
+"""The Gymnasium environment, on the smallest wake."""
 
 import sys
 import warnings
@@ -6,17 +6,18 @@ import warnings
 import gymnasium
 import numpy as np
 import pytest
-from commands import ROOT, python
+from commands import POST, ROOT, SUPPORT, python
+from gym_on_ranks import episode
 from gymnasium.utils.env_checker import check_env
 
 import stillwake as sw
 
-CASE = sw.load_case("dfg", {"mesh.level": 0, "control.capture": "off"})
+CASE = sw.load_case(POST, {"control.limit": 0.5, "control.capture": "off"})
 
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    return tmp_path_factory.mktemp("gym")
+    return sw.run(CASE, tmp_path_factory.mktemp("gym"), until="shedding", skip="reduce").folder
 
 
 def test_gymnasium_s_own_checks_pass_without_a_warning(folder):
@@ -26,7 +27,9 @@ def test_gymnasium_s_own_checks_pass_without_a_warning(folder):
 
 
 def test_an_episode_is_the_bare_simulation_with_held_and_limited_inputs(folder):
-    env = sw.environment(CASE, folder, reward=lambda info: info["lift"], periods=0.05)
+    env = sw.environment(
+        CASE, folder, reward=lambda info: info["lift"], sample_time=0.16, periods=0.08
+    )
     observation, info = env.reset(options={"phase": 0.25})
     flow, steps = (
         sw.Study(CASE, folder).simulation(phase=0),
@@ -49,17 +52,16 @@ def test_an_episode_is_the_bare_simulation_with_held_and_limited_inputs(folder):
 
 @pytest.mark.parametrize(("reward", "free"), [("energy", -1), ("drag", 0)])
 def test_the_free_shedding_earns_the_reference_reward(folder, reward, free):
-    env = sw.environment(CASE, folder, reward=reward, sample_time=0.01)
+    env = sw.environment(CASE, folder, reward=reward, sample_time=0.2)
     assert len({env.reset(seed=seed)[1]["phase"] for seed in range(8)}) > 4
-    rewards = [env.step([0, 0])[1] for _ in range(round(2 * env.period / 0.01))]
+    rewards = [env.step([0, 0])[1] for _ in range(round(2 * env.period / 0.2))]
     assert np.mean(rewards) == pytest.approx(free, abs=0.02)
 
 
 @pytest.mark.parametrize("feedback", ["state", "output"])
-def test_our_policy_stills_the_wake_in_every_episode(tmp_path, feedback):
-    env = sw.environment(
-        CASE.updated({"control.feedback": feedback}, reynolds=65), tmp_path, periods=18
-    )
+def test_our_policy_stills_the_wake_in_every_episode(folder, feedback):
+    case = CASE.updated({"control.feedback": feedback, "control.order": 10})
+    env = sw.environment(case, folder, periods=6)
     policy, firsts = env.policy(), []
     for _ in range(2):
         (observation, _), truncated, rewards = env.reset(seed=1), False, []
@@ -71,11 +73,12 @@ def test_our_policy_stills_the_wake_in_every_episode(tmp_path, feedback):
     assert firsts[0] == firsts[1]
 
 
+@pytest.mark.slow
 def test_vector_environments_agree_with_a_single_one(folder, tmp_path):
     (tmp_path / "vector.py").write_text(f"""
 import gymnasium, numpy as np, stillwake as sw
 if __name__ == "__main__":
-    case = sw.load_case("dfg", {{"mesh.level": 0, "control.capture": "off"}})
+    case = sw.load_case({str(POST)!r}, {{"control.limit": 0.5, "control.capture": "off"}})
     for mode in ("sync", "async", "vector_entry_point"):
         envs = gymnasium.make_vec(
             "stillwake.gym:Stillwake-v0", 2, mode, case=case, output={str(folder)!r}
@@ -93,10 +96,10 @@ if __name__ == "__main__":
 
 
 def test_two_ranks_play_the_episode_of_one(folder, tmp_path, many):
-    for count in (1, many):
-        script = ROOT / "tests" / "support" / "gym_on_ranks.py"
-        python(script, folder, tmp_path / f"{count}.npy", ranks=count)
-    np.testing.assert_allclose(*(np.load(tmp_path / f"{n}.npy") for n in (1, many)), rtol=1e-4)
+    case = CASE.updated({"control.noise": 1e-3})
+    right = episode(case, folder)
+    python(SUPPORT / "gym_on_ranks.py", folder, tmp_path / "found.npy", ranks=many)
+    np.testing.assert_allclose(np.load(tmp_path / "found.npy"), right, rtol=1e-4)
 
 
 def test_misuse_is_named(folder, monkeypatch):
@@ -116,9 +119,11 @@ def test_misuse_is_named(folder, monkeypatch):
     with pytest.raises(sw.InputError, match="only option"):
         env.reset(options={"fase": 0.5})
     env.reset()
-    for action in ([0.1], [0, np.nan], "up"):
-        with pytest.raises(sw.InputError, match="2 finite numbers"):
+    for action in ([0.1], [0, np.nan], "up", [1j, 0]):
+        with pytest.raises(sw.InputError, match="The input must"):
             env.step(action)
+    with pytest.raises(sw.InputError, match="observation must be real"):
+        env.policy()([1j, 0])
     monkeypatch.delitem(sys.modules, "stillwake.gym.wake")
     monkeypatch.setitem(sys.modules, "gymnasium", None)
     with pytest.raises(sw.InputError, match=r"pip install .*gym"):
@@ -134,6 +139,19 @@ def test_the_example_ranks_our_policy_first(tmp_path):
     assert ours < proportional < free
 
 
+def test_a_copy_that_blows_up_is_truncated_and_leaves_the_other_alone(folder):
+    options = {"case": CASE.updated({"control.limit": 1e3}), "output": folder, "sample_time": 0.8}
+    envs = gymnasium.make_vec("stillwake.gym:Stillwake-v0", 2, **options)
+    envs.reset(options={"phase": 0})
+    with pytest.warns(RuntimeWarning, match="blew up"):
+        seen, _, terminated, truncated, info = envs.step([[1e3, 1e3], [0.1, 0]])
+    assert truncated.tolist() == [True, False] and not terminated.any()
+    assert info["t"][0] < info["t"][1] == pytest.approx(0.8)
+    env = sw.environment(**options)
+    env.reset(options={"phase": 0})
+    np.testing.assert_allclose(seen[1], env.step([0.1, 0])[0], rtol=1e-5)
+
+
 def test_a_closed_environment_can_be_reset(folder):
     env = sw.environment(CASE, folder)
     steps = []
@@ -145,7 +163,7 @@ def test_a_closed_environment_can_be_reset(folder):
 
 
 def test_an_action_arrives_after_the_delay(folder):
-    env = sw.environment(CASE.updated({"control.delay": 0.025}), folder, sample_time=0.01)
+    env = sw.environment(CASE.updated({"control.delay": 0.4}), folder, sample_time=0.16)
     for _ in range(2):
         env.reset(seed=0)
         inputs = [env.step([0.1 * count, 0])[4]["input"][0] for count in range(1, 6)]

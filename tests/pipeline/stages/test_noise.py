@@ -1,5 +1,7 @@
 """Runs of flows with disturbances: a coarse step, and a duct that is small enough for the rest."""
 
+import shutil
+
 import numpy as np
 import pytest
 import scipy.io
@@ -13,6 +15,17 @@ def noisy_duct(changes=None):
     return sw.load_case(DUCT, NOISY).updated(changes)
 
 
+@pytest.fixture(scope="module")
+def designed(tmp_path_factory):
+    return sw.run(noisy_duct(), tmp_path_factory.mktemp("designed"), until="gain").folder
+
+
+@pytest.fixture
+def folder(designed, tmp_path):
+    return shutil.copytree(designed, tmp_path / "run")
+
+
+@pytest.mark.slow
 def test_a_coarse_step_is_attenuated_as_predicted(tmp_path):
     keys = ["mesh.level=0", "simulation.end=450", "control.order=5"]
     keys += ["envelope.reynolds=[500, 500]", "envelope.delay=0", "envelope.gain=[1, 1]"]
@@ -37,14 +50,16 @@ def test_a_coarse_step_is_attenuated_as_predicted(tmp_path):
     assert "noise drives it" in in_process("verify", tmp_path, status=2)
 
 
-@pytest.mark.parametrize("feedback", ["state", "output", "robust"])
-def test_each_feedback_attenuates_as_its_linear_loop_does(tmp_path, feedback):
+@pytest.mark.parametrize(
+    "feedback", ["state", *(pytest.param(f, marks=pytest.mark.slow) for f in ("output", "robust"))]
+)
+def test_each_feedback_attenuates_as_its_linear_loop_does(folder, feedback):
     changes = {"control.feedback": feedback, "simulation.end": 60, "control.delay": 0.05}
     if feedback != "state":
         changes["control.noise"] = 1e-3
     if feedback == "robust":
         changes |= {"control.order": 4, "envelope.gain": [1, 1], "envelope.delay": 0}
-    run = sw.run(noisy_duct(changes), tmp_path, **SIMULATE).simulation
+    run = sw.run(noisy_duct(changes), folder, **SIMULATE).simulation
     assert run.verdict == "attenuated" and not run.stabilised
     assert run.attenuation == pytest.approx(run.predicted_attenuation, rel=0.1)
 
@@ -67,22 +82,42 @@ def test_a_run_that_goes_on_with_two_ranks_meets_the_noise_of_an_unbroken_one(tm
         np.testing.assert_allclose(found, right, rtol=1e-5, atol=1e-11)
 
 
-def test_the_free_energy_follows_the_intensity_and_not_the_step(tmp_path):
-    def free_energy(intensity, dt):
-        changes = {"disturbances.1.intensity": intensity, "simulation": {"dt": dt, "end": 150}}
-        case = noisy_duct(changes | {"objectives": [], "control": {"feedback": "none"}})
-        result = sw.run(case, tmp_path, **SIMULATE)
-        assert result.simulation.verdict == "no feedback"
-        assert not any("no effect" in text for text in result.warnings)
-        return result.simulation.free_energy
-
-    energy = free_energy(1e-6, 0.1)
-    assert free_energy(4e-6, 0.1) == pytest.approx(4 * energy, rel=1e-3)
-    assert free_energy(1e-6, 0.04) == pytest.approx(energy, rel=0.15)
+def free_energy(folder, intensity, dt, end):
+    changes = {"disturbances.1.intensity": intensity, "simulation": {"dt": dt, "end": end}}
+    case = noisy_duct(changes | {"objectives": [], "control": {"feedback": "none"}})
+    result = sw.run(case, folder, **SIMULATE)
+    assert result.simulation.verdict == "no feedback"
+    assert not any("no effect" in text for text in result.warnings)
+    return result.simulation.free_energy
 
 
-def test_a_feedback_that_does_nothing_is_not_called_attenuating(tmp_path):
-    run = sw.run(noisy_duct(), tmp_path, controller=lambda t, y: 0, **SIMULATE).simulation
+def test_the_free_energy_follows_the_intensity(folder):
+    weak, strong = (free_energy(folder, intensity, 0.1, 15) for intensity in (1e-6, 4e-6))
+    assert strong == pytest.approx(4 * weak, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_the_free_energy_does_not_follow_the_step(folder):
+    coarse, fine = (free_energy(folder, 1e-6, dt, 150) for dt in (0.1, 0.04))
+    assert fine == pytest.approx(coarse, rel=0.15)
+
+
+def test_strong_noise_halves_the_step_until_it_holds_and_a_later_run_keeps_that(folder, capsys):
+    changes = {"disturbances.1.intensity": 20, "simulation": {"end": 10}}
+    case = noisy_duct(changes | {"objectives": [], "control": {"feedback": "none"}})
+    first = sw.run(case, folder, verbose=True, **SIMULATE).simulation
+    halvings = capsys.readouterr().out.count("Starting again with half of it")
+    assert halvings > 1 and first.dt == 0.1 / 2**halvings
+    (folder / "stages" / "simulate.npz").unlink()
+    again = sw.run(case, folder, verbose=True, **SIMULATE).simulation
+    assert "blew up" not in capsys.readouterr().out and again.free_energy == first.free_energy
+    with pytest.raises(sw.ComputationError, match="blew up"):
+        sw.run(case.updated({"simulation.dt": 0.1}), folder, **SIMULATE)
+
+
+def test_a_feedback_that_does_nothing_is_not_called_attenuating(folder):
+    case = noisy_duct({"simulation.end": 10})
+    run = sw.run(case, folder, controller=lambda t, y: 0, **SIMULATE).simulation
     assert run.verdict == "not attenuated" and run.predicted_attenuation is None
     assert run.attenuation == pytest.approx(1)
 
@@ -95,6 +130,7 @@ def test_a_design_that_drowns_its_sensor_says_so(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_an_unstable_flow_is_held_at_the_floor_of_its_disturbances(tmp_path):
     noise = {"type": "body-force", "at": [-1, 0.2], "radius": 0.3, "intensity": 1e-4}
     changes = {"simulation.switch_on": 0, "simulation.disturbance": 1e-2, "simulation.end": 300}
@@ -102,8 +138,8 @@ def test_an_unstable_flow_is_held_at_the_floor_of_its_disturbances(tmp_path):
     assert run.verdict == "held at a noise floor"
 
 
-def test_an_episode_s_noise_follows_its_seed(tmp_path):
-    env = sw.environment(noisy_duct(), tmp_path, periods=2)
+def test_an_episode_s_noise_follows_its_seed(folder):
+    env = sw.environment(noisy_duct(), folder, periods=2)
 
     def rewards(seed, act=lambda y: [0.0]):
         y, _ = env.reset(seed=seed, options={"phase": 0})
@@ -113,10 +149,12 @@ def test_an_episode_s_noise_follows_its_seed(tmp_path):
             found.append(reward)
         return found
 
-    assert rewards(1) == rewards(1) != rewards(2)
-    assert -2 < np.mean(rewards(1)) < np.mean(rewards(1, env.policy())) < 0
+    free = rewards(1)
+    assert free == rewards(1) != rewards(2)
+    assert -2 < np.mean(free) < np.mean(rewards(1, env.policy())) < 0
 
 
+@pytest.mark.slow
 def test_places_are_chosen_against_the_disturbances(tmp_path):
     found = sw.place(noisy_duct(), tmp_path, aim="cost").placement
     assert found.after.h2_cost < found.before.h2_cost

@@ -15,6 +15,7 @@ SIMULATE = {"until": "simulate", "skip": "reduce"}
 ROBUST = {"control.feedback": "robust"}
 
 
+@pytest.mark.slow
 def test_dfg_gets_one_controller_whose_c_code_stabilises_it_from_raw_readings(tmp_path):
     envelope = {"reynolds": [100, 105], "delay": 0.004, "gain": [1, 1]}
     case = sw.load_case("dfg", ROBUST | {"mesh.level": 0}, envelope=envelope)
@@ -35,6 +36,7 @@ def test_dfg_gets_one_controller_whose_c_code_stabilises_it_from_raw_readings(tm
         assert flow.t < 25 and np.abs(u).max() <= case.control.limit
 
 
+@pytest.mark.slow
 def test_a_killed_design_with_lags_and_forces_goes_on_with_two_ranks_and_holds(tmp_path, many):
     keys = ["control.feedback=robust", "control.order=8", "control.delay=0.1"]
     keys += ["envelope.reynolds=[90, 94]", "envelope.gain=[1, 1]"]
@@ -49,6 +51,7 @@ def test_a_killed_design_with_lags_and_forces_goes_on_with_two_ranks_and_holds(t
     assert found.passed == found.trials == 10
 
 
+@pytest.mark.slow
 def test_an_envelope_that_is_too_wide_leaves_no_controller_and_names_one_that_holds(
     tmp_path, monkeypatch
 ):

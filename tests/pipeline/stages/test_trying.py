@@ -15,6 +15,7 @@ import stillwake as sw
 from stillwake.stages.linearize import LINEARIZE
 
 PROBE = {"type": "velocity-x", "at": (1.5, 0.3)}
+SIMULATE = {"until": "simulate", "skip": "reduce"}
 
 
 def gain_of(folder):
@@ -31,7 +32,7 @@ def test_objectives_give_the_gain_of_sensors_in_their_places(tmp_path):
     written = [scipy.io.loadmat(tmp_path / n)["C"] for n in ("a/system.mat", "b/objectives.mat")]
     assert relative(*written) < 1e-12
     assert sw.load_case(tmp_path / "b" / "case.toml").objectives == case.objectives
-    blind = sw.run(case.updated(sensors=[]), tmp_path / "c")
+    blind = sw.run(case.updated(sensors=[]), tmp_path / "c", skip="reduce")
     assert blind.simulation.max_input > 0 and blind.sizes.outputs == 0
     assert relative(gain_of(tmp_path / "c"), gain_of(tmp_path / "a")) < 1e-9
 
@@ -50,6 +51,7 @@ def test_a_blind_table_is_named(channel, tmp_path, table, words):
         )
 
 
+@pytest.mark.slow
 def test_a_gain_is_carried_to_another_mesh_and_reynolds_number(channel, tmp_path):
     channel.run("gain")
     borrow = {"control.gain_file": channel.folder}
@@ -74,10 +76,9 @@ def test_a_gain_is_carried_to_another_mesh_and_reynolds_number(channel, tmp_path
 @pytest.fixture(scope="module")
 def lagging(tmp_path_factory):
     folder = tmp_path_factory.mktemp("lagging")
-    return folder, sw.run(sw.load_case(DUCT, {"actuators.1.lag": 0.05}), folder, until="simulate")
+    return folder, sw.run(sw.load_case(DUCT, {"actuators.1.lag": 0.05}), folder, **SIMULATE)
 
 
-@pytest.mark.validation
 def test_a_borrowed_gain_with_lags_repeats_its_run_on_two_ranks(lagging, tmp_path, many):
     source, right = lagging
     keys = [
@@ -85,10 +86,11 @@ def test_a_borrowed_gain_with_lags_repeats_its_run_on_two_ranks(lagging, tmp_pat
         f"control.gain_file='{source / 'gain.mat'}'",
         "simulation.snapshots=90",
     ]
-    stillwake("run", DUCT, *(f"--set={key}" for key in keys), "-n", many, "-o", tmp_path)
+    options = [*(f"--set={key}" for key in keys), "--until=simulate", "--skip=reduce"]
+    stillwake("run", DUCT, *options, "-n", many, "-o", tmp_path)
     assert relative(sw.load_result(tmp_path).timeseries()["u1"], right.timeseries()["u1"]) < 1e-7
     first = meshio.read(next(iter(series(tmp_path).values()))).point_data
-    sw.run(sw.load_case(tmp_path / "case.toml"), tmp_path / "one", until="simulate")
+    sw.run(sw.load_case(tmp_path / "case.toml"), tmp_path / "one", **SIMULATE)
     for name, values in meshio.read(
         next(iter(series(tmp_path / "one").values()))
     ).point_data.items():
@@ -132,7 +134,7 @@ def series(folder):
 
 def test_snapshots_are_even_in_time_resume_exactly_and_go_with_their_setting(tmp_path):
     case = sw.load_case(DUCT, {"simulation.snapshots": 100, "simulation.end": 0.4})
-    sw.run(case, tmp_path / "whole", until="simulate", skip="reduce")
+    sw.run(case, tmp_path / "whole", **SIMULATE)
     whole = series(tmp_path / "whole")
     assert len(whole) > 3 and min(whole) == 0 and np.ptp(np.diff(list(whole))) < 1e-9
     flow = sw.Study(case.updated({"control.feedback": "none"}), tmp_path / "free").simulation()
@@ -147,12 +149,12 @@ def test_snapshots_are_even_in_time_resume_exactly_and_go_with_their_setting(tmp
 
     folder = tmp_path / "parts"
     for end in (0.2, 0.4):
-        sw.run(case.updated({"simulation.end": end}), folder, until="simulate", skip="reduce")
+        sw.run(case.updated({"simulation.end": end}), folder, **SIMULATE)
     assert [p.read_bytes() for p in series(folder).values()] == [
         p.read_bytes() for p in whole.values()
     ]
     series(folder)[t].unlink()
-    sw.run(case, folder, until="simulate", skip="reduce")
+    sw.run(case, folder, **SIMULATE)
     assert series(folder)[t].read_bytes() == whole[t].read_bytes()
     sw.run(case.updated({"simulation.snapshots": 0}), folder, until="steady")
     assert list((folder / "fields").glob("snap*")) == []

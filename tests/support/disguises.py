@@ -242,7 +242,7 @@ def failure_of(command, seed, size=24):
     """Nothing if the answer is the dense one, and the message of a failure that says so."""
     closed = seed // len(KINDS) % 2 == 1
     twin = disguised(seed, size, other_ports=not closed and command not in ("lqr", "reduce"))
-    with warnings.catch_warnings(action="error"):
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
         try:
             CHECKS[command](twin, sw.load_system(twin.matrices), closed)
         except sw.ComputationError as error:

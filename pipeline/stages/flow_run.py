@@ -14,7 +14,7 @@ from stillwake.control.controller import Controller, read_controller
 from stillwake.control.loop import UserLaw
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, on_root, on_root_only
-from stillwake.core.solvers.choice import SolverChoice, choice_for
+from stillwake.core.solvers.choice import SolverChoice
 from stillwake.flow.devices.instruments import Instruments, Readings
 from stillwake.flow.devices.sensors import Sensor
 from stillwake.flow.remarks import Remark, warning
@@ -61,7 +61,7 @@ class FlowRun(Run):
 
     @property
     def solver_choice(self) -> SolverChoice:
-        return choice_for(self.flow.domain.G)
+        return self.flow.domain.solvers.choice
 
     @property
     def has_gain(self) -> bool:

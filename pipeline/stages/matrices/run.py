@@ -12,7 +12,7 @@ from stillwake.core.files.systems import scatter_system
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import on_root, on_root_only
 from stillwake.core.runtime.progress import Progress
-from stillwake.core.solvers.choice import SolverChoice, choice_for, named_direct
+from stillwake.core.solvers.choice import SolverChoice, named_direct
 from stillwake.core.system import System
 from stillwake.stages.runner import Monitor, Run, Stage
 from stillwake.store.corrections import Correction
@@ -102,7 +102,7 @@ class MatrixRun(Run):
 
     @property
     def solver_choice(self) -> SolverChoice:
-        return choice_for(self.system.G)
+        return self.system.mass.solvers.choice
 
     def heading(self) -> dict[str, Any]:
         system = self.system

@@ -6,14 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from stillwake.core.runtime.parallel import Array, Indices
+from stillwake.mesh.refinement import EIGHTHS
 from stillwake.mesh.simplices import EDGES, shapes
 from stillwake.mesh.triangulation import Triangulation, facet_numbers
-
-# A ten-node cell as eight straight ones.
-_EIGHTHS = np.array([
-    [0, 4, 6, 7], [4, 1, 5, 8], [6, 5, 2, 9], [7, 8, 9, 3],
-    [4, 5, 6, 8], [4, 6, 7, 8], [5, 6, 8, 9], [6, 7, 8, 9],
-])  # fmt: skip
 
 
 def crossings(values: Array) -> tuple[Indices, Indices, Array]:
@@ -59,6 +54,6 @@ def section(mesh: Triangulation, axis: int, place: float) -> tuple[Triangulation
 def level_surface(mesh: Triangulation, field: Array, carried: Array) -> Array:
     """The triangles on which a nodal field is zero, as the `carried` values (corner, column)."""
     crossed = mesh.cells[np.ptp(np.sign(field)[mesh.cells], axis=1) > 0]
-    parts = crossed[:, _EIGHTHS].reshape(-1, 4)
+    parts = crossed[:, EIGHTHS[2]].reshape(-1, 4)
     owners, _, weights = crossings(field[parts])
     return weights @ carried[parts[owners]]

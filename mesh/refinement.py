@@ -20,12 +20,13 @@ _CORNERS = [[0, 4, 6, 7], [4, 1, 5, 8], [6, 5, 2, 9], [7, 8, 9, 3]]
 _DIAGONALS = np.array([[4, 9], [5, 7], [6, 8]])
 # For each diagonal: the other four nodes, in the order that goes around it.
 _RINGS = [[5, 6, 7, 8], [4, 8, 9, 6], [5, 9, 7, 4]]
-_EIGHTHS = np.array(
+EIGHTHS = np.array(
     [
         [*_CORNERS, *([*diagonal, ring[k - 1], ring[k]] for k in range(4))]
         for diagonal, ring in zip(_DIAGONALS, _RINGS, strict=True)
     ]
 )
+"""For each diagonal: the vertices of a tetrahedron's eight parts among its nodes."""
 # Of a diagonal's squared length: far above rounding, and too little to spoil a cell's shape.
 _TIE_BREAK = 1e-3
 
@@ -40,7 +41,7 @@ def refined(mesh: Triangulation, times: int = 1) -> Triangulation:
 def _split(mesh: Triangulation) -> Triangulation:
     dimension = mesh.dimension
     count = len(mesh.points)
-    parts = _EIGHTHS[_shortest_diagonals(mesh)] if dimension == 3 else QUARTERS[None]
+    parts = EIGHTHS[_shortest_diagonals(mesh)] if dimension == 3 else QUARTERS[None]
     parts = np.broadcast_to(parts, (len(mesh.cells), *parts.shape[1:]))
     corners = mesh.cells[np.arange(len(parts))[:, None, None], parts]
     _, first, edge_of = np.unique(

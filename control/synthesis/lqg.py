@@ -378,14 +378,9 @@ def verified(
 
 
 def _solve_filter(disturbed: System, options: DesignOptions, progress: Progress) -> RiccatiSolution:
-    return solve_riccati(
-        disturbed.dual,
-        method=options.method,
-        tolerance=options.tolerance,
-        input_weight=options.filter_factor * np.asarray(options.sensor_weight),
-        max_dimension=options.max_dimension,
-        progress=progress,
-    )
+    noise = options.filter_factor * np.asarray(options.sensor_weight)
+    weights = replace(options, input_weight=noise, output_weight=1.0)
+    return solve_lqr(disturbed.dual, weights, progress)
 
 
 def _factor_with_sensors(plant: Plant, options: DesignOptions, progress: Progress) -> Array:

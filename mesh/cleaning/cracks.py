@@ -8,13 +8,7 @@ from scipy.spatial import KDTree
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, Indices
 from stillwake.mesh.planar import cross, place
-from stillwake.mesh.triangulation import (
-    FacetGroup,
-    Triangulation,
-    among,
-    components,
-    facet_numbers,
-)
+from stillwake.mesh.triangulation import FacetGroup, Triangulation, among, components
 
 # Of the local edge length: above the rounding of single precision, and below any gap that is meant.
 _COINCIDENT = 1e-5
@@ -49,8 +43,7 @@ def with_slits_closed(mesh: Triangulation, untagged_too: bool) -> Triangulation:
 
     def closed(group: FacetGroup) -> FacetGroup:
         # The order of a facet's vertices is all that will tell which face the group is on.
-        numbers = facet_numbers(np.vstack([faces, group.facets]))
-        own = np.isin(numbers[: len(faces)], numbers[len(faces) :])
+        own = among(faces, group.facets)
         facets = np.vstack([faces[own], group.facets[~among(group.facets, faces)]])
         return replace(group, facets=np.where(facets < 0, -1, merged[facets]))
 

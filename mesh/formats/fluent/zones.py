@@ -7,11 +7,7 @@ import numpy as np
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, Indices
 from stillwake.mesh.formats.fluent.sections import Section, sections
-from stillwake.mesh.raw import (
-    PERIODIC,
-    THREE_DIMENSIONAL,
-    group_label,
-)
+from stillwake.mesh.raw import PERIODIC, THREE_DIMENSIONAL, group_label
 
 # The numbers of Fluent's sections.
 _NODES = 10

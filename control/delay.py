@@ -1,7 +1,6 @@
 """A delay τ in the loop: its Padé approximants, and the gains that make up for it."""
 
 import math
-from contextlib import closing
 
 import numpy as np
 import scipy.linalg
@@ -9,7 +8,6 @@ import scipy.linalg
 from stillwake.core.runtime.errors import ComputationError
 from stillwake.core.runtime.interrupts import stop_if_asked
 from stillwake.core.runtime.parallel import Array
-from stillwake.core.solvers.shifted import ShiftedSolver
 from stillwake.core.sparse import multiply
 from stillwake.core.system import System
 from stillwake.reduction.statespace import StateSpace
@@ -85,7 +83,7 @@ def advanced_gain(system: System, K: Array, delay: float, rate: float) -> Array:
     root = math.sqrt(2)
     shift = steps / delay / (1 - 1 / root)
     Kt = K.T
-    with closing(ShiftedSolver(system.dual.with_loop(K.T, system.B))) as solver:
+    with system.dual.with_loop(K.T, system.B).solver() as solver:
         solver.factor(shift)
         for _ in range(steps):
             stop_if_asked(system.comm)

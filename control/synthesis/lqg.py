@@ -39,7 +39,7 @@ from stillwake.core.runtime.interrupts import received_signal, stopped_by
 from stillwake.core.runtime.parallel import Array, on_root
 from stillwake.core.runtime.progress import Progress, silent
 from stillwake.core.sparse import multiply
-from stillwake.core.system import System
+from stillwake.core.system import System, with_solver_threads
 from stillwake.reduction.frequency import fine_grid, gains
 from stillwake.reduction.statespace import StateSpace
 from stillwake.reduction.truncation import balancing, leading_states
@@ -279,6 +279,7 @@ def design_lqg(
     return verified(plant, design, on_root(plant.measured.comm, choose), progress)
 
 
+@with_solver_threads
 def design_controller(
     system: System,
     regulator: RiccatiSolution,

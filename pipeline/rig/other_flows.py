@@ -15,7 +15,6 @@ from stillwake.control.signals import SignalChain
 from stillwake.core.extension import own_share
 from stillwake.core.runtime.parallel import Array, Comm, on_root_only
 from stillwake.core.runtime.progress import Progress
-from stillwake.core.solvers.choice import choice_for
 from stillwake.flow.linearization import Linearization, linearize
 from stillwake.flow.stepping.outputs import Outputs
 from stillwake.mesh.sampling import sampling_matrix
@@ -77,7 +76,7 @@ class Original:
             case = case.updated({"mesh.refine": case.mesh.refine + 1})
             mesh = make_mesh(case, team)
         flow = MeshedFlow(case, team, mesh, "")
-        choice = choice_for(flow.domain.G)
+        choice = flow.domain.solvers.choice
         choice.direct = case.solver.direct
         choice.memory_gb = case.limits.memory_gb
         carry = self._carry(flow, refined)

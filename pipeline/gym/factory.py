@@ -47,6 +47,13 @@ def environment(
 
     Returns:
         The environment. Call its `reset` first.
+
+    Example:
+        >>> env = sw.environment(case, "runs/gym", periods=2)
+        >>> observation, info = env.reset(seed=0)
+        >>> observation, reward, terminated, truncated, info = env.step([0.1, -0.1])
+        >>> observation.shape, round(reward)
+        ((7,), -1)
     """
     try:
         from stillwake.gym.wake import WakeEnv

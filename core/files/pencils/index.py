@@ -13,7 +13,8 @@ _SWEEPS = 20
 
 def index_text(pencil: Pencil) -> str:
     """For a pencil whose block of A among the unknowns without mass is singular."""
-    kept = np.flatnonzero(abs(pencil.M).sum(axis=1) + abs(pencil.A + pencil.A.T).sum(axis=1))
+    sizes = abs(pencil.M) + abs(pencil.A)
+    kept = np.flatnonzero(sizes.sum(axis=0) + sizes.sum(axis=1))
     if len(kept) > _DENSE_SIZE:
         return "the pencil has index 2 or more, or is singular"
     E, A = (matrix[kept][:, kept] for matrix in (pencil.M, pencil.A))
@@ -37,7 +38,7 @@ def equilibrating(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
 
 def _by_shuffling(mass: sparse.csr_array, matrix: sparse.csr_array) -> int | None:
     """Luenberger's algorithm: each round differentiates the equations that have no derivative."""
-    rate = abs(matrix).max() / abs(mass).max()
+    rate = abs(matrix).max() / abs(mass).max() if mass.nnz and matrix.nnz else 1.0
     rows, columns = equilibrating(sparse.csr_array(rate * abs(mass) + abs(matrix)))
     E, A = (rows[:, None] * part.toarray() * columns for part in (rate * mass, matrix))
     for index in range(_HIGHEST + 1):

@@ -125,6 +125,7 @@ def test_a_stabilised_pressure_is_eliminated_exactly():
         # A mass on a rod, by its position, its velocity and the rod's force.
         ([1, 1, 0], [[0, 1, 0], [-1, 0, 1], [1, 0, 0]], "has index 3"),
         ([1, 1, 0], [[0, 1, 1], [-1, 0, 1], [1, 0, 0]], "has index 2"),
+        ([1, 0, 0], [[-1, 1, 0], [-1, 0, 1], [0, 0, 0]], "is singular"),
         ([1, 0, 0], [[-1, 1, 0], [1, 1, 1], [0, 1, 1]], "has index 2"),
         ([1, 0, 0], [[-1, 1, 1], [1, 1, 1], [1, 1, 1]], "is singular"),
     ],

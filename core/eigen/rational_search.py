@@ -195,6 +195,9 @@ def _look(
                 edge = line
             elif patient and not len(rates):
                 rates, weights = omega, _lacking(omega, rho, _UNLUCKY_IF_STABLE * share)
+        if not len(rates):
+            # A pair that an earlier look had may have lost its accuracy since.
+            edge = max(edge, open_from)
     pending = None
     if len(rates):
         # An integrator would draw the pole to zero.

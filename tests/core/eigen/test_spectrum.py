@@ -126,7 +126,7 @@ def behind_a_crowd(crowd=250):
     rng = np.random.default_rng(0)
     many = -rng.uniform(0.2, 0.25, crowd) + 1j * rng.uniform(0.5, 1.5, crowd)
     values = np.array([0.05 + 1j, -0.08 + 0.1j, *many, -1.5 + 9j, -4 + 20j])
-    A = sp.block_diag([np.array([[z.real, z.imag], [-z.imag, z.real]]) for z in values])
+    A = sp.block_diag([sp.coo_array([[z.real, z.imag], [-z.imag, z.real]]) for z in values])
     ones = np.ones((A.shape[0], 1))
     return sw.load_system({"A": A.tocsr(), "B": ones, "C": ones.T}), np.sort(values)[::-1]
 
@@ -146,3 +146,16 @@ def test_a_fast_stable_mode_of_a_stiff_system_takes_its_place_in_the_list():
     system = sw.load_system({"A": A, "B": np.ones((452, 1)), "C": np.ones((1, 452))})
     found = sw.rightmost(system, 3).eigenvalues
     np.testing.assert_allclose(found.real, [-1, -1.5, -2], rtol=1e-3)
+
+
+def test_the_first_eigenvalue_of_a_stable_system_gets_more_room_or_a_mark(monkeypatch):
+    monkeypatch.setattr(rational_search, "_DIMENSION_FOR_STABLE", 0)
+    crowd = sp.diags_array(-np.linspace(1, 3, 500))
+    A = sp.block_diag([crowd, np.array([[-2.5, 30], [-30, -2.5]])], format="csr")
+    system = sw.load_system({"A": A, "B": np.ones((502, 1)), "C": np.ones((1, 502))})
+    found = sw.rightmost(system)
+    assert found.is_rightmost and found.eigenvalues[0] == pytest.approx(-1)
+    monkeypatch.setattr(rational_search, "_UNLUCKY_IF_STABLE", 1e-100)
+    found = sw.rightmost(system)
+    assert found.stable and not found.is_rightmost
+    assert found.eigenvalues == pytest.approx([-1])

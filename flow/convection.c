@@ -1,11 +1,8 @@
 /* Adds ∫ (w·∇)w · φ to N and ∫ w · φ to Mw, cell by cell. See convection.py for the tables.
    D is the dimension, and POINTS the number of quadrature points. */
-enum { NODES = (D + 1) * (D + 2) / 2, PADDED = 8 * (D - 1) };
+#include "kernel.h"
 
-#ifndef VECTOR
-#define VECTOR 2
-#endif
-typedef double Vector __attribute__((vector_size(8 * VECTOR), aligned(8), may_alias));
+enum { NODES = (D + 1) * (D + 2) / 2, PADDED = 8 * (D - 1), AHEAD = 4 };
 
 /* A vector runs over the quadrature points, and then over the nodes. */
 void add_terms(long cells, const int nodes[][NODES], const double geometry[][D * D + 1][PADDED],
@@ -16,6 +13,13 @@ void add_terms(long cells, const int nodes[][NODES], const double geometry[][D *
         const double (*g)[PADDED] = geometry[cell];
         for (int i = 0; i < (D * D + 1) * PADDED; i += 8)
             __builtin_prefetch((const double *)(geometry + cell + 2) + i);
+        /* The nodes are in the order of the files, so those of a cell lie far apart in memory. */
+        for (int a = 0; a < NODES && cell + AHEAD < cells; a++) {
+            const int node = nodes[cell + AHEAD][a];
+            __builtin_prefetch(w + node);
+            __builtin_prefetch(N + node, 1);
+            __builtin_prefetch(Mw + node, 1);
+        }
         double integrands[2 * D][PADDED], sums[2 * D][PADDED];
         for (int q = 0; q < POINTS; q += VECTOR) {
             /* Each component, and its reference derivatives. */

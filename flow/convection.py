@@ -1,9 +1,11 @@
-"""∫ (w·∇)w · φ, the one term that a time step must evaluate anew."""
+"""∫ (w·∇)w · φ, which is all of the remainder of the plain equations.
+
+This is a shortcut for `Equations.remainder`, and is tested against it.
+"""
 
 import ctypes
 import math
 from functools import partial
-from itertools import pairwise
 from pathlib import Path
 
 from mpi4py import MPI  # noqa: F401
@@ -13,7 +15,7 @@ import numpy as np
 
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.processor import compile_kernel
-from stillwake.core.runtime.threads import in_threads, thread_count
+from stillwake.core.runtime.threads import even_slices, in_threads, threads_worth
 from stillwake.flow.space import TaylorHood
 
 # A pass over so many entries of the geometry takes several times as long as waking a thread.
@@ -21,7 +23,7 @@ _ENTRIES_FOR_A_THREAD = 150_000
 
 
 def top_speed(space: TaylorHood, field: Array) -> float:
-    speeds = np.linalg.norm(space.by_node(field), axis=1)
+    speeds = np.linalg.norm(space.velocities(field), axis=1)
     return float(max(space.comm.allgather(speeds.max(initial=0.0))))
 
 
@@ -48,17 +50,16 @@ class Convection:
     def __init__(self, space: TaylorHood) -> None:
         self._size = space.size
         self._tables = nodes, geometry, *shared = _tables(space)
-        layout = space.V.dofmap.index_map
-        self._w, *self._terms = (dolfinx.la.vector(layout, space.dimension) for _ in range(3))
+        index_map = space.V.dofmap.index_map
+        self._w, *self._terms = (dolfinx.la.vector(index_map, space.dimension) for _ in range(3))
         w = self._w.array
-        threads = max(min(thread_count(), geometry.size // _ENTRIES_FOR_A_THREAD), 1)
+        threads = threads_worth(geometry.size, _ENTRIES_FOR_A_THREAD)
         self._sums = [[term.array for term in self._terms]]
         self._sums += [[np.empty_like(w), np.empty_like(w)] for _ in range(1, threads)]
-        cuts = [len(nodes) * thread // threads for thread in range(threads + 1)]
         self._arguments = []
-        for (start, stop), sums in zip(pairwise(cuts), self._sums, strict=True):
-            arrays = _addresses(nodes[start:], geometry[start:], *shared, w, *sums)
-            self._arguments.append([ctypes.c_long(stop - start), *arrays])
+        for cells, sums in zip(even_slices(len(nodes), threads), self._sums, strict=True):
+            arrays = _addresses(nodes[cells], geometry[cells], *shared, w, *sums)
+            self._arguments.append([ctypes.c_long(cells.stop - cells.start), *arrays])
         source = Path(__file__).with_suffix(".c")
         macros = {"D": space.dimension, "POINTS": len(space.quadrature[1])}
         self._kernel = compile_kernel(space.comm, source, **macros).add_terms

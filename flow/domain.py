@@ -1,6 +1,6 @@
 """A mesh with its boundary conditions: which unknowns are free, and the values of the others."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -17,9 +17,10 @@ from stillwake.core.sparse import from_rows, transposed
 from stillwake.flow.boundaries.conditions import Boundary, FarField, MovingWall, Slip, Wall
 from stillwake.flow.boundaries.dirichlet import DirichletData
 from stillwake.flow.boundaries.stream import stream_direction, wind_axes
-from stillwake.flow.forms import NavierStokes
+from stillwake.flow.equations import Equations
 from stillwake.flow.remarks import Remark, note, written
 from stillwake.flow.space import TaylorHood
+from stillwake.flow.terms.term import Term
 from stillwake.mesh.boundaries.sides import Foot, Side, joined
 
 # How far outside the fluid a point may be typed, in edges: a polygon cuts into a round wall.
@@ -31,7 +32,7 @@ _REACH_IN_BODIES = 0.01
 class Domain:
     """Everything about a flow that does not depend on the Reynolds number.
 
-    A velocity field is `boundary_values` + P v with v free. P has a unit column for each
+    A whole field is `boundary_values` + P v with v free. P has a unit column for each
     component of an inner node, and each tangent of a node that slips. R does the same for the
     pressure; in an enclosed flow it leaves one value out, which removes the constant.
     `iterative` names the solves that are not factored: "mass", "step" or both.
@@ -44,7 +45,10 @@ class Domain:
         conditions: Mapping[str, Boundary],
         speed: float,
         iterative: frozenset[str] = frozenset(),
+        terms: Sequence[Term] = (),
     ) -> None:
+        self.terms = terms
+        self.speed = speed
         self.iterative = iterative
         self.space = space
         self.comm = space.comm
@@ -65,7 +69,7 @@ class Domain:
         pinned = self.first_vertex if self.enclosed else -1
         self.R = sp.eye_array(len(vertices), format="csr")[:, vertices != pinned]
         self.pressure = Numbering.by_rank_of(self.comm, vertices[vertices != pinned])
-        if not total(self.comm, np.abs(self.boundary_values).sum()):
+        if not self._is_driven():
             raise InputError(
                 "Nothing drives the flow: every prescribed velocity is zero. Add an inflow, a "
                 "moving wall, or a far-field whose velocity enters the fluid."
@@ -163,8 +167,9 @@ class Domain:
         return self.P.T.tocsr()
 
     @cached_property
-    def equations(self) -> NavierStokes:
-        return NavierStokes(self.space)
+    def equations(self) -> Equations:
+        bounds = np.sort(self.outline.points, axis=0)[[0, -1]]
+        return Equations(self.space, self.terms, self.speed * self.wind_axes[0], bounds)
 
     @cached_property
     def M(self) -> PETSc.Mat:
@@ -217,6 +222,13 @@ class Domain:
     def _Pt(self) -> PETSc.Mat:
         return transposed(self._P)
 
+    def _is_driven(self) -> bool:
+        """By a boundary, or else by a term that pushes the fluid at rest."""
+        if total(self.comm, np.abs(self.boundary_values).sum()):
+            return True
+        at_rest = self.equations.residual(self.boundary_values, 1.0) if self.terms else 0.0
+        return bool(total(self.comm, np.abs(at_rest).sum()))
+
     def _distributed(self, block: sp.csr_array) -> PETSc.Mat:
         """The block-diagonal matrix of which each rank has one block."""
         widths = self.comm.allgather(block.shape[1])
@@ -227,15 +239,16 @@ class Domain:
     def _free_directions(self, fixed: np.ndarray) -> tuple[sp.csr_array, Indices]:
         """P, and for each of its columns a key that does not depend on the partition."""
         space = self.space
-        d = self.space.dimension
-        ways = np.tile(np.eye(d), (len(fixed), 1, 1))
+        d, width = space.dimension, space.layout.width
+        ways = np.tile(np.eye(width), (len(fixed), 1, 1))
         stored = ways != 0
         if slips := self.sides_of(Slip):
             slip = joined(slips)
             _, there, here = np.intersect1d(slip.nodes, space.nodes.ids, return_indices=True)
-            ways[here] = np.pad(slip.slip_directions[there], ((0, 0), (0, 1), (0, 0)))
-            stored[here] = ways[here].any(axis=2, keepdims=True)
-        node, way, component = np.nonzero(stored & ~fixed[:, None, None])
-        leaders, columns = np.unique(d * node + way, return_inverse=True)
-        entries = ways[node, way, component], (d * node + component, columns)
+            ways[here, :d, :d] = np.pad(slip.slip_directions[there], ((0, 0), (0, 1), (0, 0)))
+            stored[here, :d, :d] = ways[here, :d].any(axis=2, keepdims=True)
+        stored[fixed, space.layout.velocity] = False
+        node, way, component = np.nonzero(stored)
+        leaders, columns = np.unique(width * node + way, return_inverse=True)
+        entries = ways[node, way, component], (width * node + component, columns)
         return sp.csr_array(entries, shape=(space.size, len(leaders))), space.unknowns.ids[leaders]

@@ -105,6 +105,7 @@ class Linearization:
             self.system.M.destroy()
             self.system.G.destroy()
         self.jacobian.destroy()
+        self.domain.solvers.close()
 
     def _outputs(self, readings: Readings) -> tuple[Array, Array]:
         inputs = InputTerms(self.fluid.B, self.lifting, self.instruments.body_force)

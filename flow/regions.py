@@ -27,11 +27,11 @@ class BoxMass:
 
     def diagonal(self) -> Array:
         each = self._shapes.T**2 @ self._weights
-        return self._space.assemble(np.stack([each] * self._space.dimension))
+        return self._space.assemble(np.stack([each] * self._space.layout.velocities))
 
     def times(self, fields: Array) -> Array:
         product = np.empty_like(fields)
         for column, field in enumerate(fields.T):
-            values = self._shapes @ self._space.by_cell(field)
+            values = self._shapes @ self._space.by_cell(field)[self._space.layout.velocity]
             product[:, column] = self._space.assemble(self._shapes.T @ (self._weights * values))
         return product

@@ -14,8 +14,7 @@ def wavemaker(linear: Linearization, modes: ComplexArray, adjoint: ComplexArray)
     Luchini, JFM 581, 2007). For several modes it is the size of Σ w ⊗ v, which is the same for any
     basis of them.
     """
-    shape = -1, linear.domain.space.dimension, modes.shape[1]
-    v, w = (linear.fields(X).reshape(shape) for X in (modes, adjoint))
+    v, w = (linear.domain.space.velocities(linear.fields(X)) for X in (modes, adjoint))
     return np.linalg.norm(np.einsum("nik,njk->nij", w, v), axis=(1, 2))
 
 
@@ -46,7 +45,7 @@ def slot_controllability(linear: Linearization, traction: ComplexArray, wall: st
     chosen = np.searchsorted(curve.nodes, curve.middles)
     r = np.zeros((len(curve.middles), space.dimension, traction.shape[1]), complex)
     _, there, here = np.intersect1d(curve.middles, space.nodes.ids, return_indices=True)
-    r[there] = traction.reshape(-1, *r.shape[1:])[here]
+    r[there] = space.by_node(traction)[here, : space.dimension]
     normals = curve.normals[chosen]
     fluxes = np.sum(curve.flux_weights[chosen] * normals, axis=1)
     drive = np.linalg.norm(np.einsum("nxk,nx->nk", total(space.comm, r), normals), axis=1)

@@ -1,6 +1,7 @@
 """Taylor-Hood unknowns on a distributed mesh.
 
-A velocity field is a flat array of this rank's nodes, boundary ones too, components in turn.
+A whole field is a flat array of this rank's nodes, boundary ones too, with the components of its
+`NodeLayout` in turn. Where values are given for the first components alone, the others are zero.
 The nodes are in ascending order, so a single process holds every array in the order of the files.
 """
 
@@ -18,6 +19,7 @@ from stillwake.core.arguments import real_array
 from stillwake.core.blocks import Numbering
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, Comm, Indices, total
+from stillwake.flow.layout import NodeLayout
 from stillwake.flow.ordering import ordered_space
 from stillwake.mesh.boundaries.sides import Side
 from stillwake.mesh.distributed import CELL_NAMES, TO_BASIX
@@ -42,41 +44,48 @@ class FacetRule(NamedTuple):
 
 
 class TaylorHood:
-    """P2 velocities and P1 pressures, numbered by the mesh's nodes."""
+    """P2 fields, by default a velocity alone, and P1 pressures, numbered by the mesh's nodes."""
 
-    def __init__(self, comm: Comm, mesh: dolfinx.mesh.Mesh) -> None:
+    def __init__(
+        self, comm: Comm, mesh: dolfinx.mesh.Mesh, layout: NodeLayout | None = None
+    ) -> None:
         self.comm = comm
         self.mesh = mesh
         self.dimension: int = mesh.topology.dim
+        self.layout = layout or NodeLayout(self.dimension)
         self._cell_type = basix.CellType[CELL_NAMES[self.dimension]]
-        d = self.dimension
+        d, width = self.dimension, self.layout.width
         # The geometry is quadratic too, so its nodes are those of the velocity.
         geometry = mesh.geometry.dofmaps[0]
         cell_nodes = np.asarray(mesh.geometry.input_global_indices)[geometry]
         self.cell_points: Array = mesh.geometry.x[geometry, :d]
         self._cell_vertices = cell_nodes[:, : d + 1]
-        self.V, nodes = ordered_space(mesh, ("Lagrange", 2, (d,)), cell_nodes)
+        self.V, nodes = ordered_space(mesh, ("Lagrange", 2, (width,)), cell_nodes)
         self.Q, vertices = ordered_space(mesh, ("Lagrange", 1), self._cell_vertices)
         self.nodes = Numbering(comm, nodes)
         self.vertices = Numbering(comm, vertices)
-        self.unknowns = Numbering(comm, np.add.outer(d * self.nodes.ids, np.arange(d)).ravel())
+        self.unknowns = Numbering(comm, np.add.outer(width * nodes, np.arange(width)).ravel())
         self.size = len(self.unknowns.ids)
         self._cell_unknowns = np.ascontiguousarray(
-            d * self.V.dofmap.list.T + np.arange(d)[:, None, None], np.intp
+            width * self.V.dofmap.list.T + np.arange(width)[:, None, None], np.intp
         )
-        self._ghosted = dolfinx.la.vector(self.V.dofmap.index_map, d)
+        self._ghosted = dolfinx.la.vector(self.V.dofmap.index_map, width)
         self._element = basix.create_element(basix.ElementFamily.P, self._cell_type, 2)
 
     @cached_property
     def points(self) -> Array:
         """The places of this rank's nodes."""
-        points = np.empty((len(self._ghosted.array) // self.dimension, self.dimension))
+        points = np.empty((len(self._ghosted.array) // self.layout.width, self.dimension))
         points[self.V.dofmap.list] = self.cell_points
         return points[: len(self.nodes.ids)]
 
     def by_node(self, field: np.ndarray) -> np.ndarray:
         """A field, or a block of them, with a row for each node."""
-        return field.reshape(len(self.nodes.ids), self.dimension, *field.shape[1:])
+        return field.reshape(len(self.nodes.ids), self.layout.width, *field.shape[1:])
+
+    def velocities(self, field: np.ndarray) -> np.ndarray:
+        """The same of its velocity alone."""
+        return self.by_node(field)[:, self.layout.velocity]
 
     def by_cell(self, field: Array) -> Array:
         """A field's values as (component, node, cell)."""
@@ -86,6 +95,7 @@ class TaylorHood:
 
     def assemble(self, by_cell: Array) -> Array:
         """The transpose of `by_cell`: sums the cells' contributions to each unknown."""
+        by_cell = self.layout.filled(by_cell, 0)
         return self._sum(self._ghosted, self._cell_unknowns, by_cell)[: self.size].copy()
 
     def assemble_pressure(self, by_cell: Array) -> Array:
@@ -94,10 +104,11 @@ class TaylorHood:
         return self._sum(ghosted, self.Q.dofmap.list.T, by_cell)[: len(self.vertices.ids)].copy()
 
     def on_curve(self, curve: Side, values: Array) -> Array:
-        """The field that has these values at a curve's nodes, and is zero at all others."""
+        """The field that has these rows of values at a curve's nodes, and is zero at all others."""
         place = np.searchsorted(curve.nodes, self.nodes.ids).clip(max=len(curve.nodes) - 1)
         on_it = curve.nodes[place] == self.nodes.ids
-        return (np.broadcast_to(values, curve.points.shape)[place] * on_it[:, None]).ravel()
+        rows = np.broadcast_to(values, (len(curve.nodes), values.shape[-1]))[place]
+        return self.layout.filled(rows * on_it[:, None], 1).ravel()
 
     def shapes_at(self, reference_points: Array) -> Array:
         """The functions and their reference derivatives, as (1 + dimension, point, function)."""
@@ -156,7 +167,7 @@ class TaylorHood:
         cells = cells[inside]
         places = places[inside]
         holders = total(self.comm, np.bincount(which, minlength=len(points)))
-        by_cell = np.zeros(self._cell_unknowns.shape[::-1])
+        by_cell = np.zeros((*self.cell_points.shape[:2], values.shape[1]))
         shares = values[which] / holders[which, None]
         np.add.at(by_cell, cells, self.shapes_at(places)[0][:, :, None] * shares[:, None])
         return self.assemble(by_cell.T)
@@ -200,7 +211,8 @@ class TaylorHood:
     def cell_gradients(self, field: Array) -> Array:
         """∂vᵢ/∂xⱼ at each cell's own nodes, as (j, i, node, cell)."""
         shapes, inverses, _ = self._at_nodes
-        slopes = np.einsum("rqa,iac->riqc", shapes, self.by_cell(field), optimize=True)
+        velocity = self.by_cell(field)[self.layout.velocity]
+        slopes = np.einsum("rqa,iac->riqc", shapes, velocity, optimize=True)
         return np.einsum("jrqc,riqc->jiqc", inverses, slopes)
 
     def averaged(self, by_cell: Array) -> Array:
@@ -210,7 +222,7 @@ class TaylorHood:
     def gradient(self, field: Array) -> Array:
         """∂vᵢ/∂xⱼ at this rank's nodes as (node, i, j), averaged over the cells around each."""
         columns = [self.averaged(along) for along in self.cell_gradients(field)]
-        return self.by_node(np.column_stack(columns))
+        return self.velocities(np.column_stack(columns))
 
     def vorticity(self, field: Array) -> Array:
         """At this rank's nodes: ∂v/∂x − ∂u/∂y in 2D, and rows of three in 3D."""

@@ -91,7 +91,7 @@ def solve_steady(
 def _stokes(domain: Domain, viscosity: float) -> SteadyState:
     w = domain.boundary_values
     diffusion = domain.equations.jacobian(np.zeros_like(w), viscosity)
-    force = multiply(diffusion, w)
+    force = multiply(diffusion, w) + domain.equations.residual(np.zeros_like(w), viscosity)
     diffusion.destroy()
     step, _ = _correction(domain, np.zeros_like(w), viscosity, *_defects(domain, w, force))
     return SteadyState(0.0, math.inf, w + step, np.zeros(domain.R.shape[0]), math.inf)

@@ -4,14 +4,14 @@ The unknown is the perturbation w from the base flow, so that flow is kept exact
 
     M w' = A w − N(w) + G p,  Gᵀw = 0.
 
-The Jacobian A is implicit, and the perturbation's own convection N(w) explicit. `stepping.bdf2`
-has the scheme.
+The Jacobian A is implicit, and the remainder N(w) explicit. For the plain equations that is the
+perturbation's own convection. `stepping.bdf2` has the scheme.
 """
 
 import copy
 import math
 from collections.abc import Sequence
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 from mpi4py import MPI
 
@@ -21,7 +21,6 @@ from numpy.typing import ArrayLike
 from stillwake.core.arguments import real_array
 from stillwake.core.runtime.errors import ComputationError, InputError
 from stillwake.core.runtime.parallel import Array, Comm, total
-from stillwake.flow.convection import Convection
 from stillwake.flow.devices.lags import Lags
 from stillwake.flow.linearization import Linearization
 from stillwake.flow.stepping import bdf2
@@ -71,6 +70,14 @@ class Simulation:
         pressure: This rank's part of the perturbation's pressure then.
         seed: That of the noise which drives the case's disturbances, or None for no noise. Flows
             with one seed and one time step meet the same noise.
+
+    Example:
+        >>> flow, K = study.simulation(dt=0.01, disturbance=1e-3), study.gain
+        >>> for _ in range(50):
+        ...     y = flow.step(-K @ flow.v)
+        >>> flow.t, y.shape
+        (0.5, (7,))
+        >>> flow.close()
     """
 
     def __init__(self, linear: Linearization, dt: float, disturbance: Array) -> None:
@@ -80,7 +87,8 @@ class Simulation:
         self.seed: int | None = None
         self._disturbances = linear.instruments.disturbances
         self._P = linear.domain.P
-        self._convection = Convection(linear.domain.space)
+        base = linear.steady
+        self._explicit = linear.domain.equations.explicit_terms(base.velocity, base.viscosity)
         self._outputs = Outputs(linear)
         self._factorisations = ImplicitSteps(linear)
         self._implicit: ImplicitStep | None = None
@@ -227,7 +235,7 @@ class Simulation:
         """
         domain, system = self.linear.domain, self.linear.system
         rows = domain.space.unknowns.size
-        if self.comm.bcast(np.shape(fields)) != (rows, 2):
+        if self.comm.bcast(getattr(fields, "shape", None)) != (rows, 2):
             raise InputError(
                 f"The snapshot's fields must be {rows} x 2 on rank 0, so it is of another mesh. "
                 "Restore it into a flow of its own case."
@@ -274,7 +282,7 @@ class Simulation:
         self._lags = Lags(self.comm, lags, self.dt, self._implicit.state_response)
 
     def _level(self, w: Array) -> Level:
-        level = Level(w, *self._convection(w))
+        level = Level(w, *self._explicit(w))
         for field in level:
             field.flags.writeable = False
         return level
@@ -379,6 +387,14 @@ def step_together(
     Returns:
         For each flow None, or the `ComputationError` that its `step` would have raised because it
         blew up. The other flows are not affected by that.
+
+    Example:
+        >>> free = study.simulation(disturbance=0)
+        >>> blown = free.twin()
+        >>> sw.step_together([free, blown], [None, [0.1, 0.0]])
+        [None, None]
+        >>> free.energy, blown.energy > 0
+        (0.0, True)
     """
     inputs = [None] * len(flows) if inputs is None else inputs
     if len(inputs) != len(flows):
@@ -425,7 +441,7 @@ def _require_same_on_all_ranks(comm: Comm, u: Array) -> None:
         )
 
 
-def checked_input(u: object, inputs: int) -> Array:
+def checked_input(u: Any, inputs: int) -> Array:
     try:
         given = np.zeros(inputs) if u is None else np.array(real_array("The input", u), ndmin=1)
     except (TypeError, ValueError):

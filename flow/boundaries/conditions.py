@@ -26,6 +26,14 @@ class Boundary(Kind):
         forces: Whether it counts towards drag and lift.
         precedence: Set by the class. Where two boundaries meet, the node takes the velocity of
             the one that ranks higher.
+
+    Example:
+        >>> class Shear(sw.Boundary):
+        ...     def values(self, curve, speed):
+        ...         return speed * curve.points[:, 1:] * [1, 0]
+        >>> sheared = case.updated({"boundaries.Inlet": Shear()}, reynolds=20)
+        >>> sw.run(sheared, until="steady").steady.drag > 0
+        True
     """
 
     box: tuple[Point, Point] | None = None

@@ -54,7 +54,7 @@ def force_weights(domain: Domain, body: Side, direction: Array) -> ForceWeights:
     thrust = -missing * (rule.areas @ direction)
     np.add.at(pressure, rule.cells, np.einsum("kq,kqv->kv", thrust, rule.barycentric))
     return ForceWeights(
-        (space.by_node(chi_field) * direction).ravel(),
+        space.on_curve(outline, np.outer(chi, direction)),
         space.assemble(shear.T),
         space.assemble_pressure(pressure.T),
     )

@@ -76,6 +76,13 @@ class WallActuator(Actuator):
         label: Its name in the report.
         lag: The time constant τ with which its action a follows the input: τ a' = u − a.
         intensity: That of the white noise which drives it, if it is a disturbance.
+
+    Example:
+        >>> class Belt(sw.WallActuator):
+        ...     def velocity(self, wall):
+        ...         return wall.tangents * (wall.points[:, 1:] > 0.5)
+        >>> sw.Study(case.updated(actuators=[Belt(boundary="Body")])).system.inputs
+        1
     """
 
     boundary: str
@@ -120,6 +127,13 @@ class ForceActuator(Actuator):
         label: Its name in the report.
         lag: The time constant τ with which its action a follows the input: τ a' = u − a.
         intensity: That of the white noise which drives it, if it is a disturbance.
+
+    Example:
+        >>> class Fan(sw.ForceActuator):
+        ...     def force(self, points):
+        ...         return np.exp(-10 * (points[:, :1] - 2) ** 2) * points[:, 1:] * [1, 0]
+        >>> sw.Study(case.updated(actuators=[Fan()])).system.inputs
+        1
     """
 
     unit_powers = (2, -1)

@@ -22,7 +22,7 @@ _NOISE_LAG = 0.25
 
 
 @contextmanager
-def _naming(section: str, number: int) -> Iterator[None]:
+def naming(section: str, number: int) -> Iterator[None]:
     try:
         yield
     except InputError as error:
@@ -124,7 +124,7 @@ class Instruments(Readings):
         domain = self._domain
         actions = []
         for number, device in enumerate(devices, 1):
-            with _naming(section, number):
+            with naming(section, number):
                 actions.append(device.action(domain))
                 self._require_effect([actions[-1].wall, actions[-1].force])
             self._keep_remarks(f"{section}.{number}", actions[-1])
@@ -148,7 +148,7 @@ class Instruments(Readings):
     def _placed(self, section: str, sensors: Sequence[Sensor]) -> list[Reading]:
         readings = []
         for number, sensor in enumerate(sensors, 1):
-            with _naming(section, number):
+            with naming(section, number):
                 readings.append(sensor.reading(self._domain))
                 self._require_effect(readings[-1].weights)
             self._keep_remarks(f"{section}.{number}", readings[-1])

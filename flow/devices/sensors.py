@@ -78,6 +78,14 @@ class FieldSensor(Sensor):
 
     Attributes:
         label: Its name in the report.
+
+    Example:
+        >>> class Rake(sw.FieldSensor):
+        ...     x: float
+        ...     def weight(self, points):
+        ...         return np.exp(-10 * (points[:, :1] - self.x) ** 2) * [0, 1]
+        >>> sw.Study(case.updated(sensors=[Rake(x=2), Rake(x=3)])).system.outputs
+        2
     """
 
     unit_powers = (1, 2)

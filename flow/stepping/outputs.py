@@ -14,7 +14,7 @@ from stillwake.flow.stepping.snapshots import flow_marks
 
 
 class Level(NamedTuple):
-    """The perturbation at one time, with its convection N(w) and its momentum M w."""
+    """The perturbation at one time, with its remainder N(w) and its momentum M w."""
 
     w: Array
     N: Array

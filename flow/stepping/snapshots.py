@@ -6,6 +6,7 @@ import numpy as np
 
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, total
+from stillwake.core.sparse import multiply
 from stillwake.flow.linearization import Linearization
 
 # Two runs of Newton's method agree better than this.
@@ -13,7 +14,7 @@ _SAME = 1e-5
 
 
 def flow_marks(linear: Linearization) -> Array:
-    """The viscosity, and a checksum each of the base flow and the devices, on any partition."""
+    """A checksum each of the equations, the base flow and the devices, on any partition."""
     placed, noisy = linear.instruments, linear.instruments.disturbances
     weights = 1 + linear.domain.space.unknowns.random(1)[:, 0]
     devices = [placed.wall, placed.body_force, noisy.wall, noisy.body_force]
@@ -23,22 +24,23 @@ def flow_marks(linear: Linearization) -> Array:
     taps = total(linear.domain.comm, on_pressure @ np.abs(placed.pressure))
     parts = np.concatenate([sums, taps, placed.lags, noisy.lags])
     # The logarithm lets a small device count, and the factor tells their order.
-    checksum = np.log(parts, out=np.zeros_like(parts), where=parts > 0) @ _factors(len(parts))
-    base = total(linear.domain.comm, weights @ np.abs(linear.steady.velocity))
-    return np.array([linear.steady.viscosity, base, checksum])
+    factors = np.linspace(1.0, 2.0, len(parts))
+    checksum = np.log(parts, out=np.zeros_like(parts), where=parts > 0) @ factors
+    fields = multiply(linear.jacobian, weights), linear.steady.velocity
+    return np.append(total(linear.domain.comm, np.abs(fields) @ weights), checksum)
 
 
 def require_same_flow(found: Array, dt: float, marks: Array) -> None:
     """`found` has a snapshot's time step and marks."""
-    step, viscosity, base, devices = found
+    step, *flow, devices = found
     if not math.isclose(step, dt, rel_tol=1e-9):
         raise InputError(
             f"The snapshot was taken with dt = {step:.10g}, and this flow has dt = {dt:.10g}. "
             "Restore it into a flow with its own step, and then call change_step."
         )
-    if not np.allclose([viscosity, base], marks[:2], rtol=_SAME, atol=0):
+    if not np.allclose(flow, marks[:2], rtol=_SAME, atol=0):
         raise InputError(
-            "The snapshot is of another base flow: its Reynolds number, mesh or boundaries "
+            "The snapshot is of another base flow: its Reynolds number, mesh, boundaries or terms "
             "differ. Restore it into a flow of its own case, or begin anew with start_from."
         )
     if abs(devices - marks[2]) > _SAME:
@@ -50,7 +52,3 @@ def other_devices() -> InputError:
         "The snapshot is of a flow with other actuators, sensors or disturbances. Restore it into "
         "a flow of its own case."
     )
-
-
-def _factors(count: int) -> Array:
-    return np.linspace(1.0, 2.0, count)

@@ -36,6 +36,11 @@ def load_case(source: str | Path, changes: Mapping[str, Any] | None = None, /, *
 
     Raises:
         InputError: If the file cannot be read, a key is unknown, or a value does not fit.
+
+    Example:
+        >>> wake = sw.load_case("cylinder", {"mesh.level": 1}, reynolds=100)
+        >>> wake.mesh.level, wake.viscosity
+        (1, 0.01)
     """
     path, changes = Path(source), {**(changes or {}), **keys}
     if spelling(source) in BUILT_IN:

@@ -14,8 +14,9 @@ from stillwake.core.runtime.parallel import Comm, on_root, on_root_only, total
 from stillwake.core.runtime.progress import Progress, silent
 from stillwake.core.settings import misfit
 from stillwake.flow.boundaries.conditions import Boundary, FarField, MovingWall, Outflow, Slip, Wall
-from stillwake.flow.devices.instruments import Instruments
+from stillwake.flow.devices.instruments import Instruments, naming
 from stillwake.flow.domain import Domain
+from stillwake.flow.layout import NodeLayout
 from stillwake.flow.remarks import Remark, note
 from stillwake.flow.space import TaylorHood
 from stillwake.flow.steady import SteadyState, solve_steady
@@ -91,8 +92,11 @@ class MeshedFlow:
                 f"The mesh is too small for {comm.size} ranks. Use fewer, or refine it."
             )
         iterative = frozenset(part for part, how in case.solver if how == "iterative")
-        space = TaylorHood(comm, distribute_mesh(comm, mesh))
-        self.domain = Domain(space, curves, case.boundaries, case.flow.speed, iterative)
+        space = TaylorHood(comm, distribute_mesh(comm, mesh), NodeLayout(dimension))
+        for number, term in enumerate(case.terms, 1):
+            with naming("terms", number):
+                remarks += [remark.about(f"terms.{number}") for remark in term.remarks(space)]
+        self.domain = Domain(space, curves, case.boundaries, case.flow.speed, iterative, case.terms)
         self._remarks = remarks + boundary_remarks(self.domain)
         self.symmetry_planes = symmetry_planes(self.domain)
         self.last: SteadyState | None = None
@@ -132,7 +136,7 @@ class MeshedFlow:
         space = self.domain.space
         for name, curve in sorted(self.domain.exits.items()):
             inward = space.on_curve(curve, curve.flux_weights) * last.velocity
-            fluxes = inward.reshape(-1, curve.points.shape[1]).sum(axis=1)
+            fluxes = space.velocities(inward).sum(axis=1)
             entering, gross = total(space.comm, [fluxes.clip(min=0).sum(), np.abs(fluxes).sum()])
             if entering > 0.02 * gross:
                 causes.append(
@@ -151,7 +155,7 @@ class MeshedFlow:
 
 
 def _flow_settings(case: Case, mesh_key: str) -> tuple:
-    return mesh_key, case.boundaries, case.flow.length, case.flow.speed, case.solver
+    return mesh_key, case.boundaries, case.terms, case.flow.length, case.flow.speed, case.solver
 
 
 def _require_fit(case: Case, dimension: int) -> None:

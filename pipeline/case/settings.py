@@ -16,7 +16,6 @@ from pydantic import (
 
 from stillwake.case.analyses import GrowthSettings, ResolventSettings
 from stillwake.case.changes import changed, lookup, place_of
-from stillwake.case.placement import PlacementSettings
 from stillwake.case.validation import validated
 from stillwake.control.riccati.solver import METHODS
 from stillwake.core.settings import (
@@ -40,7 +39,9 @@ from stillwake.flow.boundaries.conditions import Boundary
 from stillwake.flow.devices.actuators import Actuator
 from stillwake.flow.devices.energy import KineticEnergy
 from stillwake.flow.devices.sensors import Sensor
+from stillwake.flow.terms.term import Term
 from stillwake.mesh.built_in.catalogue import DIMENSIONS
+from stillwake.simulation.placement.rules import PlacementSettings
 
 CASE_FORMAT = 1
 BUILT_IN = tuple(DIMENSIONS)
@@ -236,6 +237,7 @@ class Case(Settings):
         mesh: A built-in `geometry` at a `level`, or a `file` with its `tags`; its `scale`; and
             how many times to `refine` it.
         boundaries: The condition on each part of the boundary, by the part's name.
+        terms: What is added to the Navier-Stokes equations, such as a sponge.
         actuators: One for each input, in order.
         sensors: One for each output, in order.
         objectives: Outputs that the cost weighs in place of the sensors, and nobody measures.
@@ -249,6 +251,10 @@ class Case(Settings):
         placement: What `place` may choose, and where.
         solver: Which LU is used, and whether the mass projection and the time step are iterated.
         limits: The sizes past which a run is refused.
+
+    Example:
+        >>> case.reynolds, len(case.actuators), case.control.feedback
+        (400.0, 2, 'state')
     """
 
     format: Count = CASE_FORMAT
@@ -257,6 +263,7 @@ class Case(Settings):
     reynolds: Positive = Field(default=None, validate_default=True)
     mesh: MeshSettings
     boundaries: Annotated[dict[str, Boundary], Field(min_length=1)]
+    terms: Annotated[tuple[Term, ...], BeforeValidator(as_tuple), Added] = ()
     actuators: Annotated[tuple[Actuator, ...], BeforeValidator(as_tuple)] = ()
     sensors: Annotated[tuple[Sensor, ...], BeforeValidator(as_tuple)] = ()
     objectives: Annotated[tuple[Sensor, ...], BeforeValidator(as_tuple), Added] = ()
@@ -396,6 +403,10 @@ class Case(Settings):
 
         Raises:
             InputError: If a key is unknown, or a value does not fit.
+
+        Example:
+            >>> case.updated({"control.limit": 0.3}, reynolds=200).viscosity
+            0.005
         """
         return validated(Case, self, with_one_viscosity(self, {**(changes or {}), **keys}))
 

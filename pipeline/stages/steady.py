@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 
 from stillwake.case.mesh_survey import nodal_shares, resolution_figures
+from stillwake.core.blocks import Numbering
+from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.progress import Progress
 from stillwake.flow.forces import body_forces
 from stillwake.flow.resolution import base_flow_resolution
@@ -11,7 +13,7 @@ from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.mesh import MESH
 from stillwake.stages.runner import Stage
 from stillwake.store.corrections.flows import flow_corrections
-from stillwake.store.fields import nodal, nodal_pressure
+from stillwake.store.fields import from_nodal, nodal, nodal_pressure
 from stillwake.store.fingerprints import described, fingerprint, values_of
 from stillwake.store.folder import Record
 
@@ -33,7 +35,7 @@ class SteadyStage(Stage[FlowRun, SteadyState]):
         flow = [case.reynolds, case.flow.length, case.flow.speed, case.force_length]
         flow += values_of(case.flow, "force_area")
         corrections = flow_corrections(run.flow)
-        return fingerprint(run.fingerprint(MESH), names, walls, flow, *corrections)
+        return fingerprint(run.fingerprint(MESH), names, walls, flow, *corrections, *_terms(run))
 
     def compute(self, run: FlowRun, progress: Progress) -> Record:
         flow = run.flow
@@ -57,7 +59,7 @@ class SteadyStage(Stage[FlowRun, SteadyState]):
         record = run.record(self)
         space = run.flow.domain.space
         case = run.case
-        velocity = space.nodes.scatter(record.arrays.get("velocity")).ravel()
+        velocity = from_nodal(space, "velocity", record.arrays)
         pressure = space.vertices.scatter(record.arrays.get("pressure"))
         residual = record.figures["steady"]["residual"]
         run.flow.last = SteadyState(case.reynolds, case.viscosity, velocity, pressure, residual)
@@ -65,3 +67,14 @@ class SteadyStage(Stage[FlowRun, SteadyState]):
 
 
 STEADY = SteadyStage()
+
+
+def _terms(run: FlowRun) -> list:
+    """Their part of the fingerprint. One of a user's class is known by the residual of a field."""
+    domain = run.flow.domain
+    rows = domain.space.unknowns
+
+    def sample() -> tuple[Numbering, list[Array]]:
+        return rows, [domain.equations.residual(rows.random(1)[:, 0], run.case.viscosity)]
+
+    return [described(run.case.terms, sample)] if run.case.terms else []

@@ -19,14 +19,22 @@ _AS_READ = "as_read_"
 
 
 def nodal(space: TaylorHood, name: str, field: Array) -> dict[str, Array]:
-    """A velocity field and its vorticity, with a row for each node, whole on rank 0.
+    """A field's velocity, vorticity and scalars, with a row for each node, whole on rank 0.
 
     In 3D there is also Q = −½ tr (∇v)², which is positive inside a vortex.
     """
-    fields = {name: space.by_node(field), f"{name}_vorticity": space.vorticity(field)}
+    fields = {name: space.velocities(field), f"{name}_vorticity": space.vorticity(field)}
+    for scalar, place in space.layout.scalar_places.items():
+        fields[f"{name}_{scalar}"] = space.by_node(field)[:, place]
     if space.dimension == 3:
         fields[f"{name}_q"] = -np.einsum("nij,nji->n", *[space.gradient(field)] * 2) / 2
     return {key: space.nodes.gather(values) for key, values in fields.items()}
+
+
+def from_nodal(space: TaylorHood, name: str, fields: Mapping[str, Array]) -> Array:
+    """This rank's part of the whole field, from what `nodal` gave on rank 0."""
+    names = [name, *(f"{name}_{scalar}" for scalar in space.layout.scalars)]
+    return np.column_stack([space.nodes.scatter(fields.get(each)) for each in names]).ravel()
 
 
 def nodal_pressure(space: TaylorHood, mesh: Triangulation | None, pressure: Array) -> Array:

@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import scipy.linalg
+from any_size_in_threads import on_threads
 from dense_reference import relative
 from scipy.spatial.transform import Rotation
 from small_flows import forces, linearized, meshed, node_points, said, steady_readings
@@ -141,14 +142,13 @@ def test_the_convection_kernel_agrees_with_the_form_on_curved_cells(
 ):
     length = min(length, processor.vector_length(MPI.COMM_SELF))
     monkeypatch.setattr(processor, "vector_length", lambda comm: length)
-    monkeypatch.setattr(convection, "thread_count", lambda: threads)
-    monkeypatch.setattr(convection, "_ENTRIES_FOR_A_THREAD", 1)
     domain = meshed(
         solid(tmp_path, PIPE, {"Inlet": PARABOLIC, "Outlet": OUTFLOW, "Pipe": WALL})
     ).domain
     w = domain.space.unknowns.random(1)[:, 0]
-    N, Mw = Convection(domain.space)(w)
-    assert relative(N, -domain.equations.residual(w, 0.0)) < 1e-12
+    with on_threads(threads, convection):
+        N, Mw = Convection(domain.space)(w)
+    assert relative(N, domain.equations.remainder(domain.boundary_values, 0.1, w)) < 1e-12
     assert relative(Mw, multiply(domain.equations.M, w)) < 1e-12
 
 

@@ -60,6 +60,7 @@ def test_the_adjoint_modes_include_the_lags(tmp_path, ranks):
     python(ROOT / "tests" / "support" / "adjoint_on_ranks.py", tmp_path, ranks=ranks, timeout=90)
 
 
+@pytest.mark.slow
 def test_wall_taps_and_lift_alone_still_the_shedding(tmp_path, capsys):
     run = sw.run(TAPS, tmp_path, until="simulate", skip="reduce", verbose=True).simulation
     assert "actuators.1: pressure and forces follow the rate" in capsys.readouterr().out

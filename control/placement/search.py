@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 
@@ -20,6 +21,8 @@ SLACK = 1.01
 
 type Merit = Callable[[Score], float]
 """Lower is better."""
+type Model = Callable[[], SiteModel]
+"""It is made when it is first asked for."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,13 +54,23 @@ def keeping(margin: float, penalty: float) -> Merit:
 
 
 class Search:
-    """`scores` has all layouts that were tried. The ranks share them out."""
+    """`scores` has all layouts that were tried. The ranks share them out.
+
+    Scores that are `known` are not computed, and new ones join them. So a search that is given
+    those of a stopped one retraces its way at no cost.
+    """
 
     def __init__(
-        self, sites: Sites, families: dict[str, Family], start: Layout, progress: Progress
+        self,
+        sites: Sites,
+        families: dict[str, Family],
+        start: Layout,
+        progress: Progress,
+        known: dict[Layout, Score] | None = None,
     ) -> None:
         self._sites, self._families, self._progress = sites, families, progress
-        self._models: dict[tuple[str, tuple[int, ...]], SiteModel] = {}
+        self._known = {} if known is None else known
+        self._models: dict[tuple[str, tuple[int, ...]], Model] = {}
         self._done, self._turn = 0.0, 0
         self.scores: dict[Layout, Score] = {}
         self._try(self._model(start, "sensors"), [start])
@@ -114,9 +127,7 @@ class Search:
                 break
         return layout
 
-    def _move(
-        self, model: SiteModel, layout: Layout, moving: str, device: int, merit: Merit
-    ) -> Layout:
+    def _move(self, model: Model, layout: Layout, moving: str, device: int, merit: Merit) -> Layout:
         """Scouts try sites all over, other ones each time. From the best it goes downhill."""
         family, chosen = self._families[moving], getattr(layout, moving)
         free, self._turn = family.free(chosen, device), self._turn + 1
@@ -134,24 +145,27 @@ class Search:
                 return layout
             layout, scouts = best, []
 
-    def _try(self, model: SiteModel, layouts: list[Layout]) -> None:
+    def _try(self, model: Model, layouts: list[Layout]) -> None:
         comm = self._sites.system.comm
-        new = [layout for layout in dict.fromkeys(layouts) if layout not in self.scores]
-        parts = comm.allgather([model.score(layout) for layout in new[comm.rank :: comm.size]])
-        for index, layout in enumerate(new):
-            score = parts[index % comm.size][index // comm.size]
-            self.scores[layout] = score if 0 < score.cost < math.inf else UNSTABLE
+        new = [layout for layout in dict.fromkeys(layouts) if layout not in self._known]
+        if new:
+            parts = comm.allgather(list(map(model().score, new[comm.rank :: comm.size])))
+            for index, layout in enumerate(new):
+                score = parts[index % comm.size][index // comm.size]
+                self._known[layout] = score if 0 < score.cost < math.inf else UNSTABLE
+        self.scores |= {layout: self._known[layout] for layout in layouts}
         self._progress(self._done, f"{len(self.scores)} layouts tried")
 
-    def _model(self, layout: Layout, moving: str) -> SiteModel:
+    def _model(self, layout: Layout, moving: str) -> Model:
         key = moving, layout.actuators if moving == "sensors" else layout.sensors
-        if key not in self._models:
-            progress = part_of(self._progress, self._done, f"a model for the {moving}")
-            try:
-                self._models[key] = SiteModel(self._sites, layout, moving, progress)
-            except ComputationError as error:
-                raise ComputationError(
-                    f"No model for the {moving}' sites could be made. The devices may hardly see "
-                    f"or reach an unstable mode: allow them more room. {error}"
-                ) from None
-        return self._models[key]
+        return self._models.setdefault(key, cache(partial(self._new_model, layout, moving)))
+
+    def _new_model(self, layout: Layout, moving: str) -> SiteModel:
+        progress = part_of(self._progress, self._done, f"a model for the {moving}")
+        try:
+            return SiteModel(self._sites, layout, moving, progress)
+        except ComputationError as error:
+            raise ComputationError(
+                f"No model for the {moving}' sites could be made. The devices may hardly see "
+                f"or reach an unstable mode: allow them more room. {error}"
+            ) from None

@@ -1,6 +1,5 @@
 """The place stage: chooses where the actuators and sensors go, and writes placed.toml."""
 
-import time
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
@@ -26,18 +25,21 @@ from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.runner import Stage
 from stillwake.stages.spectrum import SPECTRUM
 from stillwake.stages.steady import STEADY
+from stillwake.store.checkpoint import Checkpoint
 from stillwake.store.fields import device_points
 from stillwake.store.fingerprints import fingerprint
 from stillwake.store.folder import Record
 from stillwake.store.released import spelled_out
 from stillwake.store.results import LoopFigures
 
+_CHECKPOINT = "place_checkpoint"
 _HEADING = "# Written by `stillwake place`, which writes it again if it changes. Edit a copy.\n"
 
 
 class PlaceStage(Stage[FlowRun, None]):
     name = "place"
     files = ("placed.toml",)
+    side_records = (_CHECKPOINT,)
     on_demand = solves_response = True
 
     def prepare(self, run: FlowRun) -> None:
@@ -57,7 +59,7 @@ class PlaceStage(Stage[FlowRun, None]):
         return fingerprint(run.fingerprint(GAIN), spelled_out(run.case))
 
     def compute(self, run: FlowRun, progress: Progress) -> Record:
-        started = time.perf_counter()
+        checkpoint = Checkpoint(run.folder, _CHECKPOINT, run.fingerprint(self))
         case = run.case
         warnings = []
         progress(0.0, "sites")
@@ -75,10 +77,17 @@ class PlaceStage(Stage[FlowRun, None]):
                 warnings.append(f"The given places have no figures to compare with. {error}")
         first = _case_at(case, problem, problem.start)
         sites = problem.sites(design_options(first), run.flow.instruments(first).lags)
+        known = _known_scores(run, checkpoint)
+
+        def state() -> Record:
+            return Record({"search": {"scores": list(known.items())}})
+
+        interval = case.simulation.checkpoint_seconds
         # The search's matrices are so small that more BLAS threads only spin.
-        with threadpool_limits(1):
-            search = Search(sites, problem.families, problem.start, progress)
+        with checkpoint.kept_up(state, progress, interval) as saving, threadpool_limits(1):
+            search = Search(sites, problem.families, problem.start, saving, known)
             picks = search.picks(Score(before.h2_cost, before.disk_margin) if before else None)
+        checkpoint.save(state())
         chosen = picks[case.placement.aim]
         if search.scores[chosen] == UNSTABLE:
             raise ComputationError(
@@ -95,7 +104,7 @@ class PlaceStage(Stage[FlowRun, None]):
             "before": before and before.model_dump(),
             "after": after.model_dump(),
             "layouts": len(search.scores),
-            "seconds": time.perf_counter() - started,
+            "seconds": checkpoint.seconds,
         }
         instruments, where = run.flow.instruments(placed), (run.flow.domain.space, run.flow.mesh)
         acting = instruments.wall + instruments.body_force
@@ -110,6 +119,16 @@ class PlaceStage(Stage[FlowRun, None]):
 
 
 PLACE = PlaceStage()
+
+
+def _known_scores(run: FlowRun, checkpoint: Checkpoint) -> dict[Layout, Score]:
+    """Those of the search that an earlier run began."""
+    if checkpoint.stored is None:
+        return {}
+    checkpoint.go_on_from(checkpoint.stored)
+    pairs = checkpoint.stored.figures["search"]["scores"]
+    run.monitor.say(f"{PLACE.name:<11} goes on after {len(pairs)} layouts")
+    return {Layout(*map(tuple, layout)): Score(*score) for layout, score in pairs}
 
 
 def _assessed(run: FlowRun, case: Case, progress: Progress) -> LoopFigures:

@@ -2,12 +2,14 @@
 
 import shutil
 
+import numpy as np
 import pytest
-from commands import DUCT, POST, SUPPORT, python
+from commands import DUCT, POST, ROOT, SUPPORT, python
 from stopped_runs import NOISY, SIMULATE, TUNED, assert_same_records, reports, tune_with_a_stop
 
 import stillwake as sw
 
+RELEASED = ROOT / "tests" / "data" / "release-e2ce387"
 NOISY_DUCT = sw.load_case(DUCT, NOISY).updated(TUNED | {"simulation.end": 6})
 
 
@@ -47,6 +49,61 @@ def test_the_experiment_with_noise_goes_on(tuned, tmp_path):
         sw.run(NOISY_DUCT, folder, **SIMULATE)
     assert "t = 4," in seen[0]
     assert_same_records(folder, tuned.folder, "simulate", "checkpoint")
+
+
+@pytest.mark.slow
+def test_the_search_for_places_goes_on(tmp_path):
+    case = sw.load_case(DUCT)
+    with reports() as unbroken:
+        sw.place(case, tmp_path / "whole")
+    with reports("place: .* layouts tried", 6):
+        sw.place(case, tmp_path / "cut")
+    with reports() as last:
+        sw.place(case, tmp_path / "cut")
+    models = [sum("a model for" in text for text in seen) for seen in (last, unbroken)]
+    assert models[0] < models[1]
+    assert_same_records(tmp_path / "cut", tmp_path / "whole", "place")
+
+
+@pytest.mark.slow
+def test_verify_keeps_each_trial_and_those_that_a_release_kept(tmp_path):
+    folder = shutil.copytree(RELEASED, tmp_path / "copy") / "robust"
+    right = sw.load_result(folder).verification.rows
+    (folder / "stages" / "verification.npz").unlink()
+    for path in folder.glob("stages/trials/*/*.json"):
+        if '"corner"' in path.read_text():
+            path.unlink()
+    with reports("Re 94"):
+        sw.verify(folder, refine=False)
+    with reports() as seen:
+        found = sw.verify(folder, refine=False).verification.rows
+    assert {text.partition(":")[0] for text in seen} <= {"Re 94", "report"}
+    assert found[:-2] == right[:-2] and [row.outcome for row in found[-2:]] == ["stabilised"] * 2
+    for ours, theirs in zip(found, right, strict=True):
+        assert ours.input_energy == pytest.approx(theirs.input_energy, rel=1e-6)
+
+
+def test_the_responses_and_the_flows_that_a_release_saved_under_noise_are_taken_up(tmp_path):
+    copy = shutil.copytree(RELEASED, tmp_path / "copy")
+    right = sw.load_result(copy / "noisy")
+    series = right.timeseries()
+    (copy / "noisy" / "stages" / "simulate.npz").unlink()
+    with reports() as seen:
+        found = sw.run(
+            sw.load_case(copy / "noisy.toml", {"simulation.end": 21}), right.folder, **SIMULATE
+        )
+    assert [text for text in seen if "t = 20," not in text] == []
+    assert np.array_equal(found.timeseries()["u1"][:401], series["u1"])
+    predicted = found.simulation.predicted_attenuation
+    assert predicted == pytest.approx(right.simulation.predicted_attenuation, rel=1e-9)
+
+
+def test_a_run_with_an_end_does_not_go_on_from_steps_that_were_lengthened(tmp_path):
+    case = sw.load_case(POST, {"simulation.switch_on": 0, "simulation.dt": None})
+    free = sw.run(case, tmp_path, **SIMULATE).simulation
+    fixed = sw.run(case.updated({"simulation.end": free.end + 1}), tmp_path, **SIMULATE)
+    assert free.steps < 0.8 * free.end / free.dt
+    np.testing.assert_allclose(np.diff(fixed.timeseries()["t"]), free.dt, rtol=1e-6)
 
 
 @pytest.mark.slow

@@ -286,7 +286,7 @@ def _request(run: FlowRun, last: str, skip: Collection[str]) -> str | None:
     """A fingerprint of all that is asked; None if a user's code takes part, which may change."""
     case = run.case
     kinds = [*case.boundaries.values(), *case.actuators, *case.sensors, *case.objectives]
-    kinds += case.disturbances
+    kinds += [*case.disturbances, *case.terms]
     if run.given is not None or not all(map(is_built_in, kinds)):
         return None
     asked = plain(case), run.fingerprint(MESH), run.shared(borrowed_key), last, list(skip)

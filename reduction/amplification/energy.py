@@ -55,7 +55,9 @@ def energy_in(system: System, region: Region = None, name: str = "region") -> En
             f"{name} must hold True or False, or a weight from 0 up, for each of this rank's "
             "states. system.velocity.scatter takes them from those of all states."
         )
+    if system.eliminated is not None:
+        weights = weights * ~np.isin(system.velocity.ids, system.eliminated.unknowns)
     if not system.comm.allreduce(int(np.count_nonzero(weights))):
-        raise InputError(f"{name} holds no state. Mark at least one.")
+        raise InputError(f"{name} holds no state. Mark at least one unknown that has a mass.")
     roots = np.sqrt(weights.astype(float))[:, None]
     return Energy(system, lambda X: roots * multiply(system.M, roots * X), weights * masses)

@@ -63,6 +63,8 @@ def test_no_weight_or_gain_on_an_eliminated_unknown_is_dropped():
         sw.stabilize(system, output_weight=np.ones(9))
     with pytest.raises(sw.InputError, match="K is not zero on the algebraic"):
         system.closed_loop(np.ones((2, 9)))
+    with pytest.raises(sw.InputError, match="response holds no state"):
+        sw.resolvent(system, 1.0, response=np.isin(np.arange(9), ALGEBRAIC))
 
 
 @pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.slow)])

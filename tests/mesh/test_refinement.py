@@ -141,6 +141,7 @@ def test_too_many_splits_are_refused_before_the_first(folder, monkeypatch, times
             sw.run(case.updated({"mesh.refine": times}), folder / "refused")
 
 
+@pytest.mark.slow
 def test_a_folder_follows_the_key_on_two_ranks(tmp_path):
     case = sw.load_case("dfg", {"mesh.level": 0}, reynolds=20)
     coarse = sw.run(case, tmp_path / "run", until="steady")

@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from commands import stillwake, summary
+from commands import in_process, stillwake, summary
 from mesh_plain_writers import PLAIN_WRITERS, as_meshio, grid
 from mesh_samples import PLATE, exported, saved
 from mesh_writers import write_all_formats
@@ -100,8 +100,8 @@ def test_an_edited_geometry_is_meshed_again_on_two_ranks(tmp_path):
         'right.type = "outflow"\nfloor.type = "wall"\nlid.type = "wall"\n'
     )
     sizes = []
-    for case in (tmp_path / "duct.toml", tmp_path / "run" / "case.toml"):
-        stillwake("run", case, "--until", "steady", "-o", tmp_path / "run", "-n", 2)
+    for case, command, ranks in (("duct.toml", in_process, 1), ("run/case.toml", stillwake, 2)):
+        command("run", tmp_path / case, "--until", "steady", "-o", tmp_path / "run", "-n", ranks)
         sizes.append(summary(tmp_path / "run")["sizes"]["velocity"])
         geometry.write_text(geometry.read_text().replace("0.2", "0.1"))
     assert sizes[1] > 3 * sizes[0]

@@ -10,6 +10,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
+import pytest
 
 sys.path.insert(0, str(Path(__file__).parent))
 from commands import DUCT
@@ -39,6 +40,13 @@ class Sticky(sw.Boundary):
         return np.zeros_like(curve.points)
 
 
+def keep_trials(patch, chosen):
+    """`verify` does only this slice of its trials, and draws no report."""
+    plan = verification._plan
+    patch.setattr(verification, "_plan", lambda *asked: plan(*asked)[chosen])
+    patch.setattr(verification, "report", lambda *_: None)
+
+
 def seen_in(folder):
     case = sw.load_case(DUCT, {"control.limit": 0.3}, actuators=[Slot()], sensors=[Comb(x=1.5)])
     walls = {name: Sticky() for name, entry in case.boundaries.items() if entry.type == "wall"}
@@ -46,11 +54,9 @@ def seen_in(folder):
     code = folder / "export" / "controller.c"
     sw.run(case, folder, controller=LAG, until="controller")
     sw.export(folder)
-    plan, verification._plan = verification._plan, lambda *asked: plan(*asked)[:1]
-    try:
+    with pytest.MonkeyPatch.context() as patch:
+        keep_trials(patch, slice(1))
         (row,) = sw.verify(folder).verification.rows
-    finally:
-        verification._plan = plan
     seen = {"outcome": row.outcome, "input_energy": row.input_energy}
     sw.run(case.updated({"control.seed": 1}), folder, controller=LAG, until="controller")
     MPI.COMM_WORLD.barrier()

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from commands import DUCT, POST, ROOT, in_process, python, stillwake
 from compiled_controller import CompiledController
-from rig_on_ranks import Comb, seen_in
+from rig_on_ranks import Comb, keep_trials, seen_in
 
 import stillwake as sw
 from stillwake.rig import verification
@@ -40,12 +40,6 @@ def exported(tmp_path_factory):
 def folder(exported, tmp_path_factory):
     """As deep as the original, so that its case.toml still finds the mesh."""
     return shutil.copytree(exported, tmp_path_factory.mktemp("copy") / "run")
-
-
-@pytest.fixture
-def one_trial(monkeypatch):
-    plan = verification._plan
-    monkeypatch.setattr(verification, "_plan", lambda *asked: plan(*asked)[:1])
 
 
 @pytest.mark.parametrize("source", ["today", "released"])
@@ -105,8 +99,7 @@ def test_the_header_says_what_was_verified_and_a_failed_trial_is_warned_of(folde
     header = folder / "export" / "controller.h"
     assert "NOT verified" in header.read_text() and "not simulated" in header.read_text()
     outcomes = ["stabilised", "stalled"]
-    plan = verification._plan
-    monkeypatch.setattr(verification, "_plan", lambda *asked: plan(*asked)[:2])
+    keep_trials(monkeypatch, slice(2))
     row = verification._row
     monkeypatch.setattr(verification, "_row", lambda *of: row(*of) | {"outcome": outcomes.pop()})
     sw.verify(folder)
@@ -120,7 +113,8 @@ def test_the_header_says_what_was_verified_and_a_failed_trial_is_warned_of(folde
     assert "ONLY" not in in_process("export", folder) and "NOT verified" in header.read_text()
 
 
-def test_the_trials_go_when_the_controller_is_made_again(folder, one_trial):
+def test_the_trials_go_when_the_controller_is_made_again(folder, monkeypatch):
+    keep_trials(monkeypatch, slice(1))
     sw.verify(folder)
     assert run(folder).verification.trials == 1
     (folder / "controller.mat").unlink()
@@ -128,7 +122,7 @@ def test_the_trials_go_when_the_controller_is_made_again(folder, one_trial):
     assert not any((folder / n).exists() for n in ("verification.csv", "stages/trials", "export"))
 
 
-def test_a_schedule_s_export_stays_while_the_schedule_does(tmp_path):
+def test_a_schedule_s_export_stays_while_the_schedule_does(tmp_path, monkeypatch):
     folder = shutil.copytree(POST.parent, tmp_path / "copy") / "sensors"
     case = sw.load_case(folder / "case.toml")
     right = contents(sw.export(folder))
@@ -136,6 +130,19 @@ def test_a_schedule_s_export_stays_while_the_schedule_does(tmp_path):
     assert contents(folder / "export") == right
     sw.run(case.updated({"control.capture": "off"}), folder, until="mesh")
     assert not (folder / "export").exists() and (folder / "controller.mat").exists()
+
+    def stop(*_):
+        raise sw.StoppedError("The design has begun.")
+
+    # The one controller's export is right until a schedule takes its place.
+    sw.export(folder)
+    scheduled = case.updated({"control.capture": "always"})
+    sw.run(scheduled, folder, until="controller")
+    assert (folder / "export").exists()
+    monkeypatch.setattr("stillwake.stages.nonlinear.capture.Designer", stop)
+    with pytest.raises(sw.StoppedError):
+        sw.run(scheduled, folder, until="capture")
+    assert not (folder / "export").exists()
 
 
 def test_kinds_without_a_type_are_verified_and_exported_on_one_rank_and_two(tmp_path, many):

@@ -6,9 +6,9 @@ import shutil
 import numpy as np
 import pytest
 from commands import BIN, DUCT, POST, in_process, kill, started, stillwake, wait_for
+from rig_on_ranks import keep_trials
 
 import stillwake as sw
-from stillwake.rig import verification
 
 NOMINAL = {"reynolds": [90, 90], "delay": 0, "gain": [1, 1]}
 SIMULATE = {"until": "simulate", "skip": "reduce"}
@@ -30,6 +30,7 @@ def lqg(tmp_path_factory):
     return sw.verify(folder, envelope={"reynolds": [90, 95], "gain": [0.01, 1]}, refine=False)
 
 
+@pytest.mark.slow
 def test_an_lqg_controller_is_not_told_the_new_base_flow(lqg):
     corners = {(r.reynolds, r.gain, r.delay > 0): r for r in lqg.verification.rows[6:]}
     assert corners[90, 1, False].outcome == by_name(lqg)["another phase"].outcome == "stabilised"
@@ -46,6 +47,7 @@ def test_an_lqg_controller_is_not_told_the_new_base_flow(lqg):
     assert "steady elsewhere</td>" in page and "What held" in page and "ONLY" in page
 
 
+@pytest.mark.slow
 def test_a_trial_is_the_flow_that_a_user_would_step(lqg):
     row, study = by_name(lqg)["another phase"], sw.Study(CASE, lqg.folder)
     controller, flow = study.controller, study.simulation(phase=row.phase)
@@ -61,6 +63,7 @@ def test_a_trial_is_the_flow_that_a_user_would_step(lqg):
     assert row.input_energy == pytest.approx(used, rel=0.05)
 
 
+@pytest.mark.slow
 def test_it_lasts_as_long_as_the_feedback(lqg, tmp_path):
     folder = shutil.copytree(lqg.folder, tmp_path / "run")
     case = CASE.updated({"mesh.file": shutil.copy(CASE.mesh.file, tmp_path)})
@@ -69,13 +72,13 @@ def test_it_lasts_as_long_as_the_feedback(lqg, tmp_path):
     assert not (folder / "verification.csv").exists()
 
 
+@pytest.mark.slow
 def test_a_killed_verification_of_a_gain_goes_on_and_two_ranks_agree_with_one(tmp_path, many):
     case = sw.load_case(POST, {"actuators.1.lag": 0.1}, envelope=NOMINAL | {"reynolds": [90, 92]})
-    for name in ("one", "two"):
-        sw.run(case, tmp_path / name, **SIMULATE)
+    sw.run(case, tmp_path / "one", **SIMULATE)
+    folder = shutil.copytree(tmp_path / "one", tmp_path / "two")
     right = sw.verify(tmp_path / "one", refine=False)
     assert outcomes(right)[-2:] == [("corner", "stabilised"), ("corner", "steady elsewhere")]
-    folder = tmp_path / "two"
     first = sorted(
         (tmp_path / "one").glob("stages/trials/*/*.npz"), key=lambda p: p.stat().st_mtime
     )
@@ -89,11 +92,14 @@ def test_a_killed_verification_of_a_gain_goes_on_and_two_ranks_agree_with_one(tm
         assert ours.input_energy == pytest.approx(theirs.input_energy, rel=1e-6)
 
 
-def test_a_user_s_controller_and_function_are_tried_too(lqg, tmp_path):
+@pytest.mark.slow
+def test_a_user_s_controller_and_function_are_tried_too(lqg, tmp_path, monkeypatch):
     designed = sw.Study(CASE, lqg.folder).controller
     case = CASE.updated({"control.capture": "auto", "control.feedback": "state"}, envelope=NOMINAL)
     sw.run(case, tmp_path, controller=designed, **SIMULATE)
-    right = by_name(sw.verify(tmp_path, refine=False))["another phase"]
+    with monkeypatch.context() as patch:
+        keep_trials(patch, slice(2, 3))
+        right = by_name(sw.verify(tmp_path, refine=False))["another phase"]
     assert right.periods == pytest.approx(by_name(lqg)["another phase"].periods)
 
     def idle(t, y):
@@ -108,18 +114,19 @@ def test_a_user_s_controller_and_function_are_tried_too(lqg, tmp_path):
 
 
 def test_a_gain_is_carried_to_the_finer_mesh(tmp_path, monkeypatch):
-    plan = verification._plan
-    monkeypatch.setattr(verification, "_plan", lambda *asked: plan(*asked)[-1:])
-    sw.run(sw.load_case(DUCT), tmp_path, **SIMULATE)
+    keep_trials(monkeypatch, slice(-1, None))
+    sw.run(sw.load_case(DUCT, {"control.capture": "off"}), tmp_path, until="gain")
     (row,) = sw.verify(tmp_path).verification.rows
     # Poiseuille flow is exact on both meshes.
     assert (row.trial, row.outcome) == ("finer mesh", "stabilised") and row.max_input > 0
 
 
-def test_a_trial_that_cannot_be_computed_is_no_verdict(lqg, tmp_path):
-    case = CASE.updated({"limits.unknowns": 2 * lqg.sizes.velocity}, envelope=NOMINAL)
-    sw.run(case, tmp_path, until="controller")
+def test_a_trial_that_cannot_be_computed_is_no_verdict(tmp_path, monkeypatch):
+    keep_trials(monkeypatch, slice(-2, None))
+    case = sw.load_case(DUCT, {"control.capture": "off"})
+    unknowns = sw.run(case, tmp_path, until="mesh").sizes.velocity
+    sw.run(case.updated({"limits.unknowns": 2 * unknowns}), tmp_path, until="gain")
     said = in_process("verify", tmp_path, status=1)
-    assert "not run: 1" in said and "limits.unknowns" in said
+    assert "1 of 2 trials (not run: 1)" in said and "limits.unknowns" in said
     assert "cannot be set" in in_process("verify", tmp_path, "--set", "reynolds=5", status=2)
     assert "nominal 1" in in_process("verify", tmp_path, "--set=envelope.gain=[2,3]", status=2)

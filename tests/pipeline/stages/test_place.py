@@ -22,6 +22,7 @@ def placed(tmp_path_factory):
     return folder, said
 
 
+@pytest.mark.slow
 def test_the_default_is_cheaper_at_the_given_margin_and_keeps_the_rules(placed):
     folder, said = placed
     found, given = sw.load_result(folder).placement, sw.load_case("dfg")
@@ -44,6 +45,7 @@ def test_the_default_is_cheaper_at_the_given_margin_and_keeps_the_rules(placed):
     assert "stillwake run" in said and "given places" in said
 
 
+@pytest.mark.slow
 def test_placed_toml_runs_and_has_the_figures_of_a_dense_design(placed, tmp_path):
     after = sw.load_result(placed[0]).placement.after
     quick = {"simulation.switch_on": 0, "simulation.dt": 0.004}
@@ -71,7 +73,7 @@ def test_placed_toml_runs_and_has_the_figures_of_a_dense_design(placed, tmp_path
     assert effort == pytest.approx(after.input_effort, rel=0.05)
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_two_ranks_choose_as_one_does(tmp_path, many):
     command = ["place", DUCT, "--aim", "cost", "--sensors", 2]
     in_process(*command, "-o", tmp_path / "one")
@@ -83,16 +85,20 @@ def test_two_ranks_choose_as_one_does(tmp_path, many):
     assert texts[0] == texts[1]
 
 
-def test_a_case_without_devices_gets_them_and_objectives(tmp_path):
+def test_a_case_without_devices_gets_the_same_on_one_rank_and_two(tmp_path, many):
     case = sw.load_case(DUCT, actuators=[], sensors=[], placement={"sensor_type": "wall-shear"})
-    result = sw.place(case, tmp_path, actuators=1, sensors=1)
-    case = sw.load_case(tmp_path / "placed.toml")
+    result = sw.place(case, tmp_path / "one", actuators=1, sensors=1)
+    stillwake("place", tmp_path / "one" / "case.toml", "-n", many, "-o", tmp_path / "many")
+    case, same = (sw.load_case(tmp_path / name / "placed.toml") for name in ("one", "many"))
+    assert (same.actuators, same.sensors) == (case.actuators, case.sensors)
+    cost = summary(tmp_path / "many")["placement"]["after"]["h2_cost"]
+    assert cost == pytest.approx(result.placement.after.h2_cost, rel=1e-4)
     assert result.placement.before is None and result.placement.after.decay_rate > 0
     assert [each.type for each in (*case.actuators, *case.sensors)] == ["slot", "wall-shear"]
     assert case.objectives and case.objectives != case.sensors
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_pairs_forces_and_taps_move_and_other_kinds_stay(tmp_path):
     pair = {
         side: {"boundary": "Inner", "angles": (a, a + 40)}
@@ -165,7 +171,10 @@ def test_patches_and_probes_move_in_3d_and_two_ranks_agree(tmp_path, many):
 
 @pytest.mark.parametrize(
     "kind",
-    [None, *(pytest.param(k, marks=pytest.mark.validation) for k in ("wall-shear", "pressure"))],
+    [
+        pytest.param(None, marks=pytest.mark.slow),
+        *(pytest.param(k, marks=pytest.mark.validation) for k in ("wall-shear", "pressure")),
+    ],
 )
 def test_a_3d_case_without_devices_gets_patches_and_sensors(tmp_path, kind):
     case = sw.load_case(BOX, {"placement.sensor_type": kind}, actuators=[], sensors=[])

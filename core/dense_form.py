@@ -77,8 +77,12 @@ def dense_form(system: System) -> DenseForm | None:
 
 def _null_space(G: Array) -> Array:
     """Of Gᵀ. States that no constraint touches stay unmixed, so that balancing can reach them."""
+    # A column with one entry holds that unknown at zero, and it stays so exactly.
+    holds = np.count_nonzero(G, axis=0) == 1
+    held = G[:, holds].any(axis=1)
+    G = np.where(held[:, None], 0.0, G)[:, ~holds]
     touched = G.any(axis=1)
-    free = np.eye(len(G))[:, ~touched]
+    free = np.eye(len(G))[:, ~touched & ~held]
     if not touched.any():
         return free
     Q = scipy.linalg.qr(G[touched])[0][:, G.shape[1] :]

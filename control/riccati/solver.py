@@ -32,7 +32,7 @@ from stillwake.control.riccati.stiff import StiffEquation
 from stillwake.core.arguments import positive_number
 from stillwake.core.blocks import combine, inner
 from stillwake.core.dense_form import FEW_STATES
-from stillwake.core.eigen.rates import Rates, system_rates
+from stillwake.core.eigen.rates import Rates, solved_rates, system_rates
 from stillwake.core.runtime.errors import ComputationError, InputError
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.progress import Progress, silent
@@ -219,14 +219,17 @@ def _project(
     iterate: Callable[..., Solved],
 ) -> tuple[str, Solved]:
     rates = system_rates(system.dual)
-    if not rates.stiff:
-        try:
-            with closing(kind(system.dual)) as space:
-                return method, iterate(GalerkinEquation(system, space), pace)
-        except MissedToleranceError as miss:
-            if not rates.explain(miss.floor):
-                raise
-    return SHIFT_INVERT, _solve_stiff(system, rates, tolerance, iterate)
+    if rates.stiff:
+        return SHIFT_INVERT, _solve_stiff(system, rates, tolerance, iterate)
+    try:
+        with closing(kind(system.dual)) as space:
+            return method, iterate(GalerkinEquation(system, space), pace)
+    except MissedToleranceError as miss:
+        # Products by A may be what holds the residual.
+        if 0 < miss.floor < math.inf and (rates := solved_rates(system.dual)).nearly_stiff:
+            with suppress(MissedToleranceError):
+                return SHIFT_INVERT, _solve_stiff(system, rates, tolerance, iterate)
+        raise
 
 
 def _solve_stiff(

@@ -26,8 +26,11 @@ _ARNOLDI_STEPS = 24
 # Products with A keep ten digits of the slow modes up to this ratio of rates.
 _STIFF = 1e6
 # From this ratio on, a solution that is large beside its source may already lack those digits.
-_NEARLY_STIFF = 1e4
-_EPS = float(np.finfo(float).eps)
+_NEARLY_STIFF = 1e3
+# Integrators in a row amplify a load by more than the first. Beyond the second, a solve keeps no
+# digit of any other mode.
+_CHAINED, _BLINDING = 1e3, 1e14
+_MOST_DECADES = 30
 # The pole that stands in for 0 where A is singular, as a share of the slowest row's rate.
 _BESIDE_ZERO = 1e-6
 # From this size on, a factorisation is worth sparing if the rows' rates spread no further than
@@ -55,10 +58,10 @@ class Rates:
         """Whether products with A would drown the slow modes in rounding errors."""
         return self.own is not None and self.fastest > _STIFF * self.own
 
-    def explain(self, floor: float) -> bool:
-        """Whether the fast rates may be what holds a relative residual at this floor."""
-        ratio = self.fastest / self.own if self.own else 0.0
-        return ratio > _NEARLY_STIFF and 0 < floor < _EPS * ratio**2
+    @property
+    def nearly_stiff(self) -> bool:
+        """Whether they may do so for a solution that is large beside its source."""
+        return self.own is not None and self.fastest > _NEARLY_STIFF * self.own
 
 
 class _Modes(NamedTuple):
@@ -67,11 +70,16 @@ class _Modes(NamedTuple):
 
 
 def system_rates(system: System) -> Rates:
+    return Rates(None, fastest_rate(system)) if looks_ordinary(system) else solved_rates(system)
+
+
+def solved_rates(system: System) -> Rates:
+    """With the own rate, which takes a factorisation."""
     fastest = fastest_rate(system)
-    if looks_ordinary(system):
-        return Rates(None, fastest)
     with closing(ShiftedSolver(system)) as solver:
         shift = _factor_at_zero(system, solver, fastest)
+        if shift and (chain := _rate_of_a_chain(system, solver, shift, system.B, _CHAINED)):
+            return Rates(chain, max(fastest, chain))
         modes = _slow_modes(system, solver, shift)
     # An integrator has no rate.
     rates, gains = (part[modes.rates > 1e-2 * shift] for part in modes)
@@ -82,6 +90,24 @@ def system_rates(system: System) -> Rates:
     converged = rates if len(modes.rates) == system.order else rates[: (len(rates) + 1) // 2]
     typical = converged[(len(converged) - 1) // 2]
     return Rates(float(min(typical, _REACH * rates[0])), fastest)
+
+
+def _rate_of_a_chain(
+    system: System, solver: ShiftedSolver, shift: float, B: Array, excess: float
+) -> float:
+    """That at which integrators in a row feed each other, or 0 if the loads B drive no such row.
+
+    Its poles are all 0, and hide the others. It shows in σ‖(σM − A)⁻¹B‖ / ‖M⁻¹B‖, which is about 1
+    for single integrators, and grows as a power of 1/σ below that rate: at the `shift` by `excess`.
+    """
+    at_once = state_norm(system, system.mass.solve(B))
+    rate = 0.0
+    for _ in range(_MOST_DECADES):
+        with np.errstate(over="ignore"):
+            if shift * state_norm(system, solver.solve(B)) <= (2 if rate else excess) * at_once:
+                break
+        shift = rate = solver.factor_near(10 * shift, shift)
+    return rate
 
 
 def looks_ordinary(system: System) -> bool:
@@ -103,8 +129,10 @@ def operator_size(system: System) -> float:
 
 
 def slowest_rate(system: System, solver: ShiftedSolver, fastest: float) -> float:
-    """About the least |λ|, or a very slow rate if an eigenvalue is zero."""
-    _factor_at_zero(system, solver, fastest)
+    """About the least |λ|, or a very slow rate if an eigenvalue is zero, or that of its chain."""
+    shift = _factor_at_zero(system, solver, fastest)
+    if shift and (chain := _rate_of_a_chain(system, solver, shift, random_load(system), _BLINDING)):
+        return min(chain, fastest)
     growth = _growths(system, lambda x: solver.solve(multiply(system.M, x)))[-1]
     return min(1 / growth, fastest)
 

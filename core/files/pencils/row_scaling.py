@@ -11,6 +11,7 @@ from scipy import ndimage, sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
 
+from stillwake.core.dense_form import FEW_STATES, DenseForm
 from stillwake.core.files.names import canonical
 from stillwake.core.files.pencils.checks import SAVED_PRECISION
 
@@ -58,7 +59,49 @@ def symmetrising(M: sparse.csr_array) -> np.ndarray | None:
 def balancing(
     M: sparse.csr_array, A: sparse.csr_array, B: np.ndarray, C: np.ndarray
 ) -> np.ndarray | None:
-    """Factors for the rows, if the states' units differ much. They keep M symmetric.
+    """Factors for the rows, if the states' units differ much. They keep M symmetric."""
+    first = mirror_balancing(M, A, B, C)
+    factors = np.ones(len(B)) if first is None else first
+    second = _chain_balancing(
+        scaled_rows(M, factors), scaled_rows(A, factors), factors[:, None] * B, C
+    )
+    return first if second is None else factors * second
+
+
+@np.errstate(over="ignore")
+def _chain_balancing(
+    M: sparse.csr_array, A: sparse.csr_array, B: np.ndarray, C: np.ndarray
+) -> np.ndarray | None:
+    """For integrators whose couplings have no mirror image, as in a filter's companion form.
+
+    They are balanced as a small dense system, in which one more state stands for all the others.
+    """
+    i, j, _, backward = _mirrored(A)
+    is_chained = np.isin(np.arange(len(B)), [i[backward == 0], j[backward == 0]])
+    is_chained[_mirrored(M)[0]] = False
+    # A row of lags has rates of its own, by which `mirror_balancing` has judged it.
+    parts = connected_components(A[is_chained][:, is_chained], directed=False)[1]
+    is_chained[is_chained] = np.isin(parts, parts[A.diagonal()[is_chained] == 0])
+    if not 0 < is_chained.sum() <= FEW_STATES:
+        return None
+    roots = np.sqrt(M.diagonal())
+    A = abs(sparse.diags_array(1 / roots) @ A @ sparse.diags_array(1 / roots))
+    place = np.where(is_chained, np.cumsum(is_chained), 0)
+    lump = sparse.csr_array((np.ones(len(B)), (place, np.arange(len(B)))))
+    B, Ct = (np.sqrt(lump @ (ports / roots[:, None]) ** 2) for ports in (B, C.T))
+    small = (lump @ A @ lump.T).toarray()
+    small[0, 0] = np.median(A.diagonal()[~is_chained]) if not is_chained.all() else 0.0
+    if not all(np.isfinite(part @ part.T).all() for part in (B, Ct)):
+        return None
+    form = DenseForm(small, B, Ct.T, small[:0], np.ones(len(small))).balanced_with_ports()
+    scales = (form.scales / form.scales[place.min()])[place].clip(2.0**-200, 2.0**200)
+    return scales**-2 if scales.max() > _WORTHWHILE * scales.min() else None
+
+
+def mirror_balancing(
+    M: sparse.csr_array, A: sparse.csr_array, B: np.ndarray, C: np.ndarray
+) -> np.ndarray | None:
+    """The factors of `balancing` that the couplings with a mirror image ask for.
 
     In the norm of M, each coupling becomes about as large as its mirror image. Osborne's iteration
     would do the same, but takes as many sweeps as heat takes to cross the mesh.

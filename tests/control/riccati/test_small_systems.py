@@ -99,17 +99,26 @@ def test_the_kalman_filter_of_a_chain_is_its_regulator_reversed():
 
 
 def test_a_named_method_runs_where_it_can_and_the_result_says_where_not():
-    for name, used in (("pendulum", "ebara"), ("slow unstable filter", "dense")):
+    for name, used in (("pendulum", "ebara"), ("two pendulums", "dense")):
         system = sw.load_system(TEXTBOOK[name])
         found = sw.stabilize(system, method="ebara").riccati
         assert found.method == used
         assert relative(found.K, kleinman_step(TEXTBOOK[name], found.K)) < 1e-8
 
 
-@pytest.mark.parametrize("block", [integrators(12), unstable_low_pass(5, 1e-2), low_pass(12, 0.03)])
-def test_a_block_in_a_larger_system_keeps_its_gain(block):
-    K = sw.stabilize(sw.load_system(beside_a_rod(block, 110))).riccati.K[:1, : len(block["A"])]
-    np.testing.assert_allclose(K, kleinman_step(block, K), rtol=1e-4)
+@pytest.mark.parametrize("name", ["twelve integrators", "slow filter", "slow unstable filter"])
+def test_a_block_in_a_large_system_keeps_its_gain(name):
+    block = TEXTBOOK[name]
+    found = sw.solve_riccati(sw.load_system(beside_a_rod(block, 1100)))
+    K = found.K[:1, : len(block["A"])]
+    assert found.method != "dense"
+    np.testing.assert_allclose(K, kleinman_step(block, K), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_long_chain_in_a_large_system_is_verified():
+    regulator = sw.stabilize(sw.load_system(beside_a_rod(integrators(5, 0.1), 500)))
+    assert regulator.closed_loop.eigenvalues[0] == pytest.approx(butterworth_poles(5, 0.1)[0])
 
 
 def test_a_dense_solve_refuses_a_large_system(monkeypatch):

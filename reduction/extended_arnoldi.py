@@ -1,9 +1,7 @@
 """The paper's Algorithm 2: extended block Arnoldi on the index-2 system, with the poles 0 and ∞."""
 
 from collections.abc import Generator
-from contextlib import closing
 
-from stillwake.core.solvers.shifted import ShiftedSolver
 from stillwake.core.system import System
 from stillwake.reduction.basis import Basis, typical_rate
 
@@ -20,7 +18,7 @@ def extended_block_arnoldi(system: System) -> Generator[Basis]:
     again. The paper leaves that out, but rounding errors off the constraint grow at every step.
     """
     basis = Basis(system)
-    with closing(ShiftedSolver(system)) as stiffness:
+    with system.solver() as stiffness:
         # Steps 1 and 2: solve the saddle-point systems of M and of A for B, and orthonormalise.
         first = basis.add(system.mass.solve(system.B))
         yield basis

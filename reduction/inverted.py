@@ -7,17 +7,15 @@ input at once (a singular perturbation), and become part of the feedthrough.
 """
 
 import math
-from contextlib import closing
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
+from stillwake.core.arnoldi import split_modes
 from stillwake.core.blocks import inner
 from stillwake.core.eigen.rates import Rates
 from stillwake.core.panels import Panels
 from stillwake.core.runtime.parallel import Array, on_root, total
-from stillwake.core.solvers.shifted import ShiftedSolver
 from stillwake.core.sparse import multiply
 from stillwake.core.system import System
 from stillwake.reduction.krylov import RationalArnoldi
@@ -53,7 +51,7 @@ class InvertedArnoldi(RationalArnoldi):
 
     def __init__(self, system: System, rates: Rates) -> None:
         assert rates.own is not None
-        self._anchored = ShiftedSolver(system)
+        self._anchored = system.solver()
         self.anchor = self._anchored.factor_near(anchor_of(rates), rates.own)
         self.images = Panels(system.comm, len(system.B))
         self._H = np.zeros((0, 0))
@@ -118,7 +116,7 @@ class InvertedArnoldi(RationalArnoldi):
 def inverted_projection(system: System, V: Array, anchor: float, instant: float) -> StateSpace:
     """The system on any basis with VᵀMV = I. Modes `instant` times faster than σ join D."""
     comm, MV = system.comm, multiply(system.M, V)
-    with closing(ShiftedSolver(system)) as solver:
+    with system.solver() as solver:
         anchor = solver.factor_near(anchor, 0.1 * anchor)
         images, x = solver.solve(MV), solver.solve(system.B)
     H, start = inner(comm, MV, images), inner(comm, MV, x)
@@ -143,14 +141,7 @@ def _model(
 
 def _slow_part(H: Array, start: Array, anchor: float, instant: float = _INSTANT) -> SlowPart:
     least = 1 / (instant * anchor)
-    R, Q, count = scipy.linalg.schur(H, sort=lambda real, imag: math.hypot(real, imag) > least)
-    slow, fast = slice(count), slice(count, None)
-    shares = Q.T @ start
-    if 0 < count < len(H):
-        blocks = R[slow, slow], R[fast, fast], R[slow, fast]
-        coupling, scale, _ = scipy.linalg.lapack.dtrsyl(*blocks, isgn=-1)
-        shares[slow] += coupling @ shares[fast] / scale
-    inverse = np.linalg.inv(R[slow, slow])
-    return SlowPart(
-        anchor * np.eye(count) - inverse, inverse @ shares[slow], Q[:, slow], R[slow, slow]
-    )
+    R, _, right, left = split_modes(H, lambda value: abs(value) > least)
+    count, inverse = len(R), np.linalg.inv(R)
+    T = anchor * np.eye(count) - inverse
+    return SlowPart(T, inverse @ left[:count] @ start, right[:, :count], R)

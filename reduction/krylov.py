@@ -11,7 +11,6 @@ import numpy as np
 from stillwake.core.blocks import inner
 from stillwake.core.orthogonalisation import Block
 from stillwake.core.runtime.parallel import Array
-from stillwake.core.solvers.shifted import ShiftedSolver
 from stillwake.core.sparse import multiply
 from stillwake.core.system import System
 from stillwake.reduction.basis import Basis, typical_rate
@@ -35,7 +34,7 @@ class BlockArnoldi(ABC):
         self.system = system
         self.start = start
         self.basis = Basis(system)
-        self._solver = ShiftedSolver(system)
+        self._solver = system.solver()
         self._latest = self.basis.add(start)
         self.width = self._latest.width
         self._step = 0

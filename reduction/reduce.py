@@ -19,7 +19,7 @@ from stillwake.core.eigen.wrong_sign import suspecting_the_sign
 from stillwake.core.runtime.errors import ComputationError, InputError
 from stillwake.core.runtime.parallel import Array, on_root
 from stillwake.core.runtime.progress import Progress, silent
-from stillwake.core.system import System
+from stillwake.core.system import System, with_solver_threads
 from stillwake.reduction.extended_arnoldi import ExtendedArnoldi
 from stillwake.reduction.frequency import ARRIVED, FrequencyResponse, distance, gains, measure_error
 from stillwake.reduction.inverted import InvertedArnoldi
@@ -77,6 +77,7 @@ class Reduction:
     on_axis: tuple[float, ...] = ()
 
 
+@with_solver_threads
 def reduce_system(
     system: System,
     *,

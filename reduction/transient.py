@@ -1,7 +1,6 @@
 """Step responses of the full and the reduced system."""
 
 from collections.abc import Callable
-from contextlib import closing
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,9 +10,8 @@ from stillwake.core.arguments import positive_integer, positive_number
 from stillwake.core.blocks import inner
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array
-from stillwake.core.solvers.shifted import ShiftedSolver
 from stillwake.core.sparse import multiply
-from stillwake.core.system import System
+from stillwake.core.system import System, with_solver_threads
 from stillwake.reduction.statespace import StateSpace, moving_poles
 
 type _Map = Callable[[Array], Array]
@@ -36,6 +34,7 @@ class StepResponse:
     reduced: Array
 
 
+@with_solver_threads
 def step_response(
     system: System, model: StateSpace, end: float | None = None, steps: int = _STEPS
 ) -> StepResponse:
@@ -67,7 +66,7 @@ def step_response(
             f"{system.outputs} and {system.inputs}. Give the model of this system."
         )
     system, dt = system.balanced, end / steps
-    with closing(ShiftedSolver(system)) as solver:
+    with system.solver() as solver:
         solver.factor(1.5 / dt)
         full = _bdf2(
             lambda X: solver.solve(multiply(system.M, X) + system.B),

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.linalg
 
+from stillwake.core.arnoldi import split_modes
 from stillwake.core.runtime.parallel import Array
 from stillwake.reduction.marginal import NO_GAPS, Gaps
 from stillwake.reduction.statespace import StateSpace
@@ -31,27 +32,20 @@ def balance(model: StateSpace, gaps: Gaps = NO_GAPS) -> tuple[StateSpace, Array]
     """
     # Rounding may have put a pole this far to the left of the axis.
     edge = -1e-14 * np.linalg.norm(model.A, 1)
-    T, U, count = scipy.linalg.schur(
-        model.A, sort=lambda real, imag: real >= edge or gaps.hold(complex(real, imag))
-    )
+    T, A, right, left = split_modes(model.A, lambda pole: pole.real >= edge or gaps.hold(pole))
+    count = len(T)
     # A pole that only rounding keeps off the axis goes onto it: an integrator stays one.
-    on_axis = np.flatnonzero(np.abs(np.diag(T)[:count]) <= gaps.rounding)
+    on_axis = np.flatnonzero(np.abs(np.diag(T)) <= gaps.rounding)
     T[on_axis, on_axis] = 0.0
     unstable, stable = slice(count), slice(count, None)
-    B, C = U.T @ model.B, model.C @ U
+    B, C = left @ model.B, model.C @ right
     if count == model.order:
         return StateSpace(T, B, C, model.D) if on_axis.size else model, np.full(count, np.inf)
-    if count:
-        Tu, Ts = T[unstable, unstable], T[stable, stable]
-        coupling, scale, _ = scipy.linalg.lapack.dtrsyl(Tu, Ts, -T[unstable, stable], isgn=-1)
-        B[unstable] -= coupling @ B[stable] / scale
-        C[:, stable] += C[:, unstable] @ coupling / scale
-    A = T[stable, stable]
     right, left = _gramian_factor(A, B[stable]), _gramian_factor(A.T, C[:, stable].T)
     values, to_left, to_right = balancing(left.T @ right)
     left, right = left @ to_left, right @ to_right
     balanced = StateSpace(
-        scipy.linalg.block_diag(T[unstable, unstable], left.T @ A @ right),
+        scipy.linalg.block_diag(T, left.T @ A @ right),
         np.vstack([B[unstable], left.T @ B[stable]]),
         np.hstack([C[:, unstable], C[:, stable] @ right]),
         model.D,

@@ -7,7 +7,6 @@ the rates near its shift. So a sweep from the fastest rate down leaves only the 
 """
 
 import math
-from contextlib import closing
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,7 +14,6 @@ import numpy as np
 
 from stillwake.core.blocks import inner
 from stillwake.core.runtime.parallel import Array
-from stillwake.core.solvers.shifted import ShiftedSolver
 from stillwake.core.sparse import multiply
 from stillwake.core.system import System, state_norm
 
@@ -40,7 +38,7 @@ def swept(system: System, slow: float, fastest: float, tolerance: float) -> Rema
     R = system.C.T
     Kt = np.zeros_like(B)
     columns = [B[:, :0]]
-    with closing(ShiftedSolver(system.dual)) as solver:
+    with system.dual.solver() as solver:
         slow = solver.factor_near(slow, 0.1 * slow)
         low_passed = slow * state_norm(system, solver.solve(R))
         if state_norm(system, system.mass.solve(R)) <= _ROUGH * low_passed:

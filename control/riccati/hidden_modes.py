@@ -4,7 +4,6 @@ A mode is called hidden only where that is shown: it is an eigenvector, and what
 it is rounding noise. Any other cause is worded as a guess.
 """
 
-from contextlib import closing
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +16,6 @@ from stillwake.core.eigen.rates import row_rates
 from stillwake.core.eigen.spectrum import Spectrum, left_modes
 from stillwake.core.runtime.errors import ComputationError
 from stillwake.core.runtime.parallel import Array, ComplexArray
-from stillwake.core.solvers.shifted import ShiftedSolver
 from stillwake.core.sparse import multiply
 from stillwake.core.system import System
 
@@ -181,7 +179,7 @@ def _reaches(
     reaches = [_Reach(cosine, len(mixture)) for cosine, mixture in worst]
     if min(reach.cosine for reach in reaches) >= _WEAK:
         return reaches
-    with closing(ShiftedSolver(system)) as solver:
+    with system.solver() as solver:
         corner = solver.factor_near(corner, 0.1 * corner)
         filtered = multiply(system.M, solver.solve(ports))
     filtered_lengths = _lengths(system, filtered)

@@ -17,7 +17,7 @@ from stillwake.control.riccati.solver import (
 from stillwake.core.eigen.spectrum import Spectrum, rightmost
 from stillwake.core.eigen.wrong_sign import suspecting_the_sign
 from stillwake.core.runtime.progress import Progress, silent
-from stillwake.core.system import System
+from stillwake.core.system import System, with_solver_threads
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +35,7 @@ class Regulator:
     closed_loop: Spectrum
 
 
+@with_solver_threads
 def stabilize(
     system: System,
     *,

@@ -4,7 +4,6 @@ R = P AᵀX + X A P − X B BᵀX + P CᵀC P.
 """
 
 from collections.abc import Callable
-from contextlib import closing
 
 from mpi4py import MPI
 
@@ -13,7 +12,6 @@ import numpy as np
 from stillwake.core.blocks import combine, inner, spectral_norm
 from stillwake.core.orthogonalisation import Block, InnerProduct
 from stillwake.core.runtime.parallel import Array
-from stillwake.core.solvers.shifted import ShiftedSolver
 from stillwake.core.sparse import multiply
 from stillwake.core.system import System, mass_roots
 
@@ -62,7 +60,7 @@ def filtered_residual(system: System, X: Operator, corner: float) -> float:
     product by A. The second F takes out what a sensor on a wall reads of the fast states.
     """
     comm, M = system.comm, system.M
-    with closing(ShiftedSolver(system.dual)) as left, closing(ShiftedSolver(system)) as right:
+    with system.dual.solver() as left, system.solver() as right:
         corner = left.factor_near(corner, 0.1 * corner)
         right.factor(corner)
 

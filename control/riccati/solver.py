@@ -37,7 +37,7 @@ from stillwake.core.runtime.errors import ComputationError, InputError
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.progress import Progress, silent
 from stillwake.core.sparse import multiply
-from stillwake.core.system import System, times_balance
+from stillwake.core.system import System, times_balance, with_solver_threads
 from stillwake.reduction.krylov import BlockArnoldi, RationalArnoldi, ShiftedExtendedArnoldi
 
 type Method = Literal["rational", "ebara", "ebara-plain", "dense"]
@@ -88,6 +88,7 @@ class RiccatiSolution:
     gain_error: float = math.nan
 
 
+@with_solver_threads
 def solve_riccati(
     system: System,
     *,

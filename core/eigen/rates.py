@@ -5,7 +5,6 @@ their scales from the slow end, which only solves can see.
 """
 
 from collections.abc import Callable
-from contextlib import closing
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,8 +12,8 @@ from mpi4py import MPI
 
 import numpy as np
 
+from stillwake.core.arnoldi import Arnoldi
 from stillwake.core.blocks import concatenated, inner
-from stillwake.core.orthogonalisation import Block, InnerProduct
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.solvers.shifted import ShiftedSolver
 from stillwake.core.sparse import multiply, own_rows
@@ -76,7 +75,7 @@ def system_rates(system: System) -> Rates:
 def solved_rates(system: System) -> Rates:
     """With the own rate, which takes a factorisation."""
     fastest = fastest_rate(system)
-    with closing(ShiftedSolver(system)) as solver:
+    with system.solver() as solver:
         shift = _factor_at_zero(system, solver, fastest)
         if shift and (chain := _rate_of_a_chain(system, solver, shift, system.B, _CHAINED)):
             return Rates(chain, max(fastest, chain))
@@ -163,20 +162,19 @@ def _growths(system: System, apply: Callable[[Array], Array]) -> list[float]:
 
 def _slow_modes(system: System, solver: ShiftedSolver, shift: float) -> _Modes:
     """Ritz values of (shift M − A)⁻¹M from a mixture of the inputs, with what the outputs read."""
-    comm, product = system.comm, InnerProduct(system.comm, system)
+    comm = system.comm
+    readings = [np.zeros((system.outputs, 0))]
+
+    def solve_and_read(_: Array, load: Array) -> Array:
+        image = solver.solve(load)
+        readings.append(inner(comm, system.C.T, image))
+        return image
+
     mixture = np.random.default_rng(0).uniform(0.5, 1.0, (system.inputs, 1))
-    start = x = solver.solve(system.B @ mixture)
-    V, images = Block.empty(len(x)), x[:, :0]
-    for _ in range(_ARNOLDI_STEPS):
-        if not (block := product.orthonormal(product.normalised(x), V, 1e-13)).width:
-            break
-        x = solver.solve(block.MX)
-        V = Block.joined([V, block])
-        images = np.hstack([images, x])
-    H, shares = (inner(comm, V.MX, X) for X in (images, start))
-    readings = inner(comm, system.C.T, images)
-    theta, Y = np.linalg.eig(H)
+    space = Arnoldi(system, solve_and_read, solver.solve(system.B @ mixture))
+    theta, Y = np.linalg.eig(space.grow(_ARNOLDI_STEPS))
     # The others are rounding error.
     seen = np.abs(theta) > 1e-14 * np.abs(theta).max(initial=0.0)
-    sizes = np.linalg.norm(readings @ Y, axis=0) * np.abs(np.linalg.pinv(Y) @ shares)[:, 0]
+    shares = space.length * np.abs(np.linalg.pinv(Y)[:, :1]).ravel()
+    sizes = np.linalg.norm(np.hstack(readings) @ Y, axis=0) * shares
     return comm.bcast(_Modes(np.abs(shift - 1 / theta[seen]), sizes[seen] / np.abs(theta[seen])))

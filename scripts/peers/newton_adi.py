@@ -60,8 +60,10 @@ def solve(system: System, tolerance: float, time_limit: float = math.inf) -> Pee
     goal = 0.99 * tolerance * scale
     adi_steps: list[int] = []
     with ExitStack() as stack:
+        # `System.solver` would free the mass factors, and so cost this peer a factorisation.
+        pencil = system.mass, system.dual.A, system.dual.loop, system.velocity
         solvers = [
-            stack.enter_context(closing(ShiftedSolver(system.dual, bool(s.imag)))).factor(s)
+            stack.enter_context(ShiftedSolver(*pencil, bool(s.imag))).factor(s)
             for s in _heuristic_shifts(system, now.XB)
         ]
         late = False

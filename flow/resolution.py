@@ -121,7 +121,7 @@ def _gradient_errors(space: TaylorHood, fields: ComplexArray) -> Array:
     for field in (*fields.real.T, *fields.imag.T):
         gradients = space.cell_gradients(field)
         for along in gradients:
-            recovered = space.by_cell(space.averaged(along))
+            recovered = space.by_cell(space.averaged(along))[space.layout.velocity]
             squares += np.sum([(along - recovered) ** 2, along**2], axis=1)
     return np.array([_integrated(space, values) for values in squares])
 

@@ -69,15 +69,12 @@ class ShiftedSolver(AbstractContextManager):
 
     def factor_near[S: (float, complex)](self, shift: S, step: float) -> S:
         """Factor at a shift, or some steps above it if it is an eigenvalue. Returns the shift."""
-        for distance in (0.0, step, 100 * step):
-            with suppress(SingularMatrixError):
-                if self.factor(shift + distance).distance_to_pole() > _TOO_NEAR * abs(step):
-                    return shift + distance
         # Around a chain of equal poles, the matrix is singular to working precision far and wide.
-        for distance in (1e4 * step, 1e5 * step, 1e6 * step):
+        for steps in (0, 1, 100, 1e4, 1e5, 1e6):
             with suppress(SingularMatrixError):
-                self.factor(shift + distance)
-                return shift + distance
+                self.factor(moved := shift + steps * step)
+                if steps > 100 or self.distance_to_pole() > _TOO_NEAR * abs(step):
+                    return moved
         self.factor(shift := shift + 1e7 * step)
         return shift
 

@@ -107,7 +107,7 @@ def _sideways(linear: Linearization) -> Array:
     """Weights that read the flow across the stream, where it is sheared: along y, and along z."""
     space = linear.domain.space
     shear = np.linalg.norm(space.gradient(linear.steady.velocity), axis=(1, 2))
-    fields = np.kron(shear[:, None], np.eye(space.dimension)[:, 1:])
+    fields = np.kron(shear[:, None], np.eye(space.layout.width)[:, 1 : space.dimension])
     return multiply(linear.domain.M, linear.domain.P.T @ fields)
 
 

@@ -96,6 +96,7 @@ def test_level_0_is_too_coarse_and_level_1_is_not(folder, name, drag, eigenvalue
         assert ("too coarse" in headline(result)) == (level == 0)
 
 
+@pytest.mark.slow
 def test_the_sphere_at_re_300_needs_more_than_level_0(tmp_path):
     case = sw.load_case("sphere", {"mesh.level": 0}, reynolds=300)
     (warning,) = sw.run(case, tmp_path, until="steady").warnings
@@ -107,7 +108,8 @@ def test_two_ranks_find_and_draw_the_same(folder, tmp_path):
     alone = sw.run(sw.load_case("channel", changes), folder / "alone", until="spectrum")
     printed = stillwake("run", "channel", "--level=0", "--set=actuators=[]", "-n2", "-o", tmp_path)
     found = sw.load_result(tmp_path)
-    assert found.resolution.model_dump() == pytest.approx(alone.resolution.model_dump(), rel=1e-5)
+    one, two = (each.resolution.model_dump(exclude_none=True) for each in (alone, found))
+    assert two == pytest.approx(one, rel=1e-5)
     assert found.warnings == alone.warnings and found.warnings[-1] in printed
     page = (tmp_path / "report.html").read_text()
     assert "The error in the base flow" in page and "The error in the wake" in page

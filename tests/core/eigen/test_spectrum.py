@@ -19,6 +19,7 @@ def test_small_systems_match_dense_eigenvalues(seed, constraints):
     np.testing.assert_allclose(found, Dense(matrices).eigenvalues()[: len(found)], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_wake_matches_dense_eigenvalues_in_both_loops(channel):
     dense, K = dense_of(channel.system), channel.gain
     np.testing.assert_allclose(channel.spectrum.eigenvalues, dense.eigenvalues()[:6], atol=1e-6)

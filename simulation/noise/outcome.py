@@ -53,8 +53,7 @@ def outcome(experiment: NoiseExperiment) -> dict[str, Any]:
 
 def rms_speeds(experiment: NoiseExperiment) -> Array:
     """At this rank's nodes: of the free perturbation, and of any controlled one."""
-    dimension = experiment.flow.linear.domain.space.dimension
-    squares = _means(experiment)[:, 0].reshape(-1, dimension, experiment.groups)
+    squares = experiment.flow.linear.domain.space.velocities(_means(experiment)[:, 0])
     return np.sqrt(squares.sum(axis=1))
 
 
@@ -80,7 +79,7 @@ def energy_along_stream(experiment: NoiseExperiment) -> Array:
     stations = np.linspace(extent.min(), extent.max(), _STATIONS + 1)
     spacing = stations[1] - stations[0]
     # Hat functions share a node among two stations, which bins would alias with the mesh.
-    places = np.repeat((space.points @ along - stations[0]) / spacing, space.dimension)
+    places = np.repeat((space.points @ along - stations[0]) / spacing, space.layout.width)
     before = np.clip(np.floor(places).astype(int), 0, _STATIONS - 1)
     beyond = (places - before)[:, None]
     energies = _means(experiment)[:, 1]

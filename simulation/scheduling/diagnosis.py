@@ -57,6 +57,6 @@ def _seen(mean: MeanFlow) -> float:
 
 
 def _strongest_motion(mean: MeanFlow, space: TaylorHood) -> list[float]:
-    motion = space.by_node(mean.w_squared - mean.w**2).sum(axis=1)
+    motion = space.velocities(mean.w_squared - mean.w**2).sum(axis=1)
     own: tuple = max(zip(motion.tolist(), space.points.tolist(), strict=True), default=(-1.0, []))
     return max(space.comm.allgather(own))[1]

@@ -120,7 +120,7 @@ class CaptureStage(Stage[FlowRun, Schedule | None]):
         if chain.delay:
             usage["delay"] = chain.delay
         on_root_only(run.comm, lambda: write_mat(run.folder.path / self.files[0], arrays | usage))
-        means = np.stack([space.by_node(w) for w in design.means], axis=1)
+        means = np.stack([space.velocities(w) for w in design.means], axis=1)
         arrays["means"] = space.nodes.gather(means.astype(np.float32))
         return Record({"capture": figures}, arrays)
 

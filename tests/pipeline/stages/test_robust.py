@@ -69,6 +69,18 @@ def test_an_envelope_that_is_too_wide_leaves_no_controller_and_names_one_that_ho
     )
 
 
+def test_two_ranks_tune_the_controller_of_one(tmp_path, many):
+    envelope = {"reynolds": [20, 20], "delay": 0, "gain": [1, 1]}
+    case = sw.load_case(DUCT, ROBUST | {"control.order": 3}, envelope=envelope)
+    one = sw.run(case, tmp_path / "one", until="controller")
+    command = "run", one.folder / "case.toml", "--until=controller"
+    stillwake(*command, "-o", tmp_path / "two", "-n", many)
+    two = sw.load_result(tmp_path / "two")
+    assert two.robust.periods == pytest.approx(one.robust.periods, rel=1e-2)
+    assert two.closed_loop[0] == pytest.approx(one.closed_loop[0], rel=1e-2)
+
+
+@pytest.mark.slow
 def test_a_sweep_of_a_stable_flow_tunes_at_each_point(tmp_path):
     case = sw.load_case(DUCT, ROBUST | {"control.order": 3}, envelope={"delay": 0, "gain": [1, 1]})
     found = sw.sweep(case, [15, 25], until="controller", output=tmp_path)

@@ -60,13 +60,6 @@ class SolverChoice:
         return use
 
 
-def choice_for(G: PETSc.Mat) -> SolverChoice:
-    """For the callers that do not yet ask a system's `Solvers`."""
-    if G.getAttr("choice") is None:
-        G.setAttr("choice", SolverChoice())
-    return G.getAttr("choice")
-
-
 def named_direct(text: str) -> Direct:
     known = get_args(Direct.__value__)
     if (name := spelling(text)) not in known:

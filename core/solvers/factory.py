@@ -6,7 +6,7 @@ import scipy.sparse as sp
 
 from stillwake.core.runtime.parallel import Comm
 from stillwake.core.runtime.petsc import PETSc
-from stillwake.core.solvers.choice import SolverChoice, choice_for
+from stillwake.core.solvers.choice import SolverChoice
 from stillwake.core.solvers.direct import DirectSolver
 from stillwake.core.solvers.iterative import IterativeSolver
 from stillwake.core.sparse import own_rows, transposed
@@ -22,7 +22,7 @@ class Solvers:
     def __init__(self, comm: Comm, G: PETSc.Mat, choice: SolverChoice | None = None) -> None:
         self.comm = comm
         self.G = G
-        self.choice = choice or choice_for(G)
+        self.choice = choice or SolverChoice()
         self._spare: DirectSolver | None = None
 
     @cached_property

@@ -37,13 +37,11 @@ class ShiftedSolver(AbstractContextManager):
     def __init__(
         self,
         mass: MassSolver,
-        A: PETSc.Mat = False,
-        loop: tuple[Array, Array] | None = None,
-        rows: Numbering = None,
-        complex_shifts: bool = False,
+        A: PETSc.Mat,
+        loop: tuple[Array, Array] | None,
+        rows: Numbering,
+        complex_shifts: bool,
     ) -> None:
-        if rows is None:  # A caller that still passes a system.
-            mass, A, loop, rows, complex_shifts = mass.mass, mass.A, mass.loop, mass.velocity, A
         self._mass, self._A, self._loop, self._rows = mass, A, loop, rows
         self._comm = rows.comm
         self._pencil = own_rows(mass.M), own_rows(A)

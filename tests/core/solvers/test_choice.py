@@ -1,5 +1,6 @@
 """Which LU runs, and that the terminal and the summary name it."""
 
+import inspect
 import re
 
 import numpy as np
@@ -7,10 +8,11 @@ import pytest
 import scipy.io
 from commands import BIN, DUCT, ROOT, execute, in_process, python, stillwake, summary
 from dense_reference import random_matrices, relative
-from threadpoolctl import threadpool_limits
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import stillwake as sw
 from stillwake.core.runtime.petsc import PETSc
+from stillwake.core.system import with_solver_threads
 
 
 @pytest.fixture
@@ -67,6 +69,26 @@ def test_the_key_reaches_a_study_s_own_solves(tmp_path):
 def test_the_flag_chooses_for_matrices(matrices, tmp_path, command, name):
     in_process(command, matrices, "--solver", name.title(), "-o", tmp_path / "out")
     assert summary(tmp_path / "out")["solver"]["direct"] == name
+
+
+def test_every_public_computation_leaves_the_cores_to_the_multifrontal_lu():
+    public = [getattr(sw, name) for name in sw.__all__]
+    functions = [f for f in public if inspect.isfunction(f)]
+    on_systems = [f for f in functions if [*inspect.signature(f).parameters][:1] == ["system"]]
+    assert len(on_systems) >= 9
+    wrapper = with_solver_threads(print).__code__
+    assert [f.__name__ for f in on_systems if f.__code__ is not wrapper] == []
+
+    counts = set()
+
+    def progress(*_):
+        counts.update(
+            each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"
+        )
+
+    with threadpool_limits(2, "blas"):
+        sw.frequency_response(sw.load_system(random_matrices(0)), 1.0, progress)
+    assert counts == {1}
 
 
 def test_an_unknown_solver_is_refused(matrices):

@@ -7,7 +7,7 @@ from stillwake.core.files.matrices import Matrices
 from stillwake.core.files.pencils.dirichlet import penalised_rows
 from stillwake.core.files.pencils.overwritten import off_diagonal
 from stillwake.core.files.pencils.pencil import Pencil
-from stillwake.core.files.pencils.row_scaling import symmetrising
+from stillwake.core.files.pencils.row_scaling import mirror_balancing, symmetrising
 from stillwake.core.system import System
 from stillwake.store.corrections import Correction
 from stillwake.store.corrections.amplification import outdated_lists
@@ -37,7 +37,9 @@ def misread_stages(matrices: Matrices) -> dict[str, str]:
         has_own_gradient = matrices.is_velocity.all() and matrices.G.shape[1] > matrices.held
         stages = ["gain", *_GAINS, *(["reduce"] if is_driven or has_own_gradient else [])]
         return dict.fromkeys(stages, "told Dirichlet unknowns from states by a diagonal of 1")
-    if matrices.balance is not None or _weighed_blocks_otherwise(given.without(matrices.fixed)):
+    parts = matrices.M, matrices.A, matrices.B, matrices.C
+    was_balanced = matrices.balance is not None and mirror_balancing(*parts) is not None
+    if was_balanced or _weighed_blocks_otherwise(given.without(matrices.fixed)):
         return dict.fromkeys(_GAINS, "measured the energy with a rescaled M")
     return {}
 

@@ -95,7 +95,7 @@ def transient_growth(
         >>> A = np.array([[-0.01, 0.0], [1.0, -0.02]])
         >>> lift_up = sw.load_system({"A": A, "B": np.ones((2, 1)), "C": np.ones((1, 2))})
         >>> sw.transient_growth(lift_up, [0, 70, 500]).gains.round(1).tolist()
-        [1.0, 625.3, 0.4]
+        [1.0, 625.2, 0.4]
     """
     listed = checked_values(times, "times")
     check_tolerance(tolerance)

@@ -50,9 +50,7 @@ class Original:
         self._law = law
 
         def whole(field: Array) -> Array:
-            return comm.bcast(
-                space.nodes.gather(field.reshape(-1, space.dimension, *field.shape[1:]))
-            )
+            return comm.bcast(space.nodes.gather(space.by_node(field)))
 
         def on_lags(rows: Array) -> Array:
             return np.concatenate(comm.allgather(rows[len(linear.fluid.B) :]))

@@ -61,7 +61,7 @@ class Candidates:
         self._dimension = dimension = linear.domain.space.dimension
         space, V, W = linear.domain.space, spectrum.modes[:, spectrum.foremost], spectrum.adjoint
         self._modes, self._adjoints = (
-            space.nodes.gather(np.linalg.norm(linear.fields(X), axis=1).reshape(-1, dimension))
+            space.nodes.gather(np.linalg.norm(space.velocities(linear.fields(X)), axis=2))
             for X in (V, W)
         )
         strength = space.nodes.gather(wavemaker(linear, V, W)) ** 4

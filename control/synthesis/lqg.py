@@ -312,7 +312,8 @@ def design_controller(
 
     Returns:
         The `controller`, with its `closed_loop` spectrum and its `margins` on the full system,
-        the `plant` model on which its order was chosen, and the `estimator_residual`.
+        the `plant` model on which its order was chosen, and the `estimator_residual`. For several
+        inputs the margins are lower bounds.
 
     Raises:
         InputError: If an order is no positive integer, or `order` exceeds `max_dimension`.

@@ -105,7 +105,8 @@ def margins_at(plant: Plant, controller: StateSpace, omega: float) -> Margins:
     at = np.array([omega])
     gain = controller.response(at) @ frequency_response(system, at)
     gain *= np.exp(-1j * omega * plant.delay)
-    return system.comm.bcast(disk_margins(at, np.linalg.inv(np.eye(system.inputs) - gain)))
+    S = np.linalg.inv(np.eye(system.inputs, dtype=complex) - gain)
+    return system.comm.bcast(disk_margins(at, S))
 
 
 def _peaks(loop: StateSpace, count: int) -> list[Margins]:

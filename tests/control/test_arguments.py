@@ -41,12 +41,16 @@ def test_a_response_takes_real_frequencies_alone(frequencies):
         (lambda: sw.StateSpace(1j * LAG.A, LAG.B, LAG.C, LAG.D).to_control(), "A must be real"),
         (lambda: sw.load_case(DUCT, reynolds=np.complex128(20 + 1j)), "reynolds: a real number"),
         (lambda: sw.Study(DUCT).simulation(dt=np.complex128(1 + 1j)), "dt must be positive"),
-        (lambda: sw.step_response(None, LAG, np.complex128(1 + 1j)), "end time must be"),
     ],
 )
 def test_no_imaginary_part_is_dropped(call, words):
     with pytest.raises(sw.InputError, match=words):
         call()
+
+
+def test_a_step_response_ends_at_a_real_time(plant):
+    with pytest.raises(sw.InputError, match="end time must be positive and real"):
+        sw.step_response(plant[0], LAG, np.complex128(1 + 1j))
 
 
 def test_python_control_gets_a_continuous_model_whatever_its_default(monkeypatch):

@@ -124,8 +124,11 @@ def reduce_system(
         spectrum = spectrum or rightmost(system, progress=progress)
         request = _Request(system, spectrum, steps, goal, order, truncate, space, form, progress)
         best = _best_attempt(request)
-        warnings = [doubt or _false_poles(best.model, spectrum, best.gaps)]
-        warnings.append(_order_note(best.model, order, truncate))
+        # Truncation keeps the unstable poles as they are, so only a projection can add any.
+        false_poles = (
+            "" if best.method == "dense" else _false_poles(best.model, spectrum, best.gaps)
+        )
+        warnings = [doubt or false_poles, _order_note(best.model, order, truncate)]
         if best.method == "shift-invert" and request.named_space == "extended":
             warnings.append(_STIFF_NOTE)
         if (tolerance or not (steps or order)) and not best.error <= goal:
@@ -383,8 +386,8 @@ def _truncated_within(
 def _order_note(model: StateSpace, order: int | None, truncate: bool) -> str:
     if order and model.order < order:
         return (
-            f"The model has order {model.order}, not {order}: the Krylov model has no more states "
-            "that matter. More steps or a smaller tolerance may give more."
+            f"The model has order {model.order}, not {order}: the model that was truncated has no "
+            "more states that matter. More steps or a smaller tolerance may give more."
         )
     if order and not truncate:
         return f"The model was truncated to order {order}, though truncate is off. Drop one."

@@ -26,7 +26,7 @@ from stillwake.flow.linearization import linearize
 from stillwake.flow.stepper import BlowUpError, Simulation
 from stillwake.simulation.averaging import AVERAGED_PERIODS, MeanFlow, mean_flows
 from stillwake.simulation.driver import advance
-from stillwake.simulation.plants import plant_of
+from stillwake.simulation.plants import estimated_system, plant_of
 
 # The replay starts from the stored shedding, and the design this many periods away: no multiple
 # of a half or a quarter, at which a symmetric wake would repeat itself or its mirror image.
@@ -242,7 +242,7 @@ class Designer:
             lqg = balanced_design(plant_of(there, delay), K, riccati.Z, options, progress)
             order = options.order or options.max_order
             controller = on_root(self._flow.comm, lambda: lqg.highest_stable(order))
-            return OutputLaw(controller, mean.y - there.fluid.D @ mean.u)
+            return OutputLaw(controller, mean.y - estimated_system(there).D @ mean.u)
 
     def _base_law_holds(self, design: Design) -> bool:
         """Whether it cuts the energy by a further large factor, without long standstills."""

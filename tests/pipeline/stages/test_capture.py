@@ -17,6 +17,8 @@ from stillwake.reporting.verdict import headline
 DFG = sw.load_case("dfg", {"mesh.level": 0})
 DELAY = 0.5
 CASE = sw.load_case(POST, {"control.capture": "always", "control.delay": DELAY})
+KEYS = "--set=control.capture=always", f"--set=control.delay={DELAY}"
+COMMAND = "run", POST, *KEYS, "--until=simulate", "--skip=reduce"
 
 
 @pytest.fixture(scope="module")
@@ -98,8 +100,7 @@ def test_the_sensors_alone_do_it_with_sampling_and_noise(dfg_folder):
 
 
 def assert_goes_on_with_two_ranks(captured, folder, many):
-    command = "run", folder / "case.toml", "--until=simulate", "--skip=reduce", "-o", folder
-    assert re.search(r"goes on from law [2-9]", stillwake(*command, "-n", many))
+    assert re.search(r"goes on from law [2-9]", stillwake(*COMMAND, "-o", folder, "-n", many))
     found, right = (scipy.io.loadmat(f / "capture.mat") for f in (folder, captured.folder))
     assert np.allclose(found["starts"], right["starts"]) and relative(found["K"], right["K"]) < 1e-3
     assert found["delay"] == DELAY
@@ -118,8 +119,7 @@ def test_a_stopped_design_with_a_delay_goes_on_with_two_ranks(captured, folder, 
 @pytest.mark.slow
 def test_a_killed_design_goes_on_with_two_ranks(captured, folder, many):
     forget(folder, "capture_checkpoint")
-    command = "run", folder / "case.toml", "--skip=reduce", "-o", folder
-    with started([BIN / "stillwake", *command]) as process:
+    with started([BIN / "stillwake", *COMMAND, "-o", folder]) as process:
         wait_for(folder / "stages" / "capture_checkpoint.npz", process)
         kill(process)
     assert_goes_on_with_two_ranks(captured, folder, many)

@@ -8,24 +8,35 @@ from stillwake.control.plant import Plant
 from stillwake.core.extension import own_share
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.sparse import multiply
+from stillwake.core.system import System
 from stillwake.flow.linearization import Linearization
 
 
 def plant_of(linear: Linearization, delay: float = 0.0) -> Plant:
-    """Without disturbances, noise enters the fluid where the actuators do, after any lag.
+    """Without disturbances, noise enters `estimated_system` where the actuators do.
 
     A design takes the disturbances for white, whatever their lags.
     """
     has_objectives = linear.instruments.objectives is not None
-    fluid = linear.fluid
+    fluid = estimated_system(linear)
     if not linear.instruments.disturbances:
         return Plant(linear.system, linear.regulated, fluid, has_objectives, delay)
-    Bw = disturbance_loads(linear)
+    Bw = np.pad(disturbance_loads(linear), ((0, len(fluid.B) - len(linear.fluid.B)), (0, 0)))
     disturbed, excited = (
         replace(fluid, B=B, D=np.zeros((fluid.outputs, B.shape[1])))
         for B in (Bw, np.hstack([Bw, fluid.B]))
     )
     return Plant(linear.system, linear.regulated, disturbed, has_objectives, delay, excited)
+
+
+def estimated_system(linear: Linearization) -> System:
+    """That whose states a Kalman filter estimates: as a rule the fluid, behind any lags.
+
+    A sensor at a wall would read the lifting of white noise there, so the noise passes the lags
+    first. That needs readings without a term in the input's rate, unlike a pressure or a force.
+    """
+    placed = linear.instruments
+    return linear.system if placed.sensors_feel_lifting and not placed.reads_rates else linear.fluid
 
 
 def measured_plant(linear: Linearization, delay: float = 0.0) -> Plant:

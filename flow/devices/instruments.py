@@ -80,7 +80,8 @@ class Instruments(Readings):
     `lags` has each actuator's time constant, or zero. One that needs a lag gets a short one, by the
     flow's `time_unit` D/U. `energies` has the objectives that are energies, by their place.
     `sensors_feel_lifting` and `cost_feels_lifting` tell whether those outputs feel the lifting of a
-    wall actuator, as `near_walls` explains. Every such actuator has a lag.
+    wall actuator, as `near_walls` explains. Every such actuator has a lag. `reads_rates` tells
+    whether a sensor reads a pressure or a force, which follow the rate of a jet.
     """
 
     def __init__(
@@ -108,6 +109,7 @@ class Instruments(Readings):
             felt_liftings(domain, actuators, self._moves_wall(self.wall), outputs, length)
             for outputs in (readings, weighed or readings)
         )
+        self.reads_rates = any(each.holds_pressure for each in readings)
         self.sensors_feel_lifting = bool(by_sensors.any())
         self.cost_feels_lifting = bool(by_cost.any())
         self.lags = np.array([actuator.time_constant for actuator in actuators])

@@ -27,13 +27,12 @@ def felt_liftings(
     length: float,
 ) -> np.ndarray:
     """For each actuator, whether one of the readings feels its lifting. `length` is D."""
-    by_pressure = [each.pressure is not None or each.force is not None for each in readings]
-    others = (each for each, does in zip(readings, by_pressure, strict=True) if not does)
+    others = (each for each in readings if not each.holds_pressure)
     if not moves_wall.any() or any(_is_at_a_wall(domain, each, _NEAR * length) for each in others):
         return moves_wall
     # The shear is the same all around a body that turns, and so moves no pressure and no force.
     turns = np.array([isinstance(actuator, Rotation) for actuator in actuators])
-    return moves_wall & ~turns & any(by_pressure)
+    return moves_wall & ~turns & any(each.holds_pressure for each in readings)
 
 
 def _is_at_a_wall(domain: Domain, reading: Reading, reach: float) -> bool:

@@ -42,6 +42,10 @@ class Reading:
     resolved: bool = True
 
     @property
+    def holds_pressure(self) -> bool:
+        return self.pressure is not None or self.force is not None
+
+    @property
     def weights(self) -> list[Array]:
         return [w for w in (self.velocity, self.pressure, self.shear, self.force) if w is not None]
 

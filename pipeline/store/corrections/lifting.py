@@ -16,10 +16,7 @@ def lag_corrections(case: Case, domain: Domain, instruments: Instruments) -> lis
     added = instruments.lags != [actuator.time_constant for actuator in case.actuators]
     if not added.any():
         return []
-    sensed = total(
-        domain.comm, np.abs(instruments.pressure).sum() + np.abs(instruments.force).sum()
-    )
-    had_one = _blows(domain, instruments) & bool(sensed)
+    had_one = _blows(domain, instruments) & instruments.reads_rates
     return ["wall lags"] if (added & ~had_one).any() else []
 
 

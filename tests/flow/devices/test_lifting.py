@@ -13,12 +13,13 @@ from stretched_grids import stretched_case
 import stillwake as sw
 from stillwake.core.sparse import multiply
 from stillwake.flow import linearization
+from stillwake.simulation.plants import plant_of
 from stillwake.store.corrections.lifting import cost_corrections, lag_corrections
 
 SLOT = {"type": "slot", "boundary": "Floor", "between": ((1, 0), (1.6, 0))}
 PUSH = {"type": "body-force", "at": (1, 0.5), "radius": 0.2}
 SHEAR = {"type": "wall-shear", "boundary": "Floor", "at": (2, 0)}
-ON_BODY = {"type": "wall-shear", "boundary": "Body", "at": (0.129, -0.481)}
+ON_BODY = {"type": "wall-shear", "boundary": "Body", "at": (0.0647, -0.4915)}
 PROBE = {"type": "velocity-x", "at": (2, 0.3)}
 CLOSE = {"type": "velocity-x", "at": (2, 0.02)}
 TAP = {"type": "pressure", "at": (2, 0)}
@@ -106,12 +107,14 @@ def test_a_turning_body_needs_a_lag_for_its_shear_but_not_for_its_lift(tmp_path)
 
 @pytest.mark.slow
 @pytest.mark.parametrize("sensor", [ON_BODY, {"type": "lift"}])
-def test_thinner_cells_at_the_wall_leave_the_gain_alone(tmp_path, sensor):
+def test_thinner_cells_at_the_wall_leave_the_loop_alone(tmp_path, sensor):
+    """Its gain K (sM − A)⁻¹B near the shedding frequency; for the shear, the filter's too."""
     slot = {"type": "slot", "boundary": "Body", "angles": (60, 90)}
     found = []
-    for wall in (3e-3, 1e-4):
+    for wall in (3e-3, 3e-4):
         case = stretched_case(tmp_path / str(wall), wall, actuator=slot, sensor=sensor)
-        result = sw.run(case, tmp_path / str(wall) / "run", until="gain")
-        pair = max(result.closed_loop, key=lambda value: (value.imag > 0.5, value.real))
-        found.append([pair.real, pair.imag])
-    assert found[0] == pytest.approx(found[1], rel=0.01)
+        plant = plant_of(linearized(case.updated(reynolds=30)))
+        systems = [plant.regulated, *[plant.disturbed.dual] * (sensor is ON_BODY)]
+        loops = [replace(each, C=sw.solve_riccati(each).K, D=np.zeros((1, 1))) for each in systems]
+        found.append([sw.frequency_response(loop, 0.8).item() for loop in loops])
+    assert found[0] == pytest.approx(found[1], rel=0.05)

@@ -11,7 +11,6 @@ from mpi4py import MPI
 
 from stillwake.case.changes import plain
 from stillwake.case.file import load_case
-from stillwake.case.placement import Aim
 from stillwake.case.settings import Case
 from stillwake.control.controller import Controller
 from stillwake.control.loop import UserLaw
@@ -24,6 +23,7 @@ from stillwake.flow.stepper import Simulation
 from stillwake.reduction.statespace import StateSpace
 from stillwake.reporting.display import Display
 from stillwake.reporting.final_step import report
+from stillwake.simulation.placement.rules import Aim
 from stillwake.stages.controller import CONTROLLER
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.gain import GAIN, borrowed_key

@@ -9,18 +9,26 @@ import numpy as np
 from scipy import sparse
 
 from stillwake.core.files.names import canonical, naming, numbered
-from stillwake.core.files.pencils.overwritten import SAME, is_typed, off_diagonal, overwritten_rows
+from stillwake.core.files.pencils.overwritten import (
+    MANY,
+    SAME,
+    is_typed,
+    off_diagonal,
+    overwritten_rows,
+)
 from stillwake.core.files.pencils.pencil import Pencil
 
 # A penalty exceeds the rows beside it by this much. A smaller one stays, as a fast state.
 _PENALTY = 1e6
 # The other entries of its row and column, and of B and C, are within this of their neighbours'.
 _ORDINARY = 1e2
+# Without a mesh around it, a diagonal must be as large as this.
+_PLAINLY_A_PENALTY = 1e15
 
 
 def find_dirichlet(pencil: Pencil, constrained: bool, notes: list[str]) -> np.ndarray:
     """Which of the unknowns are Dirichlet unknowns."""
-    penalised = penalised_rows(pencil)
+    penalised = _penalised(pencil)
     overwritten, doubtful = overwritten_rows(pencil, penalised, constrained)
     fixed = penalised | overwritten
     if not (pencil.B[~fixed].any() and pencil.Ct[~fixed].any()):
@@ -65,7 +73,18 @@ def pinned_pressures(fixed: np.ndarray, has_mass: np.ndarray) -> np.ndarray:
     return massless & are_last & (np.arange(len(fixed)) > pressures[0])
 
 
-def penalised_rows(pencil: Pencil) -> np.ndarray:
+def _penalised(pencil: Pencil) -> np.ndarray:
+    """Any rate stands out beside an integrator or a slow mode, so that alone is not enough."""
+    found = dominant_rows(pencil)
+    sizes = np.maximum(np.abs(pencil.A.diagonal()), np.abs(pencil.M.diagonal()))
+    free = ~found & (pencil.M.diagonal() > 0)
+    coupled = np.count_nonzero(off_diagonal(pencil.A)[free][:, free].sum(axis=1))
+    if coupled > 1 and off_diagonal(pencil.M)[free].nnz:
+        return found
+    return found & (sizes >= (_PENALTY if coupled >= MANY else _PLAINLY_A_PENALTY))
+
+
+def dominant_rows(pencil: Pencil) -> np.ndarray:
     """A fast actuator, or a state in another unit, differs by its large couplings."""
     M, A, B, Ct = pencil
     masses, diagonal = np.abs(M.diagonal()), A.diagonal()

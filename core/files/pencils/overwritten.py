@@ -14,7 +14,7 @@ from stillwake.core.files.pencils.pencil import Pencil
 from stillwake.core.runtime.errors import InputError
 
 # Fewer unknowns than this do not show the pattern of a mesh, or of its boundary.
-_MANY = 8
+MANY = 8
 # A node has at most this many times the neighbours, and the load, of the free node with the most.
 _LIKE_A_NODE = 2
 # Penalties are added to the diagonal, so two of them agree only this closely.
@@ -75,10 +75,10 @@ class _Rows:
         self.constrained = constrained
         self.is_finite_element = is_consistent or constrained
         self.is_identity = not is_consistent and np.all(np.isin(masses[~penalised], (0, 1)))
-        self.is_mesh = coupled.sum() >= (2 if is_consistent else _MANY)
+        self.is_mesh = coupled.sum() >= (2 if is_consistent else MANY)
         self.is_mirrored = _is_mostly_mirrored(in_A[coupled][:, coupled])
         self.are_several = (states | self.algebraic | self.lopsided | penalised).sum() > 1
-        self.are_many = states.sum() >= _MANY
+        self.are_many = states.sum() >= MANY
 
     def likely(self) -> np.ndarray:
         """The `states` that the mesh around them shows to be Dirichlet unknowns."""
@@ -94,7 +94,7 @@ class _Rows:
 
     def bear_forces(self, likely: np.ndarray) -> np.ndarray:
         """Those on which a load may be a force's tail. A lag's state, which enters A, is none."""
-        if not (self.is_finite_element and self.are_several and self.coupled.sum() >= _MANY):
+        if not (self.is_finite_element and self.are_several and self.coupled.sum() >= MANY):
             return np.zeros_like(likely)
         no_mode = self.alike | (self.are_many & (self.typed | self.constrained))
         return self.algebraic | (likely & (~self.own_mass | (self.isolated & no_mode)))

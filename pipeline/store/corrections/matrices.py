@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from stillwake.core.files.matrices import Matrices
-from stillwake.core.files.pencils.dirichlet import penalised_rows
+from stillwake.core.files.pencils.dirichlet import dominant_rows
 from stillwake.core.files.pencils.overwritten import off_diagonal
 from stillwake.core.files.pencils.pencil import Pencil
 from stillwake.core.files.pencils.row_scaling import mirror_balancing, symmetrising
@@ -36,7 +36,7 @@ def misread_stages(matrices: Matrices) -> dict[str, str]:
         is_driven = given.B[misread].any() or off_diagonal(given.M)[misread].nnz
         has_own_gradient = matrices.is_velocity.all() and matrices.G.shape[1] > matrices.held
         stages = ["gain", *_GAINS, *(["reduce"] if is_driven or has_own_gradient else [])]
-        return dict.fromkeys(stages, "told Dirichlet unknowns from states by a diagonal of 1")
+        return dict.fromkeys(stages, "confused Dirichlet unknowns and states")
     parts = matrices.M, matrices.A, matrices.B, matrices.C
     was_balanced = matrices.balance is not None and mirror_balancing(*parts) is not None
     if was_balanced or _weighed_blocks_otherwise(given.without(matrices.fixed)):
@@ -51,7 +51,7 @@ def _released_dirichlet(given: Pencil) -> np.ndarray:
     unit_mass = alone_in_M & (masses == 1)
     if not np.all(unit_mass | (masses == 0)):
         unit |= (unit_mass & np.isin(diagonal, (0, 1))) | (~alone_in_M & (diagonal == 1))
-    fixed = penalised_rows(given) | (alone_in_A & unit & ~given.B.any(axis=1))
+    fixed = dominant_rows(given) | (alone_in_A & unit & ~given.B.any(axis=1))
     return fixed & bool(given.B[~fixed].any() and given.Ct[~fixed].any())
 
 

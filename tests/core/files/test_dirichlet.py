@@ -9,6 +9,8 @@ from dense_reference import Dense, random_matrices, relative
 from hostile_twins import Answers, answers, removed, rod, with_ends, with_fast_states
 
 import stillwake as sw
+from stillwake.core.files.matrices import recognise
+from stillwake.store.corrections.matrices import misread_stages
 
 FREE = random_matrices(3, n=20, constraints=4) | {"D": np.zeros((3, 2))}
 WALL = np.array([0, 7, 8, 22])
@@ -133,6 +135,15 @@ def beside_the_rod(rates, column=0.0, load=0.0):
 )
 def test_states_that_nothing_else_drives_stay(matrices):
     assert sw.load_system(matrices).order == len(matrices["A"])
+
+
+@pytest.mark.parametrize("slow", [[[0.0]], [[-1e-8]], [[0, 1e-8], [-1e-8, 0]]], ids=str)
+def test_an_ordinary_rate_beside_slow_modes_is_no_penalty(slow):
+    A = scipy.linalg.block_diag(slow, -1.0, -2.0)
+    matrices = {"A": A, "B": np.ones(len(A)), "C": np.ones(len(A))}
+    assert sw.load_system(matrices).order == len(A)
+    # The last release removed those states, so what it stored is done again.
+    assert set(misread_stages(recognise(matrices))) == {"gain", "reduce", "resolvent", "growth"}
 
 
 def test_loaded_rows_that_stay_are_pointed_out():

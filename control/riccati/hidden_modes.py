@@ -4,12 +4,15 @@ A mode is called hidden only where that is shown: it is an eigenvector, and what
 it is rounding noise. Any other cause is worded as a guess.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from stillwake.control.riccati.convergence import MissedToleranceError
+from stillwake.control.riccati.schur import fits_densely, solve_densely
 from stillwake.core.blocks import inner
+from stillwake.core.dense_form import FEW_STATES
 from stillwake.core.eigen.basics import SAME
 from stillwake.core.eigen.eigenspaces import groups_of
 from stillwake.core.eigen.rates import row_rates
@@ -192,7 +195,21 @@ def _reaches(
             is_read = np.any(np.abs(second - first) < _REPEATABLE * np.abs(first))
             is_read &= len(mixture) <= ports.shape[1] and cosine > _UNDERFLOW
             reaches[index] = _Reach(cosine, len(mixture), cosine <= _HIDDEN and not is_read)
-    return comm.bcast(reaches)
+    reaches = comm.bcast(reaches)
+    if _hidden(reaches).any() and _is_stabilised_densely(replace(system, B=ports)):
+        return [reach._replace(is_hidden=False) for reach in reaches]
+    return reaches
+
+
+def _is_stabilised_densely(system: System) -> bool:
+    """That disproves a hidden mode. In odd units, a Jordan chain can look like an eigenspace."""
+    if not (system.outputs and fits_densely(system, FEW_STATES)):
+        return False
+    try:
+        solve_densely(system, _USUAL_FLOOR, FEW_STATES)
+    except MissedToleranceError:
+        return False
+    return True
 
 
 def _eigenspace(system: System, modes: ComplexArray, value: complex) -> ComplexArray:

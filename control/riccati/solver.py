@@ -27,12 +27,13 @@ from stillwake.control.riccati.convergence import (
 from stillwake.control.riccati.cost import UnitCost, Weight, unit_cost
 from stillwake.control.riccati.ebara import ebara
 from stillwake.control.riccati.galerkin import GalerkinEquation
+from stillwake.control.riccati.residual import filtered_residual
 from stillwake.control.riccati.schur import fits_densely, solve_densely
 from stillwake.control.riccati.stiff import StiffEquation
 from stillwake.core.arguments import positive_number
 from stillwake.core.blocks import combine, inner
 from stillwake.core.dense_form import FEW_STATES
-from stillwake.core.eigen.rates import Rates, solved_rates, system_rates
+from stillwake.core.eigen.rates import Rates, row_rates, solved_rates, system_rates
 from stillwake.core.runtime.errors import ComputationError, InputError
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.progress import Progress, silent
@@ -58,6 +59,8 @@ METHODS: dict[str, tuple[type[BlockArnoldi], Pace] | Solver] = {
 SHIFT_INVERT = "shift-invert"
 """What takes the place of every Krylov space on a stiff system."""
 _ACCURATE = 1e-8
+# Outputs are checked for slow modes if they change this much faster than those.
+_FAST_OUTPUT = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -224,13 +227,31 @@ def _project(
         return SHIFT_INVERT, _solve_stiff(system, rates, tolerance, iterate)
     try:
         with closing(kind(system.dual)) as space:
-            return method, iterate(GalerkinEquation(system, space), pace)
+            output_rate = space.frequency
+            solved = iterate(GalerkinEquation(system, space), pace)
     except MissedToleranceError as miss:
         # Products by A may be what holds the residual.
         if 0 < miss.floor < math.inf and (rates := solved_rates(system.dual)).nearly_stiff:
             with suppress(MissedToleranceError):
                 return SHIFT_INVERT, _solve_stiff(system, rates, tolerance, iterate)
         raise
+    if _holds_for_slow_modes(system, solved.Z, rates, output_rate, tolerance):
+        return method, solved
+    return SHIFT_INVERT, _solve_stiff(system, solved_rates(system.dual), tolerance, iterate)
+
+
+def _holds_for_slow_modes(
+    system: System, Z: Array, rates: Rates, output_rate: float, tolerance: float
+) -> bool:
+    """An output on a wall reads mostly fast states. These make the constant term so large that the
+    relative residual can meet its tolerance while the slow modes are still untouched.
+    """
+    corner = 10 * rates.own if rates.own else row_rates(system)[0]
+    if output_rate <= _FAST_OUTPUT * corner:
+        return True
+    residual = filtered_residual(system, lambda Q: combine(Z, inner(system.comm, Z, Q)), corner)
+    # K's error goes with this residual, and may be the root of the tolerance.
+    return residual <= 10 * math.sqrt(tolerance)
 
 
 def _solve_stiff(

@@ -6,6 +6,7 @@ import scipy.linalg
 from dense_reference import Dense, dense_of, random_matrices, relative, with_planted_modes
 from hypothesis import given
 from hypothesis import strategies as st
+from stretched_grids import stretched_case
 
 import stillwake as sw
 from stillwake.control.riccati import schur
@@ -140,6 +141,19 @@ def test_a_barely_hidden_mode_is_named(port, share, cause):
     (matrices["B"] if port == "B" else matrices["C"].T)[-2:] *= share
     with pytest.raises(sw.ComputationError, match=cause):
         sw.stabilize(sw.load_system(matrices))
+
+
+@pytest.mark.slow
+def test_an_output_on_a_wall_does_not_end_the_solve_before_the_wake_is_stabilised(tmp_path):
+    """Its fast states fill the constant term, though the system does not count as stiff."""
+    slot = {"type": "slot", "boundary": "Body", "angles": (60, 90)}
+    shear = {"type": "wall-shear", "boundary": "Body", "at": (0.129, -0.481)}
+    study = sw.Study(stretched_case(tmp_path, 3e-3, actuator=slot, sensor=shear), tmp_path / "run")
+    regulator = sw.stabilize(study.system, open_loop=study.spectrum)
+    # The sensor sees the mode so faintly that the optimal gain does little but mirror it.
+    mirrored = -study.spectrum.eigenvalues[0].conjugate()
+    assert mirrored.real < 0
+    assert np.abs(regulator.closed_loop.eigenvalues - mirrored).min() < 0.02
 
 
 def test_a_tolerance_below_rounding_blames_no_mode():

@@ -147,6 +147,29 @@ def test_a_mode_that_is_hidden_is_named(matrices, diagnosis):
         sw.stabilize(sw.load_system(matrices))
 
 
+@given(
+    seed=st.integers(0, 999),
+    pole=st.sampled_from([0.0, 0.01, 1.0]),
+    length=st.integers(1, 3),
+    chains=st.integers(1, 2),
+    is_turned=st.booleans(),
+    decades=st.sampled_from([0, 6]),
+)
+def test_one_actuator_for_each_jordan_chain_is_enough(
+    seed, pole, length, chains, is_turned, decades
+):
+    rng, chain = np.random.default_rng(seed), pole * np.eye(length) + np.eye(length, k=1)
+    A = scipy.linalg.block_diag(*[chain] * chains, [[-1.0, 1.0], [0.5, -2.0]])
+    even = plant(A, rng.standard_normal((len(A), chains)), rng.standard_normal((chains, len(A))))
+    even = turned(even, seed) if is_turned else even
+    units = 10 ** rng.uniform(-decades, decades, len(A))
+    uneven = plant(
+        even["A"] * units / units[:, None], even["B"] / units[:, None], even["C"] * units
+    )
+    K = sw.stabilize(sw.load_system(uneven)).riccati.K / units
+    assert relative(K, kleinman_step(even, K)) < 1e-6
+
+
 @pytest.mark.parametrize(
     ("matrices", "tolerance"),
     [(integrators(40), 1e-8), (integrators(4), 1e-19), (unstable_low_pass(5, 1e-4), 1e-19)],

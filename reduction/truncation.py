@@ -31,7 +31,7 @@ def balance(model: StateSpace, gaps: Gaps = NO_GAPS) -> tuple[StateSpace, Array]
     `leading_states`.
     """
     # Rounding may have put a pole this far to the left of the axis.
-    edge = -1e-14 * np.linalg.norm(model.A, 1)
+    edge = -1e-14 * float(np.linalg.norm(model.A, 1))
     T, A, right, left = split_modes(model.A, lambda pole: pole.real >= edge or gaps.hold(pole))
     count = len(T)
     # A pole that only rounding keeps off the axis goes onto it: an integrator stays one.

@@ -1,9 +1,11 @@
-"""`help()` explains every public function and class, with each parameter and the result."""
+"""`help()` explains every public function and class: its parameters, result and an example."""
 
 import dataclasses
+import doctest
 import inspect
 import re
 
+import numpy as np
 import pytest
 
 import stillwake as sw
@@ -41,3 +43,21 @@ def test_the_docstring_is_complete(name, thing):
     assert "options" not in names
     if inspect.isfunction(thing) and thing.__annotations__.get("return") is not None:
         assert "Returns:" in text
+
+
+def examples():
+    """A function must have one. Those that need a whole design are slow."""
+    slow = {"environment", "export", "place", "sweep", "verify"}
+    for name, thing in dict(public_callables()).items():
+        if ">>>" in (thing.__doc__ or "") or (name in sw.__all__ and inspect.isfunction(thing)):
+            yield pytest.param(thing, id=name, marks=[pytest.mark.slow] * (name in slow))
+
+
+@pytest.mark.parametrize("thing", list(examples()))
+def test_the_example_gives_what_it_shows(thing, channel, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"sw": sw, "np": np, "case": channel.case, "study": channel, "system": channel.system}
+    example = doctest.DocTestParser().get_doctest(thing.__doc__, names, "example", None, None)
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
+    assert any(line.want for line in example.examples)
+    assert runner.run(example).failed == 0

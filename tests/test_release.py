@@ -118,10 +118,20 @@ def test_fingerprints_are_the_released_ones(release, entry, tmp_path):
     with contextlib.chdir(DATA / release):
         today = fingerprints(sw.load_case(entry["case"], entry["changes"]), tmp_path)
     same = {name for name, key in entry["records"].items() if today.get(name) == key}
+    assert same == set(entry["records"]) - corrected_records(entry)
+
+
+def corrected_records(entry):
+    sensors = {sensor["type"] for sensor in entry["changes"].get("sensors", [])}
+    after_spectrum = set(entry["records"]) - {"mesh", "steady", "spectrum"}
     # This sensor read the inlet's pressure too.
-    sensors = entry["changes"].get("sensors", [])
-    misread = entry["case"] == "box.toml" and {"type": "drag"} in sensors
-    assert same == ({"mesh", "steady", "spectrum"} if misread else set(entry["records"]))
+    if entry["case"] == "box.toml" and "drag" in sensors:
+        return after_spectrum
+    # The cost weighed the slots' lifting, which these sensors feel.
+    if entry["case"] in ("dfg", "post.toml") and sensors:
+        open_loop = {"linearize", "robustness", "reduce", "shedding", "shedding_checkpoint"}
+        return after_spectrum - open_loop
+    return set()
 
 
 def with_forces_taken_as_right(folder):

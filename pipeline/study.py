@@ -62,6 +62,11 @@ class Study:
         overwrite: Whether the results of a different case in the folder may be replaced.
         verbose: Whether rank 0 prints notes and progress.
         comm: The ranks that share the work. All of them make the same calls.
+
+    Example:
+        >>> coarse = sw.Study(case, "runs/coarse")
+        >>> coarse.spectrum.stable, coarse.system.inputs
+        (False, 2)
     """
 
     def __init__(
@@ -205,6 +210,11 @@ def run(
 
     Returns:
         The figures of all finished stages.
+
+    Example:
+        >>> result = sw.run(case, "runs/coarse", until="steady")
+        >>> round(result.steady.drag, 1)
+        1.8
     """
     study = Study(
         case, output, controller=controller, overwrite=overwrite, verbose=verbose, comm=comm
@@ -240,6 +250,11 @@ def place(
 
     Returns:
         The figures. `placement` compares the places before and after, on the full system.
+
+    Example:
+        >>> found = sw.place(case.updated(reynolds=250), actuators=1, sensors=1, aim="cost")
+        >>> len(sw.load_case(found.folder / "placed.toml").sensors)
+        1
     """
     asked = {"actuators": actuators, "sensors": sensors, "aim": aim}
     loaded = case if isinstance(case, Case) else load_case(case)

@@ -1,7 +1,7 @@
 """The rightmost eigenvalues from a rational Krylov space, which also shows that none is missed.
 
 This is the usual search, as it alone has such a bound: see `ritz`. One space resolves about six
-decades of |λ|, so a stiff system takes one for each band.
+decades of |λ| for certain, so a stiff system takes one for each band.
 """
 
 import math

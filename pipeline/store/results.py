@@ -361,6 +361,11 @@ def load_result(folder: str | Path) -> Result:
 
     Returns:
         The figures of all stages that it finished.
+
+    Example:
+        >>> result = sw.load_result(study.folder)
+        >>> result.name, result.reynolds
+        ('channel', 400.0)
     """
     try:
         return Result.model_validate(read_summary(Path(folder)) | {"folder": Path(folder)})

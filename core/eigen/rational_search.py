@@ -244,7 +244,10 @@ def _converged(
 
     while room := (most - space.dimension) // width:
         # Growing by a seventh between looks keeps their cost near that of the last three.
-        space.grow(min(max(10, space.dimension // (7 * width)), room))
+        try:
+            space.grow(min(max(10, space.dimension // (7 * width)), room))
+        except np.linalg.LinAlgError:
+            break
         if (found := on_root(system.comm, look)) is None:
             break
         progress(found.done, f"dimension {space.dimension}")

@@ -101,4 +101,6 @@ class RationalSpace:
     def _orthonormal(self, X: Array) -> tuple[Array, Array]:
         """Q and R of X = Q R."""
         block, _, R = self._product.orthogonalise(X)
+        if block.width < X.shape[1]:
+            raise np.linalg.LinAlgError("One direction of a solve has drowned the others.")
         return block.X, R

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from dense_reference import Dense, dense_of, random_matrices, with_mixed_in, with_planted_modes
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from textbook_systems import TEXTBOOK, beside_a_rod
 
 import stillwake as sw
 from stillwake.core.eigen import rational_search
@@ -160,3 +161,9 @@ def test_the_first_eigenvalue_of_a_stable_system_gets_more_room_or_a_mark(monkey
     found = sw.rightmost(system)
     assert found.stable and not found.is_rightmost
     assert found.eigenvalues == pytest.approx([-1])
+
+
+def test_a_space_that_loses_a_direction_ends_in_an_honest_failure():
+    system = sw.load_system(beside_a_rod(TEXTBOOK["fast integrators"], 1200))
+    with pytest.raises(sw.ComputationError, match="could not tell whether the system is stable"):
+        sw.rightmost(system)

@@ -127,6 +127,9 @@ def corrected_records(entry):
     # This sensor read the inlet's pressure too.
     if entry["case"] == "box.toml" and "drag" in sensors:
         return after_spectrum
+    # Its wall actuators lacked the lag that a shear sensor needs.
+    if entry["case"] == "cylinder" and "wall-shear" in sensors:
+        return after_spectrum
     # The cost weighed the slots' lifting, which these sensors feel.
     if entry["case"] in ("dfg", "post.toml") and sensors:
         open_loop = {"linearize", "robustness", "reduce", "shedding", "shedding_checkpoint"}

@@ -3,6 +3,7 @@ import os
 # Some tests start more ranks than there are cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
+os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "256")
 os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
 os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
 # Open MPI would bind the ranks of tests that run side by side to the same cores.
@@ -32,6 +33,15 @@ def pytest_addoption(parser):
     parser.addoption("--slurm", action="store_true", help="run Slurm's alone")
     parser.addoption("--all", action="store_true", help="run the quick and the slow tests")
     parser.addoption("--ranks", type=int, default=2, help="for test_ranks.py, and others")
+
+
+def pytest_configure(config):
+    """Ranks that take turns on their worker's core are twice as fast as ranks that wait for one."""
+    if hasattr(config, "workerinput") and hasattr(os, "sched_getaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        if config.workerinput["workercount"] >= len(cores):
+            worker = int(config.workerinput["workerid"].removeprefix("gw"))
+            os.sched_setaffinity(0, [cores[worker % len(cores)]])
 
 
 def chosen_tiers(config):

@@ -123,6 +123,7 @@ def test_the_pipeline_has_few_files_at_its_top_and_no_folder_hides_a_function():
     assert not {path.stem for path in entries} & set(stillwake.__all__)
 
 
+@pytest.mark.slow
 def test_an_editor_follows_every_import_without_an_installation(tmp_path):
     wanted = [f"import stillwake.{module}" for module in SOURCES if module]
     wanted += ["import stillwake.absent", "reveal_type(stillwake.load_case('dfg').updated())"]

@@ -24,6 +24,7 @@ SURFACE = surface(app)
     [page for page in PAGES if blocks(page, "python") and page.name != "tutorial.md"],
     ids=lambda page: page.name,
 )
+@pytest.mark.slow
 def test_python_examples_run(page, tmp_path):
     (tmp_path / "example.py").write_text("\n".join(blocks(page, "python")))
     assert python("example.py", cwd=tmp_path).strip()

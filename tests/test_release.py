@@ -179,6 +179,7 @@ def test_a_run_with_state_feedback_is_reused_whole(copy):
     assert_reused_whole(copy / "state", ["run", "duct.toml"])
 
 
+@pytest.mark.slow
 def test_a_run_with_output_feedback_is_reused_whole_and_goes_on(copy):
     folder = copy / "output"
     assert_reused_whole(folder, ["run", "output/case.toml"])
@@ -215,6 +216,7 @@ def test_lqr_and_reduce_are_reused_whole(copy):
 
 
 @pytest.mark.parametrize("name", FOLDERS)
+@pytest.mark.slow
 def test_a_folder_of_the_second_release_is_reused_whole(second_copy, name):
     assert_reused_whole(second_copy / name, FOLDERS[name].split())
     assert "damaged" not in (second_copy / name / "report.html").read_text()
@@ -228,6 +230,7 @@ def third_copy(tmp_path):
 
 
 @pytest.mark.parametrize("name", THIRD_FOLDERS)
+@pytest.mark.slow
 def test_a_folder_of_the_third_release_is_reused_whole(third_copy, name):
     commands = [command.split() for command in THIRD_FOLDERS[name]]
     assert_reused_whole(third_copy / name, *commands)
@@ -235,6 +238,7 @@ def test_a_folder_of_the_third_release_is_reused_whole(third_copy, name):
 
 
 @pytest.mark.parametrize(("name", "ranks"), [("state", 1), ("sensors", 2)])
+@pytest.mark.slow
 def test_a_stored_gain_schedule_gives_the_released_inputs(second_copy, name, ranks):
     folder = second_copy / name
     released = sw.load_result(folder)
@@ -254,6 +258,7 @@ def test_a_stored_gain_schedule_gives_the_released_inputs(second_copy, name, ran
         )
 
 
+@pytest.mark.slow
 def test_a_stored_3d_run_goes_on(second_copy):
     with contextlib.chdir(second_copy):
         said = in_process("run", "box.toml", "-o", "solid", "--set", "simulation.end=0.3")

@@ -38,6 +38,7 @@ def test_a_line_is_compared_in_its_words_and_numbers(line, expected):
     assert is_printed(line, "size 3\nloop -0.1027 ± 0.7356i, -0.121\n") == expected
 
 
+@pytest.mark.slow
 def test_each_step_prints_what_the_page_shows(tmp_path):
     page = (ROOT / "docs" / "tutorial.md").read_text()
     output = ""

@@ -62,6 +62,7 @@ def test_a_low_order_comes_near_the_lqg_cost(inputs, sensors, order):
     assert predicted == pytest.approx(free / energy, rel=5e-3)
 
 
+@pytest.mark.slow
 def test_a_loop_stays_stable_at_the_errors_that_it_is_tuned_for():
     B, Bw, C = chain([2], [5])
     model = model_of(B, Bw, C)

@@ -125,6 +125,7 @@ def test_a_wrong_controller_file_is_refused(tmp_path, change, cause):
         read_controller(tmp_path / "k.mat", 1, 3)
 
 
+@pytest.mark.slow
 def test_sensors_alone_still_a_small_disturbance(tmp_path):
     changes = {"mesh.level": 0, "control.feedback": "output", "simulation.switch_on": 0}
     case = sw.load_case("channel", changes, reynolds=300)

@@ -84,6 +84,7 @@ def test_a_drag_that_grows_with_each_refinement_is_named(folder):
         ("dfg", 2.94145, 2.57420 + 17.40564j),
     ],
 )
+@pytest.mark.slow
 def test_level_0_is_too_coarse_and_level_1_is_not(folder, name, drag, eigenvalue):
     """The right values are those of level 3."""
     for level in (0, 1):
@@ -103,6 +104,7 @@ def test_the_sphere_at_re_300_needs_more_than_level_0(tmp_path):
     assert "too coarse for the base flow" in warning and "Try --level 1" in warning
 
 
+@pytest.mark.slow
 def test_two_ranks_find_and_draw_the_same(folder, tmp_path):
     changes = {"mesh.level": 0, "actuators": []}
     alone = sw.run(sw.load_case("channel", changes), folder / "alone", until="spectrum")

@@ -51,7 +51,8 @@ def test_the_written_gain_belongs_to_the_written_system(serial_runs):
     )
 
 
-@pytest.mark.parametrize("more", [0, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("more", [0, pytest.param(1, marks=pytest.mark.validation)])
+@pytest.mark.slow
 def test_the_other_features_agree_with_one_rank(tmp_path, many, more):
     results = []
     for count in (1, many + more):

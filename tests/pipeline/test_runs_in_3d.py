@@ -11,6 +11,7 @@ from solid_flows import BALL, BALL_CASE
 import stillwake as sw
 
 
+@pytest.mark.slow
 def test_every_stage_runs_on_two_ranks_and_resumes_as_on_one(tmp_path, many):
     (tmp_path / "ball.geo").write_text(BALL)
     (case := tmp_path / "ball.toml").write_text(BALL_CASE)

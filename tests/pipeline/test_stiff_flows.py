@@ -12,6 +12,7 @@ from stretched_grids import stretched_case, write_case
 
 import stillwake as sw
 
+pytestmark = pytest.mark.slow
 DEVICES = [
     "--set", 'actuators=[{type = "body-force", at = [1.0, 0.5], radius = 0.3}]',
     "--set", 'sensors=[{type = "velocity-y", at = [2.5, 0.1]}]',
@@ -83,7 +84,6 @@ def test_they_are_those_of_the_twin_with_thick_cells(runs):
     assert thin.riccati.dimension <= 2 * thick.riccati.dimension
 
 
-@pytest.mark.validation
 def test_two_ranks_agree(runs, tmp_path):
     stillwake("run", runs[1e-9].parent / "case.toml", *DEVICES, "-o", tmp_path, "-n", 2)
     found, right = summary(tmp_path), summary(runs[1e-9])

@@ -8,6 +8,8 @@ from commands import BIN, execute
 SCRIPT = """
 import multiprocessing, sys
 
+pytestmark = pytest.mark.slow
+
 def size_and_viscosity(case):
     from mpi4py import MPI
     return MPI.COMM_WORLD.size, case.viscosity

@@ -81,6 +81,7 @@ def dense_wake(channel):
 
 
 @pytest.mark.parametrize("options", [{"tolerance": 1e-4}, {"tolerance": 0.1}, {"steps": 50}])
+@pytest.mark.slow
 def test_no_frequency_shows_much_more_than_the_reported_error(channel, dense_wake, options):
     reduction = sw.reduce_system(channel.system, spectrum=channel.spectrum, **options)
     grid = np.concatenate([np.geomspace(1e-5, 1e5, 300), np.linspace(0.01, 40, 1500)])
@@ -90,6 +91,7 @@ def test_no_frequency_shows_much_more_than_the_reported_error(channel, dense_wak
 
 
 @pytest.mark.parametrize(("space", "steps"), [("extended", 170), ("rational", 200)])
+@pytest.mark.slow
 def test_many_steps_reach_the_rounding_floor(channel, space, steps):
     """Errors that build up in the basis show as a reduced model that stops improving."""
     options = {"steps": steps, "space": space, "spectrum": channel.spectrum}

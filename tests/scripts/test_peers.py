@@ -11,6 +11,7 @@ import pytest
 
 import stillwake
 
+pytestmark = pytest.mark.slow
 SCRIPTS = Path(__file__).parents[2] / "scripts"
 RICCATI_PEERS = ["radi", "newton_adi"]
 

@@ -79,6 +79,7 @@ def test_dirichlet_unknowns_are_removed_with_a_note(ends):
     rows=st.sampled_from(["alike", "inverse", "any", "same"]),
     speed=st.integers(-9, 9),
 )
+@pytest.mark.slow
 def test_units_do_not_matter(n, lumped, seed, decades, rows, speed):
     states, others = 10.0 ** np.random.default_rng(seed).uniform(-decades, 0, (2, n - 2))
     factors = {"alike": states, "inverse": 1 / states, "any": others, "same": 1.0}[rows]
@@ -94,6 +95,7 @@ def test_units_do_not_matter(n, lumped, seed, decades, rows, speed):
     speed=st.integers(-6, 6),
     unit_masses=st.booleans(),
 )
+@pytest.mark.slow
 def test_fast_states_do_not_matter(n, exponents, speed, unit_masses):
     twin = with_fast_states(removed(rod(n)), 10.0 ** np.array(exponents))
     rows = np.append(np.ones(n - 2), twin.M.diagonal()[n - 2 :] ** -float(unit_masses))

@@ -33,6 +33,7 @@ def test_mumps_matches_superlu_on_several_ranks(many, more):
     assert max(float(error) for _, error in lines) < 1e-12
 
 
+@pytest.mark.slow
 def test_the_readme_s_command_runs_ebara_on_mumps_under_mpiexec(tmp_path):
     """On the coarsest mesh. PETSc's own log shows who solved."""
     (line,) = re.findall(r"^\.venv/bin/mpiexec .*", (ROOT / "README.md").read_text(), re.M)
@@ -113,6 +114,7 @@ def test_in_a_sweep_the_group_s_size_decides(tmp_path, size, name):
     assert summary(tmp_path)["hosts"] == 1
 
 
+@pytest.mark.slow
 def test_a_petsc_option_chooses_the_package(matrices, tmp_path):
     # conda's SuperLU_DIST calls this saddle point singular, and the wheel has no plain SuperLU.
     name = "superlu" if PETSc.Sys.hasExternalPackage("superlu") else "superlu_dist"
@@ -122,6 +124,7 @@ def test_a_petsc_option_chooses_the_package(matrices, tmp_path):
     assert summary(tmp_path / "out")["solver"] == {"direct": name, "fallbacks": 0}
 
 
+@pytest.mark.slow
 def test_without_a_compiler_mumps_takes_over_and_says_why(matrices, tmp_path):
     env = {"XDG_CACHE_HOME": str(tmp_path), "CC": str(tmp_path / "no-compiler")}
     output = stillwake("lqr", matrices, "-o", tmp_path / "without", env=env)

@@ -110,6 +110,7 @@ def test_a_plate_across_the_stream(folder):
     assert "0 long, 1 across, own Re 20" in said(case, "fact") and not said(case)
 
 
+@pytest.mark.slow
 def test_a_plate_is_the_same_in_every_format(folder):
     case = solid(folder, plates.plate(size=0.3), STREAM | {"Plate": BODY})
     numbered = dict(zip("3214", case.boundaries.values(), strict=True))

@@ -102,6 +102,7 @@ def test_a_disc_within_a_few_cells_reads_the_mean_of_probes_across_it(tmp_path):
     assert relative(C[0], C[1:].mean(axis=0)) < 0.01
 
 
+@pytest.mark.slow
 def test_two_ranks_read_a_case_as_one_does(tmp_path):
     python(ROOT / "tests" / "support" / "placed_on_ranks.py", tmp_path, ranks=2, timeout=120)
     found, right = np.load(tmp_path / "found.npz"), findings(tmp_path)

@@ -39,6 +39,7 @@ def test_bad_input_exits_with_2_before_any_result(tmp_path, monkeypatch, argumen
     assert not list(tmp_path.rglob("*.npz"))
 
 
+@pytest.mark.slow
 def test_failures_on_several_ranks_are_told_once_and_keep_their_stages(tmp_path, many):
     """One start of MPI serves them all, which also shows that the ranks stay in step."""
     matrices = with_planted_modes([0.2 + 3j])
@@ -74,6 +75,7 @@ def test_failures_on_several_ranks_are_told_once_and_keep_their_stages(tmp_path,
     assert list(tmp_path.rglob("gain.mat")) == [tmp_path / "riccati" / "gain.mat"]
 
 
+@pytest.mark.slow
 def test_a_step_of_our_own_choosing_is_halved_after_a_blow_up(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("stillwake.simulation.time_scales.stable_time_step", lambda *_: 0.03)
     monkeypatch.setattr("stillwake.simulation.time_scales._STEPS_PER_PERIOD", 1)
@@ -90,11 +92,13 @@ def test_init_prints_the_built_in_case(tmp_path):
     assert sw.load_case(tmp_path / "mine.toml") == sw.load_case("cylinder")
 
 
+@pytest.mark.slow
 def test_the_doctor_finds_a_missing_compiler_and_nothing_else():
     output = stillwake("doctor", env={"CC": "/bin/false"}, status=1)
     assert output.count("FAULT") == 1 and "FAULT compiler" in output and "gcc" in output
 
 
+@pytest.mark.slow
 def test_on_several_ranks_the_doctor_tries_the_folder_and_a_solve():
     output = new_process("doctor", "-n", 2, "-o", "/dev/null/runs", status=1)
     assert output.count("FAULT") == 1 and "FAULT folder     Cannot write" in output
@@ -113,6 +117,7 @@ def test_the_doctor_quotes_the_cause_of_a_fault(complaint):
     assert doctor._run(failing) == (False, "no slots are free")
 
 
+@pytest.mark.slow
 def test_the_doctor_finds_a_compiler_that_builds_forms_but_not_the_solver(tmp_path):
     picky = tmp_path / "cc"
     picky.write_text(
@@ -131,6 +136,7 @@ def test_the_doctor_keeps_open_mpi_settings_but_not_those_of_a_job(monkeypatch):
     assert doctor._run(echo) == (True, "None")
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_bars_and_a_log_does_not(tmp_path):
     arguments = ["run", DUCT, "--until", "spectrum", "-o"]
     log = stillwake(*arguments, tmp_path / "log", env={"PYTHONIOENCODING": "ascii"})
@@ -156,7 +162,7 @@ def test_a_case_without_devices_runs_through_the_spectrum(tmp_path):
 
 @pytest.mark.parametrize("parallel", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_lqr_and_reduce_on_a_users_file(tmp_path, many, parallel):
-    command, ranks = (stillwake, many) if parallel else (in_process, new_process, 1)
+    command, ranks = (stillwake, many) if parallel else (in_process, 1)
     matrices = random_matrices(7, n=90, shift=0.9)
     dense = Dense(matrices)
     saved = {"E": matrices["M"], "J": matrices["G"].T} | {k.lower(): matrices[k] for k in "ABCD"}

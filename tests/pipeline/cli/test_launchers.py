@@ -99,6 +99,7 @@ def test_libfabric_avoids_its_sockets_provider_unless_the_user_chose(monkeypatch
 
 
 @pytest.mark.parametrize(("interface", "ranks"), [(PMI, []), (PMIX, ["-n", 2])])
+@pytest.mark.slow
 def test_a_slurm_shell_is_no_launcher(interface, ranks):
     output = stillwake("run", "chanel", *ranks, env=SHELL | interface, status=2)
     assert output.count("Did you mean 'channel'") == 1

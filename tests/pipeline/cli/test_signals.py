@@ -13,6 +13,8 @@ from commands import BIN, DUCT, started, wait_for
 import stillwake as sw
 from stillwake.core.runtime.interrupts import run_child
 
+pytestmark = pytest.mark.slow
+
 
 def signal_everyone(process):
     for member in [*psutil.Process(process.pid).children(True), process]:
@@ -59,7 +61,7 @@ def catches_the_signal(pid):
 
 def later(delays):
     """Each fourth is a slow test, and the others are part of the validation."""
-    tiers = cycle([pytest.mark.slow, *[pytest.mark.validation] * 3])
+    tiers = cycle([(), *[pytest.mark.validation] * 3])
     return [pytest.param(*row, marks=next(tiers)) for row in delays]
 
 

@@ -158,6 +158,7 @@ def test_a_result_stays_until_its_flow_or_its_feedback_changes(tmp_path):
     assert not list(tmp_path.glob("*.csv"))
 
 
+@pytest.mark.slow
 def test_a_flow_in_three_dimensions(tmp_path):
     sides = {"Inlet": solid_flows.PARABOLIC, "Outlet": solid_flows.OUTFLOW}
     sides |= {"Floors": solid_flows.WALL, "Ends": solid_flows.SLIP}
@@ -241,6 +242,7 @@ def test_the_step_s_mesh(level, unknowns):
     assert 2 * (len(mesh.points) - held) == pytest.approx(unknowns, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_stable_step_says_how_much_it_amplifies_and_what_to_run(tmp_path):
     folder = tmp_path / "a step"
     said = in_process("run", "step", "--level=0", "--re=300", "--until=spectrum", "-o", folder)

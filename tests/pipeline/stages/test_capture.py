@@ -109,6 +109,7 @@ def assert_goes_on_with_two_ranks(captured, folder, many):
     assert sw.load_result(folder).simulation.stabilised and captured.simulation.stabilised
 
 
+@pytest.mark.slow
 def test_a_stopped_design_with_a_delay_goes_on_with_two_ranks(captured, folder, many):
     forget(folder, "capture_checkpoint")
     with reports("capture: law 2"):

@@ -15,12 +15,14 @@ from stillwake.simulation.experiment import Experiment
 SIMULATE = {"until": "simulate", "skip": "reduce"}
 
 
-@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.validation)])
+@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.slow
 def test_failures_are_told_as_such(tmp_path, ranks):
     script = ROOT / "tests" / "support" / "failures_on_ranks.py"
     assert f"passed on {ranks}" in python(script, tmp_path, POST, ranks=ranks)
 
 
+@pytest.mark.slow
 def test_a_failed_design_is_no_diagnosis_on_two_ranks(tmp_path, many):
     command = "run", POST, "--set=control.capture=always", "--skip=reduce", "-o", tmp_path
     in_process(*command, "--until=shedding")

@@ -18,11 +18,13 @@ def tuned(tmp_path_factory):
     return sw.run(NOISY_DUCT, tmp_path_factory.mktemp("tuned"), **SIMULATE)
 
 
+@pytest.mark.slow
 def test_the_tuning_against_noise_goes_on_from_its_round(tuned, tmp_path):
     assert tune_with_a_stop(NOISY_DUCT, tmp_path).robust.rounds == tuned.robust.rounds > 1
     assert_same_records(tmp_path, tuned.folder, "controller")
 
 
+@pytest.mark.slow
 def test_a_signal_to_another_rank_stops_that_tuning_and_two_ranks_find_the_same(
     tuned, tmp_path, many
 ):

@@ -79,6 +79,7 @@ def lagging(tmp_path_factory):
     return folder, sw.run(sw.load_case(DUCT, {"actuators.1.lag": 0.05}), folder, **SIMULATE)
 
 
+@pytest.mark.slow
 def test_a_borrowed_gain_with_lags_repeats_its_run_on_two_ranks(lagging, tmp_path, many):
     source, right = lagging
     keys = [

@@ -115,6 +115,7 @@ def test_a_folder_from_a_newer_release_is_left_alone(folder):
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.slow
 def test_a_full_disk_loses_no_finished_stage(folder, ranks):
     def fill_up():
         resource.setrlimit(resource.RLIMIT_FSIZE, (5_000_000, 5_000_000))
@@ -128,6 +129,7 @@ def test_a_full_disk_loses_no_finished_stage(folder, ranks):
     assert "steady      kept" in stillwake(*arguments)
 
 
+@pytest.mark.slow
 def test_a_killed_compilation_does_not_block_the_next_run(tmp_path):
     arguments = ["run", "channel", "--level", "0", "--until", "steady", "-o", tmp_path / "run"]
     env, cache = {"XDG_CACHE_HOME": str(tmp_path)}, tmp_path / "stillwake" / "forms"

@@ -56,6 +56,7 @@ def test_the_levels_of_dfg_bracket_the_benchmark_on_two_ranks(tmp_path):
     assert alone.order == pytest.approx(float(row["order"]), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_each_other_setting_has_its_own_series_with_the_closed_loop(tmp_path):
     push = {"type": "body-force", "at": (1, 0.5), "radius": 0.4}
     case = disc(tmp_path, actuators=[push], sensors=[{"type": "velocity-y", "at": (2, 0)}])

@@ -12,6 +12,7 @@ from stillwake.store.tables import table_text
 from stillwake.sweeps.onset import critical_reynolds
 from stillwake.sweeps.points import make_points, parse_values
 
+pytestmark = pytest.mark.slow
 CASE = sw.load_case("channel", {"mesh.level": 0})
 
 
@@ -60,7 +61,6 @@ def test_points_onset_and_robustness_match_single_runs(channel_sweep, tmp_path):
     assert abs(onset.spectrum.eigenvalues[0].real) < 5e-4
 
 
-@pytest.mark.slow
 def test_the_onset_is_the_same_on_several_ranks_and_is_kept(channel_sweep, tmp_path, many):
     folder = shutil.copytree(channel_sweep.folder, tmp_path / "sweep")
     (record := folder / "stages" / "critical.npz").unlink()

@@ -16,7 +16,7 @@ from stillwake.core.eigen.dense_search import balanced_form
 from stillwake.core.eigen.rates import Rates, system_rates
 from stillwake.core.eigen.spectrum import Spectrum, rightmost
 from stillwake.core.eigen.wrong_sign import suspecting_the_sign
-from stillwake.core.runtime.errors import ComputationError, InputError
+from stillwake.core.runtime.errors import ComputationError, DirectSolverError, InputError
 from stillwake.core.runtime.parallel import Array, on_root
 from stillwake.core.runtime.progress import Progress, silent
 from stillwake.core.system import System, with_solver_threads
@@ -205,6 +205,8 @@ def _best_attempt(request: _Request) -> _Attempt:
     for way in ways:
         try:
             attempts.append(way(request))
+        except DirectSolverError:
+            raise
         except ComputationError as failure:
             failures.append(failure)
             continue

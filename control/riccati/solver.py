@@ -34,7 +34,7 @@ from stillwake.core.arguments import positive_number
 from stillwake.core.blocks import combine, inner
 from stillwake.core.dense_form import FEW_STATES
 from stillwake.core.eigen.rates import Rates, row_rates, solved_rates, system_rates
-from stillwake.core.runtime.errors import ComputationError, InputError
+from stillwake.core.runtime.errors import ComputationError, DirectSolverError, InputError
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.progress import Progress, silent
 from stillwake.core.sparse import multiply
@@ -201,6 +201,8 @@ def _solve(
     if method != "rational" or system.order > FEW_STATES:
         try:
             return _project(system, method, *solver, tolerance, iterate)
+        except DirectSolverError:
+            raise
         except ComputationError:
             with suppress(MissedToleranceError):
                 return "dense", solve_densely(system, tolerance, max_dimension, progress)

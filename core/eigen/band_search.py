@@ -67,9 +67,9 @@ def search_in_bands(
             shift = slowest * _BAND_RATIO ** (index + 0.5)
             progress(index / bands, f"shift {shift:.3g}")
             solver.factor_near(shift, 0.1 * shift)
-            found, own_edge = _Run(system, solver, band, count, found).search()
+            found, own_edge, _ = _Run(system, solver, band, count, found).search()
             edge = max(edge, own_edge)
-    return Found(completed(system, solver, found, 1), edge)
+    return Found(completed(system, solver, found, 1), edge, is_bounded=False)
 
 
 class _Run:

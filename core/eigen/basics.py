@@ -24,6 +24,8 @@ class Found(NamedTuple):
 
     pairs: Pairs
     edge: float = -math.inf
+    is_bounded: bool = True
+    """Whether a bound shows that. Else the search only saw no sign of another eigenvalue."""
 
 
 def copies(values: ComplexArray, others: ComplexArray) -> np.ndarray:

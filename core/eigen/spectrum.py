@@ -54,12 +54,15 @@ class Spectrum:
             WᵀA = ΛWᵀM and WᵀM V = I. A study's spectrum has them, and `rightmost`'s does not.
         is_rightmost: False if the system is stable, but no eigenvalue could be shown to be its
             rightmost. There is then only one, which is the rightmost that converged.
+        is_bounded: False if the spectrum was too crowded for the search that bounds what it may
+            miss. A mode that is not listed may then be unstable.
     """
 
     eigenvalues: ComplexArray
     modes: ComplexArray
     adjoint: ComplexArray | None = None
     is_rightmost: bool = True
+    is_bounded: bool = True
 
     @property
     def unstable(self) -> np.ndarray:
@@ -80,6 +83,21 @@ class Spectrum:
     def foremost(self) -> np.ndarray:
         """Which eigenvalues are unstable, the leading one, or copies of that."""
         return self.unstable | copies(self.eigenvalues, self.eigenvalues[[self.leading]])[:, 0]
+
+
+def doubts(spectrum: Spectrum, loop: str) -> list[str]:
+    """What the list of the "open" or the "closed" loop does not show."""
+    if not spectrum.is_bounded:
+        return [
+            f"So many eigenvalues of the {loop} loop lie near the imaginary axis that a search "
+            "without an error bound had to serve. It may have missed an unstable mode."
+        ]
+    if not spectrum.is_rightmost:
+        return [
+            f"The {loop} loop is shown to be stable, but its listed eigenvalue is only the "
+            "rightmost that converged. Another may decay more slowly."
+        ]
+    return []
 
 
 def leading_index(eigenvalues: Sequence[complex]) -> int:
@@ -144,7 +162,7 @@ def _rightmost(system: System, count: int, near: Sequence[complex], progress: Pr
             found = Found(all_pairs(system, solver, slowest, fastest))
         elif len(near) or (ordinary and fastest <= _ONE_SPACE / PAST_FASTEST * slowest):
             found = search_in_bands(system, solver, count, (slowest, fastest), near, progress)
-            found = Found(found.pairs) if len(near) else found
+            found = found._replace(edge=-math.inf) if len(near) else found
         else:
             found = _band_by_band(system, solver, count, slowest, fastest, progress)
     return _normalised(system, found, count, _ZERO * slowest)
@@ -163,6 +181,7 @@ def _band_by_band(
     low = 0.0
     pairs: Pairs = []
     edge = -math.inf
+    is_bounded = True
     while low < top:
         start = low or slowest
         high = top if top <= _ONE_SPACE * start else _BAND * start
@@ -180,10 +199,11 @@ def _band_by_band(
             more = search_in_bands(system, solver, count, rates, (), progress, Band(low, high))
         pairs = joined(pairs, more.pairs)
         edge = max(edge, more.edge)
+        is_bounded &= more.is_bounded
         if len(pairs) >= count:
             edge = max(edge, sorted(value.real for value, _ in pairs)[-count])
         low = high
-    return Found(pairs, min(edge, 0.0))
+    return Found(pairs, min(edge, 0.0), is_bounded)
 
 
 def with_adjoint(system: System, spectrum: Spectrum) -> Spectrum:
@@ -225,7 +245,8 @@ def _normalised(system: System, found: Found, count: int, zero: float) -> Spectr
     values = np.array([value for value, _ in pairs], complex)
     modes = np.column_stack([mode for _, mode in pairs]).astype(complex)
     is_rightmost = bool(shown or is_unstable(values).any())
-    return aligned(system, Spectrum(values, modes, None, is_rightmost), system.B[:, :0])
+    spectrum = Spectrum(values, modes, None, is_rightmost, found.is_bounded)
+    return aligned(system, spectrum, system.B[:, :0])
 
 
 def _onto_the_axis(system: System, pairs: Pairs, zero: float) -> Pairs:

@@ -32,6 +32,10 @@ class ComputationError(StillwakeError):
     """
 
 
+class DirectSolverError(ComputationError):
+    """A factorisation lacked memory or met a bad option. No other method may hide that."""
+
+
 class SingularMatrixError(ComputationError):
     """A matrix that is singular to working precision."""
 

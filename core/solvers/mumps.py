@@ -6,7 +6,12 @@ from contextlib import suppress
 import numpy as np
 
 from stillwake.core.runtime.error_agreement import require_everywhere
-from stillwake.core.runtime.errors import PETSC_OUT_OF_MEMORY, ComputationError, SingularMatrixError
+from stillwake.core.runtime.errors import (
+    PETSC_OUT_OF_MEMORY,
+    ComputationError,
+    DirectSolverError,
+    SingularMatrixError,
+)
 from stillwake.core.runtime.parallel import Array, Comm
 from stillwake.core.runtime.petsc import PETSc
 from stillwake.core.solvers.accuracy import Accuracy, measure_accuracy
@@ -177,31 +182,31 @@ class MumpsSolver(BlockMatrix):
                 "enough, that G has full column rank, and any PETSc options that you gave."
             )
         if status in _ALLOCATION_ERRORS:
-            return ComputationError(
+            return DirectSolverError(
                 f"{subject} for lack of memory (MUMPS error {status}). "
                 "Use a coarser mesh, or more ranks on more machines."
             )
         if status == _OVER_USERS_LIMIT:
-            return ComputationError(
+            return DirectSolverError(
                 f"{subject}: it needs more memory than -mat_mumps_icntl_23 allows (MUMPS error "
                 f"{status}). Raise that limit, or drop it."
             )
         if status == _OUT_OF_CORE_ERROR:
-            return ComputationError(
+            return DirectSolverError(
                 f"{subject}: MUMPS could not keep its factors on disk (error {status}). Name a "
                 "large folder that every rank can write to with -mat_mumps_ooc_tmpdir."
             )
         if status in _WORKSPACE_ERRORS:
-            return ComputationError(
+            return DirectSolverError(
                 f"{subject}: pivoting took more memory than MUMPS had set aside (MUMPS error "
                 f"{status}). Scale the matrices, or raise the PETSc option -mat_mumps_icntl_14 "
                 f"above {_WORKSPACE_PERCENT[-1]}."
             )
-        return ComputationError(f"{subject} (MUMPS error {status}). Run `stillwake doctor`.")
+        return DirectSolverError(f"{subject} (MUMPS error {status}). Run `stillwake doctor`.")
 
 
 def _petsc_failure(error: Exception) -> ComputationError:
-    return ComputationError(
+    return DirectSolverError(
         f"PETSc could not set up its direct solver: {last_petsc_message() or error}\n"
         "Check your PETSc options, and run `stillwake doctor`."
     )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import psutil
 
 from stillwake.core.runtime.error_agreement import known_to_all
-from stillwake.core.runtime.errors import ComputationError
+from stillwake.core.runtime.errors import DirectSolverError
 from stillwake.core.runtime.hosts import hosts_with_memory
 from stillwake.core.runtime.parallel import Comm
 from stillwake.core.runtime.petsc import PETSc
@@ -63,7 +63,7 @@ def require_memory(comm: Comm, factors: PETSc.Mat, stated_gb: float | None) -> N
         more = sum(wanted[rank] for rank in host.ranks)
         needed = more + sum(held[rank] for rank in host.ranks)
         if needed > host.memory:
-            error = ComputationError(
+            error = DirectSolverError(
                 f"By MUMPS's analysis, a factorisation takes {more / 1e9:.2f} GB on the host "
                 f"{host.name}. With what its ranks hold, that is {needed / 1e9:.2f} GB, and "
                 f"{host.memory / 1e9:.2f} GB are there. Use more hosts, fewer ranks on this one, "

@@ -12,6 +12,7 @@ from stillwake.control.riccati.cost import unit_cost
 from stillwake.control.riccati.lqr import Regulator, regulate
 from stillwake.control.riccati.solver import replacement_note
 from stillwake.control.synthesis.stability import check_gain, delayed_regulator
+from stillwake.core.eigen.spectrum import doubts
 from stillwake.core.files.formats.mat_writer import write_mat
 from stillwake.core.runtime.parallel import Array, on_root, on_root_only
 from stillwake.core.runtime.progress import Progress
@@ -176,12 +177,7 @@ def gain_record(run: Run, system: System, regulator: Regulator, method: str) -> 
     K = _written(system, riccati.K, run.folder.path)
     loops = {"open": regulator.open_loop, "closed": regulator.closed_loop}
     figures = {
-        "warnings": [
-            f"The {name} loop is shown to be stable, but its listed eigenvalue is only the "
-            "rightmost that converged. Another may decay more slowly."
-            for name, spectrum in loops.items()
-            if not spectrum.is_rightmost
-        ],
+        "warnings": [text for name, loop in loops.items() for text in doubts(loop, name)],
         "spectrum": {f"{name}_loop": pairs(loop.eigenvalues) for name, loop in loops.items()},
         "riccati": {
             "method": riccati.method,

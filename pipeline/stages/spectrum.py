@@ -7,7 +7,7 @@ import numpy as np
 from stillwake.case.mesh_survey import nodal_shares, resolution_figures
 from stillwake.core.blocks import inner
 from stillwake.core.eigen.basics import copies
-from stillwake.core.eigen.spectrum import Spectrum, aligned, rightmost, with_adjoint
+from stillwake.core.eigen.spectrum import Spectrum, aligned, doubts, rightmost, with_adjoint
 from stillwake.core.extension import own_share
 from stillwake.core.runtime.parallel import Array, ComplexArray
 from stillwake.core.runtime.progress import Progress
@@ -25,11 +25,6 @@ from stillwake.store.corrections.amplification import outdated_lists
 from stillwake.store.fields import nodal
 from stillwake.store.folder import Record
 from stillwake.store.results import pairs
-
-_NOT_RANKED = (
-    "the flow is shown to be stable, but the listed eigenvalue is only the rightmost that "
-    "converged. Another may decay more slowly."
-)
 
 
 class SpectrumStage(Stage[FlowRun, Spectrum]):
@@ -57,9 +52,8 @@ class SpectrumStage(Stage[FlowRun, Spectrum]):
             "vorticity": fields[f"mode{spectrum.leading + 1}_real_vorticity"],
             "leading": np.array(spectrum.leading),
         }
-        figures = {"spectrum": {"open_loop": pairs(spectrum.eigenvalues)}}
-        if not spectrum.is_rightmost:
-            run.monitor.say(f"note: {_NOT_RANKED}")
+        warnings = doubts(spectrum, "open")
+        figures = {"spectrum": {"open_loop": pairs(spectrum.eigenvalues)}, "warnings": warnings}
         if spectrum.stable:
             progress(1.0, "transient growth")
             figures |= amplification_figures(linear, run.case.flow.speed)
@@ -73,7 +67,9 @@ class SpectrumStage(Stage[FlowRun, Spectrum]):
         resolution = _worst_resolution(linear, spectrum, spectrum.adjoint)
         arrays["error_share"] = nodal_shares(space, resolution)
         arrays |= _sensitivities(run, spectrum, spectrum.adjoint, arrays["error_share"])
-        return Record(figures | resolution_figures(run.case, space, "wake", resolution), arrays)
+        estimate = resolution_figures(run.case, space, "wake", resolution)
+        figures |= estimate | {"warnings": warnings + estimate.get("warnings", [])}
+        return Record(figures, arrays)
 
     def load(self, run: FlowRun) -> Spectrum:
         record, rows = run.record(self), run.flow.domain.velocity

@@ -119,8 +119,18 @@ def test_what_one_look_has_proved_is_not_doubted_while_stable_modes_converge(mon
 def test_a_space_that_would_grow_too_large_gives_way_to_the_bands(monkeypatch):
     monkeypatch.setattr("stillwake.core.eigen.rational_search._LARGEST_DIMENSION", 20)
     planted = [2 + 0.5j, 0.5 + 40j, 0.02 + 900j]
-    found = sw.rightmost(sw.load_system(with_planted_modes(planted)), count=2).eigenvalues
-    np.testing.assert_allclose(found, planted, rtol=1e-8)
+    found = sw.rightmost(sw.load_system(with_planted_modes(planted)), count=2)
+    np.testing.assert_allclose(found.eigenvalues, planted, rtol=1e-8)
+    assert not found.is_bounded
+
+
+@pytest.mark.slow
+def test_a_run_warns_of_each_list_that_has_no_bound(monkeypatch, tmp_path):
+    case = sw.load_case("channel", {"mesh.level": 0}, reynolds=20)
+    monkeypatch.setattr("stillwake.core.eigen.rational_search._LARGEST_DIMENSION", 20)
+    warnings = sw.run(case, tmp_path, until="gain").warnings
+    doubted = [text for text in warnings if "may have missed an unstable mode" in text]
+    assert ["open loop" in text for text in doubted] == [True, False]
 
 
 def behind_a_crowd(crowd=250):

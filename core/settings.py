@@ -1,7 +1,7 @@
 """The base of everything that users set in a case file."""
 
 import difflib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from numbers import Complex, Real
 from typing import Annotated, Any, ClassVar, Self
 
@@ -11,7 +11,9 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    GetPydanticSchema,
     ModelWrapValidatorHandler,
+    WrapValidator,
     model_validator,
 )
 
@@ -62,6 +64,16 @@ def unset(value: object) -> object:
 
 def as_tuple(value: object) -> object:
     return value if isinstance(value, list | tuple) else (value,)
+
+
+def checked_as(usual: Any) -> GetPydanticSchema:
+    """With `or_object`: what a file can hold is checked as `usual`, and its errors stay plain."""
+    return GetPydanticSchema(lambda _, schema_of: schema_of(usual))
+
+
+def or_object(take: Callable[[Any], object]) -> WrapValidator:
+    """For a key that takes a script's object too. `take` gives its value, or None for any other."""
+    return WrapValidator(lambda value, usual: take(value) or usual(value))
 
 
 class Added:

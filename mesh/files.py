@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from stillwake.core.files.held import HeldFile
 from stillwake.core.runtime.errors import InputError
 from stillwake.mesh.boundaries.tagging import groups_by_position, with_groups
 from stillwake.mesh.cleaning.clean import clean
@@ -17,6 +18,7 @@ from stillwake.mesh.formats.content import read_bytes
 from stillwake.mesh.formats.detection import read_by_content
 from stillwake.mesh.formats.dolfin import read_dolfin, read_dolfin_tags
 from stillwake.mesh.formats.gmsh.geo import geo_sources, read_geo
+from stillwake.mesh.formats.gmsh.msh import parse_msh
 from stillwake.mesh.formats.openfoam import refuse_openfoam
 from stillwake.mesh.formats.xdmf import read_xdmf
 from stillwake.mesh.formats.xdmf_document import xdmf_sources
@@ -59,12 +61,17 @@ _FORMATS = (
 )
 
 
-def read_mesh(path: Path, *, tags: Path | None = None) -> Triangulation:
+def read_mesh(path: Path | HeldFile, *, tags: Path | None = None) -> Triangulation:
     """Read a mesh in one of the formats of docs/meshes.md. A .geo file is a script, and is run.
 
     The groups come from `tags`, else from the file itself, else from a companion beside it.
     The result's notes say what was changed or passed over.
     """
+    if isinstance(path, HeldFile):
+        try:
+            return clean(parse_msh(path.content))
+        except InputError as error:
+            raise InputError(f"The DOLFINx mesh: {error}") from None
     with _blaming(path):
         raw = _format_of(path).read(path)
         face, slab = face_of_slab(raw) if raw.solids else (raw, None)

@@ -10,7 +10,7 @@ from typing import Any
 from mpi4py import MPI
 
 from stillwake.case.changes import plain
-from stillwake.case.file import load_case
+from stillwake.case.file import CaseSource, load_case
 from stillwake.case.settings import Case
 from stillwake.control.controller import Controller
 from stillwake.control.loop import UserLaw
@@ -55,7 +55,7 @@ class Study:
     """A case and its run folder. Asking for a result runs the stages that it needs.
 
     Args:
-        case: A `Case`, a built-in case's name, or a case file.
+        case: A `Case`, or what `load_case` takes: a built-in name, a file or a dict.
         output: The run folder; by default `runs/NAME-reRE`.
         controller: Replaces the designed feedback: a `Controller`, or a function that maps the
             time and the sensors' reading to the input.
@@ -71,7 +71,7 @@ class Study:
 
     def __init__(
         self,
-        case: Case | str | Path,
+        case: CaseSource,
         output: str | Path | None = None,
         *,
         controller: Controller | UserLaw | None = None,
@@ -79,7 +79,7 @@ class Study:
         verbose: bool = False,
         comm: Comm = MPI.COMM_WORLD,
     ) -> None:
-        self.case = case if isinstance(case, Case) else load_case(case)
+        self.case = load_case(case)
         self.folder = _usual_folder(self.case) if output is None else Path(output).expanduser()
         self._display = Display(comm, verbose)
         folder = run_folder(comm, self.folder, self._display)
@@ -185,7 +185,7 @@ class Study:
 
 
 def run(
-    case: Case | str | Path,
+    case: CaseSource,
     output: str | Path | None = None,
     *,
     until: str = "report",
@@ -198,7 +198,7 @@ def run(
     """Take a case through its stages, going on from what its folder holds.
 
     Args:
-        case: A `Case`, a built-in case's name, or a case file.
+        case: A `Case`, or what `load_case` takes: a built-in name, a file or a dict.
         output: The run folder; by default `runs/NAME-reRE`.
         until: The last stage to do.
         skip: Stages to leave out, such as "reduce". No later one may need them.
@@ -223,7 +223,7 @@ def run(
 
 
 def place(
-    case: Case | str | Path,
+    case: CaseSource,
     output: str | Path | None = None,
     *,
     actuators: int | None = None,
@@ -238,7 +238,7 @@ def place(
     The case's `[placement]` table says where they may go. The arguments override it.
 
     Args:
-        case: A `Case`, a built-in case's name, or a case file. It need not have any devices.
+        case: A `Case`, or what `load_case` takes. It need not have any devices.
         output: The run folder; by default `runs/NAME-reRE-placement`.
         actuators: How many to place; by default as many as the case has, or 2.
         sensors: The same for the sensors, or 3.
@@ -257,8 +257,9 @@ def place(
         1
     """
     asked = {"actuators": actuators, "sensors": sensors, "aim": aim}
-    loaded = case if isinstance(case, Case) else load_case(case)
-    loaded = loaded.updated({f"placement.{k}": v for k, v in asked.items() if v is not None})
+    loaded = load_case(case).updated(
+        {f"placement.{k}": v for k, v in asked.items() if v is not None}
+    )
     folder = _usual_folder(loaded, "-placement") if output is None else output
     study = Study(loaded, folder, overwrite=overwrite, verbose=verbose, comm=comm)
     return study._run.through(PLACE.name, lambda: report(study._run.folder, study._display))

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from stillwake.core.files.held import HeldFile
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.settings import Kind, Settings, spelling
 
@@ -71,7 +72,17 @@ def changed(tree: Any, changes: Mapping[str, Any]) -> Any:
         if plain(changes[other := first.setdefault(place_of(key), key)]) != plain(value):
             raise InputError(f"{other} and {key} are one key, and get two values. Keep one.")
         try:
-            tree = with_value(tree, key.strip().split("."), value)
+            if place_of(key) == ("mesh",) and isinstance(value, HeldFile):
+                tree = _with_mesh(tree, value)
+            else:
+                tree = with_value(tree, key.strip().split("."), value)
         except LookupError as error:
             raise InputError(f"Cannot set {key}: {error}.") from None
+    return tree
+
+
+def _with_mesh(tree: Any, file: HeldFile) -> Any:
+    """It replaces the mesh's source alone, so that a scale or a refinement stays."""
+    for key, value in {"file": file, "tags": None, "geometry": None, "level": None}.items():
+        tree = with_value(tree, ["mesh", key], value)
     return tree

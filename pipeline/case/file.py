@@ -2,7 +2,7 @@
 
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from stillwake.case.inheritance import built_in_text as built_in_text
 from stillwake.case.inheritance import on_built_in
 from stillwake.case.settings import BUILT_IN, Case, with_one_viscosity
 from stillwake.case.validation import validated
+from stillwake.core.files.held import HELD_FOLDER, HeldFile
 from stillwake.core.files.text import decode
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.settings import Added, spelling, suggestion
@@ -20,16 +21,20 @@ from stillwake.core.settings import Added, spelling, suggestion
 _FILE_KEYS = (("mesh", "file"), ("mesh", "tags"), ("control", "file"), ("control", "gain_file"))
 _SCALES = (("mesh", "scale"), ("flow", "speed"))
 
+type CaseSource = Case | Mapping[str, Any] | str | Path
 
-def load_case(source: str | Path, changes: Mapping[str, Any] | None = None, /, **keys: Any) -> Case:
+
+def load_case(source: CaseSource, changes: Mapping[str, Any] | None = None, /, **keys: Any) -> Case:
     """Read a case, and change it as `Case.updated` does.
 
     What a case takes from a built-in one follows a change of `mesh.scale` into the new units.
 
     Args:
-        source: A built-in case's name (such as "channel" or "sphere"), or a TOML file.
+        source: A built-in case's name (such as "channel" or "sphere"), a TOML file, a dict
+            with the tables of such a file, or a `Case`.
         changes: New values by dotted key, such as `{"mesh.level": 1}`. Lists count from 1.
         **keys: New values for keys and whole tables at the top of the case, such as `reynolds`.
+            `mesh` also takes what `from_dolfinx` gives.
 
     Returns:
         The checked case. The paths in a file are taken from that file's folder.
@@ -42,38 +47,68 @@ def load_case(source: str | Path, changes: Mapping[str, Any] | None = None, /, *
         >>> wake.mesh.level, wake.viscosity
         (1, 0.01)
     """
-    path, changes = Path(source), {**(changes or {}), **keys}
+    changes = {**(changes or {}), **keys}
+    if isinstance(source, Case):
+        return source.updated(changes) if changes else source
+    if isinstance(source, Mapping):
+        return _from_tree(_copied(source), changes, Path(), lambda _: "")
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"A case cannot be loaded from a {type(source).__name__}. Give a built-in case's name, "
+            "a TOML file, or a dict with the tables of one."
+        )
+    path = Path(source)
     if spelling(source) in BUILT_IN:
         own = {"mesh": {"geometry": spelling(source)}}
         scaling = {k: v for k, v in changes.items() if place_of(k) in _SCALES}
         tree = on_built_in(own, changed(own, scaling))
         return validated(Case, tree, with_one_viscosity(tree, changes))
+    text, tree = _read(path)
+    if lookup(tree, ["name"]) is None:
+        tree["name"] = path.stem
+
+    def locate(place: Place) -> str:
+        line = _line_of(text, place)
+        return f"{path}, line {line}: " if line else f"{path}: "
+
+    return _from_tree(tree, changes, path.parent, locate)
+
+
+def _read(path: Path) -> tuple[str, dict[str, Any]]:
     try:
         text = decode(path.read_bytes())
-        tree = tomllib.loads(text)
+        return text, tomllib.loads(text)
     except OSError as error:
         raise InputError(
             f"Cannot read the case file {path}: {error.strerror}. Give a TOML file or a built-in "
-            f"case. {suggestion(str(source), BUILT_IN)}"
+            f"case. {suggestion(str(path), BUILT_IN)}"
         ) from None
     except tomllib.TOMLDecodeError as error:
         raise InputError(
             f"{path} is not valid TOML: {error}. Text needs straight quotes, numbers a decimal "
             "point, and paths forward slashes. `stillwake init channel` prints an example."
         ) from None
+
+
+def _copied(value: Any) -> Any:
+    """With the tables and lists that TOML would give."""
+    if isinstance(value, Mapping):
+        return {str(key): _copied(item) for key, item in value.items()}
+    return [_copied(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def _from_tree(
+    tree: dict[str, Any], changes: Mapping[str, Any], folder: Path, locate: Callable[[Place], str]
+) -> Case:
+    """Its paths start at `folder`."""
+    if isinstance(held := lookup(tree, ["mesh"]), HeldFile):
+        tree = with_value(tree, ["mesh"], {"file": held})
     for place in _FILE_KEYS:
         name = lookup(tree, place)
         if isinstance(name, str) and spelling(name) not in ("none", "auto"):
-            tree = with_value(tree, place, path.parent / Path(name.replace("\\", "/")).expanduser())
-    if lookup(tree, ["name"]) is None:
-        tree["name"] = path.stem
+            tree = with_value(tree, place, folder / Path(name.replace("\\", "/")).expanduser())
     deciding = {k: v for k, v in changes.items() if place_of(k) in (*_SCALES, ("mesh", "geometry"))}
     tree = on_built_in(tree, changed(tree, deciding))
-
-    def locate(place: Place) -> str:
-        line = _line_of(text, place)
-        return f"{path}, line {line}: " if line else f"{path}: "
-
     return validated(Case, tree, with_one_viscosity(tree, changes), locate)
 
 
@@ -92,7 +127,9 @@ def case_text(case: Case, folder: Path) -> str:
     if case.flow.viscosity is not None:
         del tree["reynolds"]
     for table, key in _FILE_KEYS:
-        if tree[table][key] is not None:
+        if isinstance(held := lookup(case, [table, key]), HeldFile):
+            tree[table][key] = f"{HELD_FOLDER}/{held.name}"
+        elif tree[table][key] is not None:
             tree[table][key] = os.path.relpath(Path(tree[table][key]).resolve(), folder.resolve())
     inherited = tomllib.loads(built_in_text(case.mesh.geometry)) if case.mesh.geometry else {}
     for key, declared in Case.model_fields.items():

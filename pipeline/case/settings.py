@@ -18,6 +18,7 @@ from stillwake.case.analyses import GrowthSettings, ResolventSettings
 from stillwake.case.changes import changed, lookup, place_of
 from stillwake.case.validation import validated
 from stillwake.control.riccati.solver import METHODS
+from stillwake.core.files.held import HeldFile
 from stillwake.core.settings import (
     Added,
     Auto,
@@ -29,8 +30,10 @@ from stillwake.core.settings import (
     Settings,
     Size,
     as_tuple,
+    checked_as,
     misfit,
     only_in_3d,
+    or_object,
     spelling,
     suggestion,
     unset,
@@ -57,6 +60,12 @@ def _low_and_high(value: object) -> object:
     return value
 
 
+def _held(value: object) -> HeldFile | None:
+    if type(value).__module__.startswith("dolfinx."):
+        raise ValueError("a DOLFINx mesh is given as mesh=stillwake.from_dolfinx(mesh, tags).")
+    return value if isinstance(value, HeldFile) else None
+
+
 Range = Annotated[tuple[Positive, Positive], BeforeValidator(_low_and_high)]
 File = Annotated[Path | None, Auto]
 Weights = Annotated[tuple[Positive, ...], BeforeValidator(as_tuple), AfterValidator(_single)]
@@ -76,10 +85,15 @@ class FlowSettings(Settings):
 class MeshSettings(Settings):
     geometry: Annotated[str | None, Auto, Keyword] = None
     level: Annotated[Count | None, Auto] = None
-    file: File = None
+    file: Annotated[Path | HeldFile | None, checked_as(File), or_object(_held)] = None
     tags: File = None
     scale: Annotated[Positive, Added] = 1.0
     refine: Annotated[Count, Added] = 0
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_script(cls, given: object) -> object:
+        return {"file": given} if _held(given) else given
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -99,6 +113,8 @@ class MeshSettings(Settings):
             raise BadKeyError("level", "a mesh file has no levels. Use mesh.refine to split it.")
         if self.geometry is not None and self.tags is not None:
             raise BadKeyError("tags", "a built-in geometry has its own. They go with mesh.file.")
+        if isinstance(self.file, HeldFile) and self.tags is not None:
+            raise BadKeyError("tags", "those of a DOLFINx mesh are passed to from_dolfinx.")
         return self
 
 
@@ -234,8 +250,8 @@ class Case(Settings):
             `force_area`, and any `viscosity`.
         reynolds: Length times speed over viscosity. It follows from `flow.viscosity` if that is
             given in its place.
-        mesh: A built-in `geometry` at a `level`, or a `file` with its `tags`; its `scale`; and
-            how many times to `refine` it.
+        mesh: A built-in `geometry` at a `level`, a `file` with its `tags`, or what
+            `from_dolfinx` gives; its `scale`; and how many times to `refine` it.
         boundaries: The condition on each part of the boundary, by the part's name.
         terms: What is added to the Navier-Stokes equations, such as a sponge.
         actuators: One for each input, in order.

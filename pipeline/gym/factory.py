@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from mpi4py import MPI
 
-from stillwake.case.settings import Case
+from stillwake.case.file import CaseSource
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Comm
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def environment(
-    case: Case | str | Path,
+    case: CaseSource,
     output: str | Path | None = None,
     *,
     reward: Literal["energy", "drag"] | Callable[[Mapping[str, Any]], float] = "energy",
@@ -33,7 +33,7 @@ def environment(
     `[[disturbances]]` follow the seed of `reset`, and with them the flow may be stable.
 
     Args:
-        case: A `Case`, a built-in case's name, or a case file.
+        case: A `Case`, or what `load_case` takes: a built-in name, a file or a dict.
         output: The run folder, which keeps the shedding; by default `runs/NAME-reRE`.
         reward: "energy" is minus the deviation's energy over that of the free shedding, and "drag"
             the free shedding's mean drag less the present one. A function gets the step's `info`.

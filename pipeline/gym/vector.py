@@ -1,7 +1,6 @@
 """Several copies of the environment, whose flows step together by one solve."""
 
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import gymnasium
@@ -10,7 +9,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
-from stillwake.case.settings import Case
+from stillwake.case.file import CaseSource
 from stillwake.core.runtime.errors import InputError
 from stillwake.gym.factory import environment
 from stillwake.gym.wake import WakeEnv, step_all
@@ -24,7 +23,7 @@ class WakeVectorEnv(VectorEnv):
 
     metadata = WakeEnv.metadata | {"autoreset_mode": AutoresetMode.NEXT_STEP}
 
-    def __init__(self, num_envs: int, case: Case | str | Path, **options: Any) -> None:
+    def __init__(self, num_envs: int, case: CaseSource, **options: Any) -> None:
         if not (isinstance(num_envs, int | np.integer) and num_envs > 0):
             raise InputError(f"num_envs must be a positive whole number, not {num_envs!r}.")
         first = environment(case, **options)

@@ -15,6 +15,7 @@ import gymnasium
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stillwake.case.file import CaseSource
 from stillwake.case.settings import Case
 from stillwake.control.signals import DelayLine
 from stillwake.core.runtime.errors import InputError
@@ -39,7 +40,7 @@ class WakeEnv(gymnasium.Env):
 
     def __init__(
         self,
-        case: Case | str | Path,
+        case: CaseSource,
         output: str | Path | None,
         reward: str | Reward,
         sample_time: float | None,

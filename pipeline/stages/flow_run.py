@@ -4,7 +4,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from stillwake.case.file import case_text
 from stillwake.case.idle_keys import idle_keys
 from stillwake.case.limits import check_level, check_response, check_steps
 from stillwake.case.meshed_flow import MeshedFlow
@@ -19,6 +18,7 @@ from stillwake.flow.devices.instruments import Instruments, Readings
 from stillwake.flow.devices.sensors import Sensor
 from stillwake.flow.remarks import Remark, warning
 from stillwake.stages.runner import Monitor, Run, Stage
+from stillwake.store.case_files import store_case
 from stillwake.store.fields import device_points, write_fields
 from stillwake.store.folder import RunFolder
 from stillwake.store.snapshots import remove_snapshots
@@ -142,7 +142,7 @@ class FlowRun(Run):
     def set_up_folder(self) -> None:
         if not (self.case.simulation.snapshots and self.folder.blocks("snapshots")):
             on_root_only(self.comm, lambda: remove_snapshots(self.folder.path))
-        self.folder.write("case.toml", case_text(self.case, self.folder.path))
+        store_case(self.folder, self.case)
 
     def write_fields(self, name: str, fields: Mapping[str, Array]) -> None:
         path, mesh = self.folder.path / "fields" / f"{name}.vtu", self.flow.mesh

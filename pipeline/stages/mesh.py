@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from stillwake.case.meshed_flow import MeshedFlow, make_mesh
+from stillwake.core.files.held import HeldFile
 from stillwake.core.runtime.parallel import on_root
 from stillwake.core.runtime.progress import Progress
 from stillwake.flow.boundaries.conditions import MovingWall, Slip, Wall
@@ -55,7 +56,12 @@ class MeshStage(Stage[FlowRun, None]):
             return fingerprint(mesh.geometry, mesh.level, *values_of(mesh, "scale"))
         from stillwake.mesh.files import mesh_sources
 
-        key = on_root(run.comm, lambda: file_fingerprint(mesh_sources(file, tags=mesh.tags)))
+        def of_files() -> str:
+            if isinstance(file, HeldFile):
+                return fingerprint([file.digest])
+            return file_fingerprint(mesh_sources(file, tags=mesh.tags))
+
+        key = on_root(run.comm, of_files)
         return fingerprint(key, *scale) if (scale := values_of(mesh, "scale")) else key
 
     def kept_records(self, run: FlowRun) -> dict[str, str]:

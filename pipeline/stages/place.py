@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from stillwake.case.file import case_text
 from stillwake.case.settings import Case
 from stillwake.case.weights import design_options
 from stillwake.control.placement.assessment import assess
@@ -25,6 +24,7 @@ from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.runner import Stage
 from stillwake.stages.spectrum import SPECTRUM
 from stillwake.stages.steady import STEADY
+from stillwake.store.case_files import store_case
 from stillwake.store.checkpoint import Checkpoint
 from stillwake.store.fields import device_points
 from stillwake.store.fingerprints import fingerprint
@@ -98,7 +98,7 @@ class PlaceStage(Stage[FlowRun, None]):
         after = _assessed(run, placed, part_of(progress, 0.85, "the chosen places"))
         warnings += _shortcomings(case, before, after)
         placed = _runnable(run, placed, after)
-        run.folder.write("placed.toml", _HEADING + case_text(placed, run.folder.path))
+        store_case(run.folder, placed, "placed.toml", _HEADING)
         figures = {
             "aim": case.placement.aim,
             "before": before and before.model_dump(),

@@ -6,7 +6,7 @@ from pathlib import Path
 from stillwake.core.files.storage import write_text
 
 _NAME = "stages/receipt.json"
-_STAMPED = ("*.*", "fields/*.*", "fields/snapshots/*.*", "stages/*.*")
+_STAMPED = ("*.*", "given/*.*", "fields/*.*", "fields/snapshots/*.*", "stages/*.*")
 
 
 def write_receipt(folder: Path, request: str, stages: list[str]) -> None:

@@ -1,6 +1,7 @@
 """What serves the folders that earlier releases wrote."""
 
 import json
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -36,6 +37,8 @@ def spelled_out(value: Any) -> Any:
         return {key: spelled_out(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [spelled_out(item) for item in value]
+    if isinstance(value, Path) and re.fullmatch(r"dolfinx-[0-9a-f]{12}\.msh", value.name):
+        return value.name  # as in the script that gave the mesh, which knew no path
     tree = plain(value)
     if isinstance(value, Kind):
         tree["type"] = hashed_type(value)

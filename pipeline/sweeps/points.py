@@ -10,6 +10,7 @@ from stillwake.case.file import parse_value
 from stillwake.case.limits import require_within
 from stillwake.case.ranges import parse_steps
 from stillwake.case.settings import Case
+from stillwake.core.files.held import HeldFile
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.settings import spelling
 from stillwake.store.fingerprints import fingerprint
@@ -53,9 +54,11 @@ def make_points(case: Case, over: Mapping[str, Sequence[Any]]) -> list[Point]:
     points: dict[str, Point] = {}
     rising: list[float | None] = [*sorted(numbers)] or [None]
     for *values, number in itertools.product(*axes.values(), rising):
-        others = plain(dict(zip(axes, values, strict=True)))
+        given = dict(zip(axes, values, strict=True))
+        others = plain(given)
+        changes = others | {key: v for key, v in given.items() if isinstance(v, HeldFile)}
         # In a case that gives a viscosity, the Reynolds number follows from other keys.
-        changed = case.updated(others if number is None else others | {"reynolds": number})
+        changed = case.updated(changes if number is None else changes | {"reynolds": number})
         number = changed.reynolds
         settings = {"reynolds": number} | others
         name = "_".join([f"re{number:.12g}", *(f"{key}={value}" for key, value in others.items())])

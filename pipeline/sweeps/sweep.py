@@ -7,7 +7,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from stillwake.case.file import case_text, load_case
+from stillwake.case.file import CaseSource, case_text, load_case
 from stillwake.case.limits import check_level
 from stillwake.case.settings import Case
 from stillwake.core.runtime.error_agreement import all_or_none
@@ -17,6 +17,7 @@ from stillwake.core.runtime.parallel import Comm, on_root_only
 from stillwake.reporting.display import Display
 from stillwake.stages.flow_run import subject_of
 from stillwake.stages.order import run_folder, stage_name, stage_names
+from stillwake.store.case_files import store_case
 from stillwake.store.fingerprints import fingerprint
 from stillwake.store.folder import Record, file_name
 from stillwake.store.results import SweepResult
@@ -28,7 +29,7 @@ from stillwake.sweeps.worker import Worker
 
 
 def sweep(
-    case: Case | str | Path,
+    case: CaseSource,
     reynolds: Iterable[float] | None = None,
     *,
     over: Mapping[str, Sequence[Any]] | None = None,
@@ -49,7 +50,7 @@ def sweep(
     folder holds.
 
     Args:
-        case: A `Case`, a built-in case's name, or a case file.
+        case: A `Case`, or what `load_case` takes: a built-in name, a file or a dict.
         reynolds: The Reynolds numbers; by default the case's own.
         over: The values of any other keys, such as `{"control.input_weight": [0.1, 1]}`.
         critical: Whether to find the Reynolds number at which the steady flow turns unstable.
@@ -76,7 +77,7 @@ def sweep(
         >>> [point.growth_rate > 0 for point in found.points]
         [False, True]
     """
-    case = case if isinstance(case, Case) else load_case(case)
+    case = load_case(case)
     share = None if part is None else parse_part(part)
     axes = dict(over or {}) | ({} if reynolds is None else {"reynolds": list(reynolds)})
     until = stage_name(until or ("report" if axes else "spectrum"))
@@ -93,7 +94,7 @@ def sweep(
     def begin() -> None:
         folder.begin(subject, {"critical": onset_key})
         folder.remove_overviews()
-        folder.write("case.toml", case_text(case, folder.path))
+        store_case(folder, case)
 
     with deferred_signals(), all_or_none(comm), ExitStack() as locks:
         groups = Groups(comm, group_size)

@@ -27,6 +27,8 @@ from stillwake.mesh.formats.gmsh.msh_elements import (
 )
 from stillwake.mesh.raw import PERIODIC, RawMesh, unused_notes
 
+NOTE = "Stillwake's note: "
+"""Starts a line of $Comments that says what was changed before the file was written."""
 _HEADER = re.compile(
     rb"\s*(?>\$Comments.*?\$EndComments\s*)*\$MeshFormat\s+(\S+)\s+([01])\s+(\d)", re.S
 )
@@ -149,6 +151,8 @@ def parse_msh(data: bytes) -> RawMesh:
     names = _physical_names(sections.get("PhysicalNames", b""))
     mesh = raw_mesh(tags, points, blocks, names, physicals)
     notes = [*mesh.notes, *unused_notes(f"${n}" for n in sections if n not in _KNOWN_SECTIONS)]
+    comments = sections.get("Comments", b"").decode(errors="replace").splitlines()
+    notes += [line.removeprefix(NOTE) for line in comments if line.startswith(NOTE)]
     if sections.get("Periodic", b"").strip(b"0\0 \t\r\n"):
         notes.append(PERIODIC)
     return replace(mesh, notes=tuple(notes))

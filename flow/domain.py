@@ -13,10 +13,19 @@ from stillwake.core.runtime.petsc import PETSc
 from stillwake.core.settings import suggestion
 from stillwake.core.solvers.factory import Solvers
 from stillwake.core.solvers.saddle import MassSolver, SaddleSolver
-from stillwake.core.sparse import from_rows, transposed
-from stillwake.flow.boundaries.conditions import Boundary, FarField, MovingWall, Slip, Wall
+from stillwake.core.sparse import transposed
+from stillwake.flow.boundaries.conditions import (
+    Boundary,
+    FarField,
+    MovingWall,
+    Periodic,
+    Slip,
+    Wall,
+)
 from stillwake.flow.boundaries.dirichlet import DirichletData
+from stillwake.flow.boundaries.partners import periodicity_of
 from stillwake.flow.boundaries.stream import stream_direction, wind_axes
+from stillwake.flow.boundaries.ties import Basis, Ties, distributed
 from stillwake.flow.equations import Equations
 from stillwake.flow.remarks import Remark, note, written
 from stillwake.flow.space import TaylorHood
@@ -35,6 +44,7 @@ class Domain:
     A whole field is `boundary_values` + P v with v free. P has a unit column for each
     component of an inner node, and each tangent of a node that slips. R does the same for the
     pressure; in an enclosed flow it leaves one value out, which removes the constant.
+    On periodic sides a column spreads over the nodes that the `ties` join, on whichever ranks.
     `iterative` names the solves that are not factored: "mass", "step" or both.
     """
 
@@ -54,7 +64,9 @@ class Domain:
         self.comm = space.comm
         self.curves = curves
         self.conditions = conditions
-        self.dirichlet = DirichletData(curves, conditions, speed)
+        self.periodicity = periodicity_of(curves, conditions)
+        self.ties = Ties(self.periodicity, space.nodes, space.layout.width)
+        self.dirichlet = DirichletData(curves, conditions, speed, self.periodicity)
         self.outline = self.dirichlet.outline
         self.flux_weights = np.sum([space.on_curve(c, c.flux_weights) for c in curves.values()], 0)
         self.boundary_values = space.on_curve(self.outline, self.dirichlet.values)
@@ -63,12 +75,14 @@ class Domain:
             fixed |= np.isin(space.nodes.ids, part.nodes)
         self.walls = {n for n in self.dirichlet.parts if not isinstance(conditions[n], FarField)}
         self.enclosed = not self.exits
-        self.P, keys = self._free_directions(fixed)
+        self.P, keys = self.ties.basis(*self._free_directions(self.ties.summed(fixed) > 0))
         self.velocity = Numbering.by_rank_of(self.comm, keys)
         vertices = space.vertices.ids
         pinned = self.first_vertex if self.enclosed else -1
-        self.R = sp.eye_array(len(vertices), format="csr")[:, vertices != pinned]
-        self.pressure = Numbering.by_rank_of(self.comm, vertices[vertices != pinned])
+        untied = sp.eye_array(len(vertices), format="csr")[:, vertices != pinned]
+        pressure_ties = Ties(self.periodicity, space.vertices)
+        self.R, keys = pressure_ties.basis(untied, vertices[vertices != pinned])
+        self.pressure = Numbering.by_rank_of(self.comm, keys)
         if not self._is_driven():
             raise InputError(
                 "Nothing drives the flow: every prescribed velocity is zero. Add an inflow, a "
@@ -92,7 +106,7 @@ class Domain:
         for name, curve in self.curves.items():
             if name in self.dirichlet.parts:
                 curve = curve[~curve.within([self.dirichlet.parts[name]])]
-            if len(curve) and not isinstance(self.conditions[name], Slip):
+            if len(curve) and not isinstance(self.conditions[name], Slip | Periodic):
                 exits[name] = curve
         return exits
 
@@ -162,7 +176,7 @@ class Domain:
         return [curve for name, curve in self.curves.items() if self.conditions[name].forces]
 
     @cached_property
-    def Pt(self) -> sp.csr_array:
+    def Pt(self) -> Basis:
         """Pᵀ, kept for the products of each time step."""
         return self.P.T.tocsr()
 
@@ -177,12 +191,12 @@ class Domain:
 
     @cached_property
     def G(self) -> PETSc.Mat:
-        return self._Pt.matMult(self.equations.G).matMult(self._distributed(self.R))
+        return self._Pt.matMult(self.equations.G).matMult(distributed(self.comm, self.R))
 
     @cached_property
     def divergence(self) -> PETSc.Mat:
         """Gᵀ from a whole velocity field to the free pressures."""
-        return transposed(self.equations.G.matMult(self._distributed(self.R)))
+        return transposed(self.equations.G.matMult(distributed(self.comm, self.R)))
 
     @cached_property
     def solvers(self) -> Solvers:
@@ -216,7 +230,7 @@ class Domain:
 
     @cached_property
     def _P(self) -> PETSc.Mat:
-        return self._distributed(self.P)
+        return distributed(self.comm, self.P)
 
     @cached_property
     def _Pt(self) -> PETSc.Mat:
@@ -229,13 +243,6 @@ class Domain:
         at_rest = self.equations.residual(self.boundary_values, 1.0) if self.terms else 0.0
         return bool(total(self.comm, np.abs(at_rest).sum()))
 
-    def _distributed(self, block: sp.csr_array) -> PETSc.Mat:
-        """The block-diagonal matrix of which each rank has one block."""
-        widths = self.comm.allgather(block.shape[1])
-        columns = block.indices + sum(widths[: self.comm.rank])
-        rows = sp.csr_array((block.data, columns, block.indptr), (block.shape[0], sum(widths)))
-        return from_rows(self.comm, rows, block.shape[1])
-
     def _free_directions(self, fixed: np.ndarray) -> tuple[sp.csr_array, Indices]:
         """P, and for each of its columns a key that does not depend on the partition."""
         space = self.space
@@ -243,7 +250,7 @@ class Domain:
         ways = np.tile(np.eye(width), (len(fixed), 1, 1))
         stored = ways != 0
         if slips := self.sides_of(Slip):
-            slip = joined(slips)
+            slip = self.periodicity.glued(joined(slips))
             _, there, here = np.intersect1d(slip.nodes, space.nodes.ids, return_indices=True)
             ways[here, :d, :d] = np.pad(slip.slip_directions[there], ((0, 0), (0, 1), (0, 0)))
             stored[here, :d, :d] = ways[here, :d].any(axis=2, keepdims=True)

@@ -55,7 +55,8 @@ def base_flow_resolution(domain: Domain, velocity: Array, length: float) -> Reso
         distances = KDTree(np.vstack([wall.points for wall in walls])).query(centres)[0]
         divergence /= 1 + (distances / length) ** 2
     outline = domain.outline
-    corners = space.on_curve(outline, (outline.corners & ~outline.folds)[:, None])
+    sharp = outline.corners & ~outline.folds & ~np.isin(outline.nodes, domain.periodicity.nodes)
+    corners = space.on_curve(outline, sharp[:, None])
     divergence[space.by_cell(corners)[0].any(axis=0)] *= _AT_CORNERS
     if len(jumps := domain.dirichlet.jumps):
         widths = np.linalg.norm(np.ptp(space.cell_points, axis=1), axis=1)

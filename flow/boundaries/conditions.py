@@ -160,5 +160,18 @@ class Slip(Boundary):
     type = "slip"
 
 
+class Periodic(Boundary):
+    """The flow on it is that on its `partner`; by default, on the periodic side that faces it."""
+
+    type = "periodic"
+    partner: str | None = None
+
+    @model_validator(mode="after")
+    def _no_wall(self) -> Self:
+        if self.forces:
+            raise ValueError("a periodic side lies in the fluid. Set forces on a wall.")
+        return self
+
+
 class Outflow(Boundary):
     type = "outflow"

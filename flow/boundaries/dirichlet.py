@@ -10,6 +10,7 @@ from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, Indices
 from stillwake.flow.boundaries.conditions import Boundary, FarField, Inflow, Slip
 from stillwake.flow.boundaries.profiles import mirrored_rim, parabolic_profile
+from stillwake.mesh.boundaries.periodic import Periodicity
 from stillwake.mesh.boundaries.sides import Side, joined
 
 # Of the top speed. A smaller mismatch at a corner leaves no trace beside the mesh's own error.
@@ -26,8 +27,13 @@ class DirichletData:
     """
 
     def __init__(
-        self, curves: Mapping[str, Side], conditions: Mapping[str, Boundary], speed: float
+        self,
+        curves: Mapping[str, Side],
+        conditions: Mapping[str, Boundary],
+        speed: float,
+        periodicity: Periodicity | None = None,
     ) -> None:
+        self._periodicity = periodicity or Periodicity()
         self.outline = joined([curves[name] for name in sorted(curves)])
         self.parts: dict[str, Side] = {}
         self.asked: dict[str, Array] = {}
@@ -57,6 +63,7 @@ class DirichletData:
 
         for _, peers in groupby(sorted(self.parts, key=rank), rank):
             self._impose(list(peers))
+        self.values = self.values[self._rows(self.outline.nodes)]
 
     def on(self, curve: Side) -> Array:
         return self.values[np.searchsorted(self.outline.nodes, curve.nodes)]
@@ -76,13 +83,15 @@ class DirichletData:
             part.points[np.abs(self.on(part) - self.asked[name]).max(axis=1) > least]
             for name, part in self.parts.items()
         ]
-        return np.vstack(points)
+        return np.vstack([self.outline.points[:0], *points])
+
+    def _rows(self, nodes: Indices) -> Indices:
+        """Those of `values`. Nodes that periodic sides join share their leader's."""
+        return np.searchsorted(self.outline.nodes, self._periodicity.leaders(nodes))
 
     def _impose(self, peers: list[str]) -> None:
         """Where peers disagree, the node takes their mean, shifted so that their flux is kept."""
-        rows = np.searchsorted(
-            self.outline.nodes, np.concatenate([self.parts[name].nodes for name in peers])
-        )
+        rows = self._rows(np.concatenate([self.parts[name].nodes for name in peers]))
         asked = np.vstack([self.asked[name] for name in peers])
         weights = np.vstack([self.parts[name].flux_weights for name in peers])
         self.values[rows] = asked

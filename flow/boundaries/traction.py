@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stillwake.core.runtime.parallel import Array
-from stillwake.flow.boundaries.conditions import Slip
+from stillwake.flow.boundaries.conditions import Periodic, Slip
 from stillwake.flow.domain import Domain
 from stillwake.mesh.boundaries.sides import Side, unit
 
@@ -34,8 +34,9 @@ def force_weights(domain: Domain, body: Side, direction: Array) -> ForceWeights:
     chi = _test_function(domain, body)
     by_facet = chi[np.searchsorted(outline.nodes, outline.facets)]
     on_body = outline.within([body])
-    # An outflow has no traction, and a slip boundary none along itself.
-    at_rim = (by_facet != on_body[:, None]).any(axis=1) & ~outline.within([*domain.exits.values()])
+    # An outflow has no traction, those of periodic sides cancel, and slip has none along itself.
+    idle = outline.within([*domain.exits.values(), *domain.sides_of(Periodic)])
+    at_rim = (by_facet != on_body[:, None]).any(axis=1) & ~idle
     slips = outline.within(domain.sides_of(Slip))
 
     chi_field = space.on_curve(outline, chi[:, None])
@@ -65,5 +66,7 @@ def _test_function(domain: Domain, body: Side) -> Array:
     outline = domain.outline
     on_body = outline.within([body])
     on_walls = on_body | outline.within([domain.curves[name] for name in domain.solid_walls])
-    own, whole = (outline.sum_at_nodes(outline.measures * chosen) for chosen in (on_body, on_walls))
+    glued = domain.periodicity.glued(outline)
+    rows = np.searchsorted(glued.nodes, domain.periodicity.leaders(outline.nodes))
+    own, whole = (glued.sum_at_nodes(outline.measures * on)[rows] for on in (on_body, on_walls))
     return np.divide(own, whole, out=np.zeros_like(own), where=own > 0)

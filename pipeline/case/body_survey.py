@@ -257,9 +257,12 @@ def _main_inlets(domain: Domain) -> list[str]:
 
 
 def _driving_speed(case: Case, domain: Domain, inlets: list[str]) -> float:
-    """Of an inlet that has `flow.speed`, or else of the largest, or else of the fastest wall."""
+    """Of an inlet that has `flow.speed`, or else of the largest, or else of the fastest wall.
+
+    The speed at which a force drives the flow is not known before it is solved.
+    """
     if not inlets:
-        return float(np.linalg.norm(domain.dirichlet.values, axis=1).max())
+        return float(np.linalg.norm(domain.dirichlet.values, axis=1).max()) or case.flow.speed
     speeds = [_inlet_speed(case, domain, name) for name in inlets]
     return next((s for s in speeds if _alike(s, case.flow.speed, _SAME_SPEED)), speeds[0])
 

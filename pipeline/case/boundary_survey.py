@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from stillwake.core.runtime.parallel import Array
-from stillwake.flow.boundaries.conditions import FarField, Inflow, MovingWall, Outflow
+from stillwake.flow.boundaries.conditions import FarField, Inflow, MovingWall, Outflow, Periodic
 from stillwake.flow.domain import Domain
 from stillwake.flow.remarks import Remark, fact, warning, written
 from stillwake.mesh.boundaries.naming import extent
@@ -50,6 +50,10 @@ def _described(domain: Domain, name: str, flux: float | None) -> str:
     words = [getattr(condition, "type", type(condition).__name__), curve.counted]
     if (parts := len(curve.pieces())) > 1:
         words[-1] += f" in {parts} parts"
+    if isinstance(condition, Periodic):
+        names, translation, _ = next(p for p in domain.periodicity.pairs if name in p.names)
+        partner, sign = (names[1], 1) if name == names[0] else (names[0], -1)
+        return ", ".join([*words, f"joined to {partner} at {written(sign * translation + 0.0)}"])
     words += [
         f"{curve.measure_word} {curve.measure:.4g}",
         "flux free" if flux is None else f"flux {flux:.4g}",

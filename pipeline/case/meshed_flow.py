@@ -13,7 +13,16 @@ from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Comm, on_root, on_root_only, total
 from stillwake.core.runtime.progress import Progress, silent
 from stillwake.core.settings import misfit
-from stillwake.flow.boundaries.conditions import Boundary, FarField, MovingWall, Outflow, Slip, Wall
+from stillwake.flow.boundaries.conditions import (
+    Boundary,
+    FarField,
+    MovingWall,
+    Outflow,
+    Periodic,
+    Slip,
+    Wall,
+)
+from stillwake.flow.boundaries.partners import periodicity_of, with_partners
 from stillwake.flow.devices.instruments import Instruments, naming
 from stillwake.flow.domain import Domain
 from stillwake.flow.layout import NodeLayout
@@ -24,6 +33,7 @@ from stillwake.mesh.boundaries.naming import Selections
 from stillwake.mesh.boundaries.sides import Side
 from stillwake.mesh.cleaning.inner_walls import Role, with_inner_walls
 from stillwake.mesh.distributed import distribute_mesh
+from stillwake.mesh.raw import PERIODIC
 from stillwake.mesh.refinement import refined
 from stillwake.mesh.triangulation import Triangulation
 
@@ -58,20 +68,23 @@ def _role(entry: Boundary) -> Role:
     return Role(
         entry.box,
         is_wall=isinstance(entry, Wall | MovingWall | Slip),
-        drives=not isinstance(entry, Wall | Slip | Outflow),
+        drives=not isinstance(entry, Wall | Slip | Outflow | Periodic),
         is_exit=isinstance(entry, Outflow | FarField),
     )
 
 
 def _select(case: Case, mesh: Triangulation) -> tuple[dict[str, Side], list[Remark]]:
+    entries = with_partners(case.boundaries)
     try:
-        selections = Selections(mesh, {name: entry.box for name, entry in case.boundaries.items()})
+        selections = Selections(mesh, {name: entry.box for name, entry in entries.items()})
     except InputError as error:
         if case.mesh.scale == 1 or not any(entry.box for entry in case.boundaries.values()):
             raise
         raise InputError(f"{error}\nBoxes are in the units of the mesh after mesh.scale.") from None
-    remarks = [*map(note, mesh.notes), *selection_remarks(selections, case.boundaries)]
-    return selections.curves, remarks
+    doubts = selection_remarks(selections, entries)
+    is_periodic = periodicity_of(selections.curves, entries, case.mesh.scale)
+    notes = [text for text in mesh.notes if not (is_periodic and PERIODIC in text)]
+    return selections.curves, [*map(note, notes), *doubts]
 
 
 class MeshedFlow:
@@ -82,7 +95,8 @@ class MeshedFlow:
         nodes, dimension = comm.bcast(mesh and mesh.points.shape)
         _require_fit(case, dimension)
         check_size(case, comm, dimension * nodes, dimension)
-        roles = {name: _role(entry) for name, entry in case.boundaries.items()}
+        entries = with_partners(case.boundaries)
+        roles = {name: _role(entry) for name, entry in entries.items()}
         self.mesh_as_read = as_read = mesh
         self.mesh = mesh = on_root_only(comm, lambda: as_read and with_inner_walls(as_read, roles))
         self.has_inner_walls: bool = comm.bcast(mesh is not as_read)
@@ -96,7 +110,7 @@ class MeshedFlow:
         for number, term in enumerate(case.terms, 1):
             with naming("terms", number):
                 remarks += [remark.about(f"terms.{number}") for remark in term.remarks(space)]
-        self.domain = Domain(space, curves, case.boundaries, case.flow.speed, iterative, case.terms)
+        self.domain = Domain(space, curves, entries, case.flow.speed, iterative, case.terms)
         self._remarks = remarks + boundary_remarks(self.domain)
         self.symmetry_planes = symmetry_planes(self.domain)
         self.last: SteadyState | None = None

@@ -1,4 +1,4 @@
-"""∫ (w·∇)w · φ, which is all of the remainder of the plain equations.
+"""∫ (v·∇)w · φ, which is all of the remainder of the plain equations, and of Boussinesq's.
 
 This is a shortcut for `Equations.remainder`, and is tested against it.
 """
@@ -50,8 +50,10 @@ class Convection:
     def __init__(self, space: TaylorHood) -> None:
         self._size = space.size
         self._tables = nodes, geometry, *shared = _tables(space)
+        layout = space.layout
+        self._weights = np.tile(layout.weights, len(space.nodes.ids)) if layout.scalars else None
         index_map = space.V.dofmap.index_map
-        self._w, *self._terms = (dolfinx.la.vector(index_map, space.dimension) for _ in range(3))
+        self._w, *self._terms = (dolfinx.la.vector(index_map, layout.width) for _ in range(3))
         w = self._w.array
         threads = threads_worth(geometry.size, _ENTRIES_FOR_A_THREAD)
         self._sums = [[term.array for term in self._terms]]
@@ -61,7 +63,7 @@ class Convection:
             arrays = _addresses(nodes[cells], geometry[cells], *shared, w, *sums)
             self._arguments.append([ctypes.c_long(cells.stop - cells.start), *arrays])
         source = Path(__file__).with_suffix(".c")
-        macros = {"D": space.dimension, "POINTS": len(space.quadrature[1])}
+        macros = {"D": space.dimension, "W": layout.width, "POINTS": len(space.quadrature[1])}
         self._kernel = compile_kernel(space.comm, source, **macros).add_terms
 
     def __call__(self, w: Array) -> tuple[Array, Array]:
@@ -75,6 +77,8 @@ class Convection:
         for term in self._terms:
             term.scatter_reverse(dolfinx.la.InsertMode.add)
         N, Mw = self._sums[0]
+        if self._weights is not None:
+            return self._weights * N[: self._size], self._weights * Mw[: self._size]
         return N[: self._size].copy(), Mw[: self._size].copy()
 
     def _add_share(self, thread: int) -> None:

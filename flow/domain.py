@@ -27,6 +27,8 @@ from stillwake.flow.boundaries.partners import periodicity_of
 from stillwake.flow.boundaries.stream import stream_direction, wind_axes
 from stillwake.flow.boundaries.ties import Basis, Ties, distributed
 from stillwake.flow.equations import Equations
+from stillwake.flow.heat.settings import TemperatureSettings
+from stillwake.flow.heat.transport import Heat
 from stillwake.flow.remarks import Remark, note, written
 from stillwake.flow.space import TaylorHood
 from stillwake.flow.terms.term import Term
@@ -56,6 +58,8 @@ class Domain:
         speed: float,
         iterative: frozenset[str] = frozenset(),
         terms: Sequence[Term] = (),
+        temperature: TemperatureSettings | None = None,
+        length: float = 1.0,
     ) -> None:
         self.terms = terms
         self.speed = speed
@@ -70,6 +74,10 @@ class Domain:
         self.outline = self.dirichlet.outline
         self.flux_weights = np.sum([space.on_curve(c, c.flux_weights) for c in curves.values()], 0)
         self.boundary_values = space.on_curve(self.outline, self.dirichlet.values)
+        self.heat: Heat | None = None
+        if temperature is not None:
+            self.heat = Heat(temperature, space, curves, conditions, self.dirichlet, length, speed)
+            self.boundary_values += self.heat.values
         fixed = np.zeros(len(space.nodes.ids), dtype=bool)
         for part in self.dirichlet.parts.values():
             fixed |= np.isin(space.nodes.ids, part.nodes)
@@ -183,7 +191,7 @@ class Domain:
     @cached_property
     def equations(self) -> Equations:
         bounds = np.sort(self.outline.points, axis=0)[[0, -1]]
-        return Equations(self.space, self.terms, self.speed * self.wind_axes[0], bounds)
+        return Equations(self.space, self.terms, self.speed * self.wind_axes[0], bounds, self.heat)
 
     @cached_property
     def M(self) -> PETSc.Mat:
@@ -237,10 +245,12 @@ class Domain:
         return transposed(self._P)
 
     def _is_driven(self) -> bool:
-        """By a boundary, or else by a term that pushes the fluid at rest."""
+        """By a boundary, or else by a term or a heat flux that acts on the fluid at rest."""
         if total(self.comm, np.abs(self.boundary_values).sum()):
             return True
-        at_rest = self.equations.residual(self.boundary_values, 1.0) if self.terms else 0.0
+        if not (self.terms or self.heat):
+            return False
+        at_rest = self.equations.residual(self.boundary_values, 1.0)
         return bool(total(self.comm, np.abs(at_rest).sum()))
 
     def _free_directions(self, fixed: np.ndarray) -> tuple[sp.csr_array, Indices]:
@@ -255,6 +265,8 @@ class Domain:
             ways[here, :d, :d] = np.pad(slip.slip_directions[there], ((0, 0), (0, 1), (0, 0)))
             stored[here, :d, :d] = ways[here, :d].any(axis=2, keepdims=True)
         stored[fixed, space.layout.velocity] = False
+        if self.heat is not None:
+            stored[self.heat.fixed, self.heat.place] = False
         node, way, component = np.nonzero(stored)
         leaders, columns = np.unique(width * node + way, return_inverse=True)
         entries = ways[node, way, component], (width * node + component, columns)

@@ -19,6 +19,7 @@ from stillwake.core.runtime.petsc import PETSc
 from stillwake.core.sparse import from_rows, multiply, own_rows
 from stillwake.flow.compiler import compile_forms
 from stillwake.flow.convection import Convection
+from stillwake.flow.heat.transport import Heat
 from stillwake.flow.space import QUADRATURE_DEGREE, TaylorHood
 from stillwake.flow.terms.term import Expression, FlowSymbols, Term
 
@@ -30,33 +31,45 @@ class Equations:
     """
 
     def __init__(
-        self, space: TaylorHood, terms: Sequence[Term], stream: Array, bounds: Array
+        self,
+        space: TaylorHood,
+        terms: Sequence[Term],
+        stream: Array,
+        bounds: Array,
+        heat: Heat | None = None,
     ) -> None:
         self._space = space
+        self._heat = heat
         self._w, self._change = (dolfinx.fem.Function(space.V) for _ in range(2))
         nu = self._viscosity = dolfinx.fem.Constant(space.mesh, 1.0)
         trial, test = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
+        if space.layout.scalars:
+            test = ufl.elem_mult(dolfinx.fem.Constant(space.mesh, space.layout.weights), test)
         p = ufl.TrialFunction(space.Q)
-        u, v = self._velocity(self._w), self._velocity(test)
+        u, v = self._velocity(self._w), self._velocity(ufl.TestFunction(space.V))
         scalars = {name: (self._w[i], test[i]) for name, i in space.layout.scalar_places.items()}
         x, dx = ufl.SpatialCoordinate(space.mesh), ufl.dx(degree=QUADRATURE_DEGREE)
         flow = FlowSymbols(space.mesh, u, scalars, nu, x, dx, stream, bounds)
 
         added = [term.form(flow, v) for term in terms]
-        F = self._form = sum(added, -(nu * inner(grad(u), grad(v)) + inner(grad(u) * u, v)) * dx)
+        plain = -(nu * inner(grad(u), grad(v)) + inner(grad(u) * u, v)) * dx
+        if heat is not None:
+            plain += heat.form(flow, v)
+        F = self._form = sum(added, plain)
         mass, gradient, self._F, self._jacobian = compile_forms(
             space.comm, inner(trial, test) * dx, p * div(v) * dx, F, ufl.derivative(F, self._w)
         )
         self.M = self._assemble(mass, drop_zeros=True)
         self.G = self._assemble(gradient)
-        self._only_convects = space.layout.width == space.dimension and not any(
+        self._only_convects = space.layout.width == space.dimension + bool(heat) and not any(
             self._w in expand_derivatives(ufl.derivative(form, self._w)).coefficients()
             for form in added
         )
 
     def residual(self, w: Array, viscosity: float) -> Array:
         self._evaluate_at(w, viscosity)
-        return self._assemble_vector(self._F)
+        F = self._assemble_vector(self._F)
+        return F if self._heat is None else F + self._heat.load(viscosity)
 
     def jacobian(self, w: Array, viscosity: float) -> PETSc.Mat:
         self._evaluate_at(w, viscosity)

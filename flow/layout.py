@@ -4,17 +4,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
+TEMPERATURE = "temperature"
+
 
 @dataclass(frozen=True)
 class NodeLayout:
     """The components of the velocity, and then one for each named scalar field.
 
     The first velocities are those along the mesh's axes. A whole field has `width` values for each
-    node in turn.
+    node in turn. The energy is ½∫ (|v|² + `scalar_weight` θ²), so that weight is a squared speed.
+    It multiplies the scalars' equations, and with them their rows of M.
     """
 
     velocities: int
     scalars: tuple[str, ...] = ()
+    scalar_weight: float = 1.0
 
     @property
     def width(self) -> int:
@@ -27,6 +31,11 @@ class NodeLayout:
     @property
     def scalar_places(self) -> dict[str, int]:
         return {name: place for place, name in enumerate(self.scalars, self.velocities)}
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Of each component in the energy."""
+        return np.repeat([1.0, self.scalar_weight], [self.velocities, len(self.scalars)])
 
     def filled(self, leading: np.ndarray, axis: int) -> np.ndarray:
         """With zeros for the components that are missing along this axis."""

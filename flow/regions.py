@@ -8,7 +8,7 @@ from stillwake.flow.space import TaylorHood
 
 
 class BoxMass:
-    """∫ u·v over the fluid between two opposite corners, or over all of it, on whole fields.
+    """The energy's product ∫ u·v of whole fields, between two opposite corners or everywhere.
 
     It sums over the forms' quadrature points in the box. So it cuts through cells, and the boxes
     that tile a domain add up to its mass matrix.
@@ -27,11 +27,12 @@ class BoxMass:
 
     def diagonal(self) -> Array:
         each = self._shapes.T**2 @ self._weights
-        return self._space.assemble(np.stack([each] * self._space.layout.velocities))
+        return self._space.assemble(np.multiply.outer(self._space.layout.weights, each))
 
     def times(self, fields: Array) -> Array:
         product = np.empty_like(fields)
+        components = self._space.layout.weights[:, None, None]
         for column, field in enumerate(fields.T):
-            values = self._shapes @ self._space.by_cell(field)[self._space.layout.velocity]
+            values = components * (self._shapes @ self._space.by_cell(field))
             product[:, column] = self._space.assemble(self._shapes.T @ (self._weights * values))
         return product

@@ -60,9 +60,15 @@ def solve_steady(
 
     If it fails, `advice` words the likely cause from the last state that was found.
     """
-    state = start or _stokes(domain, viscosity)
     stride = _LONGEST_STRIDE
-    first = min(reynolds, _FIRST_REYNOLDS)
+    prandtl = domain.heat.settings.prandtl if domain.heat else 1.0
+    first = min(reynolds, _FIRST_REYNOLDS / max(prandtl, 1.0))
+
+    def creeping() -> SteadyState:
+        # The speed that buoyancy causes depends on the viscosity, so it must be the first trial's.
+        return _stokes(domain, viscosity * reynolds / first if domain.heat else viscosity)
+
+    state = start or creeping()
     for _ in range(_MOST_ATTEMPTS):
         trial = first
         if state.reynolds:
@@ -80,6 +86,7 @@ def solve_steady(
             stride = abs(math.log(trial / state.reynolds)) / 2
         else:
             first /= 4
+            state = creeping() if domain.heat else state
         if stride < _SHORTEST_STRIDE:
             break
     reached = "no base flow"

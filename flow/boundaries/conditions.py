@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import model_validator
 
 from stillwake.core.runtime.parallel import Array
-from stillwake.core.settings import Added, Direction, Keyword, Kind, Number, Point, only_in_3d
+from stillwake.core.settings import Added, Auto, Direction, Keyword, Kind, Number, Point, only_in_3d
 from stillwake.flow.boundaries.turning import turning
 from stillwake.mesh.boundaries.outline import turned_left
 from stillwake.mesh.boundaries.sides import Side, unit
@@ -24,6 +24,8 @@ class Boundary(Kind):
         box: Two opposite corners. The entry then takes the boundary's facets whose vertices lie in
             the box, and not the mesh's group of its name.
         forces: Whether it counts towards drag and lift.
+        temperature: That which it prescribes, in a case with `[temperature]`.
+        heat_flux: Or else the heat that it lets into the fluid, as a Nusselt number.
         precedence: Set by the class. Where two boundaries meet, the node takes the velocity of
             the one that ranks higher.
 
@@ -38,8 +40,25 @@ class Boundary(Kind):
 
     box: tuple[Point, Point] | None = None
     forces: bool = False
+    temperature: Annotated[Number | None, Auto, Added] = None
+    heat_flux: Annotated[Number | None, Auto, Added] = None
 
     precedence: ClassVar[int] = 1
+
+    @model_validator(mode="after")
+    def _one_thermal_condition(self) -> Self:
+        if None not in self.thermal:
+            raise ValueError("give temperature or heat_flux, not both.")
+        return self
+
+    @property
+    def thermal(self) -> tuple[float | None, float | None]:
+        """Its temperature and heat flux. A user's class may have keys of its own by those names."""
+        fields = type(self).model_fields
+        return (
+            self.temperature if Added in fields["temperature"].metadata else None,
+            self.heat_flux if Added in fields["heat_flux"].metadata else None,
+        )
 
     def values(self, curve: Side, speed: float) -> Array | None:
         """The velocity that the boundary prescribes.

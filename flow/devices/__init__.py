@@ -1,1 +1,3 @@
-"""Actuators and sensors."""
+"""Actuators and sensors. Importing a kind lets case files name it."""
+
+from stillwake.flow.devices import thermal  # noqa: F401

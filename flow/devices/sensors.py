@@ -1,6 +1,7 @@
 """The kinds of sensor. Each reads a linear functional of the perturbation from the base flow."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated, ClassVar, Self
 
@@ -11,7 +12,7 @@ from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, total
 from stillwake.core.settings import Added, Direction, Kind, Point, Positive, only_in_3d
 from stillwake.flow.boundaries.traction import force_weights
-from stillwake.flow.devices.faces import face_facts, foot_on
+from stillwake.flow.devices.faces import checked_foot, face_facts, foot_on
 from stillwake.flow.devices.patches import (
     checked_integral,
     grid_in,
@@ -125,8 +126,11 @@ class _Component(Sensor):
         return None if self.axis < dimension else ("type", "the mesh is 2D, so there is no z.")
 
 
-class _Velocity(_Component):
+class LocalSensor(_Component):
     """One component at a point, or its mean over a disc, a ball or a box."""
+
+    quantity: ClassVar[str] = "velocity"
+    at_a_wall: ClassVar[str] = "wall-shear"
 
     at: Point | None = None
     radius: Positive | None = None
@@ -147,10 +151,11 @@ class _Velocity(_Component):
         point, remarks = domain.locate(centre)
         values = domain.space.probe(point)[0][0]
         weights = domain.space.assemble(np.multiply.outer(np.eye(len(point))[self.axis], values))
+        weights = self._weights(domain, weights)
         if total(domain.comm, np.abs(domain.P.T @ weights).sum()) < 1e-6:
             blind = warning(
-                "the boundary prescribes the velocity at its point, so it observes nothing of the "
-                'flow. Move it into the fluid, or use type = "wall-shear".'
+                f"the boundary prescribes the {self.quantity} at its point, so it observes nothing "
+                f'of the flow. Move it into the fluid, or use type = "{self.at_a_wall}".'
             )
             remarks = (*remarks, blind)
         return Reading(velocity=weights, remarks=remarks)
@@ -179,7 +184,12 @@ class _Velocity(_Component):
         if inside < 0.7 * whole:
             share = f"about {inside / whole:.0%} of the patch lies in the fluid"
             remarks.append(note(f"{share}, and the mean is taken over that part."))
-        return Reading(velocity=weights / inside, remarks=tuple(remarks), resolved=not narrow)
+        weights = self._weights(domain, weights / inside)
+        return Reading(velocity=weights, remarks=tuple(remarks), resolved=not narrow)
+
+    def _weights(self, domain: Domain, weights: Array) -> Array:
+        """Those on its own quantity, from those on the velocity along its `axis`."""
+        return weights
 
     def _covers(self, points: Array) -> np.ndarray:
         if self.box is None:
@@ -187,19 +197,27 @@ class _Velocity(_Component):
         return ((points >= np.min(self.box, 0)) & (points <= np.max(self.box, 0))).all(axis=1)
 
 
-class VelocityX(_Velocity):
+class VelocityX(LocalSensor):
     type = "velocity-x"
     axis = 0
 
 
-class VelocityY(_Velocity):
+class VelocityY(LocalSensor):
     type = "velocity-y"
     axis = 1
 
 
-class VelocityZ(_Velocity):
+class VelocityZ(LocalSensor):
     type = "velocity-z"
     axis = 2
+
+
+def normal_slope(
+    domain: Domain, wall: Side, name: str, at: Sequence[float]
+) -> tuple[Array, Array, tuple[Remark, ...]]:
+    """Weights (node, cell) that give a component's ∂/∂n at a point of a wall, and that n."""
+    foot, remarks = checked_foot(wall, name, at)
+    return np.tensordot(foot.normal, domain.probe_wall(wall, foot)[0][1:], 1), foot.normal, remarks
 
 
 class WallShear(Sensor):
@@ -227,20 +245,9 @@ class WallShear(Sensor):
 
     def reading(self, domain: Domain) -> Reading:
         wall = domain.wall(self.boundary)
-        _, point, normal, edge = foot = foot_on(wall, np.array(self.at))
-        distance = np.linalg.norm(point - self.at)
-        if distance > edge:
-            raise InputError(
-                f"the point {list(self.at)} is not on '{self.boundary}'. "
-                f"The nearest point that is: {written(point, edge)}."
-            )
-        slope = np.tensordot(normal, domain.probe_wall(wall, foot)[0][1:], axes=1)
+        slope, normal, remarks = normal_slope(domain, wall, self.boundary, self.at)
         weights = domain.space.assemble(np.multiply.outer(self._tangent(normal), slope))
-        moved = note(
-            f"the point {list(self.at)} was moved onto the wall at {written(point, edge)}."
-        )
-        remarks = face_facts(wall, foot) + ([moved] if distance > 0.02 * edge else [])
-        return Reading(shear=weights, remarks=tuple(remarks))
+        return Reading(shear=weights, remarks=remarks)
 
 
 class Pressure(Sensor):

@@ -35,7 +35,7 @@ def step_with_unknowns(target: int) -> Triangulation:
     y = np.concatenate([-upper[:0:-1], upper])
 
     grid = np.stack(np.meshgrid(x, y, indexing="ij"), axis=2).reshape(-1, 2)
-    triangles = _triangles(len(x), len(y))
+    triangles = grid_triangles(len(x), len(y))
     in_fluid = (grid[triangles].mean(axis=1) > 0).any(axis=1)
     used, corners = np.unique(triangles[in_fluid], return_inverse=True)
     points, cells = with_mid_edge_nodes(grid[used], [corners.reshape(-1, 3)])
@@ -59,7 +59,7 @@ def _graded(places: list[float], lengths: list[float], cells: int) -> Array:
     return np.interp(np.linspace(0, counts[-1], cells + 1), counts, points)
 
 
-def _triangles(columns: int, rows: int) -> Indices:
+def grid_triangles(columns: int, rows: int) -> Indices:
     """Two for each cell of a grid of so many points. Alternating diagonals would damp the waves."""
     i, j = np.indices((columns - 1, rows - 1)).reshape(2, -1)
     around = (i * rows + j)[:, None] + np.array([0, rows, rows + 1, 1])

@@ -127,7 +127,7 @@ def body_remarks(case: Case, domain: Domain) -> list[Remark]:
                 * is_cut
             )
         )
-    if not _alike(speed, case.flow.speed, _SAME_SPEED):
+    if speed and not _alike(speed, case.flow.speed, _SAME_SPEED):
         remarks.append(
             warning(
                 f"flow.speed is {case.flow.speed:g}, but the flow is driven at {speed:.4g}, so its "

@@ -124,7 +124,7 @@ def case_text(case: Case, folder: Path) -> str:
     """The case with every default filled in, for a file in `folder`."""
     tree = plain(case)
     tree["flow"]["force_length"] = case.force_length
-    if case.flow.viscosity is not None:
+    if case.flow.viscosity is not None or (case.temperature and case.temperature.rayleigh):
         del tree["reynolds"]
     for table, key in _FILE_KEYS:
         if isinstance(held := lookup(case, [table, key]), HeldFile):
@@ -136,6 +136,10 @@ def case_text(case: Case, folder: Path) -> str:
         is_idle = Added in declared.metadata and getattr(case, key) == declared.default
         if is_idle and key not in inherited:
             del tree[key]
+    if "temperature" in inherited:
+        # A key that is left out would be inherited again.
+        own = tree["temperature"]
+        tree["temperature"] = own | {"rayleigh": own["rayleigh"] or "none"} if own else "none"
     for table in ("control", "reduction", "simulation", "limits"):
         for key, value in tree[table].items():
             if value is None:

@@ -23,8 +23,8 @@ def on_built_in(tree: dict[str, Any], final: dict[str, Any]) -> dict[str, Any]:
     if (geometry := next((name for name in named if name in BUILT_IN), None)) is None:
         return tree
     defaults = tomllib.loads(built_in_text(geometry))
-    if spelling(lookup(tree, ["flow", "viscosity"])) not in (None, "auto", "none"):
-        del defaults["reynolds"]
+    if _is_given(tree, "flow", "viscosity") or _is_given(tree, "temperature", "rayleigh"):
+        defaults.pop("reynolds", None)
     if (scale := _number(final, "mesh", "scale")) != 1:
         _rescale(defaults, scale, _number(final, "flow", "speed"))
     merged = dict(tree)
@@ -36,6 +36,10 @@ def on_built_in(tree: dict[str, Any], final: dict[str, Any]) -> dict[str, Any]:
                 continue
             merged[key] = {k: v for k, v in default.items() if key_in(own, k) is None} | own
     return merged
+
+
+def _is_given(tree: dict[str, Any], *place: str) -> bool:
+    return spelling(lookup(tree, place)) not in (None, "auto", "none")
 
 
 def _number(tree: dict[str, Any], *place: str) -> float:
@@ -55,7 +59,8 @@ def _rescale(defaults: dict[str, Any], length: float, speed: float) -> None:
         "force_area": length**2,
         "radius": length,
         "speed": speed,
-        "limit": speed,
+        # The one case with a temperature has heaters, whose inputs have no unit.
+        "limit": 1.0 if "temperature" in defaults else speed,
         "ramp": length / speed,
         "sample_time": length / speed,
         # The one case that has these two drives a body force, and reads a wall's shear.

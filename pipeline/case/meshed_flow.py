@@ -6,6 +6,7 @@ import numpy as np
 
 from stillwake.case.body_survey import body_remarks, force_measure, symmetry_planes
 from stillwake.case.boundary_survey import boundary_remarks
+from stillwake.case.heat_survey import heat_remarks
 from stillwake.case.limits import check_reduction, check_refined, check_size
 from stillwake.case.overlaps import selection_remarks
 from stillwake.case.settings import Case
@@ -25,7 +26,7 @@ from stillwake.flow.boundaries.conditions import (
 from stillwake.flow.boundaries.partners import periodicity_of, with_partners
 from stillwake.flow.devices.instruments import Instruments, naming
 from stillwake.flow.domain import Domain
-from stillwake.flow.layout import NodeLayout
+from stillwake.flow.layout import TEMPERATURE, NodeLayout
 from stillwake.flow.remarks import Remark, note
 from stillwake.flow.space import TaylorHood
 from stillwake.flow.steady import SteadyState, solve_steady
@@ -59,7 +60,7 @@ def make_mesh(case: Case, comm: Comm) -> Triangulation | None:
     mesh = on_root_only(comm, make)
     if case.mesh.refine:
         nodes, dimension = comm.bcast(mesh and mesh.points.shape)
-        check_refined(case, comm, dimension * nodes, dimension)
+        check_refined(case, comm, (dimension + bool(case.temperature)) * nodes, dimension)
     return on_root_only(comm, lambda: mesh and finished(mesh))
 
 
@@ -94,7 +95,7 @@ class MeshedFlow:
         self._settings = _flow_settings(case, mesh_key)
         nodes, dimension = comm.bcast(mesh and mesh.points.shape)
         _require_fit(case, dimension)
-        check_size(case, comm, dimension * nodes, dimension)
+        check_size(case, comm, (dimension + bool(case.temperature)) * nodes, dimension)
         entries = with_partners(case.boundaries)
         roles = {name: _role(entry) for name, entry in entries.items()}
         self.mesh_as_read = as_read = mesh
@@ -106,11 +107,15 @@ class MeshedFlow:
                 f"The mesh is too small for {comm.size} ranks. Use fewer, or refine it."
             )
         iterative = frozenset(part for part, how in case.solver if how == "iterative")
-        space = TaylorHood(comm, distribute_mesh(comm, mesh), NodeLayout(dimension))
+        layout = NodeLayout(dimension)
+        if case.temperature:
+            layout = NodeLayout(dimension, (TEMPERATURE,), case.flow.speed**2)
+        space = TaylorHood(comm, distribute_mesh(comm, mesh), layout)
         for number, term in enumerate(case.terms, 1):
             with naming("terms", number):
                 remarks += [remark.about(f"terms.{number}") for remark in term.remarks(space)]
-        self.domain = Domain(space, curves, entries, case.flow.speed, iterative, case.terms)
+        physics = case.terms, case.temperature, case.flow.length
+        self.domain = Domain(space, curves, entries, case.flow.speed, iterative, *physics)
         self._remarks = remarks + boundary_remarks(self.domain)
         self.symmetry_planes = symmetry_planes(self.domain)
         self.last: SteadyState | None = None
@@ -124,7 +129,7 @@ class MeshedFlow:
 
     def remarks(self, case: Case) -> list[Remark]:
         """On the mesh, the boundaries and the bodies."""
-        return self._remarks + body_remarks(case, self.domain)
+        return self._remarks + body_remarks(case, self.domain) + heat_remarks(case, self.domain)
 
     def instruments(self, case: Case) -> Instruments:
         _require_fit(case, dimension := self.domain.space.dimension)
@@ -169,7 +174,8 @@ class MeshedFlow:
 
 
 def _flow_settings(case: Case, mesh_key: str) -> tuple:
-    return mesh_key, case.boundaries, case.terms, case.flow.length, case.flow.speed, case.solver
+    physics = case.boundaries, case.terms, case.temperature and case.temperature.coefficients
+    return mesh_key, *physics, case.flow.length, case.flow.speed, case.solver
 
 
 def _require_fit(case: Case, dimension: int) -> None:

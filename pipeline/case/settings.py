@@ -42,6 +42,7 @@ from stillwake.flow.boundaries.conditions import Boundary
 from stillwake.flow.devices.actuators import Actuator
 from stillwake.flow.devices.energy import KineticEnergy
 from stillwake.flow.devices.sensors import Sensor
+from stillwake.flow.heat.settings import NO_TEMPERATURE, TemperatureSettings
 from stillwake.flow.terms.term import Term
 from stillwake.mesh.built_in.catalogue import DIMENSIONS
 from stillwake.simulation.placement.rules import PlacementSettings
@@ -248,8 +249,10 @@ class Case(Settings):
         name: Names the run folder and the report.
         flow: The reference `length` and `speed`, the `force_length` and in 3D the
             `force_area`, and any `viscosity`.
-        reynolds: Length times speed over viscosity. It follows from `flow.viscosity` if that is
-            given in its place.
+        temperature: If the flow carries one: its `prandtl` number, and for buoyancy a `rayleigh`
+            or a `richardson` number and the direction of `gravity`.
+        reynolds: Length times speed over viscosity. It follows from `flow.viscosity` or from
+            `temperature.rayleigh`, if one of those is given in its place.
         mesh: A built-in `geometry` at a `level`, a `file` with its `tags`, or what
             `from_dolfinx` gives; its `scale`; and how many times to `refine` it.
         boundaries: The condition on each part of the boundary, by the part's name.
@@ -276,6 +279,7 @@ class Case(Settings):
     format: Count = CASE_FORMAT
     name: str = "case"
     flow: FlowSettings = FlowSettings()
+    temperature: Annotated[TemperatureSettings | None, Auto, Added] = None
     reynolds: Positive = Field(default=None, validate_default=True)
     mesh: MeshSettings
     boundaries: Annotated[dict[str, Boundary], Field(min_length=1)]
@@ -299,17 +303,22 @@ class Case(Settings):
     def _or_from_viscosity(
         cls, given: object, handler: Callable[[object], float], info: ValidationInfo
     ) -> float:
-        if (flow := info.data.get("flow")) is None:
-            # The fault in [flow] is reported, and may be the reason why Re is not known.
+        if (flow := info.data.get("flow")) is None or "temperature" not in info.data:
+            # The fault in that table is reported, and may be the reason why Re is not known.
             return handler(1.0 if given is None else given)
-        if flow.viscosity is None:
+        source, exact = "temperature.rayleigh", (heat := info.data["temperature"]) and heat.reynolds
+        if flow.viscosity is not None:
+            if exact:
+                raise ValueError(f"flow.viscosity and {source} both set it. Give only one of them.")
+            source, exact = "flow.viscosity", flow.length * flow.speed / flow.viscosity
+        if exact is None:
             if given is None:
                 raise ValueError("this value is needed. Add it, or flow.viscosity.")
             return handler(given)
         # Rounded, so that round-off does not name the folder.
-        derived = handler(float(f"{flow.length * flow.speed / flow.viscosity:.13g}"))
+        derived = handler(float(f"{exact:.13g}"))
         if given is not None and not math.isclose(handler(given), derived, rel_tol=1e-9):
-            raise ValueError(f"flow.viscosity makes it {derived:.6g}. Give only one of the two.")
+            raise ValueError(f"{source} makes it {derived:.6g}. Give only one of the two.")
         return derived
 
     @model_validator(mode="after")
@@ -319,6 +328,10 @@ class Case(Settings):
         if self.mesh.geometry and (problem := misfit(self, DIMENSIONS[self.mesh.geometry])):
             raise BadKeyError(*problem)
         self._refuse_misplaced_devices()
+        for name, boundary in self.boundaries.items():
+            if self.temperature is None and boundary.thermal != (None, None):
+                key = "heat_flux" if boundary.thermal[0] is None else "temperature"
+                raise BadKeyError(f"boundaries.{name}.{key}", NO_TEMPERATURE)
         counts = {"input": self.actuators, "output": self.weighed, "sensor": self.sensors}
         for kind, devices in counts.items():
             weights = getattr(self.control, f"{kind}_weight")
@@ -408,7 +421,8 @@ class Case(Settings):
         """Make a copy with other values, as in `updated({"control.limit": 0.3}, reynolds=300)`.
 
         A new `reynolds` replaces `flow.viscosity`, and the other way round. Whichever of the two
-        the case has stays fixed when its length or speed changes.
+        the case has stays fixed when its length or speed changes. In a case with a Rayleigh
+        number, a new `reynolds` sets that to Re² Pr.
 
         Args:
             changes: New values by dotted key. Lists count from 1, as in `"sensors.2.at"`.
@@ -427,10 +441,33 @@ class Case(Settings):
         return validated(Case, self, with_one_viscosity(self, {**(changes or {}), **keys}))
 
 
+def _with_one_rayleigh(
+    tree: Any, changes: Mapping[str, Any], places: set[tuple[str, ...]]
+) -> dict[str, Any]:
+    """A new Reynolds number sets the Rayleigh number, and any other change the Reynolds number."""
+    sets_rayleigh = bool(places & {("temperature",), ("temperature", "rayleigh")})
+    if ("reynolds",) not in places:
+        is_replaced = sets_rayleigh or isinstance(tree, Case)
+        return {**changes, "reynolds": None} if is_replaced else dict(changes)
+    if sets_rayleigh:
+        return dict(changes)
+    after = changed(tree, changes)
+    try:
+        reynolds = float(lookup(after, ["reynolds"]))
+        rayleigh = reynolds * reynolds * float(lookup(after, ["temperature", "prandtl"]))
+    except (TypeError, ValueError):
+        # Validation names the value that is no number.
+        return dict(changes)
+    return {**changes, "temperature.rayleigh": float(f"{rayleigh:.15g}")}
+
+
 def with_one_viscosity(tree: Any, changes: Mapping[str, Any]) -> dict[str, Any]:
     """The changes, and one more that drops the way to state the viscosity that they replace."""
     places = {place_of(key) for key, value in changes.items() if value is not None}
-    if unset(lookup(changed(tree, changes), ["flow", "viscosity"])) is None:
+    after = changed(tree, changes)
+    if unset(lookup(after, ["temperature", "rayleigh"])) is not None:
+        return _with_one_rayleigh(tree, changes, places)
+    if unset(lookup(after, ["flow", "viscosity"])) is None:
         return dict(changes)
     sets_viscosity = bool(places & {("flow",), ("flow", "viscosity")})
     if ("reynolds",) in places:

@@ -1,12 +1,14 @@
 """The steady stage: the base flow, with its drag and lift."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from stillwake.case.mesh_survey import nodal_shares, resolution_figures
 from stillwake.core.blocks import Numbering
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.progress import Progress
 from stillwake.flow.forces import body_forces
+from stillwake.flow.heat.nusselt import nusselt_numbers
 from stillwake.flow.resolution import base_flow_resolution
 from stillwake.flow.steady import SteadyState
 from stillwake.stages.flow_run import FlowRun
@@ -14,7 +16,7 @@ from stillwake.stages.mesh import MESH
 from stillwake.stages.runner import Stage
 from stillwake.store.corrections.flows import flow_corrections
 from stillwake.store.fields import from_nodal, nodal, nodal_pressure
-from stillwake.store.fingerprints import described, fingerprint, values_of
+from stillwake.store.fingerprints import described, fingerprint, hashed, values_of
 from stillwake.store.folder import Record
 
 
@@ -34,6 +36,7 @@ class SteadyStage(Stage[FlowRun, SteadyState]):
         )
         flow = [case.reynolds, case.flow.length, case.flow.speed, case.force_length]
         flow += values_of(case.flow, "force_area")
+        flow += [hashed(case.temperature)] if case.temperature else []
         corrections = flow_corrections(run.flow)
         return fingerprint(run.fingerprint(MESH), names, walls, flow, *corrections, *_terms(run))
 
@@ -43,7 +46,9 @@ class SteadyStage(Stage[FlowRun, SteadyState]):
         state = flow.steady_state(run.case, progress)
         if not flow.shared:
             domain.newton_solver.close()
-        figures = {"residual": state.residual}
+        figures: dict[str, Any] = {"residual": state.residual}
+        if nusselt := nusselt_numbers(domain, state.velocity, state.viscosity):
+            figures["nusselt"] = nusselt
         if domain.bodies:
             forces = body_forces(domain, state, run.instruments.drag_and_lift)
             figures |= dict(zip(("drag", "lift", "side_force"), forces, strict=False))

@@ -60,6 +60,7 @@ class SteadyFigures(Figures):
     drag: float | None = None
     lift: float | None = None
     side_force: float | None = None
+    nusselt: dict[str, float] | None = None
     residual: float
 
 
@@ -245,6 +246,8 @@ class SimulationFigures(Figures):
     mean_drag: float | None = None
     rms_lift: float | None = None
     mean_drag_controlled: float | None = None
+    nusselt_at_switch_on: dict[str, float] | None = None
+    nusselt_final: dict[str, float] | None = None
     input_energy: float | None = None
     noise_floor: float | None = None
     free_energy: float | None = None

@@ -15,4 +15,4 @@ def test_a_force_drives_poiseuille_flow_whose_walls_share_it(tmp_path):
     assert linear.steady.pressure == pytest.approx(0, abs=1e-10)
     assert forces(case) == pytest.approx([2 * 0.8 * 2, 0], abs=1e-9)
     assert not said(case)
-    assert "periodic, 4 edges, joined to Left at [-2, 0]" in said(case, "fact")
+    assert "periodic, 5 edges, joined to Left at [-2, 0]" in said(case, "fact")

@@ -191,7 +191,9 @@ class Domain:
     @cached_property
     def equations(self) -> Equations:
         bounds = np.sort(self.outline.points, axis=0)[[0, -1]]
-        return Equations(self.space, self.terms, self.speed * self.wind_axes[0], bounds, self.heat)
+        stream = self.speed * self.wind_axes[0]
+        sides = self.curves, self.conditions
+        return Equations(self.space, self.terms, stream, bounds, *sides, self.heat)
 
     @cached_property
     def M(self) -> PETSc.Mat:

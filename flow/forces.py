@@ -3,7 +3,7 @@
 import numpy as np
 
 from stillwake.core.blocks import inner
-from stillwake.core.runtime.parallel import Array
+from stillwake.core.runtime.parallel import Array, total
 from stillwake.flow.devices.instruments import Readings
 from stillwake.flow.domain import Domain
 from stillwake.flow.steady import SteadyState, momentum_residual
@@ -13,7 +13,19 @@ def body_forces(domain: Domain, state: SteadyState, forces: Readings) -> Array:
     """What these force sensors read of the base flow; NaN if no boundary asks for forces."""
     if not domain.bodies:
         return np.full(forces.force.shape[1], np.nan)
-    return base_readings(domain, state, forces)
+    readings = base_readings(domain, state, forces)
+    if domain.equations.pushed_bodies:
+        own = reaction_to_terms(domain, state.velocity, state.viscosity, forces)
+        readings += total(domain.comm, own)
+    return readings
+
+
+def reaction_to_terms(domain: Domain, w: Array, viscosity: float, forces: Readings) -> Array:
+    """This rank's share of the drag and lift that terms on the bodies' own surface add.
+
+    Such a term, like the friction of a wall that slips, is balanced within the momentum residual.
+    """
+    return -forces.force_scale * domain.wind_axes @ domain.equations.push_of_bodies(w, viscosity)
 
 
 def base_readings(domain: Domain, state: SteadyState, sensors: Readings) -> Array:

@@ -18,6 +18,7 @@ from stillwake.flow.devices.actuators import WallActuator as WallActuator
 from stillwake.flow.devices.sensors import FieldSensor as FieldSensor
 from stillwake.flow.stepper import Simulation as Simulation
 from stillwake.flow.stepper import step_together as step_together
+from stillwake.flow.terms.term import Term as Term
 from stillwake.gym.factory import environment as environment
 from stillwake.mesh.formats.from_dolfinx import from_dolfinx as from_dolfinx
 from stillwake.reduction.amplification.growth import transient_growth as transient_growth

@@ -9,7 +9,7 @@ import math
 
 from stillwake.flow.convection import stable_time_step, top_speed
 from stillwake.flow.stepper import Simulation
-from stillwake.simulation.time_scales import TimeScales
+from stillwake.simulation.time_scales import TimeScales, stiff_step
 
 # Each doubling costs a factorisation, and few runs have steps enough left to earn a fifth.
 _LONGEST_STRIDE = 16
@@ -30,11 +30,13 @@ def adapt_step(flow: Simulation, scales: TimeScales) -> None:
     space = flow.linear.domain.space
     speed = top_speed(space, flow.deviation)
     turn = 2 * math.pi / (flow.rate or 1e-300)
+    stiff = stiff_step(flow.linear, (sign * _SAFER * flow.deviation for sign in (1, -1)))
     longest = _LONGEST_STRIDE
     while longest > 1:
         margin = _SAFER if longest > stride else _SAFE
         bounds = (
             stable_time_step(space, margin * speed, flow.linear.steady.viscosity),
+            stiff * _SAFER / margin,
             turn / _STEPS_PER_TURN * _SAFER / margin,
             scales.period / _STEPS_PER_PERIOD,
         )

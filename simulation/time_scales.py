@@ -1,6 +1,7 @@
 """The time scales of an experiment, its time step, and the perturbation that it starts from."""
 
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +12,6 @@ from stillwake.core.runtime.parallel import Array
 from stillwake.flow.convection import stable_time_step, top_speed
 from stillwake.flow.linearization import Linearization
 from stillwake.flow.remarks import written
-from stillwake.flow.space import TaylorHood
 from stillwake.flow.stepper import Simulation
 
 # BDF2 then errs by 3e-4 in the frequency, which is less than the meshes do.
@@ -20,6 +20,8 @@ _STEPS_PER_PERIOD = 200
 _TOO_MANY_STEPS = 2000
 # The largest perturbation in a shedding wake and in a bent one, over the base flow's top speed.
 _PERTURBATION, _PERTURBATION_AT_REST = 0.6, 0.3
+# The time step times the fastest explicit rate. Extrapolated BDF2 is stable up to 4/3.
+_STIFF_STEP = 0.8
 # The wait for shedding lets the mode grow by e¹⁵, from round-off's neighbourhood to full size.
 # A fast mode still needs periods to settle, and next to the onset the wait must end somewhere.
 _E_FOLDS, FEWEST_PERIODS, MOST_PERIODS = 15, 80, 400
@@ -164,14 +166,43 @@ def cfl_step(linear: Linearization, share: float = _PERTURBATION) -> float:
     """The time step that a perturbation with this share of the base flow's top speed allows."""
     space = linear.domain.space
     speed = share * top_speed(space, linear.steady.velocity)
-    return stable_time_step(space, speed, linear.steady.viscosity)
+    convective = stable_time_step(space, speed, linear.steady.viscosity)
+    return min(convective, stiff_step(linear, _trial_perturbations(linear, share, speed)))
 
 
-def small_step_warning(space: TaylorHood, scales: TimeScales, given: Timing) -> str | None:
+def stiff_step(linear: Linearization, perturbations: Iterable[Array]) -> float:
+    """The time step that the explicit part of nonlinear terms allows for these whole fields."""
+    steady = linear.steady
+    rate = linear.domain.equations.stiffness(steady.velocity, steady.viscosity, perturbations)
+    return _STIFF_STEP / rate if rate else math.inf
+
+
+def _trial_perturbations(linear: Linearization, share: float, speed: float) -> Iterator[Array]:
+    """A share of the base flow, which has its gradients, and a stream along each axis."""
+    space = linear.domain.space
+    for sign in (1, -1):
+        yield sign * share * linear.steady.velocity
+        for axis in np.eye(space.layout.width)[: space.dimension]:
+            yield np.tile(sign * speed * axis, len(space.nodes.ids))
+
+
+def small_step_warning(linear: Linearization, scales: TimeScales, given: Timing) -> str | None:
     """If the CFL condition of the smallest cell makes a period take absurdly many steps."""
     asked_for = given.dt or scales.dt in (given.sample_time, given.end)
     if asked_for or scales.period < _TOO_MANY_STEPS * scales.dt:
         return None
+    space = linear.domain.space
+    opening = (
+        f"The time step is {scales.dt:.2g}, so a period takes {scales.period / scales.dt:.0f} "
+        "steps."
+    )
+    share = _PERTURBATION_AT_REST if scales.steady_bifurcation else _PERTURBATION
+    speed = share * top_speed(space, linear.steady.velocity)
+    if cfl_step(linear, share) < stable_time_step(space, speed, linear.steady.viscosity):
+        return (
+            f"{opening} The nonlinear part of [[terms]] is explicit, and its fastest rate sets "
+            "that limit. If the flow stays slow where it acts, try a larger simulation.dt."
+        )
     d = space.dimension
     volumes = space.quadrature[1].sum(axis=0)
     smallest = math.inf, np.zeros(0)
@@ -182,8 +213,7 @@ def small_step_warning(space: TaylorHood, scales: TimeScales, given: Timing) -> 
     length = np.linalg.norm(corners - corners[:, None], axis=2).max()
     thickness = math.factorial(d) * volume / length ** (d - 1)
     return (
-        f"The time step is {scales.dt:.2g}, so a period takes {scales.period / scales.dt:.0f} "
-        "steps. Convection is explicit, and the smallest cell sets its CFL limit: that at "
+        f"{opening} Convection is explicit, and the smallest cell sets its CFL limit: that at "
         f"{written(corners.mean(axis=0))} is {length:.2g} long and {thickness:.2g} thick. Coarsen "
         "the mesh there, or try a larger simulation.dt: the flow is slow in a thin cell at a wall."
     )

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from stillwake.core.runtime.parallel import Array, total
 from stillwake.core.sparse import multiply, transposed
-from stillwake.flow.forces import base_readings, body_forces
+from stillwake.flow.forces import base_readings, body_forces, reaction_to_terms
 from stillwake.flow.linearization import Linearization
 from stillwake.flow.stepping.snapshots import flow_marks
 
@@ -48,6 +48,8 @@ class Outputs:
         self.steady_forces = body_forces(domain, steady, sensors.drag_and_lift)
         self.steady_y = base_readings(domain, steady, sensors)
         momentum = multiply(domain.equations.M, steady.velocity)
+        is_pushed = domain.equations.pushed_bodies
+        self._steady_reaction = self._reaction(steady.velocity) if is_pushed else None
         self.steady_energy = float(total(domain.comm, steady.velocity @ momentum)) / 2
 
     @cached_property
@@ -63,4 +65,12 @@ class Outputs:
         share = self._on_field @ now.w + self._on_pressure @ p
         share += self._on_actions @ actions
         share += self._on_inertia @ (acceleration + now.N[self.on_bodies])
+        if self._steady_reaction is not None:
+            reaction = self._reaction(self._linear.steady.velocity + now.w)
+            share[: len(reaction)] += reaction - self._steady_reaction
         return np.concatenate([share, [now.w @ now.Mw / 2]])
+
+    def _reaction(self, w: Array) -> Array:
+        linear = self._linear
+        forces = linear.instruments.drag_and_lift
+        return reaction_to_terms(linear.domain, w, linear.steady.viscosity, forces)

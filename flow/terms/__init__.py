@@ -1,3 +1,3 @@
 """Terms that a case adds to the equations. Importing a kind lets case files name it."""
 
-from stillwake.flow.terms import force, sponge  # noqa: F401
+from stillwake.flow.terms import force, porous, sponge  # noqa: F401

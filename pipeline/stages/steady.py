@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 from stillwake.case.mesh_survey import nodal_shares, resolution_figures
-from stillwake.core.blocks import Numbering
-from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.progress import Progress
 from stillwake.flow.forces import body_forces
 from stillwake.flow.heat.nusselt import nusselt_numbers
@@ -16,7 +14,7 @@ from stillwake.stages.mesh import MESH
 from stillwake.stages.runner import Stage
 from stillwake.store.corrections.flows import flow_corrections
 from stillwake.store.fields import from_nodal, nodal, nodal_pressure
-from stillwake.store.fingerprints import described, fingerprint, hashed, values_of
+from stillwake.store.fingerprints import described, fingerprint, hashed, is_built_in, values_of
 from stillwake.store.folder import Record
 
 
@@ -75,11 +73,11 @@ STEADY = SteadyStage()
 
 
 def _terms(run: FlowRun) -> list:
-    """Their part of the fingerprint. One of a user's class is known by the residual of a field."""
-    domain = run.flow.domain
-    rows = domain.space.unknowns
-
-    def sample() -> tuple[Numbering, list[Array]]:
-        return rows, [domain.equations.residual(rows.random(1)[:, 0], run.case.viscosity)]
-
-    return [described(run.case.terms, sample)] if run.case.terms else []
+    """Their part of the fingerprint. A user's class can change, so its form counts too."""
+    terms = run.case.terms
+    own = [
+        run.flow.domain.equations.terms[index].identity()
+        for index, term in enumerate(terms)
+        if not is_built_in(term)
+    ]
+    return [[hashed(term) for term in terms], own] if terms else []

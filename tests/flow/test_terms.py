@@ -1,5 +1,6 @@
 """A term or a further field reaches the base flow, the linear system and the simulation."""
 
+import json
 from contextlib import closing
 
 import numpy as np
@@ -100,7 +101,9 @@ def test_a_steady_push_ends_in_the_base_flow_that_newton_finds_with_it(tmp_path)
 
 def test_two_ranks_find_the_same(tmp_path):
     python(ROOT / "tests" / "support" / "terms_on_ranks.py", tmp_path, ranks=2)
-    assert np.load(tmp_path / "found.npy") == pytest.approx(figures(tmp_path), rel=1e-8)
+    numbers, forms = json.loads((tmp_path / "found.json").read_text())
+    right = figures(tmp_path)
+    assert numbers == pytest.approx(right[0], rel=1e-8) and forms == right[1]
 
 
 def test_a_sponge_is_described_or_refused_by_name(tmp_path):

@@ -36,7 +36,6 @@ def time_scales(run: FlowRun) -> TimeScales:
     """Take it through `run.shared`, so that it is chosen once."""
     case = run.case
     linear = run.product(LINEARIZE)
-    space = linear.domain.space
     given = Timing(
         **case.simulation.chosen("switch_on", "end", "dt"),
         sample_time=case.control.sample_time if run.samples_sensors else None,
@@ -44,12 +43,12 @@ def time_scales(run: FlowRun) -> TimeScales:
         kick=case.simulation.disturbance,
     )
     rate = case.flow.speed / case.flow.length
-    rests = may_come_to_rest(run.folder, space.dimension)
+    rests = may_come_to_rest(run.folder, linear.domain.space.dimension)
     if is_noise_driven(run):
         scales = noise_time_scales(linear, run.product(SPECTRUM), given, case.flow.speed)
     else:
         scales = choose_time_scales(linear, run.product(SPECTRUM), given, rate, rests)
-    if text := small_step_warning(space, scales, given):
+    if text := small_step_warning(linear, scales, given):
         run.tell([warning(text)])
     least = (scales.switch_on or 0.0) + FEWEST_PERIODS * scales.period
     check_steps(case, scales.end or least, scales.dt)

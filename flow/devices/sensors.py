@@ -285,6 +285,11 @@ class ForceSensor(_Component):
     def reading(self, domain: Domain) -> Reading:
         if not (bodies := self.bodies(domain)):
             raise InputError("name a boundary for it, or set forces = true on one.")
+        if self.boundary is None and (names := domain.equations.pushed_bodies):
+            raise InputError(
+                f"a term acts on {', '.join(names)}, and a sensor cannot read its share of the "
+                "force. Name another boundary for it, or choose another sensor."
+            )
         return force_reading(domain, bodies, self.axis)
 
 

@@ -83,13 +83,14 @@ def test_friction_on_a_wall_that_slips_gives_navier_s_profile_and_takes_the_drag
     """ν u'' = −f, with ν u' = β u at the floor. The floor then bears all of the force f."""
     friction = term(lambda flow, v: -2 * ufl.inner(flow.velocity, v) * flow.ds("floor"))
     sides = OPEN | {"Floor": SLIP | {"forces": True}}
-    devices = {"actuators": [], "sensors": []}
-    case = duct(tmp_path, boundaries=sides, terms=[PUSH, friction], reynolds=1, **devices)
+    case = duct(tmp_path, boundaries=sides, terms=[PUSH, friction], reynolds=1)
     linear = linearized(case)
     y = linear.domain.space.points[:, 1]
     right = np.outer(0.5 + y - y**2 / 2, [1, 0]).ravel()
     assert relative(linear.steady.velocity, right) < 1e-9
     assert forces(case)[0] == pytest.approx(2 * 3)
+    with pytest.raises(sw.InputError, match=r"sensors.1: a term acts on Floor"):
+        linearized(case.updated(sensors=[{"type": "drag"}]))
 
     # The drag is all that takes momentum from a parallel flow.
     flow = sw.Simulation(linear, 0.01, 0.3 * right)

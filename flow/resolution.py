@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from stillwake.core.runtime.parallel import Array, ComplexArray, on_root, total
+from stillwake.flow.convection import top_speed
 from stillwake.flow.domain import Domain
 from stillwake.flow.space import TaylorHood
 
@@ -30,6 +31,9 @@ _AT_CORNERS = 0.4
 _BULK = 0.5
 # Cells whose shares are as alike as those of mirror images are taken or left together.
 _SAME_SHARE = 1e-4
+# Of the case's speed: more than a mesh file in single precision leaves of a fluid at rest.
+_AT_REST = 1e-6
+_ROUND_OFF = 1e-12
 
 
 class Resolution(NamedTuple):
@@ -39,7 +43,29 @@ class Resolution(NamedTuple):
     shares: Array
 
 
+def is_at_rest(domain: Domain, velocity: Array) -> bool:
+    """Whether a base flow only conducts heat, so that its velocity is round-off."""
+    return domain.heat is not None and top_speed(domain.space, velocity) < _AT_REST * domain.speed
+
+
 def base_flow_resolution(domain: Domain, velocity: Array, length: float) -> Resolution:
+    """That of the motion, or that of any temperature if it is worse.
+
+    The latter is Σ η² / Σ ‖∇θ‖² with η as for a mode, about the error of a Nusselt number.
+    """
+    space = domain.space
+    found = [] if is_at_rest(domain, velocity) else [_motion_resolution(domain, velocity, length)]
+    if domain.heat is not None:
+        temperature = space.by_node(velocity) * (np.arange(space.layout.width) == domain.heat.place)
+        errors, sizes = _gradient_errors(space, temperature.reshape(-1, 1).astype(complex))
+        estimate = _relative(space, errors, sizes)
+        # Of a linear temperature the error is round-off, and of a uniform one the gradient too.
+        is_exact = estimate.error < _ROUND_OFF or not domain.heat.span
+        found.append(Resolution(0.0, 0 * errors) if is_exact else estimate)
+    return max(found, key=lambda resolution: resolution.error)
+
+
+def _motion_resolution(domain: Domain, velocity: Array, length: float) -> Resolution:
     """‖∇·v‖² / ‖∇v‖² near the bodies, which is about the relative error of the drag.
 
     Taylor-Hood velocities are divergence-free only weakly, so their divergence is a part of the
@@ -117,12 +143,12 @@ def place_to_refine(space: TaylorHood, resolution: Resolution) -> Array:
 
 
 def _gradient_errors(space: TaylorHood, fields: ComplexArray) -> Array:
-    """Two rows with η² and ‖∇v‖² of each cell, summed over the fields."""
+    """Two rows with η² and ‖∇v‖² of each cell, summed over the fields and all their components."""
     squares = np.zeros((2, *space.cell_points.shape[1::-1]))
     for field in (*fields.real.T, *fields.imag.T):
-        gradients = space.cell_gradients(field)
-        for along in gradients:
-            recovered = space.by_cell(space.averaged(along))[space.layout.velocity]
+        weighed = (space.by_node(field) * np.sqrt(space.layout.weights)).ravel()
+        for along in space.cell_gradients(weighed, slice(None)):
+            recovered = space.by_cell(space.averaged(along))
             squares += np.sum([(along - recovered) ** 2, along**2], axis=1)
     return np.array([_integrated(space, values) for values in squares])
 

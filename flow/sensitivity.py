@@ -14,7 +14,9 @@ def wavemaker(linear: Linearization, modes: ComplexArray, adjoint: ComplexArray)
     Luchini, JFM 581, 2007). For several modes it is the size of Σ w ⊗ v, which is the same for any
     basis of them.
     """
-    v, w = (linear.domain.space.velocities(linear.fields(X)) for X in (modes, adjoint))
+    space = linear.domain.space
+    roots = np.sqrt(space.layout.weights)[:, None]
+    v, w = (roots * space.by_node(linear.fields(X)) for X in (modes, adjoint))
     return np.linalg.norm(np.einsum("nik,njk->nij", w, v), axis=(1, 2))
 
 

@@ -208,10 +208,10 @@ class TaylorHood:
             pressure[:, cell] = share * weights[index]
         return velocity, pressure
 
-    def cell_gradients(self, field: Array) -> Array:
-        """∂vᵢ/∂xⱼ at each cell's own nodes, as (j, i, node, cell)."""
+    def cell_gradients(self, field: Array, components: slice | None = None) -> Array:
+        """∂vᵢ/∂xⱼ at each cell's own nodes, as (j, i, node, cell); by default, of the velocity."""
         shapes, inverses, _ = self._at_nodes
-        velocity = self.by_cell(field)[self.layout.velocity]
+        velocity = self.by_cell(field)[components or self.layout.velocity]
         slopes = np.einsum("rqa,iac->riqc", shapes, velocity, optimize=True)
         return np.einsum("jrqc,riqc->jiqc", inverses, slopes)
 

@@ -12,6 +12,7 @@ from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.progress import Progress, silent
 from stillwake.core.sparse import multiply, own_rows
 from stillwake.flow.domain import Domain
+from stillwake.flow.heat.transport import least_diffusivity
 
 # Of the residual, relative to that of the fluid at rest.
 _TOLERANCE = 1e-11
@@ -61,8 +62,7 @@ def solve_steady(
     If it fails, `advice` words the likely cause from the last state that was found.
     """
     stride = _LONGEST_STRIDE
-    prandtl = domain.heat.settings.prandtl if domain.heat else 1.0
-    first = min(reynolds, _FIRST_REYNOLDS / max(prandtl, 1.0))
+    first = min(reynolds, _FIRST_REYNOLDS * least_diffusivity(domain.heat, 1.0))
 
     def creeping() -> SteadyState:
         # The speed that buoyancy causes depends on the viscosity, so it must be the first trial's.

@@ -1,4 +1,4 @@
-"""The frames of the animation: the perturbation's vorticity about z, around the switch-on."""
+"""The frames of the animation: the perturbation around the switch-on."""
 
 import math
 
@@ -6,6 +6,8 @@ import numpy as np
 
 from stillwake.control.loop import Loop
 from stillwake.core.record import Record
+from stillwake.core.runtime.parallel import Array
+from stillwake.flow.layout import TEMPERATURE
 from stillwake.flow.space import TaylorHood
 from stillwake.flow.stepper import Simulation
 from stillwake.simulation.experiment import Recorder
@@ -17,8 +19,14 @@ _PER_PERIOD, _BEFORE, _AFTER = 8, 16, 104
 _LARGEST = 6e4
 
 
+def filmed(space: TaylorHood, field: Array) -> Array:
+    """What a moving picture shows at this rank's nodes: any temperature, or else the vorticity."""
+    place = space.layout.scalar_places.get(TEMPERATURE)
+    return space.vorticity(field) if place is None else space.by_node(field)[:, place]
+
+
 class Frames(Recorder):
-    """The vorticity is kept in multiples of `unit`."""
+    """Each has any temperature, or else the vorticity about z in multiples of `unit`."""
 
     def __init__(
         self, space: TaylorHood, unit: float, scales: TimeScales, loop: Loop | None
@@ -40,8 +48,9 @@ class Frames(Recorder):
         is_full = loop is not None and len(self._frames) >= _BEFORE + _AFTER
         if is_full or scales.ticks(flow) % interval >= scales.stride(flow):
             return
-        vorticity = self._space.vorticity(flow.deviation)
-        frame = vorticity.reshape(len(vorticity), -1)[:, -1] / self._unit
+        frame = filmed(self._space, flow.deviation)
+        if TEMPERATURE not in self._space.layout.scalars:
+            frame = frame.reshape(len(frame), -1)[:, -1] / self._unit
         self._frames.append((flow.t, frame.clip(-_LARGEST, _LARGEST).astype(np.float16)))
         if loop is None:
             del self._frames[:-_BEFORE]

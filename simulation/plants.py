@@ -6,6 +6,7 @@ import numpy as np
 
 from stillwake.control.plant import Plant
 from stillwake.core.extension import own_share
+from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.sparse import multiply
 from stillwake.core.system import System
@@ -68,6 +69,12 @@ class CarriedGain:
         domain, system = linear.domain, linear.system
         if domain.comm.bcast(self.K is not None):
             return system.velocity.scatter(None if self.K is None else self.K.T).T
+        width = domain.comm.bcast(None if self.fields is None else self.fields.shape[1])
+        if width != domain.space.layout.width:
+            raise InputError(
+                "control.gain_file: only one of the two flows carries a temperature. Name a run "
+                "with the same equations."
+            )
         k = domain.space.nodes.scatter(self.fields).reshape(-1, system.inputs)
         Kt = multiply(domain.M, domain.mass.solve(domain.P.T @ multiply(domain.equations.M, k)))
         on_lags = domain.comm.bcast(self.on_lags).T

@@ -8,6 +8,7 @@ of ticks.
 import math
 
 from stillwake.flow.convection import stable_time_step, top_speed
+from stillwake.flow.heat.transport import least_diffusivity
 from stillwake.flow.stepper import Simulation
 from stillwake.simulation.time_scales import TimeScales, stiff_step
 
@@ -29,13 +30,14 @@ def adapt_step(flow: Simulation, scales: TimeScales) -> None:
         return
     space = flow.linear.domain.space
     speed = top_speed(space, flow.deviation)
+    diffusivity = least_diffusivity(flow.linear.domain.heat, flow.linear.steady.viscosity)
     turn = 2 * math.pi / (flow.rate or 1e-300)
     stiff = stiff_step(flow.linear, (sign * _SAFER * flow.deviation for sign in (1, -1)))
     longest = _LONGEST_STRIDE
     while longest > 1:
         margin = _SAFER if longest > stride else _SAFE
         bounds = (
-            stable_time_step(space, margin * speed, flow.linear.steady.viscosity),
+            stable_time_step(space, margin * speed, diffusivity),
             stiff * _SAFER / margin,
             turn / _STEPS_PER_TURN * _SAFER / margin,
             scales.period / _STEPS_PER_PERIOD,

@@ -10,6 +10,7 @@ from stillwake.core.eigen.basics import copies
 from stillwake.core.eigen.spectrum import Spectrum
 from stillwake.core.runtime.parallel import Array
 from stillwake.flow.convection import stable_time_step, top_speed
+from stillwake.flow.heat.transport import least_diffusivity
 from stillwake.flow.linearization import Linearization
 from stillwake.flow.remarks import written
 from stillwake.flow.stepper import Simulation
@@ -164,9 +165,13 @@ def crossing_time(linear: Linearization, speed: float) -> float:
 
 def cfl_step(linear: Linearization, share: float = _PERTURBATION) -> float:
     """The time step that a perturbation with this share of the base flow's top speed allows."""
-    space = linear.domain.space
-    speed = share * top_speed(space, linear.steady.velocity)
-    convective = stable_time_step(space, speed, linear.steady.viscosity)
+    domain, base = linear.domain, linear.steady
+    # A fluid at rest has no speed of its own, but buoyancy can give it one.
+    buoyant = domain.heat.free_fall_speed if domain.heat else 0.0
+    speed = share * max(top_speed(domain.space, base.velocity), buoyant)
+    convective = stable_time_step(
+        domain.space, speed, least_diffusivity(domain.heat, base.viscosity)
+    )
     return min(convective, stiff_step(linear, _trial_perturbations(linear, share, speed)))
 
 
@@ -225,9 +230,14 @@ def leading_field(linear: Linearization, spectrum: Spectrum) -> Array:
 
 
 def first_perturbation(linear: Linearization, spectrum: Spectrum, speed: float) -> Array:
-    """The unstable modes, or else the leading one, as a whole field with this top speed."""
+    """The unstable modes, or else the leading one, as a whole field with this top speed.
+
+    A temperature counts as the speed that has its energy.
+    """
     values = spectrum.eigenvalues[spectrum.foremost]
     # Equal shares of a multiple eigenvalue's modes could lie in a plane of symmetry.
     shares = 0.5 ** np.tril(copies(values, values), -1).sum(axis=1)
     w = linear.fields(spectrum.modes[:, spectrum.foremost].real @ shares)
-    return w * (speed / top_speed(linear.domain.space, w))
+    space = linear.domain.space
+    sizes = np.linalg.norm(space.by_node(w) * np.sqrt(space.layout.weights), axis=1)
+    return w * (speed / max(space.comm.allgather(sizes.max(initial=0.0))))

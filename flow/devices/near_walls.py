@@ -36,19 +36,25 @@ def felt_liftings(
 
 
 def _is_at_a_wall(domain: Domain, reading: Reading, reach: float) -> bool:
-    """A velocity is, if it is read within `reach` of a solid wall on average."""
+    """A velocity is, if it is read within `reach` of a solid wall on average.
+
+    For a temperature, the walls are those that prescribe one.
+    """
     if reading.velocity is None or reading.shear is not None:
         return True
-    if not domain.solid_walls:
-        return False
     weights = domain.space.by_node(reading.velocity)
+    sides = [domain.curves[name] for name in domain.solid_walls]
+    if domain.heat and total(domain.comm, np.abs(weights[:, domain.heat.place]).sum()):
+        sides = [*domain.heat.parts.values()]
+    if not sides:
+        return False
     sizes = np.linalg.norm(weights, axis=1)
     net = total(domain.comm, weights.sum(axis=0))
     # With their signs, a probe's weights give its own distance on any mesh.
     if np.linalg.norm(net) > 0.2 * total(domain.comm, sizes.sum()):
         sizes = weights @ net
     held = np.flatnonzero(sizes)
-    walls = [domain.curves[name].samples(9) for name in domain.solid_walls]
+    walls = [side.samples(9) for side in sides]
     tree = KDTree(np.vstack(walls).reshape(-1, domain.space.dimension))
     distances = tree.query(domain.space.points[held])[0]
     moment, whole = total(domain.comm, [sizes[held] @ distances, sizes.sum()])

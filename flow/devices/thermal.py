@@ -69,15 +69,17 @@ class Heater(Actuator):
             rate = domain.space.layout.scalar_weight * heat.speed / heat.length
             return source._replace(force=rate * heat.from_first(source.force))
         wall = _held(domain, self.boundary, "Or drop the key, for a source in the fluid.")
-        profile, remarks = self._profile(wall)
+        profile, remarks = self._profile(domain, wall)
         values = heat.on_side(wall, profile)
         return Action(values, np.zeros_like(values), tuple(remarks))
 
-    def _profile(self, wall: Side) -> tuple[Array, list[Remark]]:
+    def _profile(self, domain: Domain, wall: Side) -> tuple[Array, list[Remark]]:
         if self.at is None or self.radius is None:
             return np.ones(len(wall.points)), []
         foot, placed = checked_foot(wall, str(self.boundary), self.at)
-        hat = (1 - np.linalg.norm(wall.points - foot.point, axis=1) / self.radius).clip(min=0)
+        centres = foot.point + domain.periodicity.shifts(wall.dimension, wall.size + self.radius)
+        distances = np.linalg.norm(wall.points - centres[:, None], axis=2)
+        hat = (1 - distances / self.radius).clip(min=0).sum(axis=0)
         # The far face of a thin body may lie within the radius too.
         hat *= wall.normals @ foot.normal > -0.5
         remarks = list(placed)

@@ -24,10 +24,12 @@ def nusselt_numbers(domain: Domain, w: Array, viscosity: float) -> dict[str, flo
         return None
     residual = domain.equations.residual(w, viscosity) / heat.conductance(viscosity)
     held = joined([*heat.parts.values()])
+    glued, leaders = domain.periodicity.glued(held), domain.periodicity.leaders(held.nodes)
     numbers = dict(heat.fluxes)
     for name, part in heat.parts.items():
         own = held.within([part])
-        chi = held.sum_at_nodes(held.measures * own) / held.sum_at_nodes(held.measures)
+        shares = glued.sum_at_nodes(held.measures * own) / glued.sum_at_nodes(held.measures)
+        chi = shares[np.searchsorted(glued.nodes, leaders)]
         missing = own[:, None] - chi[np.searchsorted(held.nodes, held.facets)]
         at_joints = missing.any(axis=1)
         tested = heat.on_side(held, chi)

@@ -14,7 +14,7 @@ import ufl
 
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array
-from stillwake.flow.boundaries.conditions import Boundary, MovingWall, Slip, Wall
+from stillwake.flow.boundaries.conditions import Boundary, MovingWall, Periodic, Slip, Wall
 from stillwake.flow.boundaries.dirichlet import DirichletData
 from stillwake.flow.heat.settings import TemperatureSettings
 from stillwake.flow.layout import TEMPERATURE
@@ -128,6 +128,11 @@ class Heat:
     def _read_condition(self, name: str, dirichlet: DirichletData) -> None:
         condition = self._conditions[name]
         temperature, flux = condition.thermal
+        if isinstance(condition, Periodic) and (temperature, flux) != (None, None):
+            raise InputError(
+                f"boundaries.{name}: a periodic side has its partner's temperature. Drop its "
+                "temperature or heat_flux."
+            )
         # Of a far field, only the part through which the stream enters.
         part = dirichlet.parts.get(name, self._curves[name])
         if temperature is None and flux is None and self._lets_fluid_in(name, dirichlet):
@@ -164,7 +169,7 @@ class Heat:
                 heights = (self.parts[name].points @ self.up - middle) / size
                 rows.append(np.column_stack([np.ones_like(heights), heights]))
                 wanted.append(np.full(len(heights), self.asked[name]))
-            elif getattr(self._conditions[name], "type", None) != "periodic":
+            elif not isinstance(self._conditions[name], Periodic):
                 slopes = self._curves[name].chord_normals @ self.up
                 rows.append(np.column_stack([np.zeros_like(slopes), slopes]))
                 flux = self.fluxes.get(name, 0.0)
@@ -183,3 +188,8 @@ class Heat:
             return (min(self.asked.values()) + max(self.asked.values())) / 2
         measures = [self.parts[name].measure for name in opened]
         return float(np.average([self.asked[name] for name in opened], weights=measures))
+
+
+def least_diffusivity(heat: Heat | None, viscosity: float) -> float:
+    """Of momentum, and of any heat."""
+    return viscosity / max(heat.settings.prandtl, 1.0) if heat else viscosity

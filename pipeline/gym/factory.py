@@ -40,7 +40,7 @@ def environment(
         sample_time: For how long an action is held; by default `control.sample_time`, or else
             about a fiftieth of the period.
         periods: After so many periods of the shedding, an episode is truncated.
-        render_mode: "rgb_array" lets `render` draw the vorticity.
+        render_mode: "rgb_array" lets `render` draw the vorticity, or any temperature.
         overwrite: Whether the results of a different case in the folder may be replaced.
         verbose: Whether rank 0 prints notes and progress.
         comm: The ranks that share the flow. All make the same calls, and rank 0's actions count.

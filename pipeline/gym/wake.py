@@ -25,6 +25,7 @@ from stillwake.gym import ENVIRONMENT_ID
 from stillwake.gym.phases import Phases
 from stillwake.gym.policy import OwnPolicy
 from stillwake.simulation.driver import Course, drive
+from stillwake.simulation.frames import filmed
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.nonlinear.from_case import signal_chain, time_scales
 from stillwake.study import Study
@@ -115,15 +116,14 @@ class WakeEnv(gymnasium.Env):
         return twin
 
     def render(self) -> np.ndarray | None:
-        """The vorticity in the wake, as (height, width, 3) bytes."""
+        """The vorticity in the wake, or any temperature, as (height, width, 3) bytes."""
         if self.render_mode is None:
             return None
         linear = self.simulation.linear
         space = linear.domain.space
-        vorticity = space.nodes.gather(
-            space.vorticity(linear.steady.velocity + self.simulation.deviation)
-        )
-        return on_root(self._comm, lambda: self._painter(vorticity))
+        field = filmed(space, linear.steady.velocity + self.simulation.deviation)
+        whole = space.nodes.gather(field)
+        return on_root(self._comm, lambda: self._painter(whole))
 
     def policy(self) -> OwnPolicy:
         """The case's own feedback, with its gain schedule if the shedding needs one.

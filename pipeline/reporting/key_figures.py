@@ -89,7 +89,13 @@ def _base_flow_text(steady: SteadyFigures) -> str:
         parts += [f"drag {steady.drag:.6g}", f"lift {steady.lift:z.6f}"]
     if steady.side_force is not None:
         parts.append(f"side force {steady.side_force:z.6f}")
+    if steady.nusselt:
+        parts.append(f"Nusselt number {_nusselt_text(steady.nusselt)}")
     return ", ".join([*parts, f"residual {steady.residual:.1e}"])
+
+
+def _nusselt_text(numbers: dict[str, float]) -> str:
+    return ", ".join(f"{number:z.4f} at {name}" for name, number in numbers.items())
 
 
 def _resolution_text(resolution: ResolutionFigures) -> str:
@@ -162,6 +168,12 @@ def _simulation_rows(run: SimulationFigures) -> list[Row]:
     if run.switch_on is not None:
         text += f", feedback from t = {run.switch_on:.4g}, largest input {run.max_input:.3g}"
     rows.append(("simulation", text))
+    for label, numbers in (
+        ("Nu before", run.nusselt_at_switch_on),
+        ("Nu after", run.nusselt_final),
+    ):
+        if numbers:
+            rows.append((label, _nusselt_text(numbers)))
     if run.free_energy is not None:
         text = f"mean energy {run.free_energy:.3g}, rms speed up to {run.free_rms:.3g}"
         rows.append(("free flow", text))

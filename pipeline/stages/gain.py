@@ -23,6 +23,7 @@ from stillwake.stages.runner import Run, Stage
 from stillwake.stages.spectrum import SPECTRUM
 from stillwake.store.corrections.flows import force_corrections
 from stillwake.store.corrections.lifting import cost_corrections
+from stillwake.store.fields import by_quantity
 from stillwake.store.fingerprints import described, file_fingerprint, fingerprint, values_of
 from stillwake.store.folder import Record
 from stillwake.store.gains import gain_files, read_carried_gain
@@ -73,7 +74,7 @@ class GainStage(Stage[FlowRun, Array]):
             f"gain{number}": space.nodes.gather(space.by_node(density))
             for number, density in enumerate(densities.T, 1)
         }
-        run.write_fields("gain", fields)
+        run.write_fields("gain", by_quantity(space.layout, fields))
         return replace(record, arrays=record.arrays | fields)
 
     def load(self, run: FlowRun) -> Array:

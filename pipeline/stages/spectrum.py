@@ -13,7 +13,7 @@ from stillwake.core.runtime.parallel import Array, ComplexArray
 from stillwake.core.runtime.progress import Progress
 from stillwake.core.sparse import multiply
 from stillwake.flow.linearization import Linearization
-from stillwake.flow.resolution import Resolution, mode_resolution
+from stillwake.flow.resolution import Resolution, is_at_rest, mode_resolution
 from stillwake.flow.sensitivity import slot_controllability, wall_traction, wavemaker
 from stillwake.stages.amplification.estimate import amplification_figures
 from stillwake.stages.flow_run import FlowRun
@@ -22,7 +22,7 @@ from stillwake.stages.runner import Stage
 from stillwake.stages.steady import STEADY
 from stillwake.store.corrections import Correction
 from stillwake.store.corrections.amplification import outdated_lists
-from stillwake.store.fields import nodal
+from stillwake.store.fields import drawn, nodal
 from stillwake.store.folder import Record
 from stillwake.store.results import pairs
 
@@ -54,7 +54,7 @@ class SpectrumStage(Stage[FlowRun, Spectrum]):
         run.write_fields("modes", fields)
         arrays = {
             "modes": linear.domain.velocity.gather(spectrum.modes),
-            "vorticity": fields[f"mode{spectrum.leading + 1}_real_vorticity"],
+            **drawn(fields, f"mode{spectrum.leading + 1}_real", ""),
             "leading": np.array(spectrum.leading),
         }
         figures = {"spectrum": {"open_loop": pairs(spectrum.eigenvalues)}}
@@ -106,6 +106,9 @@ def _with_lags(linear: Linearization, fluid: Spectrum) -> Spectrum:
 def _sideways(linear: Linearization) -> Array:
     """Weights that read the flow across the stream, where it is sheared: along y, and along z."""
     space = linear.domain.space
+    if is_at_rest(linear.domain, linear.steady.velocity):
+        # Its shear is round-off, which depends on the ranks.
+        return linear.domain.velocity.random(space.dimension - 1)
     shear = np.linalg.norm(space.gradient(linear.steady.velocity), axis=(1, 2))
     fields = np.kron(shear[:, None], np.eye(space.layout.width)[:, 1 : space.dimension])
     return multiply(linear.domain.M, linear.domain.P.T @ fields)

@@ -10,6 +10,7 @@ from stillwake.core.files.storage import whole_file, write_text
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.settings import Kind
+from stillwake.flow.layout import TEMPERATURE, NodeLayout
 from stillwake.flow.space import TaylorHood
 from stillwake.mesh.simplices import EDGES
 from stillwake.mesh.triangulation import FacetGroup, Triangulation, no_facets
@@ -29,6 +30,20 @@ def nodal(space: TaylorHood, name: str, field: Array) -> dict[str, Array]:
     if space.dimension == 3:
         fields[f"{name}_q"] = -np.einsum("nij,nji->n", *[space.gradient(field)] * 2) / 2
     return {key: space.nodes.gather(values) for key, values in fields.items()}
+
+
+def drawn(fields: Mapping[str, Array], name: str, prefix: str) -> dict[str, Array]:
+    """What the report draws of the field that `nodal` gave this name, under a new prefix."""
+    kinds = [kind for kind in ("vorticity", TEMPERATURE) if f"{name}_{kind}" in fields]
+    return {prefix + kind: fields[f"{name}_{kind}"] for kind in kinds}
+
+
+def by_quantity(layout: NodeLayout, fields: Mapping[str, Array]) -> dict[str, Array]:
+    """Fields with a row for each node, each split into its velocity and its named scalars."""
+    parts = {name: rows[:, layout.velocity] for name, rows in fields.items()}
+    for scalar, place in layout.scalar_places.items():
+        parts |= {f"{name}_{scalar}": rows[:, place] for name, rows in fields.items()}
+    return parts
 
 
 def from_nodal(space: TaylorHood, name: str, fields: Mapping[str, Array]) -> Array:
@@ -89,7 +104,7 @@ def write_series(path: Path, files: Mapping[float, str]) -> None:
 
 
 def read_fields(path: Path) -> tuple[Triangulation, dict[str, Array]]:
-    """The mesh and the vector fields of a file from `write_fields`."""
+    """The mesh and the vector fields of a file from `write_fields`, each with any temperature."""
     import meshio
 
     try:
@@ -98,6 +113,9 @@ def read_fields(path: Path) -> tuple[Triangulation, dict[str, Array]]:
         dimension = {name: d for d, name in _CELL_TYPES.items()}[block.type]
         mesh = Triangulation(grid.points[:, :dimension], block.data.astype(np.int64), ())
         fields = {name: x[:, :dimension] for name, x in grid.point_data.items() if x.ndim == 2}
+        for name in [*fields]:
+            if (scalar := grid.point_data.get(f"{name}_{TEMPERATURE}")) is not None:
+                fields[name] = np.column_stack([fields[name], scalar])
         if not all(np.isfinite(x).all() for x in (mesh.points[mesh.cells], *fields.values())):
             raise ValueError("a value is not finite")
     except Exception as error:  # meshio raises whatever its parsers do

@@ -380,7 +380,7 @@ class SweepPoint(Figures):
     """One point of a sweep. `settings` has the swept keys; `folder` is a name within the sweep's.
 
     `margin` is minus the rightmost real part of the closed loop, and `robust_margin` the same
-    under the gain of the sweep's design point.
+    under the gain of the sweep's design point. `nusselt` is the largest of the base flow's.
     """
 
     settings: dict[str, Any]
@@ -396,6 +396,7 @@ class SweepPoint(Figures):
     harmonic_gain: float | None = None
     transient_growth: float | None = None
     attenuation: float | None = None
+    nusselt: float | None = None
 
 
 class ConvergenceFigures(Figures):

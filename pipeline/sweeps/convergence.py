@@ -11,7 +11,15 @@ from stillwake.store.results import ConvergenceFigures, SweepPoint
 from stillwake.sweeps.points import Point
 
 _MESH_KEYS = (("mesh", "level"), ("mesh", "refine"))
-_QUANTITIES = ("drag", "growth_rate", "frequency", "margin", "harmonic_gain", "transient_growth")
+_QUANTITIES = (
+    "drag",
+    "nusselt",
+    "growth_rate",
+    "frequency",
+    "margin",
+    "harmonic_gain",
+    "transient_growth",
+)
 
 
 def convergence(points: Sequence[Point], rows: Sequence[SweepPoint]) -> list[ConvergenceFigures]:

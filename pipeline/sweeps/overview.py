@@ -49,9 +49,12 @@ def _robust_range(rows: list[SweepPoint], design: float | None) -> tuple[float, 
 
 
 def write_overview(result: SweepResult, folder: RunFolder, display: Display) -> None:
+    left_out = {"settings", "folder", "error"}
+    if all(point.nusselt is None for point in result.points):
+        left_out.add("nusselt")
     rows = [
         {key: _cell(value) for key, value in point.settings.items()}
-        | point.model_dump(exclude={"settings", "folder", "error"})
+        | point.model_dump(exclude=left_out)
         | {
             "status": "failed" if point.error else "done",
             "error": point.error,

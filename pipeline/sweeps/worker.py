@@ -178,6 +178,8 @@ def _figures(result: Result | None) -> dict[str, Any]:
         return row
     if result.steady:
         row["drag"] = result.steady.drag
+    if result.steady and result.steady.nusselt:
+        row["nusselt"] = max(result.steady.nusselt.values())
     if result.spectrum and (values := result.spectrum.open_loop):
         row |= {"growth_rate": values[0].real, "frequency": values[leading_index(values)].imag}
     if result.riccati:

@@ -19,6 +19,7 @@ QUANTITIES = {
     "growth_rate": ("growth rate", "Without feedback. Above zero, the flow is unstable."),
     "frequency": ("frequency", "The angular frequency of the leading mode, without feedback."),
     "drag": ("drag", "The coefficient of the base flow."),
+    "nusselt": ("Nusselt number", "The largest among the base flow's boundaries."),
     "gain_norm": ("gain norm", "The Frobenius norm of the LQR gain K."),
     "margin": ("closed-loop margin", "The slowest decay rate. Above zero, the loop is stable."),
     "robust_margin": ("robust margin", "The margin under the gain of the design point."),

@@ -33,7 +33,7 @@ def energy(sources: Sources) -> list[Picture]:
         lines = {"controlled": lines["energy"], "free": sources.series["free_energy"]}
     axes = _over_time(sources, lines, "perturbation energy")
     canvas.logarithmic(axes, "y")
-    alt = "The kinetic energy of the perturbation over time, on a logarithmic scale"
+    alt = "The energy of the perturbation over time, on a logarithmic scale"
     caption = "Of the perturbation: the velocity less that of the base flow."
     if len(switches := _switches(sources)):
         levels = np.interp(switches, sources.series["t"], sources.series["energy"])

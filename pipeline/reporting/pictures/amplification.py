@@ -5,6 +5,7 @@ import numpy as np
 from stillwake.reporting.content import Picture
 from stillwake.reporting.pictures import canvas
 from stillwake.reporting.pictures.colours import Scale, robust_limit
+from stillwake.reporting.pictures.quantities import Quantity, quantities
 from stillwake.reporting.pictures.raster import Raster
 from stillwake.reporting.pictures.scene import STILL_WIDTH, Scene
 from stillwake.reporting.pictures.window import around, core_of
@@ -34,7 +35,11 @@ def optimal_fields(scene: Scene) -> list[Picture]:
         titles["growth", "final"] = f"What it has become at t = {grown.t:g}"
     if result.reynolds is None:
         return []
-    return [_field(scene, *source, title) for source, title in titles.items()]
+    return [
+        _field(scene, stage, quantity, title)
+        for (stage, name), title in titles.items()
+        for quantity in quantities(scene.sources, stage, f"{name}_")
+    ]
 
 
 def _curve(
@@ -49,14 +54,14 @@ def _curve(
     return Picture(title, alt, canvas.png(axes), caption)
 
 
-def _field(scene: Scene, stage: str, name: str, title: str) -> Picture:
+def _field(scene: Scene, stage: str, quantity: Quantity, title: str) -> Picture:
     """In a window of its own, since a forcing may lie far upstream of its response."""
     mesh = scene.sources.mesh
-    vorticity = scene.sources.field(stage, f"{name}_vorticity")
-    window = around(np.vstack([scene.bodies, core_of(mesh, vorticity, 0.99)]), scene.domain, 0.6)
+    name, values = quantity
+    window = around(np.vstack([scene.bodies, core_of(mesh, values, 0.99)]), scene.domain, 0.6)
     raster = Raster(mesh, window, STILL_WIDTH)
-    pixels = raster(vorticity)
+    pixels = raster(values)
     scale = Scale(robust_limit(pixels, 99))
     image = scale.png(pixels, raster.fluid)
     caption = f"{scene.described(window)} The velocities are in fields/{stage}.vtu."
-    return Picture(title, f"Vorticity. {title}", image, caption, True, scale.bar("vorticity"))
+    return Picture(title, f"{name.capitalize()}. {title}", image, caption, True, scale.bar(name))

@@ -35,8 +35,9 @@ def wake_gif(
     times: np.ndarray,
     switch_on: float | None,
     limit: float,
+    origin: float = 0.0,
 ) -> bytes:
-    """`frames` are pixels of vorticity, one for each of the `times`."""
+    """`frames` are pixels of a field, one for each of the `times`."""
     font = ImageFont.truetype(Path(get_data_path(), "fonts", "ttf", "DejaVuSans.ttf"), 16)
     width = max(fluid.shape[1], _NARROWEST)
     decimals = max(1, 1 - int(np.log10(np.ptp(times) or 1.0) // 1))
@@ -47,7 +48,7 @@ def wake_gif(
         for t, done in zip(times, np.linspace(0, 1, len(times)), strict=True)
     ]
     for levels, stride, grain in _QUALITIES:
-        scale = Scale(limit, levels=levels)
+        scale = Scale(limit, levels=levels, origin=origin)
         sparse = stride * _SAMPLE_STEP
         sample = _encode(banners[::sparse], frames[::sparse], fluid, scale, grain, _FRAME_MS)
         growth = len(frames[::stride]) / len(frames[::sparse])

@@ -14,21 +14,23 @@ SOLID = (74, 85, 99)
 
 @dataclass(frozen=True)
 class Scale:
-    """From −limit (or zero, if unsigned) to limit. The colour after the last level is a solid's.
+    """From −limit (or zero, if unsigned) to limit, each counted from the `origin`.
 
-    An odd number of levels gives zero a colour of its own.
+    An odd number of levels gives the origin a colour of its own. That after the last is a solid's.
     """
 
     limit: float
     signed: bool = True
     levels: int = 201
+    origin: float = 0.0
 
     @property
     def palette(self) -> list[int]:
         return [*self._colours(self.levels).ravel().tolist(), *SOLID]
 
     def indices(self, pixels: np.ndarray, fluid: np.ndarray) -> np.ndarray:
-        shares = (pixels / self.limit + 1) / 2 if self.signed else pixels / self.limit
+        shares = (pixels - self.origin) / self.limit
+        shares = (shares + 1) / 2 if self.signed else shares
         levels = np.rint(shares.clip(0, 1) * (self.levels - 1))
         return np.where(fluid, levels, self.levels).astype(np.uint8)
 
@@ -41,8 +43,8 @@ class Scale:
 
     def bar(self, quantity: str) -> ColourBar:
         colours = [f"#{bytes(colour).hex()}" for colour in self._colours(11).tolist()]
-        limit = f"{self.limit:g}"
-        return ColourBar(colours, f"−{limit}" if self.signed else "0", quantity, limit)
+        low = f"{self.origin - self.signed * self.limit:g}".replace("-", "−", 1)
+        return ColourBar(colours, low, quantity, f"{self.origin + self.limit:g}")
 
     def _colours(self, count: int) -> np.ndarray:
         shades = colormaps["RdBu_r" if self.signed else "YlGnBu"]

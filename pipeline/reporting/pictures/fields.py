@@ -1,4 +1,4 @@
-"""Fields over the domain: the vorticity, the leading mode and the gain."""
+"""Fields over the domain: the vorticity, any temperature, the leading mode and the gain."""
 
 from collections.abc import Callable
 
@@ -8,6 +8,12 @@ from stillwake.core.files.storage import whole_file
 from stillwake.reporting.content import Picture
 from stillwake.reporting.pictures.animation import wake_gif
 from stillwake.reporting.pictures.colours import Scale, robust_limit
+from stillwake.reporting.pictures.quantities import (
+    has_temperature,
+    is_at_rest,
+    quantities,
+    vorticity_unit,
+)
 from stillwake.reporting.pictures.raster import Raster
 from stillwake.reporting.pictures.scene import Scene
 from stillwake.reporting.pictures.window import around, core_of
@@ -29,29 +35,32 @@ def animation(scene: Scene) -> list[Picture]:
         return []
     times = sources.array("simulate", "frame_times")
     deviations = sources.field("simulate", "frames")
-    steady = sources.field("steady", "velocity_vorticity")
-    unit = (sources.setting("flow", "speed") or 1.0) / (sources.setting("flow", "length") or 1.0)
+    name = _filmed(sources)
+    steady = sources.field("steady", f"velocity_{name}")
+    unit = vorticity_unit(sources) if name == "vorticity" else 1.0
     raster = Raster(sources.mesh, scene.wake, _MOVIE_WIDTH)
     frames = [raster(steady + unit * frame.astype(float)) for frame in deviations.T]
-    scale = _vorticity_scale(scene)
-    gif = wake_gif(frames, raster.fluid, times, run.switch_on, scale.limit)
+    scale = _flow_scale(scene, name)
+    gif = wake_gif(frames, raster.fluid, times, run.switch_on, scale.limit, scale.origin)
     with whole_file(sources.result.folder / "wake.gif") as partial:
         partial.write_bytes(gif)
-    alt = f"An animation of the vorticity from t = {times[0]:.4g} to {times[-1]:.4g}"
+    alt = f"An animation of the {name} from t = {times[0]:.4g} to {times[-1]:.4g}"
     caption = f"{scene.described(scene.wake)} Also in wake.gif."
-    return [Picture("The wake in motion", alt, gif, caption, True, scale.bar("vorticity"))]
+    title = f"The {'wake' if name == 'vorticity' else name} in motion"
+    return [Picture(title, alt, gif, caption, True, scale.bar(name))]
 
 
 def frame_painter(result: Result) -> Callable[[np.ndarray], np.ndarray]:
-    """From the vorticity at the nodes of a run's mesh to (height, width, 3) bytes."""
+    """From any temperature, or else the vorticity, at a run's nodes to (height, width, 3) bytes."""
     scene = Scene(Sources(result))
     raster = Raster(scene.sources.mesh, scene.wake, _MOVIE_WIDTH)
-    scale = _vorticity_scale(scene)
+    name = _filmed(scene.sources)
+    scale = _flow_scale(scene, name)
     colours = np.array(scale.palette, np.uint8).reshape(-1, 3)
     # Video encoders want even sides.
     even = slice(raster.height & ~1), slice(raster.width & ~1)
     return lambda field: colours[
-        scale.indices(raster(scene.sources.shown(field, True)), raster.fluid)[even]
+        scale.indices(raster(scene.sources.shown(field, name == "vorticity")), raster.fluid)[even]
     ]
 
 
@@ -59,19 +68,17 @@ def before_and_after(scene: Scene) -> list[Picture]:
     if not (run := scene.sources.result.simulation):
         return []
     if run.switch_on is None:
-        return [_vorticity(scene, f"At the end, t = {run.end:.4g}", "simulate", "final")]
+        return _flow(scene, f"At the end, t = {run.end:.4g}", "simulate", "final")
     return [
-        _vorticity(
-            scene, f"Before: at switch-on, t = {run.switch_on:.4g}", "simulate", "switch_on"
-        ),
-        _vorticity(scene, f"After: at the end, t = {run.end:.4g}", "simulate", "final"),
+        *_flow(scene, f"Before: at switch-on, t = {run.switch_on:.4g}", "simulate", "switch_on"),
+        *_flow(scene, f"After: at the end, t = {run.end:.4g}", "simulate", "final"),
     ]
 
 
 def steady_state(scene: Scene) -> list[Picture]:
     if not scene.sources.result.steady:
         return []
-    return [_vorticity(scene, "The base flow", "steady", "velocity")]
+    return _flow(scene, "The base flow", "steady", "velocity")
 
 
 def leading_mode(scene: Scene) -> list[Picture]:
@@ -79,16 +86,21 @@ def leading_mode(scene: Scene) -> list[Picture]:
     spectrum = scene.sources.result.spectrum
     if not (spectrum and spectrum.open_loop):
         return []
-    pixels = scene.raster(sources.field("spectrum", "vorticity"))
+    shown = quantities(sources, "spectrum")
     value = spectrum.open_loop[int(sources.array("spectrum", "leading"))]
-    scale = Scale(robust_limit(pixels, 99))
     title = "The unstable mode" if value.real > 0 else "The leading mode, which is stable"
-    alt = f"The vorticity of the real part of the mode with eigenvalue {eigenvalue_text(value)}"
+    subject = f"the real part of the mode with eigenvalue {eigenvalue_text(value)}"
     caption = (
         f"Its real part; the eigenvalue is {eigenvalue_text(value)}. {scene.described(scene.wake)}"
     )
-    image = scale.png(pixels, scene.raster.fluid)
-    return [Picture(title, alt, image, caption, True, scale.bar("vorticity"))]
+    pictures = []
+    for name, values in shown:
+        pixels = scene.raster(values)
+        scale = Scale(robust_limit(pixels, 99))
+        image = scale.png(pixels, scene.raster.fluid)
+        alt = f"The {name} of {subject}"
+        pictures.append(Picture(title, alt, image, caption, True, scale.bar(name)))
+    return pictures
 
 
 def gains(scene: Scene) -> list[Picture]:
@@ -115,18 +127,34 @@ def gains(scene: Scene) -> list[Picture]:
     return pictures
 
 
-def _vorticity(scene: Scene, title: str, stage: str, name: str) -> Picture:
-    pixels = scene.raster(scene.sources.field(stage, f"{name}_vorticity"))
-    scale = _vorticity_scale(scene)
-    image = scale.png(pixels, scene.raster.fluid)
+def _filmed(sources: Sources) -> str:
+    return "temperature" if has_temperature(sources) else "vorticity"
+
+
+def _flow(scene: Scene, title: str, stage: str, field: str) -> list[Picture]:
     caption = scene.described(scene.wake) if scene.sources.whole_mesh.dimension == 3 else ""
-    return Picture(title, f"Vorticity. {title}", image, caption, True, scale.bar("vorticity"))
+    pictures = []
+    for name, values in quantities(scene.sources, stage, f"{field}_"):
+        scale = _flow_scale(scene, name)
+        image = scale.png(scene.raster(values), scene.raster.fluid)
+        alt = f"{name.capitalize()}. {title}"
+        pictures.append(Picture(title, alt, image, caption, True, scale.bar(name)))
+    return pictures
 
 
-def _vorticity_scale(scene: Scene) -> Scale:
-    """One scale for all pictures of the flow, so that they compare."""
+def _flow_scale(scene: Scene, name: str) -> Scale:
+    """One scale for all pictures of the flow's vorticity or temperature, so that they compare."""
+    sources = scene.sources
     try:
-        field = scene.sources.field("steady", "velocity_vorticity")
+        field = sources.field("steady", f"velocity_{name}")
+        if name == "vorticity" and is_at_rest(sources):
+            moments = [sources.field("simulate", f"{t}_vorticity") for t in ("switch_on", "final")]
+            field = max(moments, key=lambda moment: np.abs(moment).max())
     except LostSourceError:
-        field = scene.sources.field("simulate", "final_vorticity")
-    return Scale(robust_limit(scene.raster(field), 96))
+        field = sources.field("simulate", f"final_{name}")
+    if name == "vorticity":
+        return Scale(robust_limit(scene.raster(field), 96))
+    span = float(np.ptp(field)) or 1.0
+    # Round ends hide the overshoots of a coarse mesh.
+    low, high = np.round([field.min(), field.max()], -int(np.floor(np.log10(span / 5))))
+    return Scale((high - low) / 2 or span, origin=(low + high) / 2)

@@ -21,6 +21,7 @@ _PARTS = (
 def error_maps(scene: Scene) -> list[Picture]:
     sources = scene.sources
     parts = [part for part in _PARTS if sources.holds(part[0], "error_share")]
+    parts = [part for part in parts if sources.array(part[0], "error_share").any()]
     if not parts or sources.result.resolution is None:
         return []
     fields = [100 * sources.field(stage, "error_share") for stage, *_ in parts]

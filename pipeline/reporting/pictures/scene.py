@@ -6,6 +6,7 @@ from itertools import product
 
 import numpy as np
 
+from stillwake.reporting.pictures.quantities import is_at_rest, quantities
 from stillwake.reporting.pictures.raster import Raster
 from stillwake.reporting.pictures.window import Window, around, body_points, bounds, core_of
 from stillwake.reporting.sources import LostSourceError, Sources
@@ -41,12 +42,12 @@ class Scene:
         points = [self.bodies]
         for kind, stage in product(_KINDS, (None, "place")):
             points.append(self.devices(kind, stage)[:, 1:])
-        for stage, name, share in (
-            ("steady", "velocity_vorticity", 0.95),
-            ("spectrum", "vorticity", 0.5),
-        ):
+        for stage, prefix, share in (("steady", "velocity_", 0.95), ("spectrum", "", 0.5)):
             with suppress(LostSourceError):
-                points.append(core_of(self.sources.mesh, self.sources.field(stage, name), share))
+                if is_at_rest(self.sources):
+                    return self.domain
+                strongest = quantities(self.sources, stage, prefix)[-1]
+                points.append(core_of(self.sources.mesh, strongest.values, share))
         return around(np.vstack(points), self.domain)
 
     def described(self, window: Window) -> str:

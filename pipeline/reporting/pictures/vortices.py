@@ -10,6 +10,7 @@ from stillwake.mesh.simplices import QUARTERS
 from stillwake.mesh.triangulation import Triangulation
 from stillwake.reporting.content import Picture
 from stillwake.reporting.pictures import canvas
+from stillwake.reporting.pictures.quantities import is_at_rest
 from stillwake.reporting.sources import Sources
 
 type Layer = tuple[np.ndarray, tuple[float, ...]]
@@ -33,7 +34,12 @@ def vortices(sources: Sources) -> list[Picture]:
     mesh = sources.whole_mesh
     run = sources.result.simulation
     body = mesh.points[sources.body_faces[:, QUARTERS].reshape(-1, 3)], _BODY
-    q_level = _level(mesh, sources.array("steady", "velocity_q"))
+    q = sources.array("steady", "velocity_q")
+    if at_rest := is_at_rest(sources):
+        if run is None:
+            return []
+        q = sources.array("simulate", "switch_on_q")
+    q_level = _level(mesh, q)
     caption = f"The veil is the surface Q = {q_level:.2g}."
     up = "y"
 
@@ -67,7 +73,7 @@ def vortices(sources: Sources) -> list[Picture]:
         caption += (
             f" Orange and blue: the perturbation's vorticity along {'xyz'[axis]} is ±{level:.2g}."
         )
-    caption += f" The flow comes from the left, and {up} is up."
+    caption += f" {'x runs' if at_rest else 'The flow comes'} from the left, and {up} is up."
     frame = np.vstack([triangles for layers in scenes.values() for triangles, _ in layers])
     return [
         Picture(title, f"{title}, as surfaces", _drawn(layers, frame, _TURNS[up]), caption)

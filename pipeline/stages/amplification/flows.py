@@ -25,7 +25,7 @@ from stillwake.stages.runner import Stage
 from stillwake.stages.steady import STEADY
 from stillwake.store.corrections import Correction
 from stillwake.store.corrections.amplification import outdated_long_growth
-from stillwake.store.fields import nodal
+from stillwake.store.fields import drawn, nodal
 from stillwake.store.fingerprints import fingerprint, hashed
 from stillwake.store.folder import KeyStart, Record
 
@@ -92,7 +92,7 @@ class AnalysisStage(Stage[FlowRun, None]):
                 parts = {f"{name}_real": field.real, f"{name}_imag": field.imag}
             for label, part in parts.items():
                 fields |= nodal(space, label, part[:, 0])
-            arrays[f"{name}_vorticity"] = fields[f"{next(iter(parts))}_vorticity"]
+            arrays |= drawn(fields, next(iter(parts)), f"{name}_")
         about = {name: _box_text(getattr(settings, name)) for name in REGIONS}
         resolution = gain_resolution(run.flow.domain, *both, settings.response)
         if self.analysis is TRANSIENT:

@@ -8,6 +8,7 @@ import numpy as np
 from stillwake.control.synthesis.margins import survives_sampling
 from stillwake.core.record import Record
 from stillwake.core.runtime.progress import Progress
+from stillwake.flow.heat.nusselt import nusselt_numbers
 from stillwake.reduction.statespace import StateSpace
 from stillwake.simulation.outcome import outcome
 from stillwake.simulation.stabilisation import Stabilisation
@@ -28,7 +29,7 @@ from stillwake.stages.nonlinear.from_case import Steppers, is_noise_driven
 from stillwake.stages.nonlinear.trial import calls_for_scheduling
 from stillwake.stages.runner import Need, Stage, When
 from stillwake.stages.steady import STEADY
-from stillwake.store.fields import nodal
+from stillwake.store.fields import drawn, nodal
 from stillwake.store.fingerprints import fingerprint, values_of
 from stillwake.store.snapshots import INDEX, are_whole
 
@@ -95,7 +96,9 @@ class SimulateStage(Stage[FlowRun, None]):
             raise experiment.blow_up
         recorded = experiment.recorded()
         arrays = recorded.arrays | _written_fields(run, experiment)
+        nusselt = _nusselt_figures(experiment)
         figures |= outcome(experiment, run.case.force_length / run.case.flow.speed, progress)
+        figures["simulation"] |= nusselt
         figures["warnings"] += _sampling_warnings(run, experiment)
         run.shared(Steppers).close()
         return Record(figures | recorded.figures, arrays)
@@ -117,10 +120,24 @@ def _written_fields(run: FlowRun, experiment: Stabilisation) -> dict[str, np.nda
     for name, w in (("switch_on", experiment.at_switch_on), ("final", experiment.flow.deviation)):
         fields = nodal(space, "velocity", base + w) | nodal(space, "deviation", w)
         run.write_fields(name, fields)
-        arrays[f"{name}_vorticity"] = fields["velocity_vorticity"]
+        arrays |= drawn(fields, "velocity", f"{name}_")
         if "velocity_q" in fields:
             arrays[f"{name}_q"] = fields["velocity_q"]
     return arrays
+
+
+def _nusselt_figures(experiment: Stabilisation) -> dict[str, Any]:
+    linear = experiment.flow.linear
+    if linear.domain.heat is None:
+        return {}
+    moments = {"nusselt_final": experiment.flow.deviation}
+    if experiment.loop is not None and experiment.switch_step is not None:
+        moments["nusselt_at_switch_on"] = experiment.at_switch_on
+    base = linear.steady
+    return {
+        key: nusselt_numbers(linear.domain, base.velocity + w, base.viscosity)
+        for key, w in moments.items()
+    }
 
 
 def _sampling_warnings(run: FlowRun, experiment: Stabilisation) -> list[str]:

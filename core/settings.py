@@ -179,9 +179,12 @@ class Kind(Settings):
         # Release 0.2 wrote the bare name of such a class.
         if member := cls.members.get(spelling(name)) or cls.members.get(spelling(OWN_CLASS + name)):
             return member.model_validate(rest)
-        own = "A kind of your own is known only to the Python script that defines its class"
+        own = (
+            "A kind of your own is known only to the Python script that defines its class, so "
+            "make the call there, or give the command --import FILE"
+        )
         if name.startswith(OWN_CLASS):
-            raise BadKeyError("type", f"unknown type '{name}'. {own}, so make the call there.")
+            raise BadKeyError("type", f"unknown type '{name}'. {own}.")
         hint = suggestion(name, cls.members)
         hint += f" {own}." if hint.startswith("Known") else ""
         raise BadKeyError("type", f"unknown type '{name}'. {hint}")

@@ -147,12 +147,20 @@ def output_terms(
     """C, D and E of y = C v + D a + E a', where a are the actuators' actions."""
     comm = domain.comm
     Z = inputs.lifting
+    c, weights = output_fields(domain, A, viscosity, readings)
+    D = inner(comm, c, Z) + inner(comm, weights, inputs.force)
+    return (domain.P.T @ c).T, D, -inner(comm, weights, multiply(domain.equations.M, Z))
+
+
+def output_fields(
+    domain: Domain, A: PETSc.Mat, viscosity: float, readings: Readings
+) -> tuple[Array, Array]:
+    """Whole fields c and χ of y = cᵀw + χᵀ(f − M Z a'), where f is the actuators' force."""
     weights = _without_pressure(domain, readings)
     At = transposed(A)
     c = readings.velocity + viscosity * readings.shear + multiply(At, weights)
     At.destroy()
-    D = inner(comm, c, Z) + inner(comm, weights, inputs.force)
-    return (domain.P.T @ c).T, D, -inner(comm, weights, multiply(domain.equations.M, Z))
+    return c, weights
 
 
 def _with_lags(fluid: System, E: Array, lags: Array) -> System:

@@ -15,6 +15,7 @@ from typing import Any, Protocol, Self
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -22,6 +23,7 @@ from stillwake.core.arguments import real_array
 from stillwake.core.runtime.errors import ComputationError, InputError
 from stillwake.core.runtime.parallel import Array, Comm, total
 from stillwake.flow.devices.lags import Lags
+from stillwake.flow.functions.transfer import Transfer
 from stillwake.flow.linearization import Linearization
 from stillwake.flow.stepping import bdf2
 from stillwake.flow.stepping.implicit import ImplicitStep, ImplicitSteps
@@ -92,6 +94,7 @@ class Simulation:
         self._outputs = Outputs(linear)
         self._factorisations = ImplicitSteps(linear)
         self._implicit: ImplicitStep | None = None
+        self._transfers: list[Transfer] = []
         self._factor()
         self.steady_y = self._outputs.steady_y.copy()
         self.start_from(disturbance)
@@ -137,6 +140,32 @@ class Simulation:
     def v(self) -> Array:
         """The linear model's state, whole on every rank, in the numbering of system.mat."""
         return self.comm.bcast(self.linear.system.velocity.gather(self.own_state))
+
+    def function(
+        self, V: dolfinx.fem.FunctionSpace | None = None, *, perturbation: bool = False
+    ) -> dolfinx.fem.Function:
+        """Give the flow as it stands to DOLFINx. All ranks make the call.
+
+        Args:
+            V: A space of your own, as for `Study.functions`; by default the flow's.
+            perturbation: Whether to leave the base flow out.
+
+        Returns:
+            A new Function, which later steps do not change.
+
+        Example:
+            >>> study.simulation(disturbance=0).function().ufl_shape
+            (2,)
+        """
+        space = self.linear.domain.space
+        V = space.V if V is None else V
+        if not (known := [transfer for transfer in self._transfers if transfer.V is V]):
+            known = [Transfer(space, V)]
+            # Enough for a velocity's space and a temperature's, and no loop can fill the memory.
+            self._transfers = [*self._transfers[-1:], *known]
+        if perturbation:
+            return known[0](self.deviation, "perturbation")
+        return known[0](self.linear.steady.velocity + self.deviation, "flow")
 
     def start_from(self, w: Array) -> None:
         """Go to t = 0.

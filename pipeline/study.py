@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Collection, Iterable, Mapping
+from functools import partial
 from importlib.metadata import version
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
+
+import dolfinx
 
 from stillwake.case.changes import plain
 from stillwake.case.file import CaseSource, load_case
@@ -19,6 +22,7 @@ from stillwake.core.eigen.spectrum import Spectrum
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, Comm, on_root, on_root_only
 from stillwake.core.system import System
+from stillwake.flow.functions.results import Functions, Sources
 from stillwake.flow.stepper import Simulation
 from stillwake.reduction.statespace import StateSpace
 from stillwake.reporting.display import Display
@@ -45,6 +49,7 @@ from stillwake.stages.place import PLACE
 from stillwake.stages.reduce import REDUCE
 from stillwake.stages.runner import Stage
 from stillwake.stages.spectrum import SPECTRUM
+from stillwake.stages.steady import STEADY
 from stillwake.store.fingerprints import fingerprint, is_built_in
 from stillwake.store.folder import file_name
 from stillwake.store.receipt import finished_stages, write_receipt
@@ -123,6 +128,37 @@ class Study:
         if not self._run.samples_sensors or callable(self._run.given):
             raise InputError('This case has no controller. Set control.feedback = "output".')
         return self._product(CONTROLLER)
+
+    def functions(
+        self, V: dolfinx.fem.FunctionSpace | None = None, Q: dolfinx.fem.FunctionSpace | None = None
+    ) -> Functions:
+        """Give the results to DOLFINx. Reading one of them runs the stages that it needs.
+
+        Args:
+            V: The space that they are wanted in; by default the one that they were found in. P2
+                on the case's cells takes them exactly, in any order and partition. Into any other
+                they are interpolated, with a warning. With a temperature, a vector space takes
+                the velocity, a scalar one the temperature, and one with a further component both.
+            Q: The same for the pressure; by default P1 on the mesh of V.
+
+        Returns:
+            The Functions `base_flow` and `pressure`, and the lists `modes`, `adjoints`, `gain`,
+            `actuators` and `sensors`. Its `help` says what each means.
+
+        Example:
+            >>> fields = study.functions()
+            >>> fields.base_flow.ufl_shape, len(fields.gain), len(fields.sensors)
+            ((2,), 2, 7)
+        """
+        with self._run.open() as run:
+            space = run.flow.domain.space
+        sources = Sources(
+            steady=partial(self._product, STEADY),
+            linear=partial(self._product, LINEARIZE),
+            spectrum=partial(self._product, SPECTRUM),
+            gain=partial(self._product, GAIN),
+        )
+        return Functions(space, sources, V, Q)
 
     def simulation(
         self,

@@ -8,6 +8,7 @@ from typer import Argument, Option
 from stillwake.cli.matrix_commands import Names, parse_roles
 from stillwake.cli.options import (
     Changes,
+    Imports,
     Level,
     Output,
     Overwrite,
@@ -54,9 +55,10 @@ def resolvent(
     output: Output = None,
     overwrite: Overwrite = False,
     petsc: Petsc = "",
+    imports: Imports = None,
 ) -> None:
     """Find the harmonic forcings that are amplified most, with their gains and responses."""
-    start(ranks, petsc)
+    start(ranks, petsc, imports)
     table = {
         "omega": omega,
         "forcing": forcing,
@@ -86,9 +88,10 @@ def growth(
     output: Output = None,
     overwrite: Overwrite = False,
     petsc: Petsc = "",
+    imports: Imports = None,
 ) -> None:
     """Find the initial perturbations whose energy grows most, and by how much."""
-    start(ranks, petsc)
+    start(ranks, petsc, imports)
     table = {
         "times": times,
         "forcing": forcing,

@@ -11,6 +11,7 @@ from stillwake.cli.launcher import relaunch_if_asked, start_ranks
 from stillwake.cli.options import (
     CaseName,
     Changes,
+    Imports,
     Level,
     Output,
     Overwrite,
@@ -39,9 +40,10 @@ def run(
     output: Output = None,
     overwrite: Overwrite = False,
     petsc: Petsc = "",
+    imports: Imports = None,
 ) -> None:
     """Linearise about the base flow, design the feedback, and test it in the nonlinear flow."""
-    start(ranks, petsc)
+    start(ranks, petsc, imports)
     loaded = changed_case(case, re, level, changes)
     from stillwake.study import Study
 
@@ -63,16 +65,18 @@ def place(
     output: Output = None,
     overwrite: Overwrite = False,
     petsc: Petsc = "",
+    imports: Imports = None,
 ) -> None:
     """Choose where the actuators and sensors go, and write that case as placed.toml."""
-    start(ranks, petsc)
+    start(ranks, petsc, imports)
     asked = {"placement.actuators": actuators, "placement.sensors": sensors, "placement.aim": aim}
     loaded = changed_case(case, re, level, changes, asked)
     from stillwake import study
 
     result = study.place(loaded, output, overwrite=overwrite, verbose=True)
     conclude(result)
-    say(f"Next: stillwake run {shlex.quote(str(result.folder / 'placed.toml'))}")
+    words = [result.folder / "placed.toml", *(w for p in imports or () for w in ("--import", p))]
+    say(f"Next: stillwake run {shlex.join(map(str, words))}")
 
 
 def init(case: Annotated[str, Argument(help="A built-in case.")] = "channel") -> None:
@@ -83,9 +87,12 @@ def init(case: Annotated[str, Argument(help="A built-in case.")] = "channel") ->
     say(built_in_text(case).rstrip())
 
 
-def report(folder: Annotated[Path, Argument(help="The folder of a run or a sweep.")]) -> None:
+def report(
+    folder: Annotated[Path, Argument(help="The folder of a run or a sweep.")],
+    imports: Imports = None,
+) -> None:
     """Write report.html again from what a folder holds."""
-    start_ranks(None)
+    start(None, "", imports)
     from mpi4py import MPI
 
     from stillwake.core.runtime.parallel import on_root

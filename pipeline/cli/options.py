@@ -33,12 +33,20 @@ Ranks = Annotated[int | None, Option("-n", "--ranks", min=1, help="Start this ma
 Output = Annotated[Path | None, Option("-o", "--output", help="The run folder; default: in runs/.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace a different case's results.")]
 Petsc = Annotated[str, Option(metavar="OPTIONS", help="PETSc options, as one quoted string.")]
+Imports = Annotated[
+    list[Path] | None,
+    Option("--import", metavar="FILE", help="Run a Python file that defines your own kinds."),
+]
 
 
-def start(ranks: int | None, petsc: str) -> None:
+def start(ranks: int | None, petsc: str, imports: Sequence[Path] | None = None) -> None:
     start_ranks(ranks)
     if petsc:
         os.environ["PETSC_OPTIONS"] += f" {petsc}"
+    if imports:
+        from stillwake.cli.own_kinds import import_files
+
+        import_files(imports)
 
 
 def split_pairs(option: str, pairs: Sequence[str] | None) -> list[tuple[str, str]]:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from stillwake.cli.options import Petsc, Ranks, say, split_pairs, start
+from stillwake.cli.options import Imports, Petsc, Ranks, say, split_pairs, start
 from stillwake.core.runtime.errors import ComputationError, InputError
 
 Folder = Annotated[Path, Argument(help="The folder of a finished run.")]
@@ -19,9 +19,10 @@ def verify(
     refine: Annotated[bool, Option(help="Try a finer mesh too, which takes longest.")] = True,
     ranks: Ranks = None,
     petsc: Petsc = "",
+    imports: Imports = None,
 ) -> None:
     """Try a run's feedback at other phases, with errors, and on a finer mesh."""
-    start(ranks, petsc)
+    start(ranks, petsc, imports)
     from stillwake.case.changes import place_of
     from stillwake.case.file import parse_value
     from stillwake.reporting.verification import table_lines, verification_text
@@ -46,9 +47,10 @@ def export(
         Path | None, Option("-o", "--output", help="The directory; default: FOLDER/export.")
     ] = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace your own files.")] = False,
+    imports: Imports = None,
 ) -> None:
     """Write a run's sensor-based feedback as C99: controller.h and controller.c."""
-    start(None, "")
+    start(None, "", imports)
     from stillwake.rig import export
 
     directory = export.export(folder, output, overwrite=overwrite, verbose=True)

@@ -7,6 +7,7 @@ from typer import Option
 from stillwake.cli.options import (
     CaseName,
     Changes,
+    Imports,
     Level,
     Output,
     Overwrite,
@@ -44,9 +45,10 @@ def sweep(
     output: Output = None,
     overwrite: Overwrite = False,
     petsc: Petsc = "",
+    imports: Imports = None,
 ) -> None:
     """Run a case over Reynolds numbers or other keys, with groups of ranks side by side."""
-    start(ranks, petsc)
+    start(ranks, petsc, imports)
     loaded = changed_case(case, None, level, changes)
     from stillwake.reporting.convergence_table import convergence_text
     from stillwake.reporting.verdict import sweep_headline

@@ -7,6 +7,7 @@ from pydantic import model_validator
 
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.settings import Added, Auto, Direction, Keyword, Kind, Number, Point, only_in_3d
+from stillwake.flow.boundaries.functions import Velocity, field_of, velocity_at
 from stillwake.flow.boundaries.turning import turning
 from stillwake.mesh.boundaries.outline import turned_left
 from stillwake.mesh.boundaries.sides import Side, unit
@@ -78,7 +79,7 @@ class Inflow(Boundary):
     type = "inflow"
     profile: Annotated[Literal["uniform", "parabolic"], Keyword] = "uniform"
     speed: Number | None = None
-    velocity: Point | None = None
+    velocity: Velocity = None
     direction: Annotated[Literal["normal"] | None, Keyword, Added] = None
 
     @model_validator(mode="after")
@@ -86,6 +87,8 @@ class Inflow(Boundary):
         for key in ("speed", "direction"):
             if getattr(self, key) is not None and self.velocity is not None:
                 raise ValueError(f"give {key} (along the normal) or velocity (a vector), not both.")
+        if field_of(self) and self.profile != "uniform":
+            raise ValueError('a function gives the whole profile. Drop profile = "parabolic".')
         return self
 
     @property
@@ -109,7 +112,7 @@ class Inflow(Boundary):
         size = speed if self.speed is None else self.speed
         peak = curve.normals * size
         if self.velocity is not None:
-            peak[:] = self.velocity
+            peak[:] = velocity_at(self.velocity, curve.points)
         elif (axis := self.stream(curve)) is not None:
             peak[:] = size * axis
         return peak
@@ -142,6 +145,13 @@ class Wall(Boundary):
     type = "wall"
     precedence = 3
 
+    @model_validator(mode="before")
+    @classmethod
+    def _at_rest(cls, given: object) -> object:
+        if isinstance(given, dict) and "velocity" in given.keys() - cls.model_fields.keys():
+            raise ValueError('a wall with a velocity has type = "moving-wall".')
+        return given
+
     def values(self, curve: Side, speed: float) -> Array:
         return np.zeros_like(curve.points)
 
@@ -149,7 +159,7 @@ class Wall(Boundary):
 class MovingWall(Boundary):
     type = "moving-wall"
     precedence = 2
-    velocity: Point | None = None
+    velocity: Velocity = None
     rotation: Number | None = None
     axis: Annotated[Direction | None, Added] = None
 
@@ -166,7 +176,8 @@ class MovingWall(Boundary):
 
     def values(self, curve: Side, speed: float) -> Array:
         if self.rotation is None:
-            return np.zeros_like(curve.points) + np.array(self.velocity)
+            assert self.velocity is not None
+            return velocity_at(self.velocity, curve.points)
         if curve.dimension == 3:
             return self.rotation * turning(curve, self.axis)
         # The centre of the circle through the nodes, by least squares.

@@ -17,6 +17,7 @@ from stillwake.core.files.held import HELD_FOLDER, HeldFile
 from stillwake.core.files.text import decode
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.settings import Added, spelling, suggestion
+from stillwake.flow.boundaries.functions import NodalVelocity, field_of
 
 _FILE_KEYS = (("mesh", "file"), ("mesh", "tags"), ("control", "file"), ("control", "gain_file"))
 _SCALES = (("mesh", "scale"), ("flow", "speed"))
@@ -103,13 +104,31 @@ def _from_tree(
     """Its paths start at `folder`."""
     if isinstance(held := lookup(tree, ["mesh"]), HeldFile):
         tree = with_value(tree, ["mesh"], {"file": held})
-    for place in _FILE_KEYS:
+    for place in (*_FILE_KEYS, *_stored_velocities(tree)):
         name = lookup(tree, place)
         if isinstance(name, str) and spelling(name) not in ("none", "auto"):
             tree = with_value(tree, place, folder / Path(name.replace("\\", "/")).expanduser())
     deciding = {k: v for k, v in changes.items() if place_of(k) in (*_SCALES, ("mesh", "geometry"))}
     tree = on_built_in(tree, changed(tree, deciding))
     return validated(Case, tree, with_one_viscosity(tree, changes), locate)
+
+
+def _stored_velocities(tree: dict[str, Any]) -> list[Place]:
+    entries = lookup(tree, ["boundaries"])
+    names = entries if isinstance(entries, dict) else ()
+    places = [("boundaries", name, "velocity") for name in names]
+    return [place for place in places if str(lookup(tree, place)).endswith(".npz")]
+
+
+def held_files(case: Case) -> dict[Place, HeldFile]:
+    """What a script gave, by its key. A folder stores these files beside the case's text."""
+    files: dict[Place, HeldFile] = {}
+    if isinstance(case.mesh.file, HeldFile):
+        files["mesh", "file"] = case.mesh.file
+    for name, entry in case.boundaries.items():
+        if isinstance(field := field_of(entry), NodalVelocity):
+            files["boundaries", name, "velocity"] = field.file
+    return files
 
 
 def parse_value(text: str) -> Any:
@@ -127,10 +146,10 @@ def case_text(case: Case, folder: Path) -> str:
     if case.flow.viscosity is not None or (case.temperature and case.temperature.rayleigh):
         del tree["reynolds"]
     for table, key in _FILE_KEYS:
-        if isinstance(held := lookup(case, [table, key]), HeldFile):
-            tree[table][key] = f"{HELD_FOLDER}/{held.name}"
-        elif tree[table][key] is not None:
+        if tree[table][key] is not None:
             tree[table][key] = os.path.relpath(Path(tree[table][key]).resolve(), folder.resolve())
+    for place, file in held_files(case).items():
+        tree = with_value(tree, place, f"{HELD_FOLDER}/{file.name}")
     inherited = tomllib.loads(built_in_text(case.mesh.geometry)) if case.mesh.geometry else {}
     for key, declared in Case.model_fields.items():
         is_idle = Added in declared.metadata and getattr(case, key) == declared.default

@@ -23,7 +23,9 @@ from stillwake.flow.boundaries.conditions import (
     Slip,
     Wall,
 )
+from stillwake.flow.boundaries.functions import field_of
 from stillwake.flow.boundaries.partners import periodicity_of, with_partners
+from stillwake.flow.boundaries.tabulation import tabulated
 from stillwake.flow.devices.instruments import Instruments, naming
 from stillwake.flow.domain import Domain
 from stillwake.flow.layout import TEMPERATURE, NodeLayout
@@ -106,6 +108,9 @@ class MeshedFlow:
             raise InputError(
                 f"The mesh is too small for {comm.size} ranks. Use fewer, or refine it."
             )
+        entries, on_functions = tabulated(comm, curves, entries, case.flow.speed)
+        remarks += on_functions
+        self._functions = {name: field_of(entry) for name, entry in case.boundaries.items()}
         iterative = frozenset(part for part, how in case.solver if how == "iterative")
         layout = NodeLayout(dimension)
         if case.temperature:
@@ -126,6 +131,15 @@ class MeshedFlow:
 
     def serves(self, case: Case, mesh_key: str) -> bool:
         return self._settings == _flow_settings(case, mesh_key)
+
+    def with_values(self, case: Case) -> Case:
+        """The case as it can be stored: with their values in place of this flow's functions."""
+        tables = {
+            name: entry.model_copy(update={"velocity": field_of(self.domain.conditions[name])})
+            for name, entry in case.boundaries.items()
+            if field_of(entry) and field_of(entry) == self._functions.get(name)
+        }
+        return case.model_copy(update={"boundaries": case.boundaries | tables})
 
     def remarks(self, case: Case) -> list[Remark]:
         """On the mesh, the boundaries and the bodies."""

@@ -15,6 +15,7 @@ from stillwake.core.record import Record
 from stillwake.core.runtime.error_agreement import all_or_none
 from stillwake.core.runtime.errors import ComputationError, InputError
 from stillwake.core.runtime.parallel import Comm, on_root
+from stillwake.flow.boundaries.functions import field_of
 from stillwake.reporting.display import Display
 from stillwake.reporting.final_step import report
 from stillwake.rig.export import renew_header
@@ -89,6 +90,13 @@ def verify(
                 "verify tries whether shedding is stabilised, but this flow is stable, and noise "
                 "drives it. To try its feedback elsewhere, sweep the case over Re or mesh.refine "
                 "with control.file or control.gain_file, and compare the attenuations."
+            )
+        functions = [name for name, entry in run.case.boundaries.items() if field_of(entry)]
+        if refine and functions:
+            raise InputError(
+                f"boundaries.{functions[0]}.velocity was a Python function, and the folder has its "
+                "values only on this mesh, so no finer one can be tried. Pass --no-refine (in "
+                "Python, refine=False)."
             )
         case = run.case.updated({f"envelope.{k}": value for k, value in (envelope or {}).items()})
         check_delays(run, case.envelope.delay)

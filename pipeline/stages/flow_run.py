@@ -142,7 +142,7 @@ class FlowRun(Run):
     def set_up_folder(self) -> None:
         if not (self.case.simulation.snapshots and self.folder.blocks("snapshots")):
             on_root_only(self.comm, lambda: remove_snapshots(self.folder.path))
-        store_case(self.folder, self.case)
+        store_case(self.folder, self.flow.with_values(self.case))
 
     def write_fields(self, name: str, fields: Mapping[str, Array]) -> None:
         path, mesh = self.folder.path / "fields" / f"{name}.vtu", self.flow.mesh

@@ -98,7 +98,7 @@ class PlaceStage(Stage[FlowRun, None]):
         after = _assessed(run, placed, part_of(progress, 0.85, "the chosen places"))
         warnings += _shortcomings(case, before, after)
         placed = _runnable(run, placed, after)
-        store_case(run.folder, placed, "placed.toml", _HEADING)
+        store_case(run.folder, run.flow.with_values(placed), "placed.toml", _HEADING)
         figures = {
             "aim": case.placement.aim,
             "before": before and before.model_dump(),

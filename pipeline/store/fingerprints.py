@@ -18,6 +18,7 @@ from stillwake.core.blocks import Numbering, inner
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.settings import OWN_CLASS, Added, Kind, Settings
+from stillwake.flow.boundaries.functions import field_of
 
 
 def fingerprint(*settings: object) -> str:
@@ -62,7 +63,8 @@ def values_of(settings: Settings, *names: str) -> list:
 
 
 def is_built_in(kind: Kind) -> bool:
-    return type(kind).__module__.startswith("stillwake.")
+    """Whether its settings say all about it, as they do not for a user's class or function."""
+    return type(kind).__module__.startswith("stillwake.") and not field_of(kind)
 
 
 def described(kinds: Sequence[Kind], fields: Callable[[], tuple[Numbering, list[Array]]]) -> list:

@@ -56,7 +56,11 @@ def make_points(case: Case, over: Mapping[str, Sequence[Any]]) -> list[Point]:
     for *values, number in itertools.product(*axes.values(), rising):
         given = dict(zip(axes, values, strict=True))
         others = plain(given)
-        changes = others | {key: v for key, v in given.items() if isinstance(v, HeldFile)}
+        # A function has no text that a later call would find again, but it has its place.
+        others |= {k: f"function{axes[k].index(v) + 1}" for k, v in given.items() if callable(v)}
+        changes = others | {
+            key: v for key, v in given.items() if callable(v) or isinstance(v, HeldFile)
+        }
         # In a case that gives a viscosity, the Reynolds number follows from other keys.
         changed = case.updated(changes if number is None else changes | {"reynolds": number})
         number = changed.reynolds

@@ -94,7 +94,7 @@ def sweep(
     def begin() -> None:
         folder.begin(subject, {"critical": onset_key})
         folder.remove_overviews()
-        store_case(folder, case)
+        store_case(folder, worker.with_values(case))
 
     with deferred_signals(), all_or_none(comm), ExitStack() as locks:
         groups = Groups(comm, group_size)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from stillwake.case.meshed_flow import MeshedFlow
+from stillwake.case.settings import Case
 from stillwake.control.synthesis.stability import check_gain
 from stillwake.core.eigen.spectrum import leading_index, rightmost
 from stillwake.core.runtime.error_agreement import all_or_none
@@ -58,6 +59,10 @@ class Worker:
             run.stages_until(until, self._skip)
             run.prepare()
             return run.fingerprint(STEADY)
+
+    def with_values(self, case: Case) -> Case:
+        """With the values of its functions on the mesh of the last point."""
+        return case if self._flow is None else self._flow.with_values(case)
 
     def run(
         self, point: Point, neighbours: Sequence[Point], until: str, gain: Gain | None

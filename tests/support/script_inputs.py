@@ -65,3 +65,12 @@ def disc_or_ball(comm, dimension, order, file=None, quadrilaterals=False):
         return model_to_mesh(gmsh.model, comm, 0, gdim=dimension)
     finally:
         gmsh.finalize()
+
+
+def parabola(x):
+    return 4 * x[1] * (1 - x[1]), 0 * x[0]
+
+
+def with_inflow(velocity, mesh):
+    inlet = {"type": "inflow", "velocity": velocity}
+    return sw.load_case(DUCT, {"boundaries.Inlet": inlet}, mesh=mesh)

@@ -13,7 +13,7 @@ from stillwake.core.runtime.petsc import PETSc
 from stillwake.core.settings import suggestion
 from stillwake.core.solvers.factory import Solvers
 from stillwake.core.solvers.saddle import MassSolver, SaddleSolver
-from stillwake.core.sparse import transposed
+from stillwake.core.sparse import from_rows, own_rows, transposed
 from stillwake.flow.boundaries.conditions import (
     Boundary,
     FarField,
@@ -23,6 +23,12 @@ from stillwake.flow.boundaries.conditions import (
     Wall,
 )
 from stillwake.flow.boundaries.dirichlet import DirichletData
+from stillwake.flow.boundaries.mean_flow import (
+    MeanFlow,
+    held_mean_flow,
+    require_no_net_force,
+    slipping_directions,
+)
 from stillwake.flow.boundaries.partners import periodicity_of
 from stillwake.flow.boundaries.stream import stream_direction, wind_axes
 from stillwake.flow.boundaries.ties import Basis, Ties, distributed
@@ -47,6 +53,7 @@ class Domain:
     component of an inner node, and each tangent of a node that slips. R does the same for the
     pressure; in an enclosed flow it leaves one value out, which removes the constant.
     On periodic sides a column spreads over the nodes that the `ties` join, on whichever ranks.
+    The multipliers that hold a `mean_flow` are the last pressures, with empty columns in R.
     `iterative` names the solves that are not factored: "mass", "step" or both.
     """
 
@@ -77,7 +84,8 @@ class Domain:
         self.heat: Heat | None = None
         if temperature is not None:
             self.heat = Heat(temperature, space, curves, conditions, self.dirichlet, length, speed)
-            self.boundary_values += self.heat.values
+            held = np.outer(self.heat.fixed, np.eye(space.layout.width)[self.heat.place])
+            self.boundary_values += self.ties.mean(self.heat.values, held.ravel())
         fixed = np.zeros(len(space.nodes.ids), dtype=bool)
         for part in self.dirichlet.parts.values():
             fixed |= np.isin(space.nodes.ids, part.nodes)
@@ -85,11 +93,14 @@ class Domain:
         self.enclosed = not self.exits
         self.P, keys = self.ties.basis(*self._free_directions(self.ties.summed(fixed) > 0))
         self.velocity = Numbering.by_rank_of(self.comm, keys)
-        vertices = space.vertices.ids
-        pinned = self.first_vertex if self.enclosed else -1
-        untied = sp.eye_array(len(vertices), format="csr")[:, vertices != pinned]
-        pressure_ties = Ties(self.periodicity, space.vertices)
-        self.R, keys = pressure_ties.basis(untied, vertices[vertices != pinned])
+        self.mean_flow = MeanFlow.free(space)
+        if self.periodicity and len(allowed := slipping_directions(space, self.P)):
+            self.mean_flow = held_mean_flow(space, self.P, self.equations, allowed)
+            if terms:
+                require_no_net_force(
+                    space, self.mean_flow, self.equations.residual(np.zeros(space.size), 1.0)
+                )
+        self.R, keys = Ties(self.periodicity, space.vertices).basis(*self._free_pressures())
         self.pressure = Numbering.by_rank_of(self.comm, keys)
         if not self._is_driven():
             raise InputError(
@@ -201,12 +212,14 @@ class Domain:
 
     @cached_property
     def G(self) -> PETSc.Mat:
-        return self._Pt.matMult(self.equations.G).matMult(distributed(self.comm, self.R))
+        G = self._Pt.matMult(self.equations.G).matMult(distributed(self.comm, self.R))
+        return self._with_mean_flow(G, self.P.T @ self.mean_flow.weights)
 
     @cached_property
     def divergence(self) -> PETSc.Mat:
         """Gᵀ from a whole velocity field to the free pressures."""
-        return transposed(self.equations.G.matMult(distributed(self.comm, self.R)))
+        G = self.equations.G.matMult(distributed(self.comm, self.R))
+        return transposed(self._with_mean_flow(G, self.mean_flow.weights))
 
     @cached_property
     def solvers(self) -> Solvers:
@@ -255,6 +268,22 @@ class Domain:
         at_rest = self.equations.residual(self.boundary_values, 1.0)
         return bool(total(self.comm, np.abs(at_rest).sum()))
 
+    def _with_mean_flow(self, G: PETSc.Mat, weights: Array) -> PETSc.Mat:
+        """With these as its last columns, which were empty."""
+        if not len(self.mean_flow):
+            return G
+        rows = sp.hstack([own_rows(G)[:, : -len(self.mean_flow)], sp.csr_array(weights)], "csr")
+        return from_rows(self.comm, rows, G.local_size[1])
+
+    def _free_pressures(self) -> tuple[sp.csr_array, Indices]:
+        """R, and keys as for P."""
+        vertices = self.space.vertices.ids
+        free = vertices != (self.first_vertex if self.enclosed else -1)
+        multipliers = len(self.mean_flow) * (self.comm.rank == self.comm.size - 1)
+        kept = np.append(free, np.ones(multipliers, bool))
+        keys = np.append(vertices, self.space.nodes.size + np.arange(multipliers))
+        return sp.eye_array(len(vertices), len(kept), format="csr")[:, kept], keys[kept]
+
     def _free_directions(self, fixed: np.ndarray) -> tuple[sp.csr_array, Indices]:
         """P, and for each of its columns a key that does not depend on the partition."""
         space = self.space
@@ -268,7 +297,7 @@ class Domain:
             stored[here, :d, :d] = ways[here, :d].any(axis=2, keepdims=True)
         stored[fixed, space.layout.velocity] = False
         if self.heat is not None:
-            stored[self.heat.fixed, self.heat.place] = False
+            stored[self.ties.summed(self.heat.fixed) > 0, self.heat.place] = False
         node, way, component = np.nonzero(stored)
         leaders, columns = np.unique(width * node + way, return_inverse=True)
         entries = ways[node, way, component], (width * node + component, columns)

@@ -46,7 +46,8 @@ class SteadyState:
 
 def momentum_residual(domain: Domain, w: Array, p: Array, viscosity: float) -> Array:
     """F(w) + G p on all unknowns. On a wall, it is the force that the fluid exerts."""
-    return domain.equations.residual(w, viscosity) + multiply(domain.equations.G, p)
+    force = domain.equations.residual(w, viscosity) + multiply(domain.equations.G, p)
+    return domain.mean_flow.balanced(force)
 
 
 def solve_steady(

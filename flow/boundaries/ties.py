@@ -71,20 +71,20 @@ class Ties:
             np.searchsorted(periodicity.nodes, nodes.ids[self._tied])
         ]
 
-    def summed(self, field: np.ndarray) -> Array:
-        """Each node of a class gets the sum over the class."""
-        rows = np.array(field, float).reshape(len(self._ids), -1)
+    def summed(self, by_node: np.ndarray) -> Array:
+        """Each node of a class gets the sum of the rows of the class."""
+        rows = np.array(by_node, float)
         if self._periodicity:
-            sums = np.zeros((self._periodicity.classes.max() + 1, rows.shape[1]))
+            sums = np.zeros((self._periodicity.classes.max() + 1, *rows.shape[1:]))
             np.add.at(sums, self._classes, rows[self._tied])
             rows[self._tied] = total(self._comm, sums)[self._classes]
-        return rows.reshape(field.shape)
+        return rows
 
     def mean(self, field: Array, weights: np.ndarray | None = None) -> Array:
         """The periodic field nearest to one. It is zero in a class whose weights all are."""
         weights = np.ones(field.shape) if weights is None else weights
-        sums = self.summed(weights)
-        return self.summed(weights * field) / np.where(sums > 0, sums, 1.0)
+        sums, counts = (self.summed(x.reshape(-1, self._width)) for x in (weights * field, weights))
+        return (sums / np.where(counts > 0, counts, 1.0)).reshape(field.shape)
 
     def basis(self, untied: sp.csr_array, keys: Indices) -> tuple[Basis, Indices]:
         """From one whose columns each lie at one node, and have these keys.
@@ -97,7 +97,7 @@ class Ties:
         comm, width = self._comm, self._width
         leaders = self._periodicity.leaders(self._ids)
         leads = np.repeat(leaders == self._ids, width)
-        kept = abs(untied).T @ leads > 0
+        kept = abs(untied).T @ ~leads == 0
         sizes = np.repeat(self.summed(np.ones(len(self._ids))), width)
         scaled = sp.diags_array(sizes**-0.5) @ untied[:, kept]
         own = _among_all_columns(comm, sp.csr_array(scaled))

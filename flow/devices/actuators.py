@@ -20,6 +20,7 @@ from stillwake.flow.devices.patches import (
     narrow_warning,
     within_mesh,
 )
+from stillwake.flow.devices.periodic import joined_at_sides, shifts_into_mesh
 from stillwake.flow.domain import Domain
 from stillwake.flow.remarks import Remark, warning
 from stillwake.mesh.boundaries.outline import Curve
@@ -165,7 +166,7 @@ class ForceActuator(Actuator):
 def _blowing(opening: "Opening | Patch", domain: Domain) -> Action:
     wall = domain.wall(opening.boundary)
     jet = opening.jet(wall)
-    values = domain.space.on_curve(wall, jet.velocity)
+    values = joined_at_sides(domain, domain.space.on_curve(wall, jet.velocity))
     return Action(values, np.zeros_like(values), jet.remarks, jet.resolved)
 
 
@@ -290,14 +291,20 @@ class BodyForce(ForceActuator):
         )
 
     def action(self, domain: Domain) -> Action:
+        """What reaches past a periodic side comes in at its partner."""
         space = domain.space
         centre = np.array(self.at)
         # The force keeps its centre, since it reaches into the fluid from there.
         domain.locate(centre)
-        if not is_narrow(space, centre - self.radius, centre + self.radius):
-            return Action(np.zeros(space.size), space.integrate(self.force))
         reach = _FORCE_REACH * self.radius
-        low, high = within_mesh(domain, centre - reach, centre + reach)
-        points = grid_in(low, high)
-        load = space.sum_at(points, self.force(points) * np.prod(high - low) / len(points))
+        shifts = shifts_into_mesh(domain, centre - reach, centre + reach)
+        if not is_narrow(space, centre - self.radius, centre + self.radius):
+            load = space.integrate(lambda x: np.sum([self.force(x - s) for s in shifts], axis=0))
+            return Action(np.zeros(space.size), load)
+        load = np.zeros(space.size)
+        for shift in shifts:
+            low, high = within_mesh(domain, centre + shift - reach, centre + shift + reach)
+            points = grid_in(low, high)
+            forces = self.force(points - shift) * np.prod(high - low) / len(points)
+            load += space.sum_at(points, forces)
         return Action(np.zeros(space.size), load, (narrow_warning("force"),), resolved=False)

@@ -11,6 +11,7 @@ from stillwake.core.runtime.parallel import Array, total
 from stillwake.flow.devices.actuators import Action, Actuator
 from stillwake.flow.devices.energy import KineticEnergy
 from stillwake.flow.devices.near_walls import felt_liftings
+from stillwake.flow.devices.periodic import joined_at_sides
 from stillwake.flow.devices.sensors import Reading, Sensor, force_reading
 from stillwake.flow.domain import Domain
 from stillwake.flow.remarks import Remark, note
@@ -127,7 +128,8 @@ class Instruments(Readings):
         actions = []
         for number, device in enumerate(devices, 1):
             with naming(section, number):
-                actions.append(device.action(domain))
+                action = device.action(domain)
+                actions.append(action._replace(wall=joined_at_sides(domain, action.wall)))
                 self._require_effect([actions[-1].wall, actions[-1].force])
             self._keep_remarks(f"{section}.{number}", actions[-1])
             domain.require_balance(actions[-1].wall, f"{section}.{number}", "Use a slot-pair.")

@@ -10,7 +10,7 @@ from pydantic import model_validator
 
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, total
-from stillwake.core.settings import Added, Direction, Kind, Point, Positive, only_in_3d
+from stillwake.core.settings import Added, Direction, Kind, Number, Point, Positive, only_in_3d
 from stillwake.flow.boundaries.traction import force_weights
 from stillwake.flow.devices.faces import checked_foot, face_facts, foot_on
 from stillwake.flow.devices.patches import (
@@ -20,12 +20,15 @@ from stillwake.flow.devices.patches import (
     narrow_warning,
     within_mesh,
 )
+from stillwake.flow.devices.periodic import shifts_into_mesh
 from stillwake.flow.domain import Domain
 from stillwake.flow.remarks import Remark, note, warning, written
 from stillwake.mesh.boundaries.outline import turned_left
 from stillwake.mesh.boundaries.sides import Side, joined, unit
 
 _OUTSIDE = "the patch is outside the fluid. Move it inside."
+# Of a wave: lets a wavenumber be typed with four digits.
+_WHOLE_WAVES = 2e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,23 +164,30 @@ class LocalSensor(_Component):
         return Reading(velocity=weights, remarks=remarks)
 
     def _mean(self, domain: Domain, low: Array, high: Array) -> Reading:
-        def density(points: Array) -> Array:
-            return np.outer(self._covers(points), np.eye(len(low))[self.axis])
-
-        low, high = within_mesh(domain, low, high)
-        # The slack lets a box of zero width lie along a side.
-        if (low - high > 1e-9 * domain.outline.size).any():
-            raise InputError(_OUTSIDE)
+        """What reaches past a periodic side comes in at its partner."""
         space = domain.space
-        grid = grid_in(low, high)
-        whole = float(self._covers(grid).sum())
-        if narrow := is_narrow(space, low, high):
-            weights = space.sum_at(grid, density(grid))
-            remarks = [narrow_warning("patch")]
-        else:
-            weights = space.integrate(density)
-            remarks = []
-            whole *= float(np.prod(high - low)) / len(grid)
+        shifts = shifts_into_mesh(domain, low, high)
+        # The slack lets a box of zero width lie along a side.
+        if (np.subtract(*within_mesh(domain, low, high)) > 1e-9 * domain.outline.size).any():
+            raise InputError(_OUTSIDE)
+        boxes = [within_mesh(domain, low + shift, high + shift) for shift in shifts]
+        # The parts are measured along the axes in which they have a width.
+        sizes = np.array([np.prod((last - first)[high > low]) for first, last in boxes])
+        first, last = boxes[sizes.argmax()]
+        narrow = is_narrow(space, first, last)
+        remarks = [narrow_warning("patch")] if narrow else []
+        weights, whole = np.zeros(space.size), 0.0
+        for shift, box, size in zip(shifts, boxes, sizes, strict=True):
+
+            def density(points: Array, shift: Array = shift) -> Array:
+                return np.outer(self._covers(points - shift), np.eye(len(low))[self.axis])
+
+            grid = grid_in(*box)
+            share = size / len(grid) if len(shifts) > 1 or not narrow else 1.0
+            whole += share * float(self._covers(grid - shift).sum())
+            weights += (
+                share * space.sum_at(grid, density(grid)) if narrow else space.integrate(density)
+            )
         inside = total(space.comm, weights.sum())
         if not inside:
             raise InputError(_OUTSIDE)
@@ -271,6 +281,37 @@ class Pressure(Sensor):
             )
             weights -= areas / total(space.comm, areas.sum())
         return Reading(pressure=weights, remarks=remarks)
+
+
+class VelocityWave(Sensor):
+    """The amplitude a of the wave a cos(k·x − phase) in the velocity along `direction`.
+
+    It is twice the mean over the fluid of that velocity times the cosine. The phase is in degrees.
+    """
+
+    type = "velocity-wave"
+    wavenumber: Direction
+    direction: Direction = (0.0, 1.0)
+    phase: Number = 0.0
+
+    def reading(self, domain: Domain) -> Reading:
+        space = domain.space
+        along = unit(np.array((*self.direction, 0.0)[: space.dimension]))
+        for names, translation, _ in domain.periodicity.pairs:
+            waves = abs(translation @ self.wavenumber) / (2 * np.pi)
+            longest = 2 * np.pi / np.linalg.norm(translation)
+            if abs(waves - round(waves)) > _WHOLE_WAVES:
+                raise InputError(
+                    f"{waves:.4g} of its waves fit between {names[0]} and {names[1]}. Give a "
+                    f"wavenumber that is a multiple of {longest:.8g} along that period."
+                )
+
+        def density(points: Array) -> Array:
+            return np.outer(np.cos(points @ self.wavenumber - np.radians(self.phase)), along)
+
+        weights, remarks = checked_integral(space, density)
+        volume = total(space.comm, space.quadrature[1].sum())
+        return Reading(velocity=2 * weights / volume, remarks=remarks)
 
 
 class ForceSensor(_Component):

@@ -18,6 +18,8 @@ _OF_SPACING = 1e-4
 _OF_COORDINATE = 3e-7
 # Of a side's measure: by how much two meshes of one curved side may differ in it.
 _SAME_SHAPE = 0.02
+# Of a side's size: more than gmsh adds to the box around a curve or a surface.
+_BOX_MARGIN = 1e-3
 
 
 class Pair(NamedTuple):
@@ -84,7 +86,7 @@ def matched(names: tuple[str, str], first: Side, second: Side, scale: float = 1.
             f"normals {_written(_facing(first))} and {_written(_facing(second))}. Name the side "
             "opposite as the partner. Sides that a rotation maps on each other cannot be periodic."
         )
-    mend = _gmsh_advice(names, first.dimension, translation / scale)
+    mend = _gmsh_advice(first, second, translation, scale)
     misses, found = KDTree(second.points).query(first.points + translation)
     returns = KDTree(first.points).query(second.points - translation)[0]
     if not (
@@ -126,17 +128,22 @@ def _written(point: Array) -> str:
     return f"[{', '.join(f'{x + 0.0:.6g}' for x in point)}]"
 
 
-def _gmsh_advice(names: tuple[str, str], dimension: int, translation: Array) -> str:
-    kind = "Curve" if dimension == 2 else "Surface"
-    shift = ", ".join(f"{x:.12g}" for x in np.append(translation, 0.0)[:3])
-    if names[0] == names[1]:
-        source, copy, words = "FIRST", "SECOND", "FIRST and SECOND are the two sides' numbers"
-    else:
-        source, copy = (
-            f"Physical {kind}{{{name if name.isdigit() else f'"{name}"'}}}" for name in names
-        )
-        words = f"the {kind.lower()}s of the two must be listed in the same order"
+def _gmsh_advice(first: Side, second: Side, translation: Array, scale: float) -> str:
+    """It picks the sides by their places, since gmsh's own numbers for them are not known here."""
+    kind = "Curve" if first.dimension == 2 else "Surface"
+
+    def listed(vector: Array, digits: int) -> str:
+        return ", ".join(f"{x:.{digits}g}" for x in vector / scale)
+
+    def picked(side: Side) -> str:
+        points = np.pad(side.points, ((0, 0), (0, 3 - side.dimension)))
+        margin = _BOX_MARGIN * min(side.size, float(np.linalg.norm(translation)))
+        corners = np.append(points.min(axis=0) - margin, points.max(axis=0) + margin)
+        return f"{kind} In BoundingBox{{{listed(corners, 8)}}}"
+
+    shift = listed(np.append(translation, 0.0)[:3], 14)
     return (
-        f"Let gmsh copy one side's mesh to the other, by this line at the end of the .geo file "
-        f"({words}):\n    Periodic {kind}{{{copy}}} = {{{source}}} Translate{{{shift}}};"
+        "Let gmsh copy one side's mesh to the other, by this line at the end of the .geo file. If "
+        f"a side has several {kind.lower()}s, list their numbers in its place, in matching order.\n"
+        f"    Periodic {kind}{{{picked(second)}}} = {{{picked(first)}}} Translate{{{shift}}};"
     )

@@ -7,7 +7,7 @@ import numpy as np
 from stillwake.core.runtime.parallel import Array
 from stillwake.flow.boundaries.conditions import FarField, Inflow, MovingWall, Outflow, Periodic
 from stillwake.flow.domain import Domain
-from stillwake.flow.remarks import Remark, fact, warning, written
+from stillwake.flow.remarks import Remark, fact, note, warning, written
 from stillwake.mesh.boundaries.naming import extent
 from stillwake.mesh.boundaries.sides import Side, unit
 
@@ -25,6 +25,14 @@ def boundary_remarks(domain: Domain) -> list[Remark]:
         doubts = [*_on_velocity(domain, name), *_on_place(domain, name, bodies)]
         found = [fact(_described(domain, name, fluxes.get(name))), *map(warning, doubts)]
         remarks += [remark.about(f"boundaries.{name}") for remark in found]
+    if len(domain.mean_flow):
+        directions = " and ".join(written(each + 0.0) for each in domain.mean_flow.directions)
+        remarks.append(
+            note(
+                f"No wall or drag resists a uniform flow, so the mean velocity along {directions} "
+                "is held at zero. A mean pressure gradient takes up any net force."
+            )
+        )
     return remarks + [warning(doubt) for doubt in _on_whole(domain, bodies)]
 
 

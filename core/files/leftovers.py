@@ -1,6 +1,7 @@
 """Variables that were given no role, and yet may have been meant to change the result."""
 
 import re
+from collections.abc import Collection
 
 from scipy import sparse
 
@@ -51,8 +52,11 @@ def first_nonzero(variables: Variables, names: list[str]) -> str | None:
     return next((name for name in names if abs(variables.take(name)).sum()), None)
 
 
-def likely_mass(variables: Variables, size: int) -> str | None:
-    """By its name, or because it is symmetric with a positive diagonal."""
+def likely_mass(variables: Variables, size: int, spread: Collection[str] = ()) -> str | None:
+    """By its name, or because it is symmetric with a positive diagonal.
+
+    Of those that are `spread` over the ranks, only this rank's rows are at hand.
+    """
     shapes = [(size, size), (size,), (size, 1), (1, size)]
     if named := named_like(variables, _MASS, shapes if size > 1 else []):
         return named
@@ -61,7 +65,7 @@ def likely_mass(variables: Variables, size: int) -> str | None:
             matrix = _matrix(variables, name)
             diagonal = matrix.diagonal()
             positive = diagonal.min() >= 0 and diagonal.max() > 0
-            symmetric = abs(matrix - matrix.T).max() <= 1e-4 * diagonal.max()
+            symmetric = name in spread or abs(matrix - matrix.T).max() <= 1e-4 * diagonal.max()
             if positive and symmetric and (matrix - sparse.eye_array(size)).count_nonzero():
                 return name
     return None

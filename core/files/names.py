@@ -30,7 +30,7 @@ class Variables:
     """Named arrays, looked up by letter whatever their case, trailing underscore or struct."""
 
     def __init__(self, arrays: Mapping[str, Any], names: Names | None = None) -> None:
-        self.arrays = dict(_flattened(arrays, ""))
+        self.arrays = dict(flattened(arrays))
         self.struct = ""
         self.used: set[str] = {"stillwake_format"}
         given = (names or {}).items()
@@ -60,14 +60,7 @@ class Variables:
         """The name and real, finite, float64 value of the variable called one of `letters`."""
         for role in self.chosen.keys() & set(letters):
             return self.choice(role)
-        # A saved workspace has counters such as m and j beside the matrices M and J.
-        for struct in (self.struct, ""):
-            names = self._names(letters, struct)
-            matrices = [name for name in names if self.size(name) > 1]
-            capitals = [n for n in names if is_capital(n) or isinstance(self.arrays[n], Unreadable)]
-            if names := matrices or capitals or (names if may_be_scalar else []):
-                break
-        else:
+        if not (names := self.candidates(letters, may_be_scalar)):
             return None
         first, *others = map(self.take, names)
         for name, other in zip(names[1:], others, strict=True):
@@ -77,6 +70,17 @@ class Variables:
                     f"{letters[0]}. Remove or rename one."
                 )
         return names[0], first
+
+    def candidates(self, letters: str, may_be_scalar: bool = False) -> list[str]:
+        """The variables that are called one of `letters`, and have no other role."""
+        # A saved workspace has counters such as m and j beside the matrices M and J.
+        for struct in (self.struct, ""):
+            names = self._names(letters, struct)
+            matrices = [name for name in names if self.size(name) > 1]
+            capitals = [n for n in names if is_capital(n) or isinstance(self.arrays[n], Unreadable)]
+            if names := matrices or capitals or (names if may_be_scalar else []):
+                return names
+        return []
 
     def choice(self, role: str) -> tuple[str, Array] | None:
         """The variable that the user named for a role."""
@@ -248,11 +252,11 @@ def canonical(matrix: Array) -> sparse.csr_array:
     return result
 
 
-def _flattened(arrays: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
+def flattened(arrays: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for name, value in arrays.items():
         # A DOK matrix is a dict too.
         if isinstance(value, Mapping) and not sparse.issparse(value):
-            yield from _flattened(value, f"{prefix}{name}.")
+            yield from flattened(value, f"{prefix}{name}.")
         else:
             yield f"{prefix}{name}", value
 

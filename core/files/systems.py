@@ -1,4 +1,4 @@
-"""A user's system: read on one rank, and spread over all."""
+"""A user's system: read on one rank and spread over all, or taken from each rank's rows."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from stillwake.core.blocks import Numbering, even_share
+from stillwake.core.files.formats.petsc_objects import holds_petsc
 from stillwake.core.files.matrices import Matrices, read_matrices, recognise
 from stillwake.core.files.names import listing
 from stillwake.core.runtime.errors import InputError
@@ -28,11 +29,15 @@ def load_system(
     names: Mapping[str, str | None] | None = None,
     comm: Comm = MPI.COMM_WORLD,
 ) -> System:
-    """Read and check a system on rank 0, and spread its rows over the ranks.
+    """Read and check a system, and spread its rows over the ranks.
+
+    Files and arrays are read on rank 0. If a dict has PETSc objects, every rank passes it, and
+    keeps its own rows of A. They are copied, and never gathered or changed.
 
     Args:
         source: A file, a folder with one file for each matrix, or a dict of named matrices.
-            docs/matrices.md has the formats and the usual names.
+            B and C may also be PETSc vectors, lists of them, or beside PETSc matrices each rank's
+            own part. docs/matrices.md has the formats and the usual names.
         names: The variable for each role that has no usual name, as in `{"M": "Mass"}`. A minus
             sign before a name negates it, and None says that the system lacks that matrix.
         comm: The ranks that share the system. All of them make the same call.
@@ -60,29 +65,53 @@ def load_system(
                 f"A system cannot be loaded from a {type(source).__name__}. Give a file, a "
                 'folder, or a dict such as {"A": A, "B": B, "C": C}.'
             )
-        if not matrices.weights:
-            return matrices
-        note = (
-            f"The weights {listing(list(matrices.weights))} are no part of a system. Pass them to "
-            "stabilize as output_weight, input_weight and cross_weight."
-        )
-        return replace(matrices, notes=(*matrices.notes, note))
+        return _with_note_on_weights(matrices)
 
-    return scatter_system(comm, on_root_only(comm, read))
+    if not any(comm.allgather(holds_petsc(source))):
+        return scatter_system(comm, on_root_only(comm, read))
+    own = _with_note_on_weights(
+        recognise(source if isinstance(source, Mapping) else {}, names, comm)
+    )
+    velocity = Numbering.in_order(comm, len(own.B))
+    return _system(own, velocity, (own.M, own.A, own.G, own.B, own.C.T, own.balance))
+
+
+def _with_note_on_weights(matrices: Matrices) -> Matrices:
+    if not matrices.weights:
+        return matrices
+    note = (
+        f"The weights {listing(list(matrices.weights))} are no part of a system. Pass them to "
+        "stabilize as output_weight, input_weight and cross_weight."
+    )
+    return replace(matrices, notes=(*matrices.notes, note))
 
 
 def scatter_system(comm: Comm, matrices: Matrices | None) -> System:
     """Rank 0 passes the matrices; each rank gets an even share of their rows."""
-    n_v, n_p = comm.bcast(matrices and matrices.G.shape)
+    n_v = comm.bcast(matrices and len(matrices.B))
     velocity = Numbering(comm, np.arange(n_v)[even_share(comm, n_v)])
+    whole = matrices and (
+        matrices.M,
+        matrices.A,
+        matrices.G,
+        matrices.B,
+        matrices.C.T,
+        matrices.balance,
+    )
+    return _system(matrices, velocity, tuple(map(velocity.scatter, whole or 6 * [None])))
+
+
+def _system(matrices: Matrices | None, velocity: Numbering, own_rows: tuple) -> System:
+    """All but the rows are taken from rank 0's `matrices`."""
+    comm = velocity.comm
+    M_rows, A_rows, G_rows, B, Ct, factors = own_rows
+    n_p = G_rows.shape[1]
     pressure = Numbering(comm, np.arange(n_p)[even_share(comm, n_p)])
-    whole = matrices and (matrices.M, matrices.A, matrices.G, matrices.B, matrices.C.T)
-    M_rows, A_rows, G_rows, B, Ct = map(velocity.scatter, whole or 5 * [None])
-    D = comm.bcast(matrices and matrices.D)
     M, A = (from_rows(comm, sp.csr_array(rows), len(velocity.ids)) for rows in (M_rows, A_rows))
     G = from_rows(comm, G_rows, len(pressure.ids))
-    notes, eliminated = comm.bcast(matrices and (matrices.notes, matrices.eliminated))
-    factors = velocity.scatter(matrices and matrices.balance)
+    D, notes, eliminated = comm.bcast(
+        matrices and (matrices.D, matrices.notes, matrices.eliminated)
+    )
     return System(
         *(M, A, G, B, Ct.T, D, velocity, pressure, MassSolver(Solvers(comm, G), M, A)),
         notes=notes,

@@ -16,6 +16,10 @@ DUCT = {
         "Walls": {"type": "wall", "forces": True},
     },
 }
+DEVICES = {
+    "actuators": [{"type": "slot", "boundary": "Walls", "between": [[0.6, 0], [1.4, 0]]}],
+    "sensors": [{"type": "velocity-y", "at": [1.5, 0.4]}],
+}
 
 
 def duct_tags(mesh):

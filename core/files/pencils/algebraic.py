@@ -15,6 +15,7 @@ from stillwake.core.files.names import canonical, numbered
 from stillwake.core.files.pencils.constraints import same_columns_up_to_scale
 from stillwake.core.files.pencils.index import equilibrating, index_text
 from stillwake.core.files.pencils.pencil import Pencil
+from stillwake.core.files.pencils.shares import WHOLE, Share
 from stillwake.core.runtime.errors import InputError
 
 # Of the pressure's Schur complement. Scripts add from 1e-10 to 1e-6 times p q.
@@ -33,38 +34,54 @@ class Elimination(NamedTuple):
     feedthrough: np.ndarray
 
 
-def without_tiny_block(pencil: Pencil, massless: np.ndarray, notes: list[str]) -> Pencil:
+def without_tiny_block(
+    pencil: Pencil, massless: np.ndarray, notes: list[str], share: Share = WHOLE
+) -> Pencil:
     """Drop a pressure block that is as good as zero, such as that of 1e-10 p q."""
-    pressures, velocities = np.flatnonzero(massless), np.flatnonzero(pencil.M.diagonal() > 0)
-    block = abs(pencil.A[pressures][:, pressures])
-    if not (block.nnz and len(pressures) > 1):
+    moving = share.diagonal(pencil.M) > 0
+    pressures, velocities = np.flatnonzero(massless), np.flatnonzero(moving)
+    momentum, continuity = pencil.A[moving[share.own]], pencil.A[massless[share.own]]
+    block = abs(continuity[:, pressures])
+    if not (share.any(block.nnz) and len(pressures) > 1):
         return pencil
-    G, J = pencil.A[velocities][:, pressures], pencil.A[pressures][:, velocities]
+    rows = share.among(moving)
+    G, Jt = momentum[:, pressures], rows.transposed(continuity[:, velocities])
     # The diagonal of J A⁻¹G, with the sums of A's rows for A, is too small if anything.
-    stiffness = abs(pencil.A[velocities][:, velocities]).sum(axis=1)
-    schur = abs(J.multiply(G.T)) @ (1 / np.where(stiffness > 0, stiffness, np.inf))
-    shares = block.sum(axis=1) / np.where(schur > 0, schur, np.inf)
-    has_port = pencil.B[pressures].any(axis=1) | pencil.Ct[pressures].any(axis=1)
-    part = connected_components(block, directed=False)[1]
+    stiffness = abs(momentum[:, velocities]).sum(axis=1)
+    compliance = sparse.diags_array(1 / np.where(stiffness > 0, stiffness, np.inf))
+    schur = share.column_sums(compliance @ abs(Jt.multiply(G)))
+    shares = share.row_sums(block) / np.where(schur > 0, schur, np.inf)
+    has_port = share.whole(pencil.B.any(axis=1) | pencil.Ct.any(axis=1))[pressures]
+    # On several ranks the block is not searched for parts, and stays or goes as a whole.
+    part = np.zeros(len(pressures), int)
+    if share.comm.size == 1:
+        part = connected_components(block, directed=False)[1]
     tiny = np.isin(part, part[shares > 0]) & ~np.isin(part, part[(shares > _TINY) | has_port])
-    if not (0 < tiny.sum() < len(velocities) and same_columns_up_to_scale(G[:, tiny], J[tiny].T)):
+    if not 0 < tiny.sum() < len(velocities):
+        return pencil
+    if not same_columns_up_to_scale(G[:, tiny], Jt[:, tiny], rows):
         return pencil
     notes.append(
         f"The pressure block of A is {shares[tiny].max():.0e} of the pressure's Schur complement, "
         "as when it only fixes the pressure's level. It was set to zero, so Gᵀv = 0 holds exactly."
     )
-    dropped = sparse.diags_array(1.0 * np.isin(np.arange(len(massless)), pressures[tiny]))
-    return pencil._replace(A=canonical(pencil.A - dropped @ pencil.A @ dropped))
+    dropped = 1.0 * np.isin(np.arange(len(massless)), pressures[tiny])
+    return pencil._replace(A=canonical(pencil.A - share.scaled(pencil.A, dropped)))
 
 
-def eliminated(pencil: Pencil, massless: np.ndarray) -> Elimination:
+def eliminated(pencil: Pencil, massless: np.ndarray, share: Share = WHOLE) -> Elimination:
     """Solve 0 = A₂₁ x + A₂₂ z + B₂ u for z. Pressures, which have no part in A₂₂, stay."""
     A, size = pencil.A, len(massless)
-    among = sparse.diags_array(1.0 * massless)
-    block = abs(among @ A @ among)
-    algebraic = block.sum(axis=0) + block.sum(axis=1) > 0
+    block = abs(share.scaled(A, 1.0 * massless))
+    algebraic = share.column_sums(block) + share.row_sums(block) > 0
     if not algebraic.any():
         return Elimination(pencil, algebraic, np.zeros((pencil.Ct.shape[1], pencil.B.shape[1])))
+    if share.comm.size > 1:
+        raise InputError(
+            f"The unknowns {numbered(algebraic)} have no mass, and their block of A is not zero. "
+            "They cannot be eliminated from distributed matrices. Load those on one rank or from a "
+            "file. If the block stabilises a pressure, use inf-sup stable elements instead."
+        )
     z, rest = np.flatnonzero(algebraic), pencil.without(algebraic)
     others = sparse.diags_array(1.0 * ~algebraic)
     into = canonical(others @ A[:, z])

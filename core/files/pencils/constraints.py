@@ -7,22 +7,26 @@ from stillwake.core.files.names import Variables, canonical, listing, shape_text
 from stillwake.core.files.pencils.checks import SAVED_PRECISION, independent_columns, unit_columns
 from stillwake.core.files.pencils.index import index_text
 from stillwake.core.files.pencils.pencil import Pencil
+from stillwake.core.files.pencils.shares import WHOLE, Share
 from stillwake.core.runtime.errors import InputError
 
 
 def split_pencil(
-    mass_name: str, pencil: Pencil, is_velocity: np.ndarray, notes: list[str]
+    mass_name: str, pencil: Pencil, is_velocity: np.ndarray, notes: list[str], share: Share = WHOLE
 ) -> tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array]:
     """Take M, A and G out of E = [M 0; 0 0] and [A G; Gᵀ 0], in any order of the unknowns."""
     E, A = pencil.M, pencil.A
     velocities, pressures = np.flatnonzero(is_velocity), np.flatnonzero(~is_velocity)
-    momentum, continuity = A[velocities], A[pressures]
-    G = canonical(momentum[:, pressures])
-    if G.nnz == 0 or not same_columns_up_to_scale(G, continuity[:, velocities].T):
+    own = is_velocity[share.own]
+    G = canonical(A[own][:, pressures])
+    rows = share.among(is_velocity)
+    Jt = rows.transposed(A[~own][:, velocities])
+    if not (share.any(G.nnz) and same_columns_up_to_scale(G, Jt, rows)):
+        index = f", and {index_text(pencil)}" if share.comm.size == 1 else ""
         raise InputError(
             f"{mass_name} is not positive definite, so its {pressures.size} zero rows were read as "
             "the pressures of a saddle-point pencil, but the constraint rows of A are not "
-            f"multiples of its pressure columns, and {index_text(pencil)}. Stillwake takes index "
+            f"multiples of its pressure columns{index}. Stillwake takes index "
             "1, and index 2 in the form A = [A G; G' 0]."
         )
     notes.append(
@@ -34,15 +38,18 @@ def split_pencil(
             "The pressures are not last. Results are numbered by the velocities alone, which "
             "keep their relative order."
         )
-    return canonical(E[velocities][:, velocities]), canonical(momentum[:, velocities]), G
+    return canonical(E[own][:, velocities]), canonical(A[own][:, velocities]), G
 
 
-def same_columns_up_to_scale(first: sparse.sparray, second: sparse.sparray) -> bool:
+def same_columns_up_to_scale(
+    first: sparse.sparray, second: sparse.sparray, share: Share = WHOLE
+) -> bool:
     if first.shape != second.shape:
         return False
-    first, second = unit_columns(first), unit_columns(second)
-    signs = np.where(first.multiply(second).sum(axis=0) < 0, -1.0, 1.0)
-    return bool(abs(first - second @ sparse.diags_array(signs)).max() <= SAVED_PRECISION)
+    first, second = unit_columns(first, share), unit_columns(second, share)
+    signs = np.where(share.column_sums(first.multiply(second)) < 0, -1.0, 1.0)
+    differences = (first - second @ sparse.diags_array(signs)).data
+    return bool(share.largest(abs(differences)) <= SAVED_PRECISION)
 
 
 def given_constraints(
@@ -72,14 +79,17 @@ def given_constraints(
 
 
 def agreed_constraint(
-    constraints: list[tuple[str, sparse.csr_array]], size: int, notes: list[str]
+    constraints: list[tuple[str, sparse.csr_array]],
+    size: int,
+    notes: list[str],
+    share: Share = WHOLE,
 ) -> sparse.csr_array:
     if not constraints:
         notes.append("There is no G or J, so the system has no constraint.")
         return sparse.csr_array((size, 0))
     (name, G), *others = constraints
     for other_name, other in others:
-        if not same_columns_up_to_scale(G, other):
+        if not same_columns_up_to_scale(G, other, share):
             raise InputError(
                 f"The input is ambiguous: {name} and {other_name} give different constraints. "
                 "Remove or rename one."
@@ -87,9 +97,11 @@ def agreed_constraint(
     return G
 
 
-def full_rank(G: sparse.csr_array, M: sparse.csr_array, notes: list[str]) -> sparse.csr_array:
-    size, pressures = G.shape
-    kept = independent_columns(G, M.diagonal())
+def full_rank(
+    G: sparse.csr_array, M: sparse.csr_array, notes: list[str], share: Share = WHOLE
+) -> sparse.csr_array:
+    size, pressures = M.shape[1], G.shape[1]
+    kept = independent_columns(G, share.diagonal(M), share)
     if kept.size >= size:
         raise InputError(
             f"G has rank {size}, so no velocity but zero meets the constraint. Check that G is "

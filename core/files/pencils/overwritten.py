@@ -11,6 +11,7 @@ from scipy import sparse
 
 from stillwake.core.files.names import numbered
 from stillwake.core.files.pencils.pencil import Pencil
+from stillwake.core.files.pencils.shares import Share
 from stillwake.core.runtime.errors import InputError
 
 # Fewer unknowns than this do not show the pattern of a mesh, or of its boundary.
@@ -28,19 +29,22 @@ class Overwritten(NamedTuple):
     doubtful: np.ndarray
 
 
-def overwritten_rows(pencil: Pencil, penalised: np.ndarray, constrained: bool) -> Overwritten:
+def overwritten_rows(
+    pencil: Pencil, penalised: np.ndarray, constrained: bool, share: Share
+) -> Overwritten:
     """`constrained` says whether the system has a pressure."""
-    rows = _Rows(pencil, penalised, constrained)
+    rows = _Rows(pencil, penalised, constrained, share)
     likely = rows.likely()
     may_be_loaded = rows.lopsided | rows.bear_forces(likely)
     loads = np.abs(pencil.B)
-    largest = loads[may_be_loaded].max(axis=0, initial=0.0)
-    is_force = largest <= _LIKE_A_NODE * loads[rows.coupled].max(axis=0, initial=0.0)
-    driven = np.where(may_be_loaded, loads[:, ~is_force].any(axis=1), loads.any(axis=1))
+    largest = share.largest(loads[may_be_loaded[share.own]])
+    is_force = largest <= _LIKE_A_NODE * share.largest(loads[rows.coupled[share.own]])
+    loaded = share.whole(loads.any(axis=1))
+    driven = np.where(may_be_loaded, share.whole(loads[:, ~is_force].any(axis=1)), loaded)
     _refuse_boundary_input(driven & (rows.lopsided | (rows.algebraic & rows.in_constraint)))
     found = (rows.algebraic | rows.lopsided | likely) & ~driven
     doubtful = rows.states & ~found & (rows.is_mesh | (rows.diagonal > 0))
-    doubtful &= ~loads.any(axis=1) | rows.are_many | (likely & rows.isolated)
+    doubtful &= ~loaded | rows.are_many | (likely & rows.isolated)
     return Overwritten(found, doubtful)
 
 
@@ -51,32 +55,35 @@ class _Rows:
     mass matrix has. The `states` make sense as they stand.
     """
 
-    def __init__(self, pencil: Pencil, penalised: np.ndarray, constrained: bool) -> None:
-        self.masses = masses = pencil.M.diagonal()
-        self.diagonal = diagonal = pencil.A.diagonal()
-        in_M, in_A = off_diagonal(pencil.M), off_diagonal(pencil.A)
-        alone = (in_A.sum(axis=1) == 0) & ~penalised
+    def __init__(
+        self, pencil: Pencil, penalised: np.ndarray, constrained: bool, share: Share
+    ) -> None:
+        self.masses = masses = share.diagonal(pencil.M)
+        self.diagonal = diagonal = share.diagonal(pencil.A)
+        in_M, in_A = share.off_diagonal(pencil.M), share.off_diagonal(pencil.A)
+        alone = (share.row_sums(in_A) == 0) & ~penalised
         self.coupled = coupled = ~alone & ~penalised & (masses > 0)
-        self.own_mass = own_mass = in_M.sum(axis=1) == 0
+        self.own_mass = own_mass = share.row_sums(in_M) == 0
         self.algebraic = alone & own_mass & (masses == 0) & (diagonal != 0)
-        self.lopsided = alone & own_mass & (in_M.sum(axis=0) > 0) & coupled.any()
-        neighbours = in_A.count_nonzero(axis=0)
+        self.lopsided = alone & own_mass & (share.column_sums(in_M) > 0) & coupled.any()
+        neighbours = share.column_sums(in_A.sign())
         like_nodes = neighbours <= _LIKE_A_NODE * neighbours[coupled].max(initial=0)
         self.states = states = alone & ~self.lopsided & (masses != 0) & like_nodes
         self.isolated = own_mass & (neighbours == 0)
-        self.in_constraint = in_A[own_mass & (masses == 0) & (diagonal == 0)].sum(axis=0) > 0
+        constraints = own_mass & (masses == 0) & (diagonal == 0)
+        self.in_constraint = share.column_sums(in_A[constraints[share.own]]) > 0
 
         self.alike = np.isclose(abs(diagonal), abs(masses), rtol=SAME, atol=0) | (diagonal == 0)
         self.typed = np.zeros_like(states)
         self.typed[states] = is_typed(diagonal[states])
         self.typed[states] &= is_typed(masses[states]) | ~own_mass[states]
 
-        is_consistent = bool(in_M[coupled].nnz)
+        is_consistent = not own_mass[coupled].all()
         self.constrained = constrained
         self.is_finite_element = is_consistent or constrained
         self.is_identity = not is_consistent and np.all(np.isin(masses[~penalised], (0, 1)))
         self.is_mesh = coupled.sum() >= (2 if is_consistent else MANY)
-        self.is_mirrored = _is_mostly_mirrored(in_A[coupled][:, coupled])
+        self.is_mirrored = _is_mostly_mirrored(share.scaled(in_A, 1.0 * coupled), share)
         self.are_several = (states | self.algebraic | self.lopsided | penalised).sum() > 1
         self.are_many = states.sum() >= MANY
 
@@ -107,14 +114,11 @@ def is_typed(values: np.ndarray) -> np.ndarray:
     return (exponents % round(1 / SAME) == 0) | (counts[kinds] > 1)
 
 
-def off_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
-    return abs(matrix - sparse.diags_array(matrix.diagonal()))
-
-
-def _is_mostly_mirrored(couplings: sparse.csr_array) -> bool:
+def _is_mostly_mirrored(couplings: sparse.csr_array, share: Share) -> bool:
     """On a mesh, two nodes are each other's neighbours. In a chain of filters they are not."""
     pattern = couplings.sign()
-    return 2 * pattern.multiply(pattern.T).count_nonzero() > pattern.count_nonzero()
+    mirrored = pattern.multiply(share.transposed(pattern))
+    return share.comm.allreduce(2 * mirrored.count_nonzero() - pattern.count_nonzero()) > 0
 
 
 def _refuse_boundary_input(unknowns: np.ndarray) -> None:

@@ -5,9 +5,9 @@ from scipy.sparse.csgraph import connected_components
 
 from stillwake.core.files.matrices import Matrices
 from stillwake.core.files.pencils.dirichlet import dominant_rows
-from stillwake.core.files.pencils.overwritten import off_diagonal
 from stillwake.core.files.pencils.pencil import Pencil
 from stillwake.core.files.pencils.row_scaling import mirror_balancing, symmetrising
+from stillwake.core.files.pencils.shares import WHOLE
 from stillwake.core.system import System
 from stillwake.store.corrections import Correction
 from stillwake.store.corrections.amplification import outdated_lists
@@ -33,7 +33,7 @@ def misread_stages(matrices: Matrices) -> dict[str, str]:
     misread = matrices.fixed != _released_dirichlet(given)
     if misread.any():
         # An unknown that nothing drives is no part of the response, whatever it was taken for.
-        is_driven = given.B[misread].any() or off_diagonal(given.M)[misread].nnz
+        is_driven = given.B[misread].any() or WHOLE.off_diagonal(given.M)[misread].nnz
         has_own_gradient = matrices.is_velocity.all() and matrices.G.shape[1] > matrices.held
         stages = ["gain", *_GAINS, *(["reduce"] if is_driven or has_own_gradient else [])]
         return dict.fromkeys(stages, "confused Dirichlet unknowns and states")
@@ -46,7 +46,7 @@ def misread_stages(matrices: Matrices) -> dict[str, str]:
 
 def _released_dirichlet(given: Pencil) -> np.ndarray:
     masses, diagonal = given.M.diagonal(), np.abs(given.A.diagonal())
-    alone_in_M, alone_in_A = (off_diagonal(matrix).sum(axis=1) == 0 for matrix in given[:2])
+    alone_in_M, alone_in_A = (WHOLE.off_diagonal(matrix).sum(axis=1) == 0 for matrix in given[:2])
     unit = alone_in_M & (masses == 0) & (diagonal > 0)
     unit_mass = alone_in_M & (masses == 1)
     if not np.all(unit_mass | (masses == 0)):

@@ -17,7 +17,9 @@ if TYPE_CHECKING:
 
 CaseName = Annotated[
     str,
-    Argument(metavar="CASE", help="channel, cylinder, dfg, step, dfg3d, sphere, or a TOML file."),
+    Argument(
+        metavar="CASE", help="channel, cylinder, dfg, step, benard, dfg3d, sphere, or a TOML file."
+    ),
 ]
 SystemFile = Annotated[Path, Argument(help="A .mat or .npz file, or a folder of matrices.")]
 Reynolds = Annotated[float | None, Option(help="The Reynolds number.")]

@@ -14,6 +14,7 @@ from stillwake.control.placement.scores import UNSTABLE, Layout, Score
 from stillwake.control.placement.search import SLACK, Search
 from stillwake.core.runtime.errors import ComputationError, InputError
 from stillwake.core.runtime.progress import Progress, part_of
+from stillwake.flow.devices.thermal import Heater, HeatFlux, Thermometer
 from stillwake.flow.linearization import linearize
 from stillwake.simulation.placement.problem import Problem
 from stillwake.simulation.placement.rules import PlacementSettings, Request
@@ -50,6 +51,16 @@ class PlaceStage(Stage[FlowRun, None]):
                         run.flow.domain.wall(region.boundary)
                 except InputError as error:
                     raise InputError(f"placement.{table}.{number}: {error}") from None
+
+    def require_possible(self, run: FlowRun) -> None:
+        devices = *run.case.actuators, *run.case.sensors
+        thermal = all(isinstance(each, Heater | Thermometer | HeatFlux) for each in devices)
+        if run.case.is_instrumented and thermal:
+            raise InputError(
+                "The place stage moves neither heaters nor temperature and heat-flux sensors, and "
+                "the case has no other devices. Compare their places by a sweep, such as over "
+                "sensors.1.at."
+            )
 
     def needs(self, run: FlowRun) -> Sequence[Stage]:
         return [SPECTRUM]

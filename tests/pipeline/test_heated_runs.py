@@ -26,13 +26,13 @@ def cell(folder, cells=5, **keys):
 @pytest.mark.slow
 @pytest.mark.parametrize("feedback", ["state", "output"])
 def test_benard_s_rolls_are_brought_to_rest(tmp_path, feedback):
-    case = sw.load_case("benard", {"mesh.level": 0, "control.feedback": feedback})
+    case = sw.load_case("benard", {"control.feedback": feedback})
     result = sw.run(case, tmp_path, skip=["reduce", "report"])
     growing = [value.real for value in result.spectrum.open_loop if value.real > 0]
     assert len(growing) == 7 and growing[0] == pytest.approx(0.276, abs=2e-3)
     run = result.simulation
     assert run.verdict == "stabilised" and run.energy_final < 1e-6 * run.energy_at_switch_on
-    assert run.nusselt_at_switch_on["Floor"] == pytest.approx(1.99, abs=0.03)
+    assert run.nusselt_at_switch_on["Floor"] == pytest.approx(1.99, abs=0.02)
     assert run.nusselt_final == AT_REST and result.steady.nusselt == AT_REST
     assert not result.warnings
 
@@ -56,9 +56,11 @@ def test_every_stage_serves_a_cell_and_so_does_the_gym(tmp_path):
     heights = final.points[:, 1]
     assert final.point_data["velocity_temperature"] == pytest.approx(0.5 - heights, abs=1e-3)
 
-    finer = case.updated({"mesh.refine": 1, "control.gain_file": result.folder})
-    carried = sw.run(finer, tmp_path / "finer", until="gain")
-    assert carried.closed_loop[0] == pytest.approx(result.closed_loop[0], rel=0.05)
+    by_field = case.updated({"control.gain_file": result.folder / "fields" / "gain.vtu"})
+    carried = sw.run(by_field, tmp_path / "carried", until="gain", skip="report")
+    assert carried.closed_loop[0] == pytest.approx(result.closed_loop[0], rel=1e-5)
+    with pytest.raises(sw.InputError, match="moves neither heaters"):
+        sw.place(case, tmp_path / "placed")
 
     with closing(sw.environment(case, result.folder, periods=4, render_mode="rgb_array")) as env:
         observation, _ = env.reset(seed=0)
@@ -74,7 +76,7 @@ def test_every_stage_serves_a_cell_and_so_does_the_gym(tmp_path):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_rayleigh_number_is_swept(tmp_path):
     """A closed square with insulated sides turns over at Ra 2585."""
     case = box(tmp_path, FROM_BELOW, 2000, cells=8)

@@ -26,6 +26,8 @@ _MOVIE_WIDTH = 720
 _GAIN_WIDTH = 760
 # Four rows of the page.
 _MOST_GAINS = 8
+# Of the nodes: more than lie on a wall, even of a coarse mesh.
+_SURROUNDINGS = 0.2
 
 
 def animation(scene: Scene) -> list[Picture]:
@@ -145,16 +147,25 @@ def _flow(scene: Scene, title: str, stage: str, field: str) -> list[Picture]:
 def _flow_scale(scene: Scene, name: str) -> Scale:
     """One scale for all pictures of the flow's vorticity or temperature, so that they compare."""
     sources = scene.sources
+    if name == "temperature":
+        return _temperature_scale(sources.array("steady", "velocity_temperature"))
     try:
-        field = sources.field("steady", f"velocity_{name}")
-        if name == "vorticity" and is_at_rest(sources):
+        field = sources.field("steady", "velocity_vorticity")
+        if is_at_rest(sources):
             moments = [sources.field("simulate", f"{t}_vorticity") for t in ("switch_on", "final")]
             field = max(moments, key=lambda moment: np.abs(moment).max())
     except LostSourceError:
-        field = sources.field("simulate", f"final_{name}")
-    if name == "vorticity":
-        return Scale(robust_limit(scene.raster(field), 96))
+        field = sources.field("simulate", "final_vorticity")
+    return Scale(robust_limit(scene.raster(field), 96))
+
+
+def _temperature_scale(field: np.ndarray) -> Scale:
+    """From the whole base flow, since a level slice may have one temperature all over."""
     span = float(np.ptp(field)) or 1.0
     # Round ends hide the overshoots of a coarse mesh.
     low, high = np.round([field.min(), field.max()], -int(np.floor(np.log10(span / 5))))
+    for end in (low, high):
+        # The surroundings of a hot or a cold body stay white.
+        if np.mean(np.abs(field - end) < span / 100) > _SURROUNDINGS:
+            return Scale(high - low or span, origin=end)
     return Scale((high - low) / 2 or span, origin=(low + high) / 2)

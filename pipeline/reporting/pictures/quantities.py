@@ -37,8 +37,10 @@ def quantities(sources: Sources, stage: str, prefix: str = "") -> list[Quantity]
     return [each for each, size in sizes if size >= _NEGLIGIBLE * max(contrast, motion)]
 
 
+def moves(sources: Sources, stage: str, prefix: str) -> bool:
+    return any(each.name == "vorticity" for each in quantities(sources, stage, prefix))
+
+
 def is_at_rest(sources: Sources) -> bool:
     """Whether the base flow only conducts heat."""
-    if not has_temperature(sources):
-        return False
-    return all(each.name != "vorticity" for each in quantities(sources, "steady", "velocity_"))
+    return has_temperature(sources) and not moves(sources, "steady", "velocity_")

@@ -10,7 +10,7 @@ from stillwake.mesh.simplices import QUARTERS
 from stillwake.mesh.triangulation import Triangulation
 from stillwake.reporting.content import Picture
 from stillwake.reporting.pictures import canvas
-from stillwake.reporting.pictures.quantities import is_at_rest
+from stillwake.reporting.pictures.quantities import is_at_rest, moves
 from stillwake.reporting.sources import Sources
 
 type Layer = tuple[np.ndarray, tuple[float, ...]]
@@ -36,7 +36,7 @@ def vortices(sources: Sources) -> list[Picture]:
     body = mesh.points[sources.body_faces[:, QUARTERS].reshape(-1, 3)], _BODY
     q = sources.array("steady", "velocity_q")
     if at_rest := is_at_rest(sources):
-        if run is None:
+        if run is None or not moves(sources, "simulate", "switch_on_"):
             return []
         q = sources.array("simulate", "switch_on_q")
     q_level = _level(mesh, q)

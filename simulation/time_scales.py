@@ -165,6 +165,11 @@ def crossing_time(linear: Linearization, speed: float) -> float:
 
 def cfl_step(linear: Linearization, share: float = _PERTURBATION) -> float:
     """The time step that a perturbation with this share of the base flow's top speed allows."""
+    return min(_explicit_steps(linear, share))
+
+
+def _explicit_steps(linear: Linearization, share: float) -> tuple[float, float]:
+    """Those that convection allows, and any nonlinear terms."""
     domain, base = linear.domain, linear.steady
     # A fluid at rest has no speed of its own, but buoyancy can give it one.
     buoyant = domain.heat.free_fall_speed if domain.heat else 0.0
@@ -172,7 +177,7 @@ def cfl_step(linear: Linearization, share: float = _PERTURBATION) -> float:
     convective = stable_time_step(
         domain.space, speed, least_diffusivity(domain.heat, base.viscosity)
     )
-    return min(convective, stiff_step(linear, _trial_perturbations(linear, share, speed)))
+    return convective, stiff_step(linear, _trial_perturbations(linear, share, speed))
 
 
 def stiff_step(linear: Linearization, perturbations: Iterable[Array]) -> float:
@@ -202,8 +207,8 @@ def small_step_warning(linear: Linearization, scales: TimeScales, given: Timing)
         "steps."
     )
     share = _PERTURBATION_AT_REST if scales.steady_bifurcation else _PERTURBATION
-    speed = share * top_speed(space, linear.steady.velocity)
-    if cfl_step(linear, share) < stable_time_step(space, speed, linear.steady.viscosity):
+    convective, stiff = _explicit_steps(linear, share)
+    if stiff < convective:
         return (
             f"{opening} The nonlinear part of [[terms]] is explicit, and its fastest rate sets "
             "that limit. If the flow stays slow where it acts, try a larger simulation.dt."

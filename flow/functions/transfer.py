@@ -147,9 +147,9 @@ class _Located:
             mesh = Triangulation(nodes, cells, ())
             matched = _matching_nodes(mesh, points)
             own_cells = mesh.cells if degree == 2 else mesh.corners
-            distinct = (np.unique(np.sort(each, axis=1), axis=0) for each in (matched, own_cells))
+            theirs, ours = (np.unique(np.sort(c, axis=1), axis=0) for c in (matched, own_cells))
             matrix = _sampling(mesh, points.reshape(-1, d), matched.ravel())
-            return cls(matrix[:, columns], np.array_equal(*distinct))
+            return cls(matrix[:, columns], np.array_equal(theirs, ours))
 
         return on_root_only(comm, locate)
 

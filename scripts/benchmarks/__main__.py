@@ -76,6 +76,18 @@ def step(bench: Bench) -> Rows:
             yield [name, level, 1e3 * run["step"], *bare]
 
 
+def terms(bench: Bench) -> Rows:
+    """A time step with a porous term over all of the fluid, in CPU ms"""
+    yield ["system", "unknowns", "plain", "linear term", "nonlinear term", "ratio"]
+    runs = [("channel", 1, 100), ("channel", 2, 100), ("channel", 3, 100), ("sphere", 0, 40)]
+    for name, level, reynolds in runs[: 1 if bench.quick else None]:
+        run = bench.measure(
+            "step_with_terms", name=name, level=bench.level(level), reynolds=reynolds
+        )
+        times = [1e3 * run[key] for key in ("plain", "linear", "nonlinear")]
+        yield [name, run["unknowns"], *times, times[2] / times[0]]
+
+
 def batch(bench: Bench) -> Rows:
     """A time step of 8 flows, one by one and together, in ms"""
     yield ["system", "unknowns", "ranks", "one by one", "together", "ratio"]
@@ -210,7 +222,7 @@ def sweep(bench: Bench) -> Rows:
 PARTS: dict[str, Callable[[Bench], Rows]] = {
     part.__name__: part
     for part in (
-        *(solves, solves3d, radi, newton, step, batch, gym, dfg, scaling),
+        *(solves, solves3d, radi, newton, step, terms, batch, gym, dfg, scaling),
         *(sweep, default, reduce, threads, ebara, ranks, analysis, large, cavity),
         *(spectrum, sphere, sphere2, sphere300),
     )

@@ -130,6 +130,33 @@ def time_step(folder: str, name: str, level: int, reynolds: float) -> Figures:
     return {label: np.median(seconds) for label, seconds in times.items()}
 
 
+def step_with_terms(name: str, level: int, reynolds: float) -> Figures:
+    """CPU seconds of a step without a term, with a linear one and with a nonlinear one, in turn."""
+    from stillwake.case.meshed_flow import MeshedFlow, make_mesh
+    from stillwake.flow.linearization import linearize
+
+    case = sw.load_case(name, {"mesh.level": level, "reynolds": reynolds})
+    mesh = make_mesh(case, MPI.COMM_WORLD)
+    everywhere = [[side] * MPI.COMM_WORLD.bcast(mesh and mesh.dimension) for side in (-99, 99)]
+    darcy = {"type": "porous", "box": everywhere, "permeability": 1.0}
+    choices = {"plain": [], "linear": [darcy], "nonlinear": [darcy | {"forchheimer": 0.01}]}
+    flows = {}
+    for label, terms in choices.items():
+        own = case.updated(terms=terms)
+        meshed = MeshedFlow(own, MPI.COMM_WORLD, mesh, "")
+        linear = linearize(meshed.domain, meshed.instruments(own), meshed.steady_state(own))
+        flows[label] = sw.Simulation(linear, 1e-3, 0 * linear.steady.velocity)
+    u = np.full(linear.system.inputs, 0.01)
+    times: dict[str, list[float]] = {label: [] for label in flows}
+    for _ in range(9):
+        for label, flow in flows.items():
+            times[label].append(
+                timeit.timeit(partial(flow.step, u), timer=time.process_time, number=10) / 10
+            )
+    medians = {label: np.median(seconds) for label, seconds in times.items()}
+    return medians | {"unknowns": linear.fluid.velocity.size}
+
+
 def batch(folder: str, name: str, level: int, flows: int) -> Figures:
     """Medians of short bursts in turn: the flows one by one, and together."""
     first = sw.Study(sw.load_case(name, {"mesh.level": level}), folder).simulation()

@@ -11,6 +11,7 @@ import ufl
 from commands import ROOT, SUPPORT, python
 from dolfinx.fem import functionspace
 from functions_on_ranks import check_duct, check_gain_and_sensors, integral, near, parts
+from plates import fence
 from script_inputs import DUCT, box, given, rectangle
 
 import stillwake as sw
@@ -31,8 +32,9 @@ def test_each_function_means_what_it_says(tmp_path):
     assert near(integral(own.pressure), 1.6)
 
 
-def test_they_mean_the_same_on_two_ranks(tmp_path):
-    assert "checked" in python(SUPPORT / "functions_on_ranks.py", tmp_path, ranks=2)
+@pytest.mark.parametrize("flow", ["duct", pytest.param("periodic", marks=pytest.mark.slow)])
+def test_they_mean_the_same_on_two_ranks(tmp_path, flow):
+    assert "checked" in python(SUPPORT / "functions_on_ranks.py", tmp_path, flow, ranks=2)
 
 
 def test_only_the_stages_that_are_read_are_done(duct):
@@ -81,6 +83,14 @@ def test_a_flow_in_3d_keeps_its_flux_and_its_pressure(tmp_path):
     assert found.is_exact
     assert near(integral(found.base_flow**2), integral(own.base_flow**2))
     assert near(integral(found.pressure**2), integral(own.pressure**2))
+
+
+@pytest.mark.slow
+def test_the_two_faces_of_a_plate_keep_their_own_pressures(tmp_path):
+    study = sw.Study(fence(tmp_path, (0, -0.5), (0, 0.5)), tmp_path / "run")
+    own = study.functions()
+    copied = study.functions(functionspace(own.V.mesh, P2))
+    assert copied.is_exact and integral((copied.pressure - own.pressure) ** 2) < 1e-24
 
 
 @pytest.mark.slow

@@ -7,13 +7,20 @@ import numpy as np
 import pytest
 import ufl
 from dense_reference import relative
+from script_inputs import DUCT, box, given
 from small_flows import OUTFLOW, duct, forces, linearized, meshed, said
 from solid_flows import SLIP
 from terms_on_ranks import SPONGE, Cubic
 
 import stillwake as sw
 from stillwake.core.sparse import multiply
-from stillwake.simulation.time_scales import cfl_step, stiff_step
+from stillwake.simulation.time_scales import (
+    TimeScales,
+    Timing,
+    cfl_step,
+    small_step_warning,
+    stiff_step,
+)
 
 OPEN = {"Left": OUTFLOW, "Floor": SLIP, "Lid": SLIP}
 PUSH = {"type": "force", "value": (1, 0)}
@@ -97,6 +104,20 @@ def test_friction_on_a_wall_that_slips_gives_navier_s_profile_and_takes_the_drag
     momenta = [(flow.step(), flow.momentum[::2].sum())[1] for _ in range(3)]
     loss = -np.dot(momenta, [0.5, -2, 1.5]) / 0.01
     assert flow.drag == pytest.approx(2 * (3 + loss)) and loss > 0.5
+
+
+@pytest.mark.slow
+def test_a_traction_at_the_outflow_raises_the_pressure_in_3d(tmp_path):
+    push = term(lambda flow, v: -0.7 * ufl.dot(flow.normal, v) * flow.ds("Outlet"))
+    sides = DUCT["boundaries"] | {"Inlet": {"type": "inflow"}, "Walls": SLIP}
+    case = sw.load_case(DUCT | {"boundaries": sides}, mesh=given(box()), terms=[push])
+    assert sw.Study(case, tmp_path).functions().pressure.x.array == pytest.approx(0.7)
+
+
+def test_a_very_short_step_is_blamed_on_the_term(tmp_path):
+    linear = linearized(duct(tmp_path, boundaries=OPEN, terms=[Landau(c=300)]))
+    scales = TimeScales(period=6.0, growth=-1.0, dt=cfl_step(linear))
+    assert "nonlinear part of [[terms]]" in small_step_warning(linear, scales, Timing())
 
 
 @pytest.mark.slow

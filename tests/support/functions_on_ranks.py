@@ -90,6 +90,18 @@ def check_duct(folder):
     return study
 
 
+def check_periodic_duct(folder):
+    """A force drives it through a porous layer."""
+    sides = {"Inlet": {"type": "periodic", "partner": "Outlet"}, "Walls": {"type": "wall"}}
+    layer = {"type": "porous", "box": [[0, 0], [2, 0.25]], "permeability": 0.1, "forchheimer": 1}
+    terms = [{"type": "force", "value": [1, 0]}, layer]
+    devices = {key: entries[1:] for key, entries in DEVICES.items()}
+    mesh = rectangle()
+    case = sw.load_case(DUCT | devices | {"boundaries": sides}, terms=terms, mesh=given(mesh))
+    V = dolfinx.fem.functionspace(mesh, ("Lagrange", 2, (2,)))
+    check_gain_and_sensors(sw.Study(case, folder), V, np.ones(1))
+
+
 if __name__ == "__main__":
-    check_duct(Path(sys.argv[1]))
+    {"duct": check_duct, "periodic": check_periodic_duct}[sys.argv[2]](Path(sys.argv[1]))
     print("checked")

@@ -148,7 +148,7 @@ def recognise(
     massless = ~has_mass & ~fixed
     pencil = without_tiny_block(given.without(fixed, share), massless, notes, share)
     pencil, algebraic, feedthrough = eliminated(pencil, massless, share)
-    is_velocity = _velocities(has_mass, fixed, algebraic, notes)
+    is_velocity = _velocities(has_mass, fixed, algebraic, notes, share)
     held = (fixed | algebraic) & is_velocity
     pencil = pencil.with_mass_at(held, share)
     rows = share.among(is_velocity)
@@ -247,10 +247,10 @@ def _dirichlet(
 
 
 def _velocities(
-    has_mass: np.ndarray, fixed: np.ndarray, algebraic: np.ndarray, notes: list[str]
+    has_mass: np.ndarray, fixed: np.ndarray, algebraic: np.ndarray, notes: list[str], share: Share
 ) -> np.ndarray:
     """Which unknowns the results are numbered by."""
-    pinned = pinned_pressures(fixed, has_mass | algebraic)
+    pinned = pinned_pressures(fixed, has_mass | algebraic, share)
     if pinned.any():
         notes.append(f"Of those, {numbered(pinned)} were taken as pressures, and are left out.")
     has_pressures = np.any(~has_mass & ~fixed & ~algebraic)

@@ -84,11 +84,12 @@ class Cavity:
         M, A, G = (assembled(self.forms[name], self.bcs) for name in "mag")
         return {"M": M, "A": A, "G": G, "B": self.b, "C": [self.c]}
 
-    def pencil(self, kind, pressure_block=0.0):
+    def pencil(self, kind, pressure_block=0.0, pins=()):
         f, Q = self.forms, self.V.mesh
+        bcs = [*self.bcs, *pins]
         corner, zero = (fem.Constant(Q, size) * f["pq"] for size in (pressure_block, 0.0))
-        A = assembled([[f["a"], f["g"]], [f["j"], corner]], self.bcs, kind=kind)
-        E = assembled([[f["m"], None], [None, zero]], self.bcs, kind=kind, diag=0.0)
+        A = assembled([[f["a"], f["g"]], [f["j"], corner]], bcs, kind=kind)
+        E = assembled([[f["m"], None], [None, zero]], bcs, kind=kind, diag=0.0)
         B, C = (load([f[name], f["q"]], kind=kind) for name in "bc")
         return {"E": E, "A": A, "B": B, "C": C}
 
@@ -121,6 +122,8 @@ def variants(cavity):
     yield "blocked", cavity.pencil("mpi")
     yield "nest", cavity.pencil("nest")
     yield "tiny block", cavity.pencil("mpi", 1e-10) | {"B": b, "C": c}
+    centre = fem.locate_dofs_geometrical(cavity.Q, lambda x: np.hypot(*(x[:2] - 0.25)) < 1e-9)
+    yield "pinned", cavity.pencil("mpi", pins=[fem.dirichletbc(0.0, centre, cavity.Q)])
     yield "mixed", cavity.mixed()
 
 
@@ -136,7 +139,10 @@ def check_variants(cavity, most=None):
         found = sw.frequency_response(system, OMEGAS).ravel()
         assert found == pytest.approx(wanted, rel=1e-8), name
         notes = " ".join(system.notes)
-        assert "64 in all" in notes and "as in an enclosed flow" in notes, name
+        said = (
+            ["65 in all", "taken as pressures"] if name == "pinned" else ["64 in all", "enclosed"]
+        )
+        assert all(words in notes for words in said), (name, notes)
         assert len(system.B) == cavity.b.local_size, name
 
 

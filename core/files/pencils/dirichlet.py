@@ -64,16 +64,19 @@ def held_at_zero(G: sparse.csr_array, fixed: np.ndarray, share: Share = WHOLE) -
     return canonical(sparse.hstack([G, columns]))
 
 
-def pinned_pressures(fixed: np.ndarray, has_mass: np.ndarray) -> np.ndarray:
-    """Which fixed unknowns without mass are pressures: a single one, or those among the others."""
+def pinned_pressures(fixed: np.ndarray, has_mass: np.ndarray, share: Share) -> np.ndarray:
+    """Which fixed unknowns without mass are pressures: a single one, or those among the others.
+
+    A blocked PETSc matrix has the pressures last on each rank.
+    """
     massless = fixed & ~has_mass
-    pressures = np.flatnonzero(~fixed & ~has_mass)
-    if not len(pressures):
+    pressures = ~fixed & ~has_mass
+    if not pressures.any():
         return np.zeros_like(fixed)
     if massless.sum() == 1:
         return massless
-    are_last = not has_mass[pressures[0] :].any()
-    return massless & are_last & (np.arange(len(fixed)) > pressures[0])
+    from_first = share.whole(np.logical_or.accumulate(pressures[share.own]))
+    return massless & from_first & (not has_mass[from_first].any())
 
 
 def _penalised(pencil: Pencil, share: Share) -> np.ndarray:

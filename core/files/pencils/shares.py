@@ -36,7 +36,7 @@ class Share:
     def whole(self, own: np.ndarray) -> np.ndarray:
         return concatenated(self.comm, own)
 
-    def any(self, own: object) -> bool:
+    def any(self, own: np.ndarray | int) -> bool:
         return any(self.comm.allgather(bool(np.any(own))))
 
     def largest(self, own: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stillwake.core.blocks import inner, norm
-from stillwake.core.runtime.errors import ComputationError, SingularMatrixError
+from stillwake.core.runtime.errors import ComputationError, InputError, SingularMatrixError
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.progress import Progress, silent
 from stillwake.core.sparse import multiply, own_rows
@@ -26,6 +26,8 @@ _MOST_ITERATIONS = 12
 _MOST_ATTEMPTS = 80
 # Newton's method converges from Stokes flow up to about here.
 _FIRST_REYNOLDS = 40.0
+# Of a force: what rounding leaves of one that the pressure balances.
+_BALANCED = 1e-12
 # So many solves cost about as much as a new factorisation.
 _MOST_CHORDS = 30
 # Longer strides can land on another branch of base flows.
@@ -101,7 +103,23 @@ def _stokes(domain: Domain, viscosity: float) -> SteadyState:
     diffusion = domain.equations.jacobian(np.zeros_like(w), viscosity)
     force = multiply(diffusion, w) + domain.equations.residual(np.zeros_like(w), viscosity)
     diffusion.destroy()
-    step, _ = _correction(domain, np.zeros_like(w), viscosity, *_defects(domain, w, force))
+    is_term_driven = bool(domain.terms) and not norm(domain.comm, w)
+    try:
+        step, p = _correction(domain, np.zeros_like(w), viscosity, *_defects(domain, w, force))
+    except SingularMatrixError as error:
+        if not is_term_driven or domain.walls:
+            raise
+        raise ComputationError(
+            f"{error}\nNewton's method starts from rest, so a flow without a wall needs a drag "
+            "that is linear in the velocity. If the terms have none, add a weak one."
+        ) from None
+    if is_term_driven:
+        left = domain.P.T @ (force + multiply(domain.equations.G, p))
+        if norm(domain.comm, left) < _BALANCED * norm(domain.comm, force):
+            raise InputError(
+                "Nothing drives the flow: the pressure balances the force of [[terms]], so the "
+                "fluid rests. A uniform force needs periodic sides or outflows along it."
+            )
     return SteadyState(0.0, math.inf, w + step, np.zeros(domain.R.shape[0]), math.inf)
 
 

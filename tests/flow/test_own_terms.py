@@ -8,7 +8,7 @@ import pytest
 import ufl
 from dense_reference import relative
 from script_inputs import DUCT, box, given
-from small_flows import OUTFLOW, duct, forces, linearized, meshed, said
+from small_flows import OUTFLOW, WALL, duct, forces, linearized, meshed, said
 from solid_flows import SLIP
 from terms_on_ranks import SPONGE, Cubic
 
@@ -139,6 +139,13 @@ def test_a_porous_region_is_refused_by_name(tmp_path):
     for keys, words in [({}, "either a 'box'"), ({"at": (9, 9), "radius": 1}, "holds no fluid")]:
         with pytest.raises(sw.InputError, match=f"terms.1: .*{words}"):
             meshed(duct(tmp_path, terms=[{"type": "porous", "permeability": 1} | keys]))
+
+
+def test_a_force_that_moves_nothing_or_meets_no_linear_drag_is_explained(tmp_path):
+    with pytest.raises(sw.InputError, match="the pressure balances the force"):
+        linearized(duct(tmp_path, boundaries={"Left": WALL, "Right": WALL}, terms=[PUSH]))
+    with pytest.raises(sw.ComputationError, match="needs a drag that is linear"):
+        linearized(duct(tmp_path, boundaries=OPEN, terms=[PUSH, Cubic()]))
 
 
 def elsewhere():

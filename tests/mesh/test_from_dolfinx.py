@@ -86,6 +86,7 @@ def test_a_dict_on_a_dolfinx_mesh_gives_poiseuille_flow_and_goes_on_without_the_
         sw.run(DUCT | {"mesh": given(rectangle())}, folder, until="steady")
 
 
+@pytest.mark.slow
 def test_a_sweep_over_meshes_and_one_from_its_folder(tmp_path):
     meshes = [given(rectangle(cells=(n, 2))) for n in (3, 4)]
     options = {"until": "steady", "output": tmp_path}

@@ -1,7 +1,7 @@
 """The base of everything that users set in a case file."""
 
 import difflib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from numbers import Complex, Real
 from typing import Annotated, Any, ClassVar, Self
 
@@ -11,7 +11,9 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    GetPydanticSchema,
     ModelWrapValidatorHandler,
+    WrapValidator,
     model_validator,
 )
 
@@ -62,6 +64,16 @@ def unset(value: object) -> object:
 
 def as_tuple(value: object) -> object:
     return value if isinstance(value, list | tuple) else (value,)
+
+
+def checked_as(usual: Any) -> GetPydanticSchema:
+    """With `or_object`: what a file can hold is checked as `usual`, and its errors stay plain."""
+    return GetPydanticSchema(lambda _, schema_of: schema_of(usual))
+
+
+def or_object(take: Callable[[Any], object]) -> WrapValidator:
+    """For a key that takes a script's object too. `take` gives its value, or None for any other."""
+    return WrapValidator(lambda value, usual: take(value) or usual(value))
 
 
 class Added:
@@ -167,9 +179,12 @@ class Kind(Settings):
         # Release 0.2 wrote the bare name of such a class.
         if member := cls.members.get(spelling(name)) or cls.members.get(spelling(OWN_CLASS + name)):
             return member.model_validate(rest)
-        own = "A kind of your own is known only to the Python script that defines its class"
+        own = (
+            "A kind of your own is known only to the Python script that defines its class, so "
+            "make the call there, or give the command --import FILE"
+        )
         if name.startswith(OWN_CLASS):
-            raise BadKeyError("type", f"unknown type '{name}'. {own}, so make the call there.")
+            raise BadKeyError("type", f"unknown type '{name}'. {own}.")
         hint = suggestion(name, cls.members)
         hint += f" {own}." if hint.startswith("Known") else ""
         raise BadKeyError("type", f"unknown type '{name}'. {hint}")

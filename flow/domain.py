@@ -13,11 +13,28 @@ from stillwake.core.runtime.petsc import PETSc
 from stillwake.core.settings import suggestion
 from stillwake.core.solvers.factory import Solvers
 from stillwake.core.solvers.saddle import MassSolver, SaddleSolver
-from stillwake.core.sparse import from_rows, transposed
-from stillwake.flow.boundaries.conditions import Boundary, FarField, MovingWall, Slip, Wall
+from stillwake.core.sparse import from_rows, own_rows, transposed
+from stillwake.flow.boundaries.conditions import (
+    Boundary,
+    FarField,
+    MovingWall,
+    Periodic,
+    Slip,
+    Wall,
+)
 from stillwake.flow.boundaries.dirichlet import DirichletData
+from stillwake.flow.boundaries.mean_flow import (
+    MeanFlow,
+    held_mean_flow,
+    require_no_net_force,
+    slipping_directions,
+)
+from stillwake.flow.boundaries.partners import periodicity_of
 from stillwake.flow.boundaries.stream import stream_direction, wind_axes
+from stillwake.flow.boundaries.ties import Basis, Ties, distributed
 from stillwake.flow.equations import Equations
+from stillwake.flow.heat.settings import TemperatureSettings
+from stillwake.flow.heat.transport import Heat
 from stillwake.flow.remarks import Remark, note, written
 from stillwake.flow.space import TaylorHood
 from stillwake.flow.terms.term import Term
@@ -35,6 +52,8 @@ class Domain:
     A whole field is `boundary_values` + P v with v free. P has a unit column for each
     component of an inner node, and each tangent of a node that slips. R does the same for the
     pressure; in an enclosed flow it leaves one value out, which removes the constant.
+    On periodic sides a column spreads over the nodes that the `ties` join, on whichever ranks.
+    The multipliers that hold a `mean_flow` are the last pressures, with empty columns in R.
     `iterative` names the solves that are not factored: "mass", "step" or both.
     """
 
@@ -46,6 +65,8 @@ class Domain:
         speed: float,
         iterative: frozenset[str] = frozenset(),
         terms: Sequence[Term] = (),
+        temperature: TemperatureSettings | None = None,
+        length: float = 1.0,
     ) -> None:
         self.terms = terms
         self.speed = speed
@@ -54,21 +75,33 @@ class Domain:
         self.comm = space.comm
         self.curves = curves
         self.conditions = conditions
-        self.dirichlet = DirichletData(curves, conditions, speed)
+        self.periodicity = periodicity_of(curves, conditions)
+        self.ties = Ties(self.periodicity, space.nodes, space.layout.width)
+        self.dirichlet = DirichletData(curves, conditions, speed, self.periodicity)
         self.outline = self.dirichlet.outline
         self.flux_weights = np.sum([space.on_curve(c, c.flux_weights) for c in curves.values()], 0)
         self.boundary_values = space.on_curve(self.outline, self.dirichlet.values)
+        self.heat: Heat | None = None
+        if temperature is not None:
+            self.heat = Heat(temperature, space, curves, conditions, self.dirichlet, length, speed)
+            held = np.outer(self.heat.fixed, np.eye(space.layout.width)[self.heat.place])
+            self.boundary_values += self.ties.mean(self.heat.values, held.ravel())
         fixed = np.zeros(len(space.nodes.ids), dtype=bool)
         for part in self.dirichlet.parts.values():
             fixed |= np.isin(space.nodes.ids, part.nodes)
         self.walls = {n for n in self.dirichlet.parts if not isinstance(conditions[n], FarField)}
         self.enclosed = not self.exits
-        self.P, keys = self._free_directions(fixed)
+        self.P, keys = self.ties.basis(*self._free_directions(self.ties.summed(fixed) > 0))
         self.velocity = Numbering.by_rank_of(self.comm, keys)
-        vertices = space.vertices.ids
-        pinned = self.first_vertex if self.enclosed else -1
-        self.R = sp.eye_array(len(vertices), format="csr")[:, vertices != pinned]
-        self.pressure = Numbering.by_rank_of(self.comm, vertices[vertices != pinned])
+        self.mean_flow = MeanFlow.free(space)
+        if self.periodicity and len(allowed := slipping_directions(space, self.P)):
+            self.mean_flow = held_mean_flow(space, self.P, self.equations, allowed)
+            if terms:
+                require_no_net_force(
+                    space, self.mean_flow, self.equations.residual(np.zeros(space.size), 1.0)
+                )
+        self.R, keys = Ties(self.periodicity, space.vertices).basis(*self._free_pressures())
+        self.pressure = Numbering.by_rank_of(self.comm, keys)
         if not self._is_driven():
             raise InputError(
                 "Nothing drives the flow: every prescribed velocity is zero. Add an inflow, a "
@@ -92,7 +125,7 @@ class Domain:
         for name, curve in self.curves.items():
             if name in self.dirichlet.parts:
                 curve = curve[~curve.within([self.dirichlet.parts[name]])]
-            if len(curve) and not isinstance(self.conditions[name], Slip):
+            if len(curve) and not isinstance(self.conditions[name], Slip | Periodic):
                 exits[name] = curve
         return exits
 
@@ -162,14 +195,16 @@ class Domain:
         return [curve for name, curve in self.curves.items() if self.conditions[name].forces]
 
     @cached_property
-    def Pt(self) -> sp.csr_array:
+    def Pt(self) -> Basis:
         """Pᵀ, kept for the products of each time step."""
         return self.P.T.tocsr()
 
     @cached_property
     def equations(self) -> Equations:
         bounds = np.sort(self.outline.points, axis=0)[[0, -1]]
-        return Equations(self.space, self.terms, self.speed * self.wind_axes[0], bounds)
+        stream = self.speed * self.wind_axes[0]
+        sides = self.curves, self.conditions
+        return Equations(self.space, self.terms, stream, bounds, *sides, self.heat)
 
     @cached_property
     def M(self) -> PETSc.Mat:
@@ -177,12 +212,14 @@ class Domain:
 
     @cached_property
     def G(self) -> PETSc.Mat:
-        return self._Pt.matMult(self.equations.G).matMult(self._distributed(self.R))
+        G = self._Pt.matMult(self.equations.G).matMult(distributed(self.comm, self.R))
+        return self._with_mean_flow(G, self.P.T @ self.mean_flow.weights)
 
     @cached_property
     def divergence(self) -> PETSc.Mat:
         """Gᵀ from a whole velocity field to the free pressures."""
-        return transposed(self.equations.G.matMult(self._distributed(self.R)))
+        G = self.equations.G.matMult(distributed(self.comm, self.R))
+        return transposed(self._with_mean_flow(G, self.mean_flow.weights))
 
     @cached_property
     def solvers(self) -> Solvers:
@@ -216,25 +253,36 @@ class Domain:
 
     @cached_property
     def _P(self) -> PETSc.Mat:
-        return self._distributed(self.P)
+        return distributed(self.comm, self.P)
 
     @cached_property
     def _Pt(self) -> PETSc.Mat:
         return transposed(self._P)
 
     def _is_driven(self) -> bool:
-        """By a boundary, or else by a term that pushes the fluid at rest."""
+        """By a boundary, or else by a term or a heat flux that acts on the fluid at rest."""
         if total(self.comm, np.abs(self.boundary_values).sum()):
             return True
-        at_rest = self.equations.residual(self.boundary_values, 1.0) if self.terms else 0.0
+        if not (self.terms or self.heat):
+            return False
+        at_rest = self.equations.residual(self.boundary_values, 1.0)
         return bool(total(self.comm, np.abs(at_rest).sum()))
 
-    def _distributed(self, block: sp.csr_array) -> PETSc.Mat:
-        """The block-diagonal matrix of which each rank has one block."""
-        widths = self.comm.allgather(block.shape[1])
-        columns = block.indices + sum(widths[: self.comm.rank])
-        rows = sp.csr_array((block.data, columns, block.indptr), (block.shape[0], sum(widths)))
-        return from_rows(self.comm, rows, block.shape[1])
+    def _with_mean_flow(self, G: PETSc.Mat, weights: Array) -> PETSc.Mat:
+        """With these as its last columns, which were empty."""
+        if not len(self.mean_flow):
+            return G
+        rows = sp.hstack([own_rows(G)[:, : -len(self.mean_flow)], sp.csr_array(weights)], "csr")
+        return from_rows(self.comm, rows, G.local_size[1])
+
+    def _free_pressures(self) -> tuple[sp.csr_array, Indices]:
+        """R, and keys as for P."""
+        vertices = self.space.vertices.ids
+        free = vertices != (self.first_vertex if self.enclosed else -1)
+        multipliers = len(self.mean_flow) * (self.comm.rank == self.comm.size - 1)
+        kept = np.append(free, np.ones(multipliers, bool))
+        keys = np.append(vertices, self.space.nodes.size + np.arange(multipliers))
+        return sp.eye_array(len(vertices), len(kept), format="csr")[:, kept], keys[kept]
 
     def _free_directions(self, fixed: np.ndarray) -> tuple[sp.csr_array, Indices]:
         """P, and for each of its columns a key that does not depend on the partition."""
@@ -243,11 +291,13 @@ class Domain:
         ways = np.tile(np.eye(width), (len(fixed), 1, 1))
         stored = ways != 0
         if slips := self.sides_of(Slip):
-            slip = joined(slips)
+            slip = self.periodicity.glued(joined(slips))
             _, there, here = np.intersect1d(slip.nodes, space.nodes.ids, return_indices=True)
             ways[here, :d, :d] = np.pad(slip.slip_directions[there], ((0, 0), (0, 1), (0, 0)))
             stored[here, :d, :d] = ways[here, :d].any(axis=2, keepdims=True)
         stored[fixed, space.layout.velocity] = False
+        if self.heat is not None:
+            stored[self.ties.summed(self.heat.fixed) > 0, self.heat.place] = False
         node, way, component = np.nonzero(stored)
         leaders, columns = np.unique(width * node + way, return_inverse=True)
         entries = ways[node, way, component], (width * node + component, columns)

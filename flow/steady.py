@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from stillwake.core.blocks import inner, norm
-from stillwake.core.runtime.errors import ComputationError, SingularMatrixError
+from stillwake.core.runtime.errors import ComputationError, InputError, SingularMatrixError
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.progress import Progress, silent
 from stillwake.core.sparse import multiply, own_rows
 from stillwake.flow.domain import Domain
+from stillwake.flow.heat.transport import least_diffusivity
 
 # Of the residual, relative to that of the fluid at rest.
 _TOLERANCE = 1e-11
@@ -25,6 +26,8 @@ _MOST_ITERATIONS = 12
 _MOST_ATTEMPTS = 80
 # Newton's method converges from Stokes flow up to about here.
 _FIRST_REYNOLDS = 40.0
+# Of a force: what rounding leaves of one that the pressure balances.
+_BALANCED = 1e-12
 # So many solves cost about as much as a new factorisation.
 _MOST_CHORDS = 30
 # Longer strides can land on another branch of base flows.
@@ -45,7 +48,8 @@ class SteadyState:
 
 def momentum_residual(domain: Domain, w: Array, p: Array, viscosity: float) -> Array:
     """F(w) + G p on all unknowns. On a wall, it is the force that the fluid exerts."""
-    return domain.equations.residual(w, viscosity) + multiply(domain.equations.G, p)
+    force = domain.equations.residual(w, viscosity) + multiply(domain.equations.G, p)
+    return domain.mean_flow.balanced(force)
 
 
 def solve_steady(
@@ -60,9 +64,14 @@ def solve_steady(
 
     If it fails, `advice` words the likely cause from the last state that was found.
     """
-    state = start or _stokes(domain, viscosity)
     stride = _LONGEST_STRIDE
-    first = min(reynolds, _FIRST_REYNOLDS)
+    first = min(reynolds, _FIRST_REYNOLDS * least_diffusivity(domain.heat, 1.0))
+
+    def creeping() -> SteadyState:
+        # The speed that buoyancy causes depends on the viscosity, so it must be the first trial's.
+        return _stokes(domain, viscosity * reynolds / first if domain.heat else viscosity)
+
+    state = start or creeping()
     for _ in range(_MOST_ATTEMPTS):
         trial = first
         if state.reynolds:
@@ -80,6 +89,7 @@ def solve_steady(
             stride = abs(math.log(trial / state.reynolds)) / 2
         else:
             first /= 4
+            state = creeping() if domain.heat else state
         if stride < _SHORTEST_STRIDE:
             break
     reached = "no base flow"
@@ -93,7 +103,23 @@ def _stokes(domain: Domain, viscosity: float) -> SteadyState:
     diffusion = domain.equations.jacobian(np.zeros_like(w), viscosity)
     force = multiply(diffusion, w) + domain.equations.residual(np.zeros_like(w), viscosity)
     diffusion.destroy()
-    step, _ = _correction(domain, np.zeros_like(w), viscosity, *_defects(domain, w, force))
+    is_term_driven = bool(domain.terms) and not norm(domain.comm, w)
+    try:
+        step, p = _correction(domain, np.zeros_like(w), viscosity, *_defects(domain, w, force))
+    except SingularMatrixError as error:
+        if not is_term_driven or domain.walls:
+            raise
+        raise ComputationError(
+            f"{error}\nNewton's method starts from rest, so a flow without a wall needs a drag "
+            "that is linear in the velocity. If the terms have none, add a weak one."
+        ) from None
+    if is_term_driven:
+        left = domain.P.T @ (force + multiply(domain.equations.G, p))
+        if norm(domain.comm, left) < _BALANCED * norm(domain.comm, force):
+            raise InputError(
+                "Nothing drives the flow: the pressure balances the force of [[terms]], so the "
+                "fluid rests. A uniform force needs periodic sides or outflows along it."
+            )
     return SteadyState(0.0, math.inf, w + step, np.zeros(domain.R.shape[0]), math.inf)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterable, Mapping
+from functools import partial
 from importlib.metadata import version
 from numbers import Real
 from pathlib import Path
@@ -9,8 +10,10 @@ from typing import Any
 
 from mpi4py import MPI
 
+import dolfinx
+
 from stillwake.case.changes import plain
-from stillwake.case.file import load_case
+from stillwake.case.file import CaseSource, load_case
 from stillwake.case.settings import Case
 from stillwake.control.controller import Controller
 from stillwake.control.loop import UserLaw
@@ -19,6 +22,7 @@ from stillwake.core.eigen.spectrum import Spectrum
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, Comm, on_root, on_root_only
 from stillwake.core.system import System
+from stillwake.flow.functions.results import Functions, Sources
 from stillwake.flow.stepper import Simulation
 from stillwake.reduction.statespace import StateSpace
 from stillwake.reporting.display import Display
@@ -45,6 +49,7 @@ from stillwake.stages.place import PLACE
 from stillwake.stages.reduce import REDUCE
 from stillwake.stages.runner import Stage
 from stillwake.stages.spectrum import SPECTRUM
+from stillwake.stages.steady import STEADY
 from stillwake.store.fingerprints import fingerprint, is_built_in
 from stillwake.store.folder import file_name
 from stillwake.store.receipt import finished_stages, write_receipt
@@ -55,7 +60,7 @@ class Study:
     """A case and its run folder. Asking for a result runs the stages that it needs.
 
     Args:
-        case: A `Case`, a built-in case's name, or a case file.
+        case: A `Case`, or what `load_case` takes: a built-in name, a file or a dict.
         output: The run folder; by default `runs/NAME-reRE`.
         controller: Replaces the designed feedback: a `Controller`, or a function that maps the
             time and the sensors' reading to the input.
@@ -71,7 +76,7 @@ class Study:
 
     def __init__(
         self,
-        case: Case | str | Path,
+        case: CaseSource,
         output: str | Path | None = None,
         *,
         controller: Controller | UserLaw | None = None,
@@ -79,7 +84,7 @@ class Study:
         verbose: bool = False,
         comm: Comm = MPI.COMM_WORLD,
     ) -> None:
-        self.case = case if isinstance(case, Case) else load_case(case)
+        self.case = load_case(case)
         self.folder = _usual_folder(self.case) if output is None else Path(output).expanduser()
         self._display = Display(comm, verbose)
         folder = run_folder(comm, self.folder, self._display)
@@ -123,6 +128,37 @@ class Study:
         if not self._run.samples_sensors or callable(self._run.given):
             raise InputError('This case has no controller. Set control.feedback = "output".')
         return self._product(CONTROLLER)
+
+    def functions(
+        self, V: dolfinx.fem.FunctionSpace | None = None, Q: dolfinx.fem.FunctionSpace | None = None
+    ) -> Functions:
+        """Give the results to DOLFINx. Reading one of them runs the stages that it needs.
+
+        Args:
+            V: The space that they are wanted in; by default the one that they were found in. P2
+                on the case's cells takes them exactly, in any order and partition. Into any other
+                they are interpolated, with a warning. With a temperature, a vector space takes
+                the velocity, a scalar one the temperature, and one with a further component both.
+            Q: The same for the pressure; by default P1 on the mesh of V.
+
+        Returns:
+            The Functions `base_flow` and `pressure`, and the lists `modes`, `adjoints`, `gain`,
+            `actuators` and `sensors`. Its `help` says what each means.
+
+        Example:
+            >>> fields = study.functions()
+            >>> fields.base_flow.ufl_shape, len(fields.gain), len(fields.sensors)
+            ((2,), 2, 7)
+        """
+        with self._run.open() as run:
+            space = run.flow.domain.space
+        sources = Sources(
+            steady=partial(self._product, STEADY),
+            linear=partial(self._product, LINEARIZE),
+            spectrum=partial(self._product, SPECTRUM),
+            gain=partial(self._product, GAIN),
+        )
+        return Functions(space, sources, V, Q)
 
     def simulation(
         self,
@@ -185,7 +221,7 @@ class Study:
 
 
 def run(
-    case: Case | str | Path,
+    case: CaseSource,
     output: str | Path | None = None,
     *,
     until: str = "report",
@@ -198,7 +234,7 @@ def run(
     """Take a case through its stages, going on from what its folder holds.
 
     Args:
-        case: A `Case`, a built-in case's name, or a case file.
+        case: A `Case`, or what `load_case` takes: a built-in name, a file or a dict.
         output: The run folder; by default `runs/NAME-reRE`.
         until: The last stage to do.
         skip: Stages to leave out, such as "reduce". No later one may need them.
@@ -223,7 +259,7 @@ def run(
 
 
 def place(
-    case: Case | str | Path,
+    case: CaseSource,
     output: str | Path | None = None,
     *,
     actuators: int | None = None,
@@ -238,7 +274,7 @@ def place(
     The case's `[placement]` table says where they may go. The arguments override it.
 
     Args:
-        case: A `Case`, a built-in case's name, or a case file. It need not have any devices.
+        case: A `Case`, or what `load_case` takes. It need not have any devices.
         output: The run folder; by default `runs/NAME-reRE-placement`.
         actuators: How many to place; by default as many as the case has, or 2.
         sensors: The same for the sensors, or 3.
@@ -257,8 +293,9 @@ def place(
         1
     """
     asked = {"actuators": actuators, "sensors": sensors, "aim": aim}
-    loaded = case if isinstance(case, Case) else load_case(case)
-    loaded = loaded.updated({f"placement.{k}": v for k, v in asked.items() if v is not None})
+    loaded = load_case(case).updated(
+        {f"placement.{k}": v for k, v in asked.items() if v is not None}
+    )
     folder = _usual_folder(loaded, "-placement") if output is None else output
     study = Study(loaded, folder, overwrite=overwrite, verbose=verbose, comm=comm)
     return study._run.through(PLACE.name, lambda: report(study._run.folder, study._display))

@@ -6,7 +6,8 @@ import numpy as np
 from pydantic import model_validator
 
 from stillwake.core.runtime.parallel import Array
-from stillwake.core.settings import Added, Direction, Keyword, Kind, Number, Point, only_in_3d
+from stillwake.core.settings import Added, Auto, Direction, Keyword, Kind, Number, Point, only_in_3d
+from stillwake.flow.boundaries.functions import Velocity, field_of, velocity_at
 from stillwake.flow.boundaries.turning import turning
 from stillwake.mesh.boundaries.outline import turned_left
 from stillwake.mesh.boundaries.sides import Side, unit
@@ -24,6 +25,8 @@ class Boundary(Kind):
         box: Two opposite corners. The entry then takes the boundary's facets whose vertices lie in
             the box, and not the mesh's group of its name.
         forces: Whether it counts towards drag and lift.
+        temperature: That which it prescribes, in a case with `[temperature]`.
+        heat_flux: Or else the heat that it lets into the fluid, as a Nusselt number.
         precedence: Set by the class. Where two boundaries meet, the node takes the velocity of
             the one that ranks higher.
 
@@ -38,8 +41,25 @@ class Boundary(Kind):
 
     box: tuple[Point, Point] | None = None
     forces: bool = False
+    temperature: Annotated[Number | None, Auto, Added] = None
+    heat_flux: Annotated[Number | None, Auto, Added] = None
 
     precedence: ClassVar[int] = 1
+
+    @model_validator(mode="after")
+    def _one_thermal_condition(self) -> Self:
+        if None not in self.thermal:
+            raise ValueError("give temperature or heat_flux, not both.")
+        return self
+
+    @property
+    def thermal(self) -> tuple[float | None, float | None]:
+        """Its temperature and heat flux. A user's class may have keys of its own by those names."""
+        fields = type(self).model_fields
+        return (
+            self.temperature if Added in fields["temperature"].metadata else None,
+            self.heat_flux if Added in fields["heat_flux"].metadata else None,
+        )
 
     def values(self, curve: Side, speed: float) -> Array | None:
         """The velocity that the boundary prescribes.
@@ -59,7 +79,7 @@ class Inflow(Boundary):
     type = "inflow"
     profile: Annotated[Literal["uniform", "parabolic"], Keyword] = "uniform"
     speed: Number | None = None
-    velocity: Point | None = None
+    velocity: Velocity = None
     direction: Annotated[Literal["normal"] | None, Keyword, Added] = None
 
     @model_validator(mode="after")
@@ -67,6 +87,8 @@ class Inflow(Boundary):
         for key in ("speed", "direction"):
             if getattr(self, key) is not None and self.velocity is not None:
                 raise ValueError(f"give {key} (along the normal) or velocity (a vector), not both.")
+        if field_of(self) and self.profile != "uniform":
+            raise ValueError('a function gives the whole profile. Drop profile = "parabolic".')
         return self
 
     @property
@@ -90,7 +112,7 @@ class Inflow(Boundary):
         size = speed if self.speed is None else self.speed
         peak = curve.normals * size
         if self.velocity is not None:
-            peak[:] = self.velocity
+            peak[:] = velocity_at(self.velocity, curve.points)
         elif (axis := self.stream(curve)) is not None:
             peak[:] = size * axis
         return peak
@@ -123,6 +145,13 @@ class Wall(Boundary):
     type = "wall"
     precedence = 3
 
+    @model_validator(mode="before")
+    @classmethod
+    def _at_rest(cls, given: object) -> object:
+        if isinstance(given, dict) and "velocity" in given.keys() - cls.model_fields.keys():
+            raise ValueError('a wall with a velocity has type = "moving-wall".')
+        return given
+
     def values(self, curve: Side, speed: float) -> Array:
         return np.zeros_like(curve.points)
 
@@ -130,7 +159,7 @@ class Wall(Boundary):
 class MovingWall(Boundary):
     type = "moving-wall"
     precedence = 2
-    velocity: Point | None = None
+    velocity: Velocity = None
     rotation: Number | None = None
     axis: Annotated[Direction | None, Added] = None
 
@@ -147,7 +176,8 @@ class MovingWall(Boundary):
 
     def values(self, curve: Side, speed: float) -> Array:
         if self.rotation is None:
-            return np.zeros_like(curve.points) + np.array(self.velocity)
+            assert self.velocity is not None
+            return velocity_at(self.velocity, curve.points)
         if curve.dimension == 3:
             return self.rotation * turning(curve, self.axis)
         # The centre of the circle through the nodes, by least squares.
@@ -158,6 +188,19 @@ class MovingWall(Boundary):
 
 class Slip(Boundary):
     type = "slip"
+
+
+class Periodic(Boundary):
+    """The flow on it is that on its `partner`; by default, on the periodic side that faces it."""
+
+    type = "periodic"
+    partner: str | None = None
+
+    @model_validator(mode="after")
+    def _no_wall(self) -> Self:
+        if self.forces:
+            raise ValueError("a periodic side lies in the fluid. Set forces on a wall.")
+        return self
 
 
 class Outflow(Boundary):

@@ -1,6 +1,7 @@
 """The kinds of sensor. Each reads a linear functional of the perturbation from the base flow."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated, ClassVar, Self
 
@@ -9,9 +10,9 @@ from pydantic import model_validator
 
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, total
-from stillwake.core.settings import Added, Direction, Kind, Point, Positive, only_in_3d
+from stillwake.core.settings import Added, Direction, Kind, Number, Point, Positive, only_in_3d
 from stillwake.flow.boundaries.traction import force_weights
-from stillwake.flow.devices.faces import face_facts, foot_on
+from stillwake.flow.devices.faces import checked_foot, face_facts, foot_on
 from stillwake.flow.devices.patches import (
     checked_integral,
     grid_in,
@@ -19,12 +20,15 @@ from stillwake.flow.devices.patches import (
     narrow_warning,
     within_mesh,
 )
+from stillwake.flow.devices.periodic import shifts_into_mesh
 from stillwake.flow.domain import Domain
 from stillwake.flow.remarks import Remark, note, warning, written
 from stillwake.mesh.boundaries.outline import turned_left
 from stillwake.mesh.boundaries.sides import Side, joined, unit
 
 _OUTSIDE = "the patch is outside the fluid. Move it inside."
+# Of a wave: lets a wavenumber be typed with four digits.
+_WHOLE_WAVES = 2e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,8 +129,11 @@ class _Component(Sensor):
         return None if self.axis < dimension else ("type", "the mesh is 2D, so there is no z.")
 
 
-class _Velocity(_Component):
+class LocalSensor(_Component):
     """One component at a point, or its mean over a disc, a ball or a box."""
+
+    quantity: ClassVar[str] = "velocity"
+    at_a_wall: ClassVar[str] = "wall-shear"
 
     at: Point | None = None
     radius: Positive | None = None
@@ -147,39 +154,52 @@ class _Velocity(_Component):
         point, remarks = domain.locate(centre)
         values = domain.space.probe(point)[0][0]
         weights = domain.space.assemble(np.multiply.outer(np.eye(len(point))[self.axis], values))
+        weights = self._weights(domain, weights)
         if total(domain.comm, np.abs(domain.P.T @ weights).sum()) < 1e-6:
             blind = warning(
-                "the boundary prescribes the velocity at its point, so it observes nothing of the "
-                'flow. Move it into the fluid, or use type = "wall-shear".'
+                f"the boundary prescribes the {self.quantity} at its point, so it observes nothing "
+                f'of the flow. Move it into the fluid, or use type = "{self.at_a_wall}".'
             )
             remarks = (*remarks, blind)
         return Reading(velocity=weights, remarks=remarks)
 
     def _mean(self, domain: Domain, low: Array, high: Array) -> Reading:
-        def density(points: Array) -> Array:
-            return np.outer(self._covers(points), np.eye(len(low))[self.axis])
-
-        low, high = within_mesh(domain, low, high)
-        # The slack lets a box of zero width lie along a side.
-        if (low - high > 1e-9 * domain.outline.size).any():
-            raise InputError(_OUTSIDE)
+        """What reaches past a periodic side comes in at its partner."""
         space = domain.space
-        grid = grid_in(low, high)
-        whole = float(self._covers(grid).sum())
-        if narrow := is_narrow(space, low, high):
-            weights = space.sum_at(grid, density(grid))
-            remarks = [narrow_warning("patch")]
-        else:
-            weights = space.integrate(density)
-            remarks = []
-            whole *= float(np.prod(high - low)) / len(grid)
+        shifts = shifts_into_mesh(domain, low, high)
+        # The slack lets a box of zero width lie along a side.
+        if (np.subtract(*within_mesh(domain, low, high)) > 1e-9 * domain.outline.size).any():
+            raise InputError(_OUTSIDE)
+        boxes = [within_mesh(domain, low + shift, high + shift) for shift in shifts]
+        # The parts are measured along the axes in which they have a width.
+        sizes = np.array([np.prod((last - first)[high > low]) for first, last in boxes])
+        first, last = boxes[sizes.argmax()]
+        narrow = is_narrow(space, first, last)
+        remarks = [narrow_warning("patch")] if narrow else []
+        weights, whole = np.zeros(space.size), 0.0
+        for shift, box, size in zip(shifts, boxes, sizes, strict=True):
+
+            def density(points: Array, shift: Array = shift) -> Array:
+                return np.outer(self._covers(points - shift), np.eye(len(low))[self.axis])
+
+            grid = grid_in(*box)
+            share = size / len(grid) if len(shifts) > 1 or not narrow else 1.0
+            whole += share * float(self._covers(grid - shift).sum())
+            weights += (
+                share * space.sum_at(grid, density(grid)) if narrow else space.integrate(density)
+            )
         inside = total(space.comm, weights.sum())
         if not inside:
             raise InputError(_OUTSIDE)
         if inside < 0.7 * whole:
             share = f"about {inside / whole:.0%} of the patch lies in the fluid"
             remarks.append(note(f"{share}, and the mean is taken over that part."))
-        return Reading(velocity=weights / inside, remarks=tuple(remarks), resolved=not narrow)
+        weights = self._weights(domain, weights / inside)
+        return Reading(velocity=weights, remarks=tuple(remarks), resolved=not narrow)
+
+    def _weights(self, domain: Domain, weights: Array) -> Array:
+        """Those on its own quantity, from those on the velocity along its `axis`."""
+        return weights
 
     def _covers(self, points: Array) -> np.ndarray:
         if self.box is None:
@@ -187,19 +207,27 @@ class _Velocity(_Component):
         return ((points >= np.min(self.box, 0)) & (points <= np.max(self.box, 0))).all(axis=1)
 
 
-class VelocityX(_Velocity):
+class VelocityX(LocalSensor):
     type = "velocity-x"
     axis = 0
 
 
-class VelocityY(_Velocity):
+class VelocityY(LocalSensor):
     type = "velocity-y"
     axis = 1
 
 
-class VelocityZ(_Velocity):
+class VelocityZ(LocalSensor):
     type = "velocity-z"
     axis = 2
+
+
+def normal_slope(
+    domain: Domain, wall: Side, name: str, at: Sequence[float]
+) -> tuple[Array, Array, tuple[Remark, ...]]:
+    """Weights (node, cell) that give a component's ∂/∂n at a point of a wall, and that n."""
+    foot, remarks = checked_foot(wall, name, at)
+    return np.tensordot(foot.normal, domain.probe_wall(wall, foot)[0][1:], 1), foot.normal, remarks
 
 
 class WallShear(Sensor):
@@ -227,20 +255,9 @@ class WallShear(Sensor):
 
     def reading(self, domain: Domain) -> Reading:
         wall = domain.wall(self.boundary)
-        _, point, normal, edge = foot = foot_on(wall, np.array(self.at))
-        distance = np.linalg.norm(point - self.at)
-        if distance > edge:
-            raise InputError(
-                f"the point {list(self.at)} is not on '{self.boundary}'. "
-                f"The nearest point that is: {written(point, edge)}."
-            )
-        slope = np.tensordot(normal, domain.probe_wall(wall, foot)[0][1:], axes=1)
+        slope, normal, remarks = normal_slope(domain, wall, self.boundary, self.at)
         weights = domain.space.assemble(np.multiply.outer(self._tangent(normal), slope))
-        moved = note(
-            f"the point {list(self.at)} was moved onto the wall at {written(point, edge)}."
-        )
-        remarks = face_facts(wall, foot) + ([moved] if distance > 0.02 * edge else [])
-        return Reading(shear=weights, remarks=tuple(remarks))
+        return Reading(shear=weights, remarks=remarks)
 
 
 class Pressure(Sensor):
@@ -266,6 +283,37 @@ class Pressure(Sensor):
         return Reading(pressure=weights, remarks=remarks)
 
 
+class VelocityWave(Sensor):
+    """The amplitude a of the wave a cos(k·x − phase) in the velocity along `direction`.
+
+    It is twice the mean over the fluid of that velocity times the cosine. The phase is in degrees.
+    """
+
+    type = "velocity-wave"
+    wavenumber: Direction
+    direction: Direction = (0.0, 1.0)
+    phase: Number = 0.0
+
+    def reading(self, domain: Domain) -> Reading:
+        space = domain.space
+        along = unit(np.array((*self.direction, 0.0)[: space.dimension]))
+        for names, translation, _ in domain.periodicity.pairs:
+            waves = abs(translation @ self.wavenumber) / (2 * np.pi)
+            longest = 2 * np.pi / np.linalg.norm(translation)
+            if abs(waves - round(waves)) > _WHOLE_WAVES:
+                raise InputError(
+                    f"{waves:.4g} of its waves fit between {names[0]} and {names[1]}. Give a "
+                    f"wavenumber that is a multiple of {longest:.8g} along that period."
+                )
+
+        def density(points: Array) -> Array:
+            return np.outer(np.cos(points @ self.wavenumber - np.radians(self.phase)), along)
+
+        weights, remarks = checked_integral(space, density)
+        volume = total(space.comm, space.quadrature[1].sum())
+        return Reading(velocity=2 * weights / volume, remarks=remarks)
+
+
 class ForceSensor(_Component):
     """A force coefficient of one boundary, or of all that have `forces = true`, in wind axes."""
 
@@ -278,6 +326,11 @@ class ForceSensor(_Component):
     def reading(self, domain: Domain) -> Reading:
         if not (bodies := self.bodies(domain)):
             raise InputError("name a boundary for it, or set forces = true on one.")
+        if self.boundary is None and (names := domain.equations.pushed_bodies):
+            raise InputError(
+                f"a term acts on {', '.join(names)}, and a sensor cannot read its share of the "
+                "force. Name another boundary for it, or choose another sensor."
+            )
         return force_reading(domain, bodies, self.axis)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from stillwake.case.body_survey import body_remarks, force_measure, symmetry_planes
 from stillwake.case.boundary_survey import boundary_remarks
+from stillwake.case.heat_survey import heat_remarks
 from stillwake.case.limits import check_reduction, check_refined, check_size
 from stillwake.case.overlaps import selection_remarks
 from stillwake.case.settings import Case
@@ -13,10 +14,21 @@ from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Comm, on_root, on_root_only, total
 from stillwake.core.runtime.progress import Progress, silent
 from stillwake.core.settings import misfit
-from stillwake.flow.boundaries.conditions import Boundary, FarField, MovingWall, Outflow, Slip, Wall
+from stillwake.flow.boundaries.conditions import (
+    Boundary,
+    FarField,
+    MovingWall,
+    Outflow,
+    Periodic,
+    Slip,
+    Wall,
+)
+from stillwake.flow.boundaries.functions import field_of
+from stillwake.flow.boundaries.partners import periodicity_of, with_partners
+from stillwake.flow.boundaries.tabulation import tabulated
 from stillwake.flow.devices.instruments import Instruments, naming
 from stillwake.flow.domain import Domain
-from stillwake.flow.layout import NodeLayout
+from stillwake.flow.layout import TEMPERATURE, NodeLayout
 from stillwake.flow.remarks import Remark, note
 from stillwake.flow.space import TaylorHood
 from stillwake.flow.steady import SteadyState, solve_steady
@@ -24,6 +36,7 @@ from stillwake.mesh.boundaries.naming import Selections
 from stillwake.mesh.boundaries.sides import Side
 from stillwake.mesh.cleaning.inner_walls import Role, with_inner_walls
 from stillwake.mesh.distributed import distribute_mesh
+from stillwake.mesh.raw import PERIODIC
 from stillwake.mesh.refinement import refined
 from stillwake.mesh.triangulation import Triangulation
 
@@ -49,7 +62,7 @@ def make_mesh(case: Case, comm: Comm) -> Triangulation | None:
     mesh = on_root_only(comm, make)
     if case.mesh.refine:
         nodes, dimension = comm.bcast(mesh and mesh.points.shape)
-        check_refined(case, comm, dimension * nodes, dimension)
+        check_refined(case, comm, (dimension + bool(case.temperature)) * nodes, dimension)
     return on_root_only(comm, lambda: mesh and finished(mesh))
 
 
@@ -58,20 +71,23 @@ def _role(entry: Boundary) -> Role:
     return Role(
         entry.box,
         is_wall=isinstance(entry, Wall | MovingWall | Slip),
-        drives=not isinstance(entry, Wall | Slip | Outflow),
+        drives=not isinstance(entry, Wall | Slip | Outflow | Periodic),
         is_exit=isinstance(entry, Outflow | FarField),
     )
 
 
 def _select(case: Case, mesh: Triangulation) -> tuple[dict[str, Side], list[Remark]]:
+    entries = with_partners(case.boundaries)
     try:
-        selections = Selections(mesh, {name: entry.box for name, entry in case.boundaries.items()})
+        selections = Selections(mesh, {name: entry.box for name, entry in entries.items()})
     except InputError as error:
         if case.mesh.scale == 1 or not any(entry.box for entry in case.boundaries.values()):
             raise
         raise InputError(f"{error}\nBoxes are in the units of the mesh after mesh.scale.") from None
-    remarks = [*map(note, mesh.notes), *selection_remarks(selections, case.boundaries)]
-    return selections.curves, remarks
+    doubts = selection_remarks(selections, entries)
+    is_periodic = periodicity_of(selections.curves, entries, case.mesh.scale)
+    notes = [text for text in mesh.notes if not (is_periodic and PERIODIC in text)]
+    return selections.curves, [*map(note, notes), *doubts]
 
 
 class MeshedFlow:
@@ -81,8 +97,9 @@ class MeshedFlow:
         self._settings = _flow_settings(case, mesh_key)
         nodes, dimension = comm.bcast(mesh and mesh.points.shape)
         _require_fit(case, dimension)
-        check_size(case, comm, dimension * nodes, dimension)
-        roles = {name: _role(entry) for name, entry in case.boundaries.items()}
+        check_size(case, comm, (dimension + bool(case.temperature)) * nodes, dimension)
+        entries = with_partners(case.boundaries)
+        roles = {name: _role(entry) for name, entry in entries.items()}
         self.mesh_as_read = as_read = mesh
         self.mesh = mesh = on_root_only(comm, lambda: as_read and with_inner_walls(as_read, roles))
         self.has_inner_walls: bool = comm.bcast(mesh is not as_read)
@@ -91,12 +108,19 @@ class MeshedFlow:
             raise InputError(
                 f"The mesh is too small for {comm.size} ranks. Use fewer, or refine it."
             )
+        entries, on_functions = tabulated(comm, curves, entries, case.flow.speed)
+        remarks += on_functions
+        self._functions = {name: field_of(entry) for name, entry in case.boundaries.items()}
         iterative = frozenset(part for part, how in case.solver if how == "iterative")
-        space = TaylorHood(comm, distribute_mesh(comm, mesh), NodeLayout(dimension))
+        layout = NodeLayout(dimension)
+        if case.temperature:
+            layout = NodeLayout(dimension, (TEMPERATURE,), case.flow.speed**2)
+        space = TaylorHood(comm, distribute_mesh(comm, mesh), layout)
         for number, term in enumerate(case.terms, 1):
             with naming("terms", number):
                 remarks += [remark.about(f"terms.{number}") for remark in term.remarks(space)]
-        self.domain = Domain(space, curves, case.boundaries, case.flow.speed, iterative, case.terms)
+        physics = case.terms, case.temperature, case.flow.length
+        self.domain = Domain(space, curves, entries, case.flow.speed, iterative, *physics)
         self._remarks = remarks + boundary_remarks(self.domain)
         self.symmetry_planes = symmetry_planes(self.domain)
         self.last: SteadyState | None = None
@@ -108,9 +132,18 @@ class MeshedFlow:
     def serves(self, case: Case, mesh_key: str) -> bool:
         return self._settings == _flow_settings(case, mesh_key)
 
+    def with_values(self, case: Case) -> Case:
+        """The case as it can be stored: with their values in place of this flow's functions."""
+        tables = {
+            name: entry.model_copy(update={"velocity": field_of(self.domain.conditions[name])})
+            for name, entry in case.boundaries.items()
+            if field_of(entry) and field_of(entry) == self._functions.get(name)
+        }
+        return case.model_copy(update={"boundaries": case.boundaries | tables})
+
     def remarks(self, case: Case) -> list[Remark]:
         """On the mesh, the boundaries and the bodies."""
-        return self._remarks + body_remarks(case, self.domain)
+        return self._remarks + body_remarks(case, self.domain) + heat_remarks(case, self.domain)
 
     def instruments(self, case: Case) -> Instruments:
         _require_fit(case, dimension := self.domain.space.dimension)
@@ -155,7 +188,8 @@ class MeshedFlow:
 
 
 def _flow_settings(case: Case, mesh_key: str) -> tuple:
-    return mesh_key, case.boundaries, case.terms, case.flow.length, case.flow.speed, case.solver
+    physics = case.boundaries, case.terms, case.temperature and case.temperature.coefficients
+    return mesh_key, *physics, case.flow.length, case.flow.speed, case.solver
 
 
 def _require_fit(case: Case, dimension: int) -> None:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from mpi4py import MPI
 
-from stillwake.case.settings import Case
+from stillwake.case.file import CaseSource
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Comm
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def environment(
-    case: Case | str | Path,
+    case: CaseSource,
     output: str | Path | None = None,
     *,
     reward: Literal["energy", "drag"] | Callable[[Mapping[str, Any]], float] = "energy",
@@ -33,14 +33,14 @@ def environment(
     `[[disturbances]]` follow the seed of `reset`, and with them the flow may be stable.
 
     Args:
-        case: A `Case`, a built-in case's name, or a case file.
+        case: A `Case`, or what `load_case` takes: a built-in name, a file or a dict.
         output: The run folder, which keeps the shedding; by default `runs/NAME-reRE`.
         reward: "energy" is minus the deviation's energy over that of the free shedding, and "drag"
             the free shedding's mean drag less the present one. A function gets the step's `info`.
         sample_time: For how long an action is held; by default `control.sample_time`, or else
             about a fiftieth of the period.
         periods: After so many periods of the shedding, an episode is truncated.
-        render_mode: "rgb_array" lets `render` draw the vorticity.
+        render_mode: "rgb_array" lets `render` draw the vorticity, or any temperature.
         overwrite: Whether the results of a different case in the folder may be replaced.
         verbose: Whether rank 0 prints notes and progress.
         comm: The ranks that share the flow. All make the same calls, and rank 0's actions count.

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from stillwake.case.file import case_text
 from stillwake.case.settings import Case
 from stillwake.case.weights import design_options
 from stillwake.control.placement.assessment import assess
@@ -15,6 +14,7 @@ from stillwake.control.placement.scores import UNSTABLE, Layout, Score
 from stillwake.control.placement.search import SLACK, Search
 from stillwake.core.runtime.errors import ComputationError, InputError
 from stillwake.core.runtime.progress import Progress, part_of
+from stillwake.flow.devices.thermal import Heater, HeatFlux, Thermometer
 from stillwake.flow.linearization import linearize
 from stillwake.simulation.placement.problem import Problem
 from stillwake.simulation.placement.rules import PlacementSettings, Request
@@ -25,6 +25,7 @@ from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.runner import Stage
 from stillwake.stages.spectrum import SPECTRUM
 from stillwake.stages.steady import STEADY
+from stillwake.store.case_files import store_case
 from stillwake.store.checkpoint import Checkpoint
 from stillwake.store.fields import device_points
 from stillwake.store.fingerprints import fingerprint
@@ -50,6 +51,16 @@ class PlaceStage(Stage[FlowRun, None]):
                         run.flow.domain.wall(region.boundary)
                 except InputError as error:
                     raise InputError(f"placement.{table}.{number}: {error}") from None
+
+    def require_possible(self, run: FlowRun) -> None:
+        devices = *run.case.actuators, *run.case.sensors
+        thermal = all(isinstance(each, Heater | Thermometer | HeatFlux) for each in devices)
+        if run.case.is_instrumented and thermal:
+            raise InputError(
+                "The place stage moves neither heaters nor temperature and heat-flux sensors, and "
+                "the case has no other devices. Compare their places by a sweep, such as over "
+                "sensors.1.at."
+            )
 
     def needs(self, run: FlowRun) -> Sequence[Stage]:
         return [SPECTRUM]
@@ -98,7 +109,7 @@ class PlaceStage(Stage[FlowRun, None]):
         after = _assessed(run, placed, part_of(progress, 0.85, "the chosen places"))
         warnings += _shortcomings(case, before, after)
         placed = _runnable(run, placed, after)
-        run.folder.write("placed.toml", _HEADING + case_text(placed, run.folder.path))
+        store_case(run.folder, run.flow.with_values(placed), "placed.toml", _HEADING)
         figures = {
             "aim": case.placement.aim,
             "before": before and before.model_dump(),

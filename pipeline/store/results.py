@@ -60,6 +60,7 @@ class SteadyFigures(Figures):
     drag: float | None = None
     lift: float | None = None
     side_force: float | None = None
+    nusselt: dict[str, float] | None = None
     residual: float
 
 
@@ -245,6 +246,8 @@ class SimulationFigures(Figures):
     mean_drag: float | None = None
     rms_lift: float | None = None
     mean_drag_controlled: float | None = None
+    nusselt_at_switch_on: dict[str, float] | None = None
+    nusselt_final: dict[str, float] | None = None
     input_energy: float | None = None
     noise_floor: float | None = None
     free_energy: float | None = None
@@ -377,7 +380,7 @@ class SweepPoint(Figures):
     """One point of a sweep. `settings` has the swept keys; `folder` is a name within the sweep's.
 
     `margin` is minus the rightmost real part of the closed loop, and `robust_margin` the same
-    under the gain of the sweep's design point.
+    under the gain of the sweep's design point. `nusselt` is the largest of the base flow's.
     """
 
     settings: dict[str, Any]
@@ -393,6 +396,7 @@ class SweepPoint(Figures):
     harmonic_gain: float | None = None
     transient_growth: float | None = None
     attenuation: float | None = None
+    nusselt: float | None = None
 
 
 class ConvergenceFigures(Figures):

@@ -21,7 +21,7 @@ SURFACE = surface(app)
 @pytest.mark.parametrize(
     "page",
     # test_tutorial.py runs that page's blocks after the commands that they need.
-    [page for page in PAGES if blocks(page, "python") and page.name != "tutorial.md"],
+    [page for page in PAGES[1:] if blocks(page, "python") and page.name != "tutorial.md"],
     ids=lambda page: page.name,
 )
 @pytest.mark.slow
@@ -32,6 +32,10 @@ def test_python_examples_run(page, tmp_path):
 
 def test_the_readme_is_short_above_its_table_of_pages():
     assert len(PAGES[0].read_text().partition("## Manual")[0].split()) <= 550
+
+
+def test_the_readme_s_example_is_one_that_runs_with_the_manual():
+    assert blocks(PAGES[0], "python") == blocks(ROOT / "docs" / "dolfinx.md", "python")[:1]
 
 
 def test_case_files_load(tmp_path):

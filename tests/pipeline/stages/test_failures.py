@@ -15,7 +15,7 @@ from stillwake.simulation.experiment import Experiment
 SIMULATE = {"until": "simulate", "skip": "reduce"}
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.validation)])
 @pytest.mark.slow
 def test_failures_are_told_as_such(tmp_path, ranks):
     script = ROOT / "tests" / "support" / "failures_on_ranks.py"

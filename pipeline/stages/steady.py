@@ -32,7 +32,7 @@ class SteadyStage(Stage[FlowRun, SteadyState]):
             [case.boundaries[name] for name in names],
             lambda: (run.flow.domain.space.unknowns, [run.flow.domain.boundary_values]),
         )
-        flow = [case.reynolds, case.flow.length, case.flow.speed, case.force_length]
+        flow: list = [case.reynolds, case.flow.length, case.flow.speed, case.force_length]
         flow += values_of(case.flow, "force_area")
         flow += [hashed(case.temperature)] if case.temperature else []
         corrections = flow_corrections(run.flow)

@@ -85,7 +85,7 @@ class AnalysisStage(Stage[FlowRun, None]):
             both = flow.linear.fields(source), flow.fields(response)
         space = run.flow.domain.space
         fields: dict[str, Array] = {}
-        arrays = {}
+        arrays: dict[str, Array] = {}
         for name, field in zip(self.analysis.fields, both, strict=True):
             parts = {name: field}
             if np.iscomplexobj(field):

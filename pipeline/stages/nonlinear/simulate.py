@@ -116,7 +116,7 @@ def _written_fields(run: FlowRun, experiment: Stabilisation) -> dict[str, np.nda
     """Returns what the report draws of them."""
     space = run.flow.domain.space
     base = run.product(STEADY).velocity
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for name, w in (("switch_on", experiment.at_switch_on), ("final", experiment.flow.deviation)):
         fields = nodal(space, "velocity", base + w) | nodal(space, "deviation", w)
         run.write_fields(name, fields)

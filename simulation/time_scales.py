@@ -19,6 +19,9 @@ from stillwake.flow.stepper import Simulation
 _STEPS_PER_PERIOD = 200
 # Ten times that: the built-in flows stay below it at all levels that fit a workstation.
 _TOO_MANY_STEPS = 2000
+# Of the growth rate. Between periodic sides a steady mode is double, and a mesh without the
+# flow's symmetry can split it into a pair with a frequency far below this.
+_DRIFT = 0.01
 # The largest perturbation in a shedding wake and in a bent one, over the base flow's top speed.
 _PERTURBATION, _PERTURBATION_AT_REST = 0.6, 0.3
 # The time step times the fastest explicit rate. Extrapolated BDF2 is stable up to 4/3.
@@ -110,7 +113,8 @@ def choose_time_scales(
     """`flow_rate` is a speed over a length, which serves if the leading eigenvalue is zero."""
     leading = complex(spectrum.eigenvalues[spectrum.leading])
     period = 2 * math.pi / (abs(leading) or flow_rate)
-    steady_bifurcation = may_come_to_rest and not leading.imag and leading.real > 0
+    drift = _DRIFT * leading.real if linear.domain.periodicity else 0.0
+    steady_bifurcation = may_come_to_rest and abs(leading.imag) <= drift and leading.real > 0
     dt = given.dt
     if dt is None:
         stable = cfl_step(linear, _PERTURBATION_AT_REST if steady_bifurcation else _PERTURBATION)

@@ -226,6 +226,8 @@ class Catalogue:
             sites = []
             for actuator in actuators:
                 with suppress(InputError):
+                    if self._domain.periodicity:
+                        actuator.action(self._domain)  # refuses a jet that a periodic side cuts
                     sites.append(self._actuator_site(actuator))
             if sites := self.parts.permitted(sites):
                 strengths = np.array([self.controllability(site.device) for site in sites])

@@ -298,7 +298,7 @@ class VelocityWave(Sensor):
         space = domain.space
         along = unit(np.array((*self.direction, 0.0)[: space.dimension]))
         for names, translation, _ in domain.periodicity.pairs:
-            waves = abs(translation @ self.wavenumber) / (2 * np.pi)
+            waves = abs(float(translation @ self.wavenumber)) / (2 * np.pi)
             longest = 2 * np.pi / np.linalg.norm(translation)
             if abs(waves - round(waves)) > _WHOLE_WAVES:
                 raise InputError(

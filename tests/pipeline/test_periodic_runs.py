@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from commands import ROOT
-from periodic_flows import Kolmogorov, torus
 
 import stillwake as sw
 

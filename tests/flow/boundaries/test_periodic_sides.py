@@ -34,7 +34,7 @@ def base_flow(case):
     return space.points, space.velocities((state := flow.steady_state(case)).velocity), state
 
 
-@pytest.mark.parametrize("refine", [0, 1])
+@pytest.mark.parametrize("refine", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_a_force_drives_poiseuille_flow_whose_walls_share_it(tmp_path, refine):
     case = channel(tmp_path).updated({"mesh.refine": refine})
     points, velocity, state = base_flow(case)

@@ -250,7 +250,7 @@ def run(
     Example:
         >>> result = sw.run(case, "runs/coarse", until="steady")
         >>> round(result.steady.drag, 1)
-        1.8
+        1.7
     """
     study = Study(
         case, output, controller=controller, overwrite=overwrite, verbose=verbose, comm=comm

@@ -210,6 +210,7 @@ def test_a_slip_side_is_a_symmetry_plane_only_by_a_body_or_by_its_name(folder):
     assert meshed(named).symmetry_planes == ["symmetry"]
 
 
+@pytest.mark.slow
 def test_two_ranks_find_the_same(folder):
     python(ROOT / "tests" / "support" / "walls_on_ranks.py", folder, ranks=2, timeout=240)
     found, right = np.load(folder / "found.npz"), findings(folder)

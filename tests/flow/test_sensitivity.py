@@ -55,6 +55,7 @@ def test_the_traction_gives_the_reach_of_any_slot_without_its_lifting(channel):
     assert per_flux == pytest.approx(within.mean(), rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_cylinder_at_re_50_has_two_lobes_across_its_bubble(tmp_path):
     """The shape that Giannetti and Luchini found (JFM 581, 2007), and little beside it."""
     sw.run(sw.load_case("cylinder", {"mesh.level": 1}, reynolds=50), tmp_path, until="spectrum")

@@ -37,6 +37,7 @@ Field[1].Ratio = 2; Field[1].Thickness = 0.02; Field[1].Quads = 1; BoundaryLayer
 """
 
 
+@pytest.mark.slow
 def test_every_format_gives_the_eigenvalue_of_the_built_in_mesh(channel, tmp_path):
     right, found, solved = channel.spectrum.eigenvalues[0], {}, {}
     for name, path in write_all_formats(build_geometry("channel", 0), tmp_path).items():

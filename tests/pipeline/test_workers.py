@@ -8,8 +8,6 @@ from commands import BIN, execute
 SCRIPT = """
 import multiprocessing, sys
 
-pytestmark = pytest.mark.slow
-
 def size_and_viscosity(case):
     from mpi4py import MPI
     return MPI.COMM_WORLD.size, case.viscosity
@@ -29,6 +27,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "ranks"), [("forkserver", 1), ("forkserver", 2), ("spawn", 2)])
 def test_a_worker_runs_alone_under_its_parents_launcher(tmp_path, method, ranks):
     (script := tmp_path / "script.py").write_text(SCRIPT)

@@ -104,6 +104,7 @@ def test_fast_states_do_not_matter(n, exponents, speed, unit_masses):
 
 @settings(max_examples=8)
 @given(n=SIZES, seed=st.integers(0, 999), penalty=st.integers(12, 30))
+@pytest.mark.slow
 def test_a_penalty_in_other_units_does_not_matter(n, seed, penalty):
     states = 10.0 ** np.random.default_rng(seed).uniform(-4, 4, n)
     assert_same_answers(rescaled(with_ends(rod(n), -(10.0**penalty)), states, states), answers(n))

@@ -58,6 +58,7 @@ def test_the_residual_is_that_of_the_dense_equation(seed, rank):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_the_wake_reaches_its_true_residual_on_the_constraint(channel, method):
     solution = sw.solve_riccati(channel.system, method=method)
     assert solution.residual == pytest.approx(

@@ -93,6 +93,7 @@ def test_scaled_weights_make_the_response_the_dimensionless_one(tmp_path):
     assert np.sqrt(Q[:, None] / R) * found == pytest.approx(right, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_scaled_weights_give_one_controller_in_any_units(tmp_path):
     control = {"feedback": "output", "order": 4, "input_weight": 0.5, "tolerance": 1e-6}
     cases = [

@@ -87,11 +87,12 @@ def test_an_error_at_a_random_moment(commands, unbroken, many, tmp_path, seed):
         # On its way out the rank would free its factors, while the others solve with them.
         ("sweep", -1, "DirectSolver.solve", "MemoryError"),
         # The others are on their way into MPI_Init.
-        pytest.param("lqr", -1, "start_ranks", "RuntimeError", marks=pytest.mark.slow),
+        ("lqr", -1, "start_ranks", "RuntimeError"),
         # The error passes through SLEPc, which finds the left mode of a pole on the axis.
         ("integrator", 0, "_Run.mult", "RuntimeError"),
     ],
 )
+@pytest.mark.slow
 def test_an_error_amid_collective_calls(commands, many, tmp_path, name, rank, function, kind):
     command = commands[name]
     assert_all_end(tmp_path, many, command, rank % many, function, kind, deadline=0.2)

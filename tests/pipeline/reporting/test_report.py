@@ -172,6 +172,7 @@ def test_a_bare_flow_is_reported_after_any_stage(tmp_path):
     assert dict(matplotlib.rcParams.copy()) == before
 
 
+@pytest.mark.slow
 def test_a_users_matrices_get_the_linear_charts(run, tmp_path):
     command = [Path(sys.executable).with_name("stillwake"), "lqr", run.folder / "system.mat"]
     subprocess.run([*command, "-o", tmp_path], check=True, capture_output=True, timeout=120)

@@ -22,6 +22,7 @@ def gain_of(folder):
     return scipy.io.loadmat(folder / "gain.mat")["K"]
 
 
+@pytest.mark.slow
 def test_objectives_give_the_gain_of_sensors_in_their_places(tmp_path):
     weights = {"control.output_weight": [1, 3]}
     outputs = [PROBE, {"type": "wall-shear", "boundary": "Walls", "at": (1.4, 1)}]
@@ -98,6 +99,7 @@ def test_a_borrowed_gain_with_lags_repeats_its_run_on_two_ranks(lagging, tmp_pat
         assert relative(first[name], values) < 1e-6
 
 
+@pytest.mark.slow
 def test_gains_that_do_not_fit_are_refused(lagging, channel, tmp_path):
     channel.run("gain")
     (tmp_path / "junk.vtu").write_text("<VTKFile>")

@@ -68,6 +68,7 @@ def test_a_point_starts_from_its_neighbour_even_in_another_job(sweep, monkeypatc
     assert starts == {10: None, 20: 10, 30: 20, 40: 30}
 
 
+@pytest.mark.slow
 def test_a_part_at_work_admits_only_the_other_parts_of_its_sweep(sweep, monkeypatch):
     work = Worker.run
 

@@ -112,11 +112,10 @@ def test_the_c_code_has_nothing_that_newer_compilers_refuse(source):
     # C23, the default since GCC 15, takes empty parentheses for no arguments.
     strict = ["-Wall", "-Wextra", "-Wstrict-prototypes", "-Werror", "-fsyntax-only"]
     strict.append(f"-I{ROOT / 'core' / 'runtime'}")
+    if source.name == "convection.c":
+        strict += ["-DD=3", "-DW=4", "-DPOINTS=14"]
     for parts in (1, 2):
-        assert (
-            execute(["cc", *strict, "-DD=3", "-DW=4", "-DPOINTS=14", f"-DPARTS={parts}", source])
-            == ""
-        )
+        assert execute(["cc", *strict, f"-DPARTS={parts}", source]) == ""
 
 
 def test_the_mass_matrix_and_both_pencils_of_a_flow_share_one_analysis(channel, monkeypatch):

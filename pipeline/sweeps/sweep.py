@@ -21,6 +21,8 @@ from stillwake.store.case_files import store_case
 from stillwake.store.fingerprints import fingerprint
 from stillwake.store.folder import Record, file_name
 from stillwake.store.results import SweepResult
+from stillwake.sweeps.critical import find_onset
+from stillwake.sweeps.design_gain import design_gain
 from stillwake.sweeps.groups import Groups
 from stillwake.sweeps.overview import sweep_result, write_overview
 from stillwake.sweeps.parts import Outcome, PartFolder, forget_parts, parse_part
@@ -119,10 +121,11 @@ def sweep(
         if design_reynolds is not None and mine:
             design = next(point for point in points if point.case.reynolds == design_reynolds)
             with turn("design"):
-                gain, errors = groups.first(lambda: worker.design(design))
+                gain, errors = groups.first(lambda: design_gain(worker, design))
+        further = gain.figures_at if gain else None
         rows = groups.hand_out(
             mine,
-            lambda point: worker.run(point, neighbours(points, point), until, gain),
+            lambda point: worker.run(point, neighbours(points, point), until, further),
             folder.path / "stages" / f"queue-{share.number if share else 0}",
         )
 
@@ -136,7 +139,7 @@ def sweep(
         if critical and (record := folder.load("critical", onset_key)):
             onset = record.figures["reynolds"]
         elif critical:
-            onset, failures = groups.first(lambda: worker.onset(points[0], rows))
+            onset, failures = groups.first(lambda: find_onset(worker, points[0], rows))
             errors += failures
             if onset is not None:
                 folder.save("critical", onset_key, Record({"reynolds": onset}))

@@ -27,6 +27,10 @@ class Loop(ABC):
         switch_on: The time from which it acts; infinite while that is not known.
         last_start: How long after the switch-on its last law starts.
         command: That of the last step, which reaches the actuators after the delay.
+        speed: The inflow's factor at the end of the step, where the state is.
+        speed_read: The same one step earlier, when the sensors were read.
+        drift: The base flow's reading then, less that at the case's own speed. A law that does not
+            know the speed reads it along with the perturbation.
     """
 
     def __init__(self, chain: SignalChain, inputs: int, last_start: float = 0.0) -> None:
@@ -34,6 +38,8 @@ class Loop(ABC):
         self.switch_on = math.inf
         self.last_start = last_start
         self.command: Array = np.zeros(inputs)
+        self.speed = self.speed_read = 1.0
+        self.drift: Array | float = 0.0
         self._line = DelayLine(chain, inputs)
         self._state: Array = np.zeros(0)
 
@@ -41,6 +47,10 @@ class Loop(ABC):
         """The input at the end t of a step. See `Feedback` in flow/stepper.py."""
         self.command = self._command(t, y, v, response)
         return self._line.advance(self.command)
+
+    def sense_inflow(self, speed: float, speed_read: float, drift: Array) -> None:
+        """A flow whose inflow changes calls this before each `input`."""
+        self.speed, self.speed_read, self.drift = speed, speed_read, drift
 
     def catch_up(self, readings: Array, commands: Array) -> None:
         """Go through a flow's steps from t = 0: the reading before each, and its command."""
@@ -146,7 +156,7 @@ class _ControllerLoop(Loop):
         self._state = np.zeros(self._offset.size + inputs)
 
     def _command(self, t: float, y: Array, v: Array, response: Array) -> Array:
-        if (reading := self.chain.reading(t, y)) is not None:
+        if (reading := self.chain.reading(t, y + self.drift)) is not None:
             elapsed = t - self.switch_on
             x = self._x
             demand = np.zeros_like(self.command)
@@ -181,7 +191,7 @@ class _FunctionLoop(Loop):
         self._state = np.zeros(inputs)
 
     def _command(self, t: float, y: Array, v: Array, response: Array) -> Array:
-        if t > self.switch_on and (reading := self.chain.reading(t, y)) is not None:
+        if t > self.switch_on and (reading := self.chain.reading(t, y + self.drift)) is not None:
             now = t - self.chain.dt
             name = "What the controller returns"
             given = on_root(self._comm, lambda: real_array(name, self._function(now, reading)))

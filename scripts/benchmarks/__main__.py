@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.bench import FLOWS, Bench, Rows
+from benchmarks.many_ranks import collectives, memory
 from benchmarks.other_commit import install
 from benchmarks.stages import cavity, default, reduce, spectrum, sphere, sphere2, sphere300
 
@@ -224,7 +225,7 @@ PARTS: dict[str, Callable[[Bench], Rows]] = {
     for part in (
         *(solves, solves3d, radi, newton, step, terms, batch, gym, dfg, scaling),
         *(sweep, default, reduce, threads, ebara, ranks, analysis, large, cavity),
-        *(spectrum, sphere, sphere2, sphere300),
+        *(spectrum, sphere, sphere2, sphere300, collectives, memory),
     )
 }
 

@@ -19,6 +19,7 @@ FLOWS = (("channel", 400), ("cylinder", 100))
 _HOURS_FOR_A_JOB = 2
 _SHARING_CORES = {
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "256",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
 }
 
@@ -29,6 +30,7 @@ class Bench:
     quick: bool
     threads: int
     other: Path | None = None
+    preload: Path | None = None
     _systems: dict[tuple[str, int], dict[str, Any]] = field(default_factory=dict)
 
     def measure(self, job: str, ranks: int = 1, **arguments: object) -> dict[str, Any]:
@@ -51,16 +53,21 @@ class Bench:
         command = ["benchmarks.whole_run", "spectrum", json.dumps({"path": path})]
         return self._process(command, 1, site)
 
+    @property
+    def sites(self) -> dict[str, Path | None]:
+        return {"today": None} | ({"other commit": self.other} if self.other else {})
+
     @cached_property
     def versions(self) -> dict[str, Path | None]:
         """Each has made a small run, or the first would pay for compiling the forms."""
-        sites = {"today": None} | ({"other commit": self.other} if self.other else {})
-        for site in sites.values():
+        for site in self.sites.values():
             self.whole_run("channel", {"mesh.level": 0}, ["report"], site=site)
-        return sites
+        return self.sites
 
     def _process(self, module: list[str], ranks: int, site: Path | None) -> dict[str, Any]:
         launcher = [str(own_mpiexec()), "-n", str(ranks)] if ranks > 1 else []
+        if self.preload:
+            launcher += ["env", f"LD_PRELOAD={self.preload}"]
         path = os.pathsep.join(filter(None, [str(site or ""), os.environ.get("PYTHONPATH")]))
         done = subprocess.run(
             [*launcher, sys.executable, "-P", "-m", *module],

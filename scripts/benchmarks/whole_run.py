@@ -12,21 +12,35 @@ from typing import Any
 from mpi4py import MPI
 
 import stillwake as sw
+from benchmarks.counting import Counts
 
 
 def whole_run(
-    folder: str, case: str, changes: dict[str, Any], stages: list[str], closed_loop: bool = False
+    folder: str,
+    case: str,
+    changes: dict[str, Any],
+    stages: list[str],
+    closed_loop: bool = False,
+    counted: bool = False,
 ) -> dict[str, Any]:
     study = sw.Study(sw.load_case(case, changes), folder)
     seconds = {}
-    peaks = {}
+    by_rank = {}
+    counts = {}
+    counter = Counts() if counted else None
     for stage in stages:
         started = time.perf_counter()
         result = study.run(stage)
         seconds[stage] = time.perf_counter() - started
         own = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-        peaks[stage] = max(MPI.COMM_WORLD.allgather(own))
+        by_rank[stage] = MPI.COMM_WORLD.allgather(own)
+        if counter:
+            counts[stage] = counter.take()
+    if counter:
+        counter.close()
+    peaks = {stage: max(each) for stage, each in by_rank.items()}
     figures = {"seconds": sum(seconds.values()), "result": result.model_dump(mode="json")}
+    figures |= {"peaks by rank": by_rank, "counts": counts}
     if closed_loop:
         system = study.system.closed_loop(study.gain)
         started = time.perf_counter()

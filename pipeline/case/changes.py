@@ -42,6 +42,17 @@ def lookup(tree: Any, place: Place) -> Any:
     return tree
 
 
+def value_at(tree: Any, key: str) -> Any:
+    """What a dotted key holds, in plain types, or None. Lists count from 1."""
+    tree = plain(tree)
+    for part in key.strip().split("."):
+        if isinstance(tree, list) and part.isdecimal() and int(part):
+            tree = lookup(tree, [int(part) - 1])
+        else:
+            tree = lookup(tree, [part])
+    return tree
+
+
 def with_value(node: Any, place: Place, value: Any) -> Any:
     """A copy with one value replaced. Lists count from 1, like the columns u1 and y1."""
     if not place:

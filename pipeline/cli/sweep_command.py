@@ -30,6 +30,9 @@ def sweep(
         list[str] | None, Option(metavar="KEY=VALUES", help="Sweep any other key as well.")
     ] = None,
     critical: Annotated[bool, Option("--critical", help="Find the onset of instability.")] = False,
+    critical_in: Annotated[
+        str | None, Option(metavar="KEY", help="Find it in this key, for each value of the others.")
+    ] = None,
     design_re: Annotated[
         float | None, Option(help="Try this Reynolds number's gain at all the others.")
     ] = None,
@@ -60,6 +63,7 @@ def sweep(
         None if re is None else parse_values("--re", re, loaded),
         over={key: parse_values(key, text, loaded) for key, text in split_pairs("--over", over)},
         critical=critical,
+        critical_in=critical_in,
         design_reynolds=design_re,
         group_size=group_size,
         part=part,

@@ -14,6 +14,10 @@ _PACKAGES = (
 _DEVICE_LETTERS = {"actuators": "u", "sensors": "y", "objectives": "z"}
 
 
+def key_text(key: str) -> str:
+    return "Re" if key == "reynolds" else key
+
+
 def value_text(value: object) -> str:
     if isinstance(value, float):
         return f"{value:.12g}"
@@ -22,6 +26,10 @@ def value_text(value: object) -> str:
     if isinstance(value, dict):
         return ", ".join(f"{key} = {value_text(entry)}" for key, entry in value.items())
     return json.dumps(value) if isinstance(value, bool) else str(value)
+
+
+def settings_text(settings: Mapping[str, Any]) -> str:
+    return ", ".join(f"{key_text(key)} = {value_text(value)}" for key, value in settings.items())
 
 
 def settings(case: Mapping[str, Any]) -> list[tuple[str, list[tuple[str, str]]]]:

@@ -5,10 +5,11 @@ from typing import Any
 from urllib.parse import quote
 
 from stillwake.core.files.storage import whole_file
-from stillwake.reporting.charts.sweeps import QUANTITIES, SweepCharts, contact_sheet, key_text
+from stillwake.reporting.charts.neutral import neutral_curves
+from stillwake.reporting.charts.sweeps import QUANTITIES, SweepCharts, contact_sheet
 from stillwake.reporting.content import Section, Tone
 from stillwake.reporting.convergence_table import convergence_table
-from stillwake.reporting.provenance import value_text
+from stillwake.reporting.provenance import key_text, value_text
 from stillwake.reporting.verdict import sweep_headline
 from stillwake.store.results import SweepPoint, SweepResult
 
@@ -16,7 +17,7 @@ from stillwake.store.results import SweepPoint, SweepResult
 def sweep_content(result: SweepResult) -> dict[str, Any]:
     """Also writes sweep.png."""
     points = result.points
-    pictures = SweepCharts(result).pictures()
+    pictures = [*neutral_curves(result), *SweepCharts(result).pictures()]
     with whole_file(result.folder / "sweep.png") as partial:
         contact_sheet(pictures).save(partial, "png")
     keys = list(dict.fromkeys(key for point in points for key in point.settings))

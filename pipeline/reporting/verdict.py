@@ -5,6 +5,7 @@ from contextlib import suppress
 from stillwake.core.runtime.errors import InputError
 from stillwake.reporting.amplification import amplification_text
 from stillwake.reporting.key_figures import attenuation_text, eigenvalue_text
+from stillwake.reporting.provenance import key_text
 from stillwake.reporting.verification import verification_text
 from stillwake.store.results import (
     PlacementFigures,
@@ -172,8 +173,7 @@ def sweep_headline(result: SweepResult) -> str:
         sentences.append(
             f"The attenuation of noise is from {min(ratios):.3g} to {max(ratios):.3g}."
         )
-    if result.critical_reynolds:
-        sentences.append(f"The flow turns unstable at Re {result.critical_reynolds:.4g}.")
+    sentences += _onset_sentences(result)
     if result.robust_range:
         low, high = result.robust_range
         sentences.append(
@@ -181,6 +181,26 @@ def sweep_headline(result: SweepResult) -> str:
             f"loop stable from Re {low:g} to {high:g}."
         )
     return " ".join(sentences) + _sweep_caveat(result)
+
+
+def _onset_sentences(result: SweepResult) -> list[str]:
+    onsets = result.onsets or []
+    name = key_text(result.critical_key or "reynolds")
+    values = [onset.value for onset in onsets]
+    if onsets and result.critical_value is None:
+        span = f"from {name} {min(values):.4g} to {max(values):.4g}"
+        sentences = [f"The neutral curve runs {span}."]
+    elif onsets:
+        turns = [
+            f"{'stable' if onset.unstable == 'below' else 'unstable'} at {name} {onset.value:.4g}"
+            for onset in onsets
+        ]
+        sentences = [f"The flow turns {', and '.join(turns)}."]
+    elif result.critical_reynolds:
+        sentences = [f"The flow turns unstable at Re {result.critical_reynolds:.4g}."]
+    else:
+        return []
+    return sentences + list(dict.fromkeys(onset.warning for onset in onsets if onset.warning))
 
 
 def _sweep_caveat(result: SweepResult) -> str:

@@ -73,5 +73,5 @@ def run_folder(comm: Comm, path: Path, monitor: Monitor) -> RunFolder:
         files |= dict.fromkeys(stage.side_records, ())
         files[stage.name] = stage.files
     files[VERIFICATION] = ("verification.csv",)
-    # A sweep's onset of instability.
+    # A sweep's first onset of instability.
     return RunFolder(comm, path, files | {"critical": ()}, monitor.say)

@@ -38,6 +38,7 @@ TRIALS = "stages/trials"
 """Where `verify` keeps each finished trial."""
 _OVERVIEWS = (
     "summary.json", "report.html", "wake.gif", "sweep.csv", "sweep.png", "convergence.csv",
+    "neutral.csv",
 )  # fmt: skip
 # The kernel frees the lock of a killed run, but its ranks may take a moment to die.
 _SECONDS_FOR_LOCK = 3.0

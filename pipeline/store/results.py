@@ -416,6 +416,21 @@ class ConvergenceFigures(Figures):
     trend: Literal["converging", "oscillating", "diverging", "unchanged", "two meshes"]
 
 
+class Onset(Figures):
+    """A `value` of one key at which the steady flow changes its stability, at these `settings`.
+
+    The flow is `unstable` above or below it. `growth_rate` and `frequency` are of the rightmost
+    eigenvalue there, by the full search; `warning` says if that could not bound what it missed.
+    """
+
+    settings: dict[str, Any]
+    value: float
+    unstable: Literal["above", "below"] | None = None
+    frequency: float | None = None
+    growth_rate: float | None = None
+    warning: str | None = None
+
+
 class SweepResult(Figures):
     """The figures of a sweep, as in its summary.json.
 
@@ -427,7 +442,10 @@ class SweepResult(Figures):
         ranks: How many ran last.
         hosts: On how many hosts they ran.
         points: The main figures of each point, or its error.
-        critical_reynolds: The onset of instability, if it was asked for.
+        critical_key: The key in which the onset of instability was sought.
+        onsets: Each onset in it, for each combination of the other keys: the neutral curve.
+        critical_value: The first of those, if no other key varies.
+        critical_reynolds: The same, if the key is the Reynolds number.
         design_reynolds: The point whose gain was tried at the others.
         robust_range: The unbroken span of swept values at which that gain holds.
         convergence: The observed orders and the errors, in a sweep over the mesh.
@@ -441,6 +459,9 @@ class SweepResult(Figures):
     ranks: int
     hosts: int | None = None
     points: list[SweepPoint]
+    critical_key: str | None = None
+    onsets: list[Onset] | None = None
+    critical_value: float | None = None
     critical_reynolds: float | None = None
     design_reynolds: float | None = None
     robust_range: tuple[float, float] | None = None

@@ -39,17 +39,17 @@ class Groups:
 
     def first[T](self, action: Callable[[], T]) -> tuple[T | None, list[str]]:
         """One group's result, or else its error in words."""
+        return self.each(lambda: self.attempt(action) if self._number == 0 else (None, []))[0]
 
-        def attempt() -> tuple[T | None, list[str]]:
-            try:
-                with all_or_none(self.team):
-                    return action() if self._number == 0 else None, []
-            except (StoppedError, RankError):
-                raise
-            except StillwakeError as error:
-                return None, [str(error)]
-
-        return self.each(attempt)[0]
+    def attempt[T](self, action: Callable[[], T]) -> tuple[T | None, list[str]]:
+        """The result, or else the error in words. It is collective within the team alone."""
+        try:
+            with all_or_none(self.team):
+                return action(), []
+        except (StoppedError, RankError):
+            raise
+        except StillwakeError as error:
+            return None, [str(error)]
 
     def hand_out[Item, T](
         self, items: Sequence[Item], action: Callable[[Item], T], scratch: Path

@@ -21,7 +21,6 @@ def sweep_result(
     points: list[Point],
     rows: list[SweepPoint],
     errors: list[str],
-    onset: float | None,
     design_reynolds: float | None,
 ) -> SweepResult:
     return SweepResult(
@@ -31,7 +30,6 @@ def sweep_result(
         ranks=folder.comm.size,
         hosts=len(hosts_of(folder.comm)),
         points=rows,
-        critical_reynolds=onset,
         design_reynolds=design_reynolds,
         robust_range=_robust_range(rows, design_reynolds),
         convergence=convergence(points, rows) or None,
@@ -72,6 +70,14 @@ def write_overview(result: SweepResult, folder: RunFolder, display: Display) -> 
             for entry in result.convergence
         ]
         folder.write("convergence.csv", table_text(orders))
+    if result.onsets:
+        onsets = [
+            {key: _cell(value) for key, value in onset.settings.items()}
+            | {"critical_value": onset.value}
+            | onset.model_dump(exclude={"settings", "value"})
+            for onset in result.onsets
+        ]
+        folder.write("neutral.csv", table_text(onsets))
     folder.write("summary.json", result.model_dump_json(indent=2, exclude_none=True) + "\n")
     report(folder, display)
 

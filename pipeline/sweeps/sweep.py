@@ -19,11 +19,11 @@ from stillwake.stages.flow_run import subject_of
 from stillwake.stages.order import run_folder, stage_name, stage_names
 from stillwake.store.case_files import store_case
 from stillwake.store.fingerprints import fingerprint
-from stillwake.store.folder import Record, file_name
+from stillwake.store.folder import file_name
 from stillwake.store.results import SweepResult
-from stillwake.sweeps.critical import find_onset
 from stillwake.sweeps.design_gain import design_gain
 from stillwake.sweeps.groups import Groups
+from stillwake.sweeps.onset import lines_along, require_influence, sought_key, with_onsets
 from stillwake.sweeps.overview import sweep_result, write_overview
 from stillwake.sweeps.parts import Outcome, PartFolder, forget_parts, parse_part
 from stillwake.sweeps.points import Point, make_points, neighbours
@@ -36,6 +36,7 @@ def sweep(
     *,
     over: Mapping[str, Sequence[Any]] | None = None,
     critical: bool = False,
+    critical_in: str | None = None,
     design_reynolds: float | None = None,
     group_size: int = 1,
     part: str | tuple[int, int] | None = None,
@@ -56,13 +57,15 @@ def sweep(
         reynolds: The Reynolds numbers; by default the case's own.
         over: The values of any other keys, such as `{"control.input_weight": [0.1, 1]}`.
         critical: Whether to find the Reynolds number at which the steady flow turns unstable.
+        critical_in: Any key that holds a number, in which to find the onset in its place. Both
+            find one for each combination of the other keys, which gives a neutral curve.
         design_reynolds: Its gain is tried in the linear loop at every point, and it becomes a
-            point itself. Like `critical`, it needs a sweep over the Reynolds number alone.
+            point itself. It needs a sweep over the Reynolds number alone.
         group_size: The ranks that share one point. A group takes the next point when it is free.
         part: `"I/N"` or `(I, N)`, with I from 1: do only the I-th of N shares of the points.
             Separate jobs may fill one folder so, and the last to finish writes its overview.
-        until: The last stage at each point; by default the report, or the spectrum if only
-            `critical` is asked for.
+        until: The last stage at each point; by default the report, or the spectrum with
+            `critical_in`, or if only `critical` is asked for.
         skip: Stages to leave out at each point. No later one may need them.
         output: The sweep's folder, with a run folder for each point; by default `runs/NAME-sweep`.
         overwrite: Whether the results of a different case in the folder may be replaced.
@@ -82,9 +85,11 @@ def sweep(
     case = load_case(case)
     share = None if part is None else parse_part(part)
     axes = dict(over or {}) | ({} if reynolds is None else {"reynolds": list(reynolds)})
-    until = stage_name(until or ("report" if axes else "spectrum"))
+    until = stage_name(until or ("report" if axes and critical_in is None else "spectrum"))
     skipped = stage_names(skip)
-    points = _checked_points(case, axes, critical, design_reynolds)
+    sought = sought_key(critical, critical_in)
+    points = _checked_points(case, axes, sought is not None, design_reynolds)
+    lines = [] if sought is None else lines_along(sought, list(axes), points)
     mine = share.share(points) if share else points
     path = Path("runs", file_name(f"{case.name}-sweep")) if output is None else Path(output)
     display, subject = Display(comm, verbose), f"a sweep of {subject_of(case)}"
@@ -94,7 +99,7 @@ def sweep(
         return folder.turn(name) if share else nullcontext()
 
     def begin() -> None:
-        folder.begin(subject, {"critical": onset_key})
+        folder.begin(subject, {"critical": ""})
         folder.remove_overviews()
         store_case(folder, worker.with_values(case))
 
@@ -106,10 +111,12 @@ def sweep(
         if not share:
             locks.enter_context(folder.claim(subject, overwrite))
         steady_key = groups.each(lambda: worker.check(points[0], until))[0]
-        onset_key = fingerprint(steady_key, [point.name for point in points])
+        if lines:
+            groups.each(lambda: require_influence(worker, lines[0]))
         if share:
+            points_key = fingerprint(steady_key, [point.name for point in points])
             plan = fingerprint(
-                onset_key, case_text(case, folder.path), until, design_reynolds, skipped
+                points_key, case_text(case, folder.path), until, design_reynolds, skipped
             )
             parts = PartFolder(folder, share, plan)
             locks.enter_context(parts.claim(subject, overwrite, begin))
@@ -133,17 +140,11 @@ def sweep(
         if share:
             if (whole := parts.hand_in(Outcome(rows, errors))) is None:
                 display.say("note: the last part to finish writes the sweep's table and report.")
-                return sweep_result(case, folder, points, rows, errors, None, design_reynolds)
+                return sweep_result(case, folder, points, rows, errors, design_reynolds)
             rows, errors = whole
-        onset = None
-        if critical and (record := folder.load("critical", onset_key)):
-            onset = record.figures["reynolds"]
-        elif critical:
-            onset, failures = groups.first(lambda: find_onset(worker, points[0], rows))
-            errors += failures
-            if onset is not None:
-                folder.save("critical", onset_key, Record({"reynolds": onset}))
-        result = sweep_result(case, folder, points, rows, errors, onset, design_reynolds)
+        result = sweep_result(case, folder, points, rows, errors, design_reynolds)
+        if lines:
+            result = with_onsets(result, groups, worker, lines)
         write_overview(result, folder, display)
     return result
 
@@ -156,6 +157,6 @@ def _checked_points(
     if design is not None:
         axes = axes | {"reynolds": [*axes.get("reynolds", ()), design]}
     points = make_points(case, axes)
-    if (critical or design is not None) and len(points[0].settings) > 1:
-        raise InputError("--critical and --design-re need a sweep over Re alone. Drop --over.")
+    if design is not None and len(points[0].settings) > 1:
+        raise InputError("--design-re needs a sweep over Re alone. Drop --over.")
     return points

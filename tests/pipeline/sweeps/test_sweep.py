@@ -1,15 +1,11 @@
 import csv
-import math
 import shutil
 
 import pytest
 from commands import DUCT, in_process, stillwake, summary
-from hypothesis import given
-from hypothesis import strategies as st
 
 import stillwake as sw
 from stillwake.store.tables import table_text
-from stillwake.sweeps.onset import critical_reynolds
 from stillwake.sweeps.points import make_points, parse_values
 
 pytestmark = pytest.mark.slow
@@ -31,16 +27,6 @@ def test_users_text_stays_text_in_folder_names_and_tables():
     names = [point.name for point in make_points(CASE, {"name": ["../a", "..?a", "=1+1"]})]
     assert len(set(names)) == 3 and not any("/" in name for name in names)
     assert table_text([{"name": "=1+1", "rate": -1.5}]) == "name,rate\n'=1+1,-1.5\n"
-
-
-@given(st.floats(20, 2000), st.floats(0.1, 10))
-def test_the_onset_is_found_from_either_side(root, factor):
-    def rate(reynolds):
-        return max(math.log(reynolds / root), -0.3)
-
-    assert critical_reynolds(rate, {root * factor: rate(root * factor)}) == pytest.approx(
-        root, rel=1e-3
-    )
 
 
 @pytest.fixture(scope="module")

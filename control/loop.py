@@ -44,7 +44,7 @@ class Loop(ABC):
         self._state: Array = np.zeros(0)
 
     def input(self, t: float, y: Array, v: Array, response: Array) -> Array:
-        """The input at the end t of a step. See `Feedback` in flow/stepper.py."""
+        """The input at the end t of a step. See `Feedback` in flow/stepping/inputs.py."""
         self.command = self._command(t, y, v, response)
         return self._line.advance(self.command)
 

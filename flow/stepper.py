@@ -5,52 +5,42 @@ The unknown is the perturbation w from the base flow, so that flow is kept exact
     M w' = A w − N(w) + G p,  Gᵀw = 0.
 
 The Jacobian A is implicit, and the remainder N(w) explicit. For the plain equations that is the
-perturbation's own convection. `stepping.bdf2` has the scheme.
+perturbation's own convection. `stepping.bdf2` has the scheme, and `inflow.changing` what an inflow
+that changes adds to it.
 """
 
 import copy
 import math
 from collections.abc import Sequence
-from typing import Any, Protocol, Self
+from typing import Self
 
-from mpi4py import MPI
+from mpi4py import MPI  # noqa: F401
 
 import dolfinx
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stillwake.core.arguments import real_array
 from stillwake.core.runtime.errors import ComputationError, InputError
-from stillwake.core.runtime.parallel import Array, Comm, total
+from stillwake.core.runtime.parallel import Array, total
 from stillwake.flow.devices.lags import Lags
-from stillwake.flow.functions.transfer import Transfer
+from stillwake.flow.functions.transfer import RecentTransfers
+from stillwake.flow.inflow.changing import ChangingInflow
 from stillwake.flow.linearization import Linearization
+from stillwake.flow.steady import SteadyState
 from stillwake.flow.stepping import bdf2
-from stillwake.flow.stepping.implicit import ImplicitStep, ImplicitSteps
+from stillwake.flow.stepping.implicit import ImplicitStep
+from stillwake.flow.stepping.inputs import Feedback, checked_field, input_or_feedback
 from stillwake.flow.stepping.noise import next_actions
-from stillwake.flow.stepping.outputs import Level, Outputs
-from stillwake.flow.stepping.snapshots import other_devices, require_same_flow
+from stillwake.flow.stepping.operators import Operators
+from stillwake.flow.stepping.outputs import Level
+from stillwake.flow.stepping.snapshots import require_same_inflow, split_readings
 
 # A perturbation with this many times the energy of the base flow is no longer a flow.
 _BLOW_UP = 1e3
-# Of the largest input. Ranks on unlike processors may round one formula in different ways.
-_SAME_INPUT = 1e-6
 
 
 class BlowUpError(ComputationError):
     pass
-
-
-class Feedback(Protocol):
-    """What a simulation asks of a feedback law."""
-
-    def input(self, t: float, y: Array, v: Array, response: Array) -> Array:
-        """The input at the end t of a step, the same on all ranks.
-
-        y is the last reading of the sensors. This rank's part of the linear model's state at t
-        will be v + response u, so a state feedback can be implicit. `response` is the same array
-        for as long as the time step is.
-        """
 
 
 class Simulation:
@@ -72,6 +62,8 @@ class Simulation:
         pressure: This rank's part of the perturbation's pressure then.
         seed: That of the noise which drives the case's disturbances, or None for no noise. Flows
             with one seed and one time step meet the same noise.
+        inflow: The factor of `simulation.inflow` then. All of the above are measured from the base
+            flow of that speed, and the force coefficients are formed with it.
 
     Example:
         >>> flow, K = study.simulation(dt=0.01, disturbance=1e-3), study.gain
@@ -89,14 +81,13 @@ class Simulation:
         self.seed: int | None = None
         self._disturbances = linear.instruments.disturbances
         self._P = linear.domain.P
-        base = linear.steady
-        self._explicit = linear.domain.equations.explicit_terms(base.velocity, base.viscosity)
-        self._outputs = Outputs(linear)
-        self._factorisations = ImplicitSteps(linear)
+        self._operators = Operators(linear)
+        self._nominal = self._operators.outputs
+        self.changing_inflow: ChangingInflow | None = None
+        self._inflow_start = 0.0
         self._implicit: ImplicitStep | None = None
-        self._transfers: list[Transfer] = []
+        self._transfers = RecentTransfers(linear.domain.space)
         self._factor()
-        self.steady_y = self._outputs.steady_y.copy()
         self.start_from(disturbance)
 
     @property
@@ -105,9 +96,18 @@ class Simulation:
         return self.steps * self.dt
 
     @property
+    def inflow(self) -> float:
+        return self._inflow_at(self.steps)
+
+    @property
+    def drift(self) -> Array:
+        """`steady_y`, less that at the case's own speed."""
+        return self.steady_y - self._nominal.steady_y
+
+    @property
     def forces(self) -> list[float]:
         """The drag and the lift, and in 3D the side force."""
-        return [self.drag, self.lift, self.side_force][: len(self._outputs.steady_forces)]
+        return [self.drag, self.lift, self.side_force][: len(self._nominal.steady_forces)]
 
     @property
     def deviation(self) -> Array:
@@ -157,15 +157,23 @@ class Simulation:
             >>> study.simulation(disturbance=0).function().ufl_shape
             (2,)
         """
-        space = self.linear.domain.space
-        V = space.V if V is None else V
-        if not (known := [transfer for transfer in self._transfers if transfer.V is V]):
-            known = [Transfer(space, V)]
-            # Enough for a velocity's space and a temperature's, and no loop can fill the memory.
-            self._transfers = [*self._transfers[-1:], *known]
         if perturbation:
-            return known[0](self.deviation, "perturbation")
-        return known[0](self.linear.steady.velocity + self.deviation, "flow")
+            return self._transfers.into(V)(self.deviation, "perturbation")
+        return self._transfers.into(V)(self.base_flow().velocity + self.deviation, "flow")
+
+    def base_flow(self, t: float | None = None) -> SteadyState:
+        """Give the base flow from which the perturbation is measured.
+
+        Args:
+            t: The time, if not the flow's. It matters under `simulation.inflow`.
+
+        Returns:
+            The state, with this rank's part of its `velocity` and `pressure`.
+        """
+        if not (changing := self.changing_inflow):
+            return self.linear.steady
+        elapsed = (self.t if t is None else t) - self._inflow_start
+        return changing.base_flows.at(changing.table(elapsed))
 
     def start_from(self, w: Array) -> None:
         """Go to t = 0.
@@ -173,18 +181,28 @@ class Simulation:
         Args:
             w: This rank's part of a divergence-free perturbation that vanishes on the walls.
         """
-        implicit = self._open()
-        now = self._level(w := self._checked_field(w))
-        ((v, self.pressure),) = implicit.solve([bdf2.shift(self.dt) * now.Mw - now.N])
-        self._before = self._level(bdf2.level_before(w, self._P @ v, self.dt))
-        self._now = now
+        self._open()
+        w = checked_field(self.comm, w, self.linear.domain.space.size)
         self.steps = 0
+        self._move_anchor()
+        self._now = now = self._level(w)
+        ((v, self.pressure),) = self._open().solve([bdf2.shift(self.dt) * now.Mw - now.N])
+        self._before = self._level(bdf2.level_before(w, self._P @ v, self.dt), -1)
         self.u = np.zeros(self.linear.system.inputs)
         self._lags.restore(self.u, np.zeros(0))
         self._noise = np.zeros(len(self._disturbances))
-        acceleration = (now.Mw - self._before.Mw)[self._outputs.on_bodies] / self.dt
-        share = self._outputs.own_share(now, self.pressure, self._actions, acceleration)
-        self._take_outputs(total(self.comm, share))
+        acceleration = (now.Mw - self._before.Mw)[self._nominal.on_bodies] / self.dt
+        self._take_outputs(total(self.comm, self._own_outputs(acceleration)))
+
+    def follow(self, inflow: ChangingInflow, start: float = 0.0) -> None:
+        """Let the inflow change. A flow from a study follows its case's already.
+
+        Args:
+            inflow: The factors over time, with their base flows.
+            start: The flow's time at which that time is 0, which must not have passed.
+        """
+        self.changing_inflow, self._inflow_start = inflow, start
+        self._move_anchor()
 
     def step(self, u: ArrayLike | Feedback | None = None) -> Array:
         """Advance by dt.
@@ -195,7 +213,7 @@ class Simulation:
         Returns:
             The sensors' reading, `y`.
         """
-        (blow_up,) = _step_alike([self], [self._checked(u)])
+        (blow_up,) = _step_alike([self], [input_or_feedback(self.comm, u, len(self.u))])
         if blow_up:
             raise blow_up
         return self.y
@@ -213,7 +231,7 @@ class Simulation:
         for name in ("u", "y", "steady_y", "pressure"):
             setattr(twin, name, getattr(self, name).copy())
         twin._lags = copy.copy(self._lags)
-        twin._implicit = self._factorisations.acquire(self.dt)
+        twin._implicit = self._operators.factorisations.acquire(self.dt)
         return twin
 
     def change_step(self, dt: float) -> None:
@@ -231,7 +249,7 @@ class Simulation:
         self.steps = steps
         self._factor()
         self._lags.restore(self.u, memory)
-        self._before = self._level(bdf2.rescaled(self._now.w, self._before.w, ratio))
+        self._before = self._level(bdf2.rescaled(self._now.w, self._before.w, ratio), -1)
 
     def state(self) -> dict[str, Array]:
         """Take a snapshot.
@@ -241,7 +259,8 @@ class Simulation:
         """
         fields = np.column_stack([self._before.w, self._now.w])
         readings = np.array([self.steps, self.energy, *self.forces, *self.u, *self.y])
-        marks = [self.dt], self._outputs.marks
+        inflow = [self._inflow_start, self.inflow] if self.changing_inflow else []
+        marks = [self.dt], self._nominal.marks, inflow
         readings = np.concatenate([readings, self._noise, self._lags.memory, *marks])
         domain = self.linear.domain
         return {
@@ -260,7 +279,7 @@ class Simulation:
                 accuracy of the time step. Later steps do not depend on it.
 
         Raises:
-            InputError: If the snapshot has another time step, base flow or devices.
+            InputError: If the snapshot has another time step, base flow, inflow or devices.
         """
         domain, system = self.linear.domain, self.linear.system
         rows = domain.space.unknowns.size
@@ -269,18 +288,18 @@ class Simulation:
                 f"The snapshot's fields must be {rows} x 2 on rank 0, so it is of another mesh. "
                 "Restore it into a flow of its own case."
             )
-        sizes = [2, len(self._outputs.steady_forces), system.inputs, system.outputs]
+        sizes = [2, len(self._nominal.steady_forces), system.inputs, system.outputs]
         sizes += [len(self._noise), len(self._lags.memory)]
-        parts = np.split(np.array(readings, float), np.cumsum(sizes))
-        counts, forces, u, y, noise, memory, marks = parts
-        # Snapshots of earlier releases end before the marks.
-        if len(marks) == 1 + len(self._outputs.marks):
-            require_same_flow(marks, self.dt, self._outputs.marks)
-        elif len(readings) != sum(sizes):
-            raise other_devices()
-        local = domain.space.unknowns.scatter(fields)
-        self._before, self._now = (self._level(w.copy()) for w in local.T)
+        *parts, inflow = split_readings(readings, sizes, self.dt, self._nominal.marks)
+        counts, forces, u, y, noise, memory = parts
+        start, factor = inflow if len(inflow) else (self._inflow_start, 1.0)
+        changing = self.changing_inflow
+        require_same_inflow(factor, changing.table(counts[0] * self.dt - start) if changing else 1)
         self.steps, self.energy = int(counts[0]), float(counts[1])
+        self._inflow_start = float(start)
+        self._move_anchor()
+        self._take_levels(*(w.copy() for w in domain.space.unknowns.scatter(fields).T))
+        self.steady_y = self._operators.base_readings(self.inflow)[1].copy()
         self.u, self.y, self._noise = u, y, noise
         self._take_forces(forces)
         self._lags.restore(self.u, memory)
@@ -292,7 +311,7 @@ class Simulation:
     def close(self) -> None:
         """Free the factorisation, unless a twin still uses it."""
         if self._implicit is not None:
-            self._factorisations.release(self._implicit)
+            self._operators.factorisations.release(self._implicit)
         self._implicit = None
 
     @property
@@ -306,38 +325,47 @@ class Simulation:
         return self._implicit
 
     def _factor(self) -> None:
-        self._implicit = self._factorisations.acquire(self.dt, self._implicit)
+        self._implicit = self._operators.factorisations.acquire(self.dt, self._implicit)
         lags = self.linear.instruments.lags
         self._lags = Lags(self.comm, lags, self.dt, self._implicit.state_response)
 
-    def _level(self, w: Array) -> Level:
-        level = Level(w, *self._explicit(w))
+    def _inflow_at(self, step: int) -> float:
+        changing = self.changing_inflow
+        return changing.table(step * self.dt - self._inflow_start) if changing else 1.0
+
+    def _inertia(self, step: int) -> Array | None:
+        """Of the base flow, at the end of that step."""
+        factors = [self._inflow_at(each) for each in (step - 2, step - 1, step)]
+        return self._operators.inertia(factors, self.dt)
+
+    def _move_anchor(self) -> bool:
+        """Linearise about a base flow near that of the moment. Returns whether it is a new one."""
+        changing = self.changing_inflow
+        if not changing or (operators := changing.operators(self.inflow)) is self._operators:
+            return False
+        memory = self._lags.memory
+        self.close()
+        self._operators = operators
+        self._factor()
+        self._lags.restore(self.u, memory)
+        return True
+
+    def _take_levels(self, before: Array, now: Array) -> None:
+        self._before, self._now = self._level(before, -1), self._level(now)
+
+    def _level(self, w: Array, ahead: int = 0) -> Level:
+        """So many steps from now."""
+        level = self._operators.level(w, self._inflow_at(self.steps + ahead))
         for field in level:
             field.flags.writeable = False
         return level
 
-    def _checked_field(self, w: Array) -> Array:
-        """A copy, which its caller cannot change."""
-        size = self.linear.domain.space.size
-        fits = np.shape(w) == (size,) and np.isrealobj(w)
-        if not self.comm.allreduce(fits, MPI.LAND):
-            raise InputError(
-                f"The perturbation must be this rank's {size} real values of a whole field, as "
-                f"`deviation` is. It has the shape {np.shape(w)}."
-            )
-        return np.array(w, float)
-
-    def _checked(self, u: ArrayLike | Feedback | None) -> Array | Feedback:
-        if hasattr(u, "input"):
-            return u  # type: ignore[return-value]
-        given = checked_input(u, len(self.u))
-        _require_same_on_all_ranks(self.comm, given)
-        return given
-
     def _load(self) -> Array:
         """The right-hand side of the next step, for actuators at rest."""
         load = bdf2.history(self._now.Mw, self._before.Mw, self.dt)
-        self._history_on_bodies = load[self._outputs.on_bodies]
+        if (inertia := self._inertia(self.steps + 1)) is not None:
+            load -= inertia
+        self._history_on_bodies = load[self._nominal.on_bodies]
         load -= bdf2.extrapolated(self._now.N, self._before.N)
         if len(self._noise):
             now = self._noise, self.seed, self.steps, self.dt
@@ -349,6 +377,8 @@ class Simulation:
             return u
         if len(self._noise):
             v = v + self._open().noise_responses.state @ self._next_noise
+        if self.changing_inflow and hasattr(u, "sense_inflow"):
+            u.sense_inflow(self._inflow_at(self.steps + 1), self.inflow, self.drift)
         return u.input(self.t + self.dt, self.y, *self._lags.outlook(v))
 
     def _actuated(self, u: Array, v: Array, p: Array) -> Array:
@@ -367,27 +397,32 @@ class Simulation:
         self.pressure = p
         return w
 
-    def _advance(self, level: Level) -> Array:
+    def _advance(self, w: Array) -> Array:
         """Returns this rank's share of the outputs."""
-        self._before = self._now
-        self._now = level
+        self._before, self._now = self._now, self._level(w, 1)
         self.steps += 1
-        momentum = level.Mw[self._outputs.on_bodies]
-        acceleration = bdf2.shift(self.dt) * momentum - self._history_on_bodies
-        return self._outputs.own_share(level, self.pressure, self._actions, acceleration)
+        momentum = self._now.Mw[self._nominal.on_bodies]
+        return self._own_outputs(bdf2.shift(self.dt) * momentum - self._history_on_bodies)
+
+    def _own_outputs(self, acceleration: Array) -> Array:
+        outputs, offset = self._operators.outputs, self._operators.offset(self.inflow)
+        return outputs.own_share(self._now, self.pressure, self._actions, acceleration, offset)
 
     def _balancing_pressure(self) -> Array:
         """That which the momentum equation asks for, with w' from the last two levels."""
         implicit = self._open()
         now = self._now
         acceleration = (now.Mw - self._before.Mw) / self.dt
+        if (inertia := self._inertia(self.steps)) is not None:
+            acceleration += inertia
         ((_, p),) = implicit.solve([bdf2.shift(self.dt) * now.Mw - acceleration - now.N])
         p = p + implicit.noise_responses.pressure @ self._noise
         return p + implicit.pressure_response @ self._lags.actions
 
     def _take_outputs(self, outputs: Array) -> None:
-        steady = self._outputs.steady_forces
-        self._take_forces(outputs[: len(steady)] + steady)
+        steady, steady_y = self._operators.base_readings(factor := self.inflow)
+        self.steady_y = steady_y.copy()
+        self._take_forces((outputs[: len(steady)] + steady) / factor**2)
         self.y = outputs[len(steady) : -1]
         self.energy = float(outputs[-1])
 
@@ -395,7 +430,7 @@ class Simulation:
         self.drag, self.lift, self.side_force = [*forces.tolist(), math.nan][:3]
 
     def _blow_up(self) -> BlowUpError | None:
-        if self.energy < _BLOW_UP * self._outputs.steady_energy:
+        if self.energy < _BLOW_UP * self._operators.outputs.steady_energy:
             return None
         return BlowUpError(
             f"The simulation blew up at t = {self.t:.4g}. Try a smaller simulation.dt than "
@@ -430,7 +465,7 @@ def step_together(
         raise InputError(f"Give one input for each of the {len(flows)} flows, not {len(inputs)}.")
     if len(set(map(id, flows))) < len(flows):
         raise InputError("A flow is listed twice. Make a copy of it with `twin`.")
-    checked = [flow._checked(u) for flow, u in zip(flows, inputs, strict=True)]
+    checked = [input_or_feedback(f.comm, u, len(f.u)) for f, u in zip(flows, inputs, strict=True)]
     alike: dict[ImplicitStep, list[int]] = {}
     for index, flow in enumerate(flows):
         alike.setdefault(flow._open(), []).append(index)
@@ -450,31 +485,9 @@ def _step_alike(
     # A feedback may raise, so all are asked before any flow moves.
     us = [flow._input(u, v) for flow, u, (v, _) in zip(flows, inputs, solutions, strict=True)]
     fields = [flow._actuated(u, *vp) for flow, u, vp in zip(flows, us, solutions, strict=True)]
-    shares = [flow._advance(flow._level(w)) for flow, w in zip(flows, fields, strict=True)]
+    shares = [flow._advance(w) for flow, w in zip(flows, fields, strict=True)]
     for flow, outputs in zip(flows, total(first.comm, shares), strict=True):
         flow._take_outputs(outputs)
+        if flow._move_anchor():
+            flow._take_levels(flow._before.w, flow._now.w)
     return [flow._blow_up() for flow in flows]
-
-
-def _require_same_on_all_ranks(comm: Comm, u: Array) -> None:
-    """A product of this rank's columns of a gain with its rows of the state has the right shape."""
-    if comm.size == 1:
-        return
-    bounds = np.array([u, -u])
-    comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
-    if (bounds.sum(axis=0) > _SAME_INPUT * np.abs(bounds).max(initial=0.0)).any():
-        raise InputError(
-            f"The ranks gave different inputs, from {-bounds[1]} to {bounds[0]}. Each holds a part "
-            "of the gain and of the state, so add up their products: "
-            "flow.comm.allreduce(study.gain @ flow.own_state)."
-        )
-
-
-def checked_input(u: Any, inputs: int) -> Array:
-    try:
-        given = np.zeros(inputs) if u is None else np.array(real_array("The input", u), ndmin=1)
-    except (TypeError, ValueError):
-        given = np.full(inputs, np.nan)
-    if given.shape != (inputs,) or not np.isfinite(given).all():
-        raise InputError(f"The input must be {inputs} finite numbers, not {u}.")
-    return given

@@ -34,7 +34,12 @@ from stillwake.stages.gain import GAIN, borrowed_key
 from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.matrices.run import MatrixRun
 from stillwake.stages.mesh import MESH
-from stillwake.stages.nonlinear.from_case import perturbed_flow, time_scales
+from stillwake.stages.nonlinear.from_case import (
+    follow_inflow,
+    perturbed_flow,
+    scales_with_inflow,
+    time_scales,
+)
 from stillwake.stages.nonlinear.shedding import shedding_flows
 from stillwake.stages.nonlinear.simulate import SIMULATE
 from stillwake.stages.order import (
@@ -167,7 +172,7 @@ class Study:
         disturbance: float | None = None,
         phase: float | None = None,
     ) -> Simulation:
-        """The nonlinear flow, with the noise of any disturbances, to step in your own loop.
+        """The nonlinear flow, with any disturbances and `simulation.inflow`, for your own loop.
 
         Args:
             dt: The time step; by default the case's.
@@ -190,7 +195,8 @@ class Study:
             else:
                 scales = run.shared(time_scales)
                 kick = scales.kick if disturbance is None else disturbance
-                flow = perturbed_flow(run, dt or scales.dt, kick)
+                flow = perturbed_flow(run, dt or scales_with_inflow(run, scales).dt, kick)
+            follow_inflow(run, flow)
         flow.seed = self.case.control.seed
         return flow
 
@@ -211,8 +217,9 @@ class Study:
             positive_number("dt", dt)
         with self._run.open() as run:
             flows = shedding_flows(run, dt, listed)
-        for flow in flows:
-            flow.seed = self.case.control.seed
+            for flow in flows:
+                flow.seed = self.case.control.seed
+                follow_inflow(run, flow)
         return flows
 
     def _product[Product](self, stage: Stage[FlowRun, Product]) -> Product:

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 
 from stillwake.core.runtime.interrupts import stop_if_asked
 from stillwake.core.runtime.progress import Progress, silent
-from stillwake.flow.stepper import BlowUpError, Feedback, Simulation, step_together
+from stillwake.flow.stepper import BlowUpError, Simulation, step_together
+from stillwake.flow.stepping.inputs import Feedback
 
 STEPS_PER_LOOK = 20
 """Between two looks at the progress and the signals, each of which is collective."""

@@ -40,7 +40,8 @@ class Frames(Recorder):
     def __call__(self, flow: Simulation) -> None:
         scales = self._scales
         loop = self._loop if self._loop and self._loop.switch_on < math.inf else None
-        periods = _spacing(loop.last_start / scales.period if loop else 0.0)
+        changes = scales.inflow.duration if scales.inflow else 0.0
+        periods = _spacing(max(loop.last_start, changes) / scales.period if loop else 0.0)
         if scales.steady_bifurcation:
             # Such a flow is over within about one "period" 2π/λ.
             periods /= _PER_PERIOD
@@ -48,7 +49,9 @@ class Frames(Recorder):
         is_full = loop is not None and len(self._frames) >= _BEFORE + _AFTER
         if is_full or scales.ticks(flow) % interval >= scales.stride(flow):
             return
-        frame = filmed(self._space, flow.deviation)
+        # The report adds the base flow of the case's own speed.
+        shift = flow.base_flow().velocity - flow.linear.steady.velocity
+        frame = filmed(self._space, flow.deviation + shift)
         if TEMPERATURE not in self._space.layout.scalars:
             frame = frame.reshape(len(frame), -1)[:, -1] / self._unit
         self._frames.append((flow.t, frame.clip(-_LARGEST, _LARGEST).astype(np.float16)))

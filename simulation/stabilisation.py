@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 from stillwake.control.loop import Loop
 from stillwake.core.record import Record
@@ -9,7 +10,8 @@ from stillwake.core.runtime.parallel import Array
 from stillwake.flow.stepper import Simulation
 from stillwake.simulation.driver import STEPS_PER_LOOK, Observer
 from stillwake.simulation.experiment import Experiment
-from stillwake.simulation.stopping import GOAL, Ending, StoppingRule
+from stillwake.simulation.inflow import nudge
+from stillwake.simulation.stopping import GOAL, STABILISED, Ending, StoppingRule
 from stillwake.simulation.strides import adapt_step
 
 # After a steady bifurcation, the flow is at rest once it changes at this share of its mode's
@@ -21,7 +23,8 @@ class Stabilisation(Experiment):
     """A flow at t = 0, the loop that is to act on it, and the rule that says when.
 
     Until the switch-on, a step is one tick of `scales.dt`. With a `seed`, the flow's disturbances
-    act from the switch-on, or without a loop from the start.
+    act from the switch-on, or without a loop from the start. An inflow that the flow follows
+    changes from the switch-on, which a flow without a loop has too.
     """
 
     def __init__(
@@ -33,7 +36,8 @@ class Stabilisation(Experiment):
         observers: Sequence[Observer] = (),
         seed: int | None = None,
     ) -> None:
-        super().__init__(rule.scales, [flow], [loop], [*observers, self._stride], mode=mode)
+        observers = [*observers, self._nudge, self._stride]
+        super().__init__(rule.scales, [flow], [loop], observers, mode=mode)
         self._seed = seed
         self._rule = rule
         self.switch_step: int | None = None
@@ -46,6 +50,19 @@ class Stabilisation(Experiment):
     @property
     def was_developed(self) -> bool:
         return self._rule.was_developed(self.history, self.switch_step)
+
+    @property
+    def final_step(self) -> float:
+        """That from which the inflow keeps its last speed; infinite before the switch-on."""
+        return math.inf if self.switch_step is None else self.switch_step + self.scales.changing
+
+    @property
+    def inflow_factors(self) -> list[float]:
+        """At the times of the history."""
+        table, start = self.scales.inflow, (self.switch_step or 0) * self.scales.dt
+        if table is None or self.switch_step is None:
+            return [1.0] * len(self.history)
+        return [table(t - start) for t in self.history["t"]]
 
     def __call__(self, flow: Simulation) -> None:
         """Switches the feedback on when that is due."""
@@ -79,6 +96,16 @@ class Stabilisation(Experiment):
             self._switch(step)
         self(self.flow)
 
+    def _nudge(self, flow: Simulation) -> None:
+        """A change of speed keeps a symmetry, so it need not excite a mode that it makes unstable.
+
+        The run then ends only once the leading mode has been seen to decay, or to grow.
+        """
+        table = self.scales.inflow
+        if table and table.final != 1 and self.scales.ticks(flow) == self.final_step:
+            assert self._mode is not None
+            nudge(flow, self._mode, STABILISED * self.history["energy"][self.switch_step :].max())
+
     def _stride(self, flow: Simulation) -> None:
         """Once the feedback is fully on. Noise and a loop with a memory count on their time step,
         and a user's dt or end is met exactly.
@@ -86,22 +113,32 @@ class Stabilisation(Experiment):
         scales = self.scales
         if self.loop is None or self.switch_step is None or scales.end or not scales.chose_dt:
             return
-        ramped = scales.ticks(flow) > self.switch_step + scales.steps(scales.ramp)
+        wait = max(scales.steps(scales.ramp), scales.changing)
+        ramped = scales.ticks(flow) > self.switch_step + wait
         if ramped and not self.loop.memory.size and self._seed is None:
-            adapt_step(flow, scales)
+            adapt_step(flow, scales.at_final_speed)
 
     def _switch(self, step: int) -> None:
         self.switch_step = step
         self.flow.seed = self._seed
+        if inflow := self.flow.changing_inflow:
+            self.flow.follow(inflow, step * self.scales.dt)
         if self.loop is not None:
             # Just after the step's end, so that round-off in t cannot make that step act.
             self.loop.switch_on = (step + 1e-6) * self.scales.dt
 
     def _has_settled(self, flow: Simulation) -> bool:
+        """Before the switch-on, or else at the inflow's last speed."""
+        rule, history = self._rule, self.history
+        if self.scales.inflow and self.switch_step is not None:
+            if flow.steps <= self.final_step:
+                return False
+            rule = replace(rule, scales=self.scales.at_final_speed)
+            history = history.with_rows(history.rows[int(self.final_step) :])
         looks = self.scales.steady_bifurcation and flow.steps and flow.steps % STEPS_PER_LOOK == 0
         if looks and flow.rate < _AT_REST * self.scales.growth:
             return True
-        return self._rule.has_settled(self.history)
+        return rule.has_settled(history)
 
     def _ending(self, flow: Simulation) -> Ending | None:
         end = self.scales.end
@@ -117,14 +154,17 @@ class Stabilisation(Experiment):
         )
 
     def _done(self) -> float:
-        """The wait takes the first half, and the fall of the energy the second."""
+        """The wait takes the first half, and any change of speed and the energy's fall the rest."""
         flow = self.flow
         if self.scales.end is not None:
             return flow.t / self.scales.end
         if self.switch_step is None:
             return 0.5 * flow.t / (self.scales.switch_on or flow.t + 5 * self.scales.period)
+        if self.scales.changing > (ticks := self.scales.ticks(flow) - self.switch_step):
+            return 0.5 + 0.25 * ticks / self.scales.changing
         left = max(flow.energy / self.history["energy"][self.switch_step], GOAL)
-        return 0.5 + 0.5 * max(math.log(left) / math.log(GOAL), 0.0)
+        rest = 0.25 if self.scales.inflow else 0.5
+        return 1 - rest + rest * max(math.log(left) / math.log(GOAL), 0.0)
 
 
 def before_switch_on(shedding: Record) -> Record:

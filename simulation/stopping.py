@@ -47,7 +47,8 @@ class StoppingRule:
         """Whether the free flow has just closed a cycle like the last ones, or never will."""
         scales = self.scales
         energy = history["energy"]
-        if history["t"][-1] >= scales.longest_wait or energy[-1] < GOAL * energy[0]:
+        t = history["t"]
+        if t[-1] - t[0] >= scales.longest_wait or energy[-1] < GOAL * energy[0]:
             return True
         if len(history) < 2 or not history["phase"][-2] < 0 <= history["phase"][-1]:
             return False
@@ -65,10 +66,13 @@ class StoppingRule:
     def under_feedback(
         self, history: History, switch: int, last_start: float = 0.0, stride: int = 1
     ) -> Ending | None:
-        """Why a run ends that is short of its end time. Only the last law's time is judged."""
-        scales = self.scales
+        """Why a run ends short of its end time. Only the last law and the last speed are judged."""
+        scales = self.scales.at_final_speed
         energy = history["energy"]
-        ticks = round(history["t"][-1] / scales.dt) - switch - scales.steps(last_start)
+        ticks = round(history["t"][-1] / scales.dt) - switch
+        if scales.inflow and ticks <= scales.changing:
+            return None
+        ticks -= max(scales.steps(last_start), scales.changing)
 
         def span_means(periods: int, count: int) -> Array | None:
             """The mean energies of the last spans, if the last step has ended one."""
@@ -84,7 +88,7 @@ class StoppingRule:
                 return "stalled"
         if scales.end is not None:
             return None
-        if energy[-1] <= GOAL * energy[switch]:
+        if energy[-1] <= GOAL * (energy[switch:].max() if scales.inflow else energy[switch]):
             return "stabilised"
         if (means := span_means(_PERIODS_OF_PATIENCE, _SPANS)) is None:
             return None

@@ -11,19 +11,20 @@ from stillwake.core.eigen.spectrum import Spectrum
 from stillwake.core.runtime.parallel import Array
 from stillwake.flow.convection import stable_time_step, top_speed
 from stillwake.flow.heat.transport import least_diffusivity
+from stillwake.flow.inflow.table import SpeedTable
 from stillwake.flow.linearization import Linearization
 from stillwake.flow.remarks import written
 from stillwake.flow.stepper import Simulation
 
 # BDF2 then errs by 3e-4 in the frequency, which is less than the meshes do.
-_STEPS_PER_PERIOD = 200
+STEPS_PER_PERIOD = 200
 # Ten times that: the built-in flows stay below it at all levels that fit a workstation.
 _TOO_MANY_STEPS = 2000
 # Of the growth rate. Between periodic sides a steady mode is double, and a mesh without the
 # flow's symmetry can split it into a pair with a frequency far below this.
 _DRIFT = 0.01
 # The largest perturbation in a shedding wake and in a bent one, over the base flow's top speed.
-_PERTURBATION, _PERTURBATION_AT_REST = 0.6, 0.3
+PERTURBATION, _PERTURBATION_AT_REST = 0.6, 0.3
 # The time step times the fastest explicit rate. Extrapolated BDF2 is stable up to 4/3.
 _STIFF_STEP = 0.8
 # The wait for shedding lets the mode grow by e¹⁵, from round-off's neighbourhood to full size.
@@ -75,6 +76,8 @@ class TimeScales:
     chose_dt: bool = False
     settling: float = 0.0
     """The time that noise takes to bring a stable flow to its mean energy."""
+    inflow: SpeedTable | None = None
+    """Its time counts from the switch-on."""
 
     @property
     def halvings(self) -> int:
@@ -86,6 +89,19 @@ class TimeScales:
         """For periodic shedding."""
         periods = _E_FOLDS / max(abs(self.growth) * self.period, 1e-9)
         return self.period * min(max(periods, FEWEST_PERIODS), MOST_PERIODS)
+
+    @property
+    def changing(self) -> int:
+        """For how many steps after the switch-on the inflow changes."""
+        return self.steps(self.inflow.duration) if self.inflow else 0
+
+    @property
+    def at_final_speed(self) -> "TimeScales":
+        """For the time after those steps. The Strouhal number is taken to stay."""
+        if self.inflow is None:
+            return self
+        factor = self.inflow.final
+        return replace(self, period=self.period / factor, growth=self.growth * factor)
 
     def steps(self, duration: float) -> int:
         """Of `dt`, rounded up."""
@@ -117,9 +133,9 @@ def choose_time_scales(
     steady_bifurcation = may_come_to_rest and abs(leading.imag) <= drift and leading.real > 0
     dt = given.dt
     if dt is None:
-        stable = cfl_step(linear, _PERTURBATION_AT_REST if steady_bifurcation else _PERTURBATION)
+        stable = cfl_step(linear, _PERTURBATION_AT_REST if steady_bifurcation else PERTURBATION)
         # Two digits make the step the same on any number of ranks.
-        dt = float(f"{min(stable, period / _STEPS_PER_PERIOD):.2g}")
+        dt = float(f"{min(stable, period / STEPS_PER_PERIOD):.2g}")
     steps_per_sample = 1
     if given.sample_time:
         steps_per_sample = math.ceil(given.sample_time / dt - 1e-9)
@@ -167,7 +183,7 @@ def crossing_time(linear: Linearization, speed: float) -> float:
     return np.ptp(linear.domain.outline.points, axis=0).max() / speed
 
 
-def cfl_step(linear: Linearization, share: float = _PERTURBATION) -> float:
+def cfl_step(linear: Linearization, share: float = PERTURBATION) -> float:
     """The time step that a perturbation with this share of the base flow's top speed allows."""
     return min(_explicit_steps(linear, share))
 
@@ -210,7 +226,7 @@ def small_step_warning(linear: Linearization, scales: TimeScales, given: Timing)
         f"The time step is {scales.dt:.2g}, so a period takes {scales.period / scales.dt:.0f} "
         "steps."
     )
-    share = _PERTURBATION_AT_REST if scales.steady_bifurcation else _PERTURBATION
+    share = _PERTURBATION_AT_REST if scales.steady_bifurcation else PERTURBATION
     convective, stiff = _explicit_steps(linear, share)
     if stiff < convective:
         return (

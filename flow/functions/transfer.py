@@ -87,6 +87,22 @@ class Transfer:
         return part.x.array
 
 
+class RecentTransfers:
+    """The last two: enough for a velocity's space and a temperature's, and no loop fills memory."""
+
+    def __init__(self, space: TaylorHood) -> None:
+        self._space = space
+        self._known: list[Transfer] = []
+
+    def into(self, V: Any) -> Transfer:
+        V = self._space.V if V is None else V
+        for transfer in self._known:
+            if transfer.V is V:
+                return transfer
+        self._known = [*self._known[-1:], Transfer(self._space, V)]
+        return self._known[-1]
+
+
 def _components(space: TaylorHood, V: Any, degree: int) -> slice:
     name = "V" if degree == 2 else "Q"
     if not isinstance(V, dolfinx.fem.FunctionSpace):

@@ -56,17 +56,19 @@ class Outputs:
     def marks(self) -> Array:
         return flow_marks(self._linear)
 
-    def own_share(self, now: Level, p: Array, actions: Array, acceleration: Array) -> Array:
+    def own_share(
+        self, now: Level, p: Array, actions: Array, acceleration: Array, offset: Array | float
+    ) -> Array:
         """This rank's terms of the perturbation's forces, readings and energy, in that order.
 
         The `actions` are the actuators', and then the disturbances'.
-        `acceleration` is M w' at the unknowns `on_bodies`.
+        `acceleration` is M w' at the unknowns `on_bodies`, and `offset` that of `Operators`.
         """
         share = self._on_field @ now.w + self._on_pressure @ p
         share += self._on_actions @ actions
         share += self._on_inertia @ (acceleration + now.N[self.on_bodies])
         if self._steady_reaction is not None:
-            reaction = self._reaction(self._linear.steady.velocity + now.w)
+            reaction = self._reaction(self._linear.steady.velocity + offset + now.w)
             share[: len(reaction)] += reaction - self._steady_reaction
         return np.concatenate([share, [now.w @ now.Mw / 2]])
 

@@ -1,6 +1,7 @@
 """What tells a snapshot of one flow from that of another. It ends the snapshot's readings."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -30,7 +31,27 @@ def flow_marks(linear: Linearization) -> Array:
     return np.append(total(linear.domain.comm, np.abs(fields) @ weights), checksum)
 
 
-def require_same_flow(found: Array, dt: float, marks: Array) -> None:
+def split_readings(readings: Array, sizes: Sequence[int], dt: float, marks: Array) -> list[Array]:
+    """Into parts of these sizes, and one with any changing inflow's start and factor."""
+    ends = np.cumsum([*sizes, 1 + len(marks)])
+    *parts, found, inflow = np.split(np.array(readings, float), ends)
+    # Snapshots of earlier releases end before the marks.
+    if len(readings) - ends[-1] in (0, 2):
+        _require_same_flow(found, dt, marks)
+    elif len(readings) != sum(sizes):
+        raise _other_devices()
+    return [*parts, inflow]
+
+
+def require_same_inflow(found: float, factor: float) -> None:
+    if not math.isclose(found, factor, rel_tol=1e-9):
+        raise InputError(
+            f"The snapshot was taken at {found:.6g} times the case's inflow, and this flow has "
+            f"{factor:.6g} times at that time. Restore it into a flow with its simulation.inflow."
+        )
+
+
+def _require_same_flow(found: Array, dt: float, marks: Array) -> None:
     """`found` has a snapshot's time step and marks."""
     step, *flow, devices = found
     if not math.isclose(step, dt, rel_tol=1e-9):
@@ -44,10 +65,10 @@ def require_same_flow(found: Array, dt: float, marks: Array) -> None:
             "differ. Restore it into a flow of its own case, or begin anew with start_from."
         )
     if abs(devices - marks[2]) > _SAME:
-        raise other_devices()
+        raise _other_devices()
 
 
-def other_devices() -> InputError:
+def _other_devices() -> InputError:
     return InputError(
         "The snapshot is of a flow with other actuators, sensors or disturbances. Restore it into "
         "a flow of its own case."

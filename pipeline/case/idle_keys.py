@@ -41,7 +41,7 @@ def _rules(case: Case, has_own_controller: bool) -> Iterator[tuple[str, Iterable
         if not (case.can_close_loop or (has_own_controller and case.actuators)):
             yield "control", every, lack
             if control.feedback != "none":
-                timing = ("switch_on", "end", "dt", "disturbance", "snapshots")
+                timing = ("switch_on", "end", "dt", "disturbance", "snapshots", "inflow")
                 yield "simulation", timing, f'{lack}, unless control.feedback = "none"'
     if has_own_controller:
         yield "control", ["file", "gain_file"], "when a controller is passed as well"

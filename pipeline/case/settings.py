@@ -43,6 +43,7 @@ from stillwake.flow.devices.actuators import Actuator
 from stillwake.flow.devices.energy import KineticEnergy
 from stillwake.flow.devices.sensors import Sensor
 from stillwake.flow.heat.settings import NO_TEMPERATURE, TemperatureSettings
+from stillwake.flow.inflow.table import InflowPairs, SpeedTable
 from stillwake.flow.terms.term import Term
 from stillwake.mesh.built_in.catalogue import DIMENSIONS
 from stillwake.simulation.placement.rules import PlacementSettings
@@ -205,6 +206,13 @@ class SimulationSettings(Settings):
     disturbance: Annotated[Positive | None, Auto] = None
     checkpoint_seconds: Positive = 300.0
     snapshots: Annotated[Count, Field(le=1000), Added] = 0
+    inflow: Annotated[InflowPairs, Added] = None
+
+    @property
+    def speeds(self) -> SpeedTable | None:
+        """The `inflow` as a function of the time, if it changes at all."""
+        table = SpeedTable(self.inflow or ())
+        return table if table.duration else None
 
     @field_validator("snapshots", mode="before")
     @classmethod

@@ -30,7 +30,8 @@ def environment(
 
     Actions are the inputs, within `control.limit` or else `flow.speed`. Observations are the
     sensors' readings, with `control.noise`. `policy()` gives the case's own feedback. Any
-    `[[disturbances]]` follow the seed of `reset`, and with them the flow may be stable.
+    `[[disturbances]]` follow the seed of `reset`, and with them the flow may be stable. Any
+    `simulation.inflow` starts with each episode, and `info["inflow"]` has its factor.
 
     Args:
         case: A `Case`, or what `load_case` takes: a built-in name, a file or a dict.

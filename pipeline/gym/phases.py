@@ -8,7 +8,13 @@ from stillwake.case.limits import check_steps
 from stillwake.flow.stepper import Simulation
 from stillwake.simulation.driver import advance
 from stillwake.stages.flow_run import FlowRun
-from stillwake.stages.nonlinear.from_case import is_noise_driven, perturbed_flow, time_scales
+from stillwake.stages.nonlinear.from_case import (
+    follow_inflow,
+    is_noise_driven,
+    perturbed_flow,
+    scales_with_inflow,
+    time_scales,
+)
 from stillwake.stages.nonlinear.shedding import SHEDDING, require_shedding, shedding_flows
 
 _PHASES, _SAMPLES_PER_PERIOD = 64, 50
@@ -30,7 +36,8 @@ class Phases:
             self.period, scales = shedding.period, shedding.scales
         usual = scales.dt * max(round(self.period / _SAMPLES_PER_PERIOD / scales.dt), 1)
         self.sample_time = sample_time or usual
-        self.steps = max(math.ceil(self.sample_time / scales.dt - 1e-9), 1)
+        longest = scales_with_inflow(run, scales).dt
+        self.steps = max(math.ceil(self.sample_time / longest - 1e-9), 1)
         dt = self.sample_time / self.steps
         span = _NOISY_SPAN * scales.settling if noise_driven else self.period
         check_steps(run.case, max(span, self.sample_time), dt)
@@ -47,6 +54,9 @@ class Phases:
 
         advance(flow, count, observers=[note])
         self.energy, self.drag = np.mean(readings, axis=0).tolist()
+        # Any change of the inflow starts with an episode.
+        self.go_to(flow, 0.0)
+        follow_inflow(run, flow)
 
     def go_to(self, flow: Simulation, phase: float) -> float:
         """Put the flow or its twin at t = 0 into the nearest phase that is kept; return that."""

@@ -38,6 +38,7 @@ class OwnPolicy:
         loop = self._loop
         if not flow.steps:
             loop.memory = np.zeros_like(loop.memory)
-        y = real_array("The observation", observation)
+        loop.sense_inflow(flow.inflow, flow.inflow, flow.drift)
+        y = real_array("The observation", observation) - flow.drift
         v = flow.own_state if self._reads_state else np.zeros(0)
         return loop.input(flow.t + loop.chain.dt, y, v, self._no_response).astype(np.float32)

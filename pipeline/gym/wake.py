@@ -20,7 +20,8 @@ from stillwake.case.settings import Case
 from stillwake.control.signals import DelayLine
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, Comm, on_root
-from stillwake.flow.stepper import Simulation, checked_input
+from stillwake.flow.stepper import Simulation
+from stillwake.flow.stepping.inputs import checked_input
 from stillwake.gym import ENVIRONMENT_ID
 from stillwake.gym.phases import Phases
 from stillwake.gym.policy import OwnPolicy
@@ -119,9 +120,9 @@ class WakeEnv(gymnasium.Env):
         """The vorticity in the wake, or any temperature, as (height, width, 3) bytes."""
         if self.render_mode is None:
             return None
-        linear = self.simulation.linear
-        space = linear.domain.space
-        field = filmed(space, linear.steady.velocity + self.simulation.deviation)
+        flow = self.simulation
+        space = flow.linear.domain.space
+        field = filmed(space, flow.base_flow().velocity + flow.deviation)
         whole = space.nodes.gather(field)
         return on_root(self._comm, lambda: self._painter(whole))
 
@@ -169,7 +170,8 @@ class WakeEnv(gymnasium.Env):
         return self._observation(), reward, False, self._left is None or self._left <= 0, info
 
     def _observation(self) -> np.ndarray:
-        y, bound = self.simulation.y, self.observation_space.high  # type: ignore[attr-defined]
+        y = self.simulation.y + self.simulation.drift
+        bound = self.observation_space.high  # type: ignore[attr-defined]
         y = self._comm.bcast(self._chain.noisy(y, self.np_random))
         return np.nan_to_num(y).clip(-bound, bound).astype(np.float32)
 
@@ -178,6 +180,8 @@ class WakeEnv(gymnasium.Env):
             ("energy", "drag", "lift", "side_force"), np.mean(rows, axis=0).tolist(), strict=False
         )
         info = {name: mean for name, mean in means if name == "energy" or not math.isnan(mean)}
+        if self.simulation.changing_inflow:
+            info["inflow"] = self.simulation.inflow
         return info | {"t": self.simulation.t, "input": self.simulation.u.copy()}
 
 

@@ -25,7 +25,9 @@ def eigenvalue_text(value: complex) -> str:
 
 
 def drag_change(run: SimulationFigures) -> str:
-    if run.mean_drag is None or run.mean_drag_controlled is None:
+    """Nothing if the two means are of different speeds."""
+    is_comparable = not run.inflow or run.inflow.at_end == 1
+    if run.mean_drag is None or run.mean_drag_controlled is None or not is_comparable:
         return ""
     change = run.mean_drag_controlled / run.mean_drag - 1 if run.mean_drag else 0.0
     return f"from {run.mean_drag:.4f} to {run.mean_drag_controlled:.4f} ({change:+.1%})"
@@ -168,6 +170,10 @@ def _simulation_rows(run: SimulationFigures) -> list[Row]:
     if run.switch_on is not None:
         text += f", feedback from t = {run.switch_on:.4g}, largest input {run.max_input:.3g}"
     rows.append(("simulation", text))
+    if inflow := run.inflow:
+        text = f"{inflow.slowest:g} to {inflow.fastest:g} times the case's, {inflow.at_end:.4g} at"
+        flows = f"{inflow.base_flows} base flows, interpolated to {inflow.base_flow_error:.0e}"
+        rows.append(("inflow", f"{text} the end; {flows}"))
     for label, numbers in (
         ("Nu before", run.nusselt_at_switch_on),
         ("Nu after", run.nusselt_final),

@@ -26,6 +26,8 @@ _TONES: dict[str, Tone] = {
     "stabilised": "good",
     "decaying": "doubtful",
     "held at a noise floor": "doubtful",
+    "inflow still changing": "doubtful",
+    "steady elsewhere": "doubtful",
     "not stabilised": "bad",
     "attenuated": "good",
     "not attenuated": "bad",
@@ -70,7 +72,7 @@ def _sections(sources: Sources, is_flow: bool) -> Iterator[Section]:
             yield _section("The flow from above", Scene(Sources(result, across=1)), *slices)
     if result.simulation or sources.has("timeseries.csv"):
         signals = time_charts.energy, time_charts.inputs, time_charts.forces, time_charts.cost
-        yield _section("Over time", sources, *signals)
+        yield _section("Over time", sources, time_charts.inflow, *signals)
     if is_flow:
         yield _section("Gain scheduling", scene, capture_pictures.bubbles)
     curves = gain_pictures.harmonic_gains, gain_pictures.transient_growth

@@ -19,8 +19,18 @@ from stillwake.store.results import (
 def headline(result: Result) -> str:
     """A few sentences that say whether the flow was stabilised, and what that leaves open."""
     trials = f" {verification_text(result.verification)}" if result.verification else ""
-    outcome = _outcome(result) + trials + amplification_text(result)
+    outcome = _outcome(result) + _inflow_sentence(result) + trials + amplification_text(result)
     return outcome + _symmetry_caveat(result) + _mesh_caveat(result)
+
+
+def _inflow_sentence(result: Result) -> str:
+    if not (result.simulation and (inflow := result.simulation.inflow) and result.reynolds):
+        return ""
+    low, high, last = (result.reynolds * a for a in (inflow.slowest, inflow.fastest, inflow.at_end))
+    return (
+        f" The inflow's speed spans Re {low:.4g} to {high:.4g}, and the run ended at Re "
+        f"{last:.4g}. The perturbation is measured from the base flow of the moment."
+    )
 
 
 def _mesh_caveat(result: Result) -> str:
@@ -46,11 +56,19 @@ def _outcome(result: Result) -> str:
         return _outcome_under_noise(result, run)
     if run is None or run.verdict == "no feedback":
         return _outcome_without_closed_loop_run(result)
-    reference = run.energy_at_switch_on if run.switch_on else run.energy_peak
-    reference_name = "that at switch-on" if run.switch_on else "its peak"
+    is_from_peak = run.inflow or not run.switch_on
+    reference = run.energy_peak if is_from_peak else run.energy_at_switch_on
+    reference_name = "its peak" if is_from_peak else "that at switch-on"
     share = (
         f"the perturbation's energy ends at {run.energy_final / reference:.2g} of {reference_name}"
     )
+    if run.verdict == "inflow still changing":
+        return f"The run ended while the inflow was still changing: {share}. Raise simulation.end."
+    if run.verdict == "steady elsewhere":
+        return (
+            f"The flow came to rest, but NOT at its base flow: {share}. A fixed controller takes "
+            "the change of the base flow's reading for a perturbation, unless it is a robust one."
+        )
     if run.verdict == "stable without feedback":
         return f"The flow is stable without feedback, so it had no shedding to suppress: {share}."
     if run.verdict == "held at a noise floor":
@@ -100,6 +118,8 @@ def _outcome_without_closed_loop_run(result: Result) -> str:
         return f"The linear closed loop is {state}.{untried}"
     if result.placement:
         return _placement_text(result.placement)
+    if run and run.inflow:
+        return "No feedback was applied. No periodic shedding was found at the inflow's last speed."
     if result.spectrum and result.spectrum.open_loop:
         state = "stable" if result.spectrum.open_loop[0].real < 0 else "unstable"
         return f"No feedback was applied. Without it, the system is {state}."
@@ -133,6 +153,11 @@ def _advice(result: Result, run: SimulationFigures) -> str:
         return (
             f"Gain scheduling got to {capture.energy_reached:.2g} of the shedding's energy "
             f"and no further. {capture.advice}"
+        )
+    if run.inflow:
+        return (
+            "A feedback that is designed at one speed may not hold at another, or not through so "
+            "fast a change. Run it without simulation.inflow, to see whether it holds at its own."
         )
     if capture and run.switch_on is not None:
         return (

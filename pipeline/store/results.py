@@ -26,6 +26,8 @@ type Verdict = Literal[
     "held at a noise floor",
     "attenuated",
     "not attenuated",
+    "inflow still changing",
+    "steady elsewhere",
 ]
 
 
@@ -223,6 +225,21 @@ class CaptureFigures(Figures):
     advice: str | None = None
 
 
+class InflowFigures(Figures):
+    """It changed for the `duration` after the time `start`. Its factor was `at_end` at the end.
+
+    So many `base_flows` were solved for, and the others interpolated with that relative error.
+    """
+
+    start: float | None = None
+    duration: float
+    slowest: float
+    fastest: float
+    at_end: float
+    base_flows: int
+    base_flow_error: float
+
+
 class SimulationFigures(Figures):
     """Under noise, `free_energy` is the mean without feedback, and `free_rms` its top rms speed.
 
@@ -250,6 +267,7 @@ class SimulationFigures(Figures):
     nusselt_final: dict[str, float] | None = None
     input_energy: float | None = None
     noise_floor: float | None = None
+    inflow: InflowFigures | None = None
     free_energy: float | None = None
     free_rms: float | None = None
     attenuation: float | None = None
@@ -328,8 +346,8 @@ class Result(Figures):
         """Read timeseries.csv.
 
         Returns:
-            Its columns by name: t, energy, drag, lift, in 3D side_force, u1… and y1…, and
-            under noise free_energy.
+            Its columns by name: t, energy, drag, lift, in 3D side_force, u1… and y1…,
+            under noise free_energy, and under `simulation.inflow` its factor, inflow.
         """
         path = self.folder / "timeseries.csv"
         try:

@@ -44,7 +44,7 @@ class Snapshots(Recorder):
         self._last = now
         while (t := len(self._sums) * self._interval) <= flow.t + 1e-9 * flow.dt:
             share = (t - then) / (flow.t - then) if flow.t > then else 1.0
-            self._write(w + share * (flow.deviation - w), p + share * (flow.pressure - p))
+            self._write(t, w + share * (flow.deviation - w), p + share * (flow.pressure - p))
 
     def record(self) -> Record:
         """It also brings the series' index up to date."""
@@ -62,10 +62,10 @@ class Snapshots(Recorder):
         self._last = flow.t, flow.deviation, flow.pressure
         on_root_only(flow.comm, lambda: remove_snapshots(self._folder, len(self._sums)))
 
-    def _write(self, w: Array, p: Array) -> None:
+    def _write(self, t: float, w: Array, p: Array) -> None:
         linear = self._flow.linear
         space = linear.domain.space
-        base = linear.steady
+        base = self._flow.base_flow(t)
         fields = nodal(space, "velocity", base.velocity + w) | nodal(space, "deviation", w)
         fields["pressure"] = nodal_pressure(space, self._mesh, base.pressure + linear.domain.R @ p)
         path = self._folder / "fields" / _name(len(self._sums))

@@ -26,6 +26,14 @@ def envelope(values: np.ndarray) -> np.ndarray:
     return np.union1d(np.concatenate(extremes), [0, count - 1])
 
 
+def inflow(sources: Sources) -> list[Picture]:
+    if "inflow" not in sources.series:
+        return []
+    axes = _over_time(sources, _columns(sources, "inflow"), "inflow's speed over the case's")
+    caption = "The base flow and the speed in the force coefficients are those of the moment."
+    return [Picture("Inflow", "The inflow's speed over time", canvas.png(axes), caption)]
+
+
 def energy(sources: Sources) -> list[Picture]:
     lines = _columns(sources, "energy")
     run = sources.result.simulation
@@ -55,7 +63,8 @@ def forces(sources: Sources) -> list[Picture]:
         force = name.replace("_", " ")
         axes = _over_time(sources, _columns(sources, name), f"{force} coefficient")
         if (steady := getattr(sources.result.steady, name, None)) is not None:
-            axes.axhline(steady, color=canvas.GREY, ls=":", lw=1.2, label="base flow")
+            label = "first base flow" if "inflow" in sources.series else "base flow"
+            axes.axhline(steady, color=canvas.GREY, ls=":", lw=1.2, label=label)
             canvas.legend_above(axes)
         change = drag_change(run) if run and name == "drag" else ""
         caption = f"The mean goes {change}." if change else ""

@@ -55,6 +55,8 @@ def vortices(sources: Sources) -> list[Picture]:
         times["final"] = f"at the end, t = {run.end:.4g}"
         steady = sources.array("steady", "velocity_vorticity")
         curls = {name: sources.array("simulate", f"{name}_vorticity") - steady for name in times}
+        if run.inflow:
+            curls = {n: sources.array("simulate", f"{n}_deviation_vorticity") for n in times}
         squares = next(iter(curls.values())) ** 2
         # Only a flow that hardly varies along z has next to no vorticity along the stream.
         axis = 0 if squares[:, 0].sum() > 0.01 * squares.sum() else 2

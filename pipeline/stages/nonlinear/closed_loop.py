@@ -1,5 +1,9 @@
 """The case's experiment: under the base flow's law, or as the replay of a gain schedule."""
 
+import math
+
+import numpy as np
+
 from stillwake.control.loop import Law, close_loop
 from stillwake.control.schedule import Schedule
 from stillwake.core.runtime.parallel import on_root_only
@@ -13,7 +17,13 @@ from stillwake.stages.controller import CONTROLLER
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.gain import GAIN
 from stillwake.stages.linearize import LINEARIZE
-from stillwake.stages.nonlinear.from_case import frames, signal_chain, time_scales
+from stillwake.stages.nonlinear.from_case import (
+    follow_inflow,
+    frames,
+    scales_with_inflow,
+    signal_chain,
+    time_scales,
+)
 from stillwake.stages.nonlinear.resuming import finish
 from stillwake.stages.nonlinear.shedding import SHEDDING
 from stillwake.stages.runner import Need, Stage, When
@@ -25,6 +35,7 @@ from stillwake.store.tables import write_columns
 
 CHECKPOINT = "checkpoint"
 REPLAY_CHECKPOINT = "replay_checkpoint"
+INFLOW_CHECKPOINT = "inflow_checkpoint"
 SERIES = "timeseries.csv"
 
 
@@ -68,11 +79,15 @@ def loop_fingerprint(run: FlowRun) -> str:
     return fingerprint(run.fingerprint(LINEARIZE), law, *start, *noise)
 
 
-def loop_checkpoint(run: FlowRun) -> Checkpoint:
+def inflow_fingerprint(run: FlowRun) -> str:
+    return fingerprint(loop_fingerprint(run), values_of(run.case.simulation, "inflow"))
+
+
+def loop_checkpoint(run: FlowRun, name: str = CHECKPOINT, key: str | None = None) -> Checkpoint:
     if callable(run.given):
         # A checkpoint lacks the function's own state.
-        run.folder.discard(CHECKPOINT)
-    return Checkpoint(run.folder, CHECKPOINT, loop_fingerprint(run))
+        run.folder.discard(name)
+    return Checkpoint(run.folder, name, key or loop_fingerprint(run))
 
 
 def run_closed_loop(
@@ -81,15 +96,25 @@ def run_closed_loop(
     progress: Progress,
     stop_early: bool,
     replay: tuple[Schedule, str] | None = None,
+    changes_inflow: bool = False,
 ) -> Stabilisation:
-    """`replay` is a gain schedule with its fingerprint. The caller looks at the `blow_up`."""
+    """`replay` is a gain schedule with its fingerprint. The caller looks at the `blow_up`.
+
+    With `changes_inflow` the flow follows `simulation.inflow`, which no trial of a design does.
+    """
     law = replay[0] if replay else base_law(run)
-    if replay:
+    if changes_inflow:
+        key = inflow_fingerprint(run) + (replay[1] if replay else "")
+        checkpoint = loop_checkpoint(run, INFLOW_CHECKPOINT, key)
+    elif replay:
         checkpoint = Checkpoint(run.folder, REPLAY_CHECKPOINT, replay[1])
     else:
         checkpoint = loop_checkpoint(run)
 
     def set_up(scales: TimeScales, flow: Simulation) -> Stabilisation:
+        if changes_inflow:
+            # The switch-on will start it.
+            follow_inflow(run, flow, math.inf)
         loop = None
         if law is not None:
             loop = close_loop(run.comm, law, signal_chain(run, scales), len(flow.u))
@@ -102,14 +127,17 @@ def run_closed_loop(
         return Stabilisation(flow, loop, rule, mode, observers, seed)
 
     def write_series(experiment: Stabilisation) -> None:
-        history = experiment.history
-        path = run.folder.path / SERIES
+        names, rows = experiment.history.names, experiment.history.rows[:, :-1]
+        if changes_inflow:
+            names, rows = [*names, "inflow"], np.column_stack([rows, experiment.inflow_factors])
         if not run.folder.vouches_for(SERIES):
-            on_root_only(run.comm, lambda: write_columns(path, history.names, history.rows[:, :-1]))
+            on_root_only(run.comm, lambda: write_columns(run.folder.path / SERIES, names, rows))
 
     shedding = run.stored(SHEDDING) if not checkpoint.stored and _takes_over(run) else None
     start = shedding and before_switch_on(shedding)
     scales = run.shared(time_scales)
+    if changes_inflow:
+        scales = scales_with_inflow(run, scales)
     return finish(run, stage, checkpoint, scales, set_up, progress, start, write_series)
 
 

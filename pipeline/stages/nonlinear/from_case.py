@@ -8,10 +8,12 @@ from stillwake.case.limits import check_steps
 from stillwake.control.loop import Loop
 from stillwake.control.signals import SignalChain
 from stillwake.core.runtime.progress import Progress
+from stillwake.flow.inflow.changing import ChangingInflow
 from stillwake.flow.linearization import Linearization, linearize
 from stillwake.flow.remarks import warning
 from stillwake.flow.stepper import Simulation
 from stillwake.simulation.frames import Frames
+from stillwake.simulation.inflow import fast_change_warning, scales_under
 from stillwake.simulation.time_scales import (
     FEWEST_PERIODS,
     TimeScales,
@@ -53,6 +55,36 @@ def time_scales(run: FlowRun) -> TimeScales:
     least = (scales.switch_on or 0.0) + FEWEST_PERIODS * scales.period
     check_steps(case, scales.end or least, scales.dt)
     return scales
+
+
+def changing_inflow(run: FlowRun) -> ChangingInflow | None:
+    """That of `simulation.inflow`. Take it through `run.shared`, for it solves for base flows."""
+    if (table := run.case.simulation.speeds) is None:
+        return None
+    inflow = ChangingInflow(run.product(LINEARIZE), table)
+    flows = inflow.base_flows
+    low, high = (run.case.reynolds * factor for factor in (table.slowest, table.fastest))
+    run.monitor.say(
+        f"{'inflow':<11} Re {low:.4g} to {high:.4g}: {len(flows.factors)} base flows, interpolated "
+        f"to {flows.error:.0e}"
+    )
+    return inflow
+
+
+def scales_with_inflow(run: FlowRun, scales: TimeScales) -> TimeScales:
+    """For a flow that follows the case's inflow. All designs are made at a constant one."""
+    if (inflow := run.shared(changing_inflow)) is None:
+        return scales
+    scales = scales_under(inflow, run.product(LINEARIZE), scales, run.samples_sensors)
+    if text := fast_change_warning(scales):
+        run.tell([warning(text)])
+    check_steps(run.case, scales.end or inflow.table.duration, scales.dt)
+    return scales
+
+
+def follow_inflow(run: FlowRun, flow: Simulation, start: float = 0.0) -> None:
+    if inflow := run.shared(changing_inflow):
+        flow.follow(inflow, start)
 
 
 def signal_chain(run: FlowRun, scales: TimeScales) -> SignalChain:
@@ -111,7 +143,7 @@ class Steppers:
 
     def perturbed(self, scales: TimeScales) -> Simulation:
         """The flow at t = 0. It takes the place of the one that was handed out before."""
-        if self._flow is not None and self._flow.dt != scales.dt:
+        if self._flow is not None and (self._flow.dt != scales.dt or self._flow.changing_inflow):
             self.close()
         self._flow = perturbed_flow(self._run, scales.dt, scales.kick, self._flow)
         return self._flow

@@ -19,7 +19,7 @@ from stillwake.simulation.stopping import StoppingRule
 from stillwake.simulation.time_scales import KICK_TO_SHED, TimeScales, leading_field
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.linearize import LINEARIZE
-from stillwake.stages.nonlinear.from_case import Steppers, frames, time_scales
+from stillwake.stages.nonlinear.from_case import Steppers, frames, scales_with_inflow, time_scales
 from stillwake.stages.nonlinear.resuming import finish
 from stillwake.stages.runner import Stage
 from stillwake.stages.spectrum import SPECTRUM
@@ -103,7 +103,8 @@ def shedding_flows(run: FlowRun, dt: float | None, phases: Sequence[float]) -> l
     require_shedding(run)
     shedding = run.product(SHEDDING)
     run.shared(Steppers).close()
-    flow = Simulation(run.product(LINEARIZE), dt or shedding.scales.dt, shedding.w)
+    dt = dt or scales_with_inflow(run, shedding.scales).dt
+    flow = Simulation(run.product(LINEARIZE), dt, shedding.w)
     with closing(flow):
         check_steps(run.case, max(phases) * shedding.period, flow.dt)
         return at_phases(flow, phases, shedding.period)

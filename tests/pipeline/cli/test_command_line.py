@@ -78,7 +78,7 @@ def test_failures_on_several_ranks_are_told_once_and_keep_their_stages(tmp_path,
 @pytest.mark.slow
 def test_a_step_of_our_own_choosing_is_halved_after_a_blow_up(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("stillwake.simulation.time_scales.stable_time_step", lambda *_: 0.03)
-    monkeypatch.setattr("stillwake.simulation.time_scales._STEPS_PER_PERIOD", 1)
+    monkeypatch.setattr("stillwake.simulation.time_scales.STEPS_PER_PERIOD", 1)
     timing = {"switch_on": 9, "end": 10, "disturbance": 0.5}
     case = sw.load_case("channel", {"mesh.level": 0}, simulation=timing, reduction={"steps": 2})
     assert sw.run(case, tmp_path, until="simulate", verbose=True).simulation.dt == 0.015

@@ -1,0 +1,1 @@
+"""An inflow whose speed changes in time, at a fixed viscosity."""

@@ -1,12 +1,15 @@
 """A growing basis of divergence-free fields, orthonormal in the M inner product."""
 
+from functools import cached_property
+
 import numpy as np
 
 from stillwake.core.blocks import inner, transposed_times
 from stillwake.core.orthogonalisation import Block, InnerProduct
 from stillwake.core.panels import Panels
 from stillwake.core.runtime.parallel import Array, total
-from stillwake.core.system import System
+from stillwake.core.sparse import multiply
+from stillwake.core.system import System, random_load
 
 # A direction shorter than this, beside the unit vector it came from, is rounding noise.
 _NOISE = 1e-13
@@ -14,16 +17,41 @@ _NOISE = 1e-13
 _DOUBTFUL = 1e-4
 # Two are usual. A block that is still not orthogonal after these is noise.
 _MOST_PASSES = 5
+# Whatever a caller would bear, no column drifts further off the constraint.
+_LARGEST_DRIFT = 1e-10
+# So many random gradients tell a drift within a factor of ten, in all but 1 of 5,000 cases.
+_GRADIENTS = 4
 
 
 class Basis(Panels):
-    """The columns V, with VᵀMV = I and GᵀV = 0, and the system's matrix projected on them."""
+    """The columns V, with VᵀMV = I and GᵀV = 0, and the system's matrix projected on them.
+
+    Gram-Schmidt multiplies the rounding errors that violate GᵀV = 0. A column's drift is its
+    distance from that constraint, in the norm of M, and a solve with M removes it.
+    """
 
     def __init__(self, system: System) -> None:
         super().__init__(system.comm, len(system.B))
         self.system = system
         self._T = np.zeros((0, 0))
         self._product = InnerProduct(system.comm, system)
+        self._drift_limit = 0.0
+
+    def limit_drift(self, limit: float) -> bool:
+        """From now on, project only the columns that drift further. At first all are projected.
+
+        Returns whether a lower limit has changed any of the columns that are there.
+        """
+        before, self._drift_limit = self._drift_limit, min(limit, _LARGEST_DRIFT)
+        if self._drift_limit >= before:
+            return False
+        changed = False
+        for span, columns in self.panels(width=64):
+            # The Krylov space stays as it was, for a solve does not see a gradient.
+            if self._project(Block(columns, multiply(self.system.M, columns))):
+                self._T = self._T[: span.start, : span.start]
+                changed = True
+        return changed
 
     def projected_matrix(self) -> Array:
         """T = VᵀAV. Only the rows and columns that are new are computed."""
@@ -53,8 +81,7 @@ class Basis(Panels):
     def extend(self, blocks: Block, widths: list[int]) -> list[Block]:
         """Add several blocks, and return each as it was stored: deflated, perhaps to nothing.
 
-        They meet V together, in two passes of Gram-Schmidt. In between they are projected on
-        GᵀX = 0 again, for Gram-Schmidt multiplies the rounding errors that leave that space.
+        They meet V together, in two passes of Gram-Schmidt, and lose their drift in between.
         Blocks after the first were made from others that had not yet met V. Once one has lost too
         many digits that way, it and the rest are dropped.
         """
@@ -78,8 +105,8 @@ class Basis(Panels):
                         break
                     whole = Block.joined([whole, block])
                     widths.append(block.width)
-            # M X has changed by a gradient only, which V does not see.
-            blocks = Block(self.system.mass.solve(whole.MX), whole.MX)
+            # M X changes by a gradient only, which V does not see.
+            self._project(blocks := whole)
         return [Block.empty(len(X)) for _ in widths]
 
     def leftover(self, width: int) -> tuple[Array, Array]:
@@ -87,10 +114,30 @@ class Basis(Panels):
         system, T = self.system, self.projected_matrix()
         mixture = np.random.default_rng(0).standard_normal((self.dimension, width))
         image = system.apply(self.combine(mixture))
-        W = self.new_block(system.mass.solve(image) - self.combine(T @ mixture))
+        image -= multiply(system.M, self.combine(T @ mixture))
+        W = self.new_block(system.mass.solve(image))
         S = self.coordinates(system.dual.apply(W.X))
         # Rounding leaves a trace of V in W, which matters once the space is nearly invariant.
         return W.X, S - T.T @ self.coordinates(W.MX)
+
+    def _project(self, block: Block) -> bool:
+        """Remove the drift of the columns that pass the limit, in place. Returns whether any do."""
+        far = np.full(block.width, self.system.pressure.size > 0)
+        if self._drift_limit and far.any():
+            drifts = np.linalg.norm(inner(self.comm, self._gradients, block.X), axis=0)
+            far = drifts > self._drift_limit
+        if far.any():
+            block.X[:, far] = self.system.mass.solve(block.MX[:, far])
+        return bool(far.any())
+
+    @cached_property
+    def _gradients(self) -> Array:
+        """The gradient parts of random loads. The work that they do on a column is about its drift.
+
+        GᵀX would need a unit, and would overlook a smooth divergence.
+        """
+        loads = random_load(self.system, _GRADIENTS) * np.sqrt(3 / _GRADIENTS)
+        return multiply(self.system.G, self.system.mass.solve_with_pressure(loads)[1])
 
 
 def typical_rate(system: System, X: Array) -> float:

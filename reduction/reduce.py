@@ -42,6 +42,8 @@ _SPACES: dict[str, type[RationalArnoldi | ExtendedArnoldi]] = {
     "rational": RationalArnoldi,
     "extended": ExtendedArnoldi,
 }
+# The basis's drift off the constraint, as a share of the relative error that the model may have.
+_DRIFT = 1e-3
 _NOTHING_MOVES = "The inputs move no divergence-free field. Check B."
 _STIFF_NOTE = (
     "The system is too stiff for the products by A of the extended Krylov space. A space of "
@@ -359,8 +361,11 @@ def _converge(
         progress(0.0, f"order {model.order}, change {change.max():.1e}")
         # Until a disturbance has travelled to the sensors, the model is wrong and yet stands still.
         arrived = projection.estimated_residuals(model, grid).max() <= ARRIVED
-        if comm.bcast(arrived and change.max() <= max(0.2 * goal(model, gaps), 1e-11 * size)):
+        enough = max(0.2 * goal(model, gaps), 1e-11 * size)
+        if comm.bcast(arrived and change.max() <= enough):
             return model, dimension
+        if not isinstance(projection, StiffProjection):
+            basis.limit_drift(comm.bcast(_DRIFT * enough / (size or math.inf)))
 
 
 def _truncated_to_order(model: StateSpace, order: int, gaps: Gaps) -> StateSpace:

@@ -70,6 +70,12 @@ class Convergence:
         if gain is not None:
             self._gains.append((check, gain))
 
+    def forget_last(self) -> None:
+        """Before the same dimension is tried again."""
+        last = self.history.pop()
+        self._gains = [(check, gain) for check, gain in self._gains if check is not last]
+        self._misses.clear()
+
     def tell(self, progress: Progress) -> None:
         dimension, residual = self.history[-1]
         done = math.log(min(max(residual, self.tolerance), 1.0)) / math.log(self.tolerance)
@@ -111,6 +117,13 @@ class Convergence:
             return False
         self._gain_error = gain_error
         return gain_error <= math.sqrt(self.tolerance)
+
+    @property
+    def is_stalling(self) -> bool:
+        """Whether the true residual has missed, or a small estimate has stopped falling."""
+        before, now = self.history[-2:][0], self.history[-1]
+        is_small = before.residual < _LARGEST_USEFUL_RESIDUAL
+        return bool(self._misses) or (is_small and now.residual > before.residual)
 
     @property
     def is_at_floor(self) -> bool:

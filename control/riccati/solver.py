@@ -61,6 +61,9 @@ SHIFT_INVERT = "shift-invert"
 _ACCURATE = 1e-8
 # Outputs are checked for slow modes if they change this much faster than those.
 _FAST_OUTPUT = 100
+# The basis's drift off the constraint adds about its own size to the residual. It may have this
+# share of the tolerance, until the residual stalls.
+_DRIFT = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -230,6 +233,7 @@ def _project(
     try:
         with closing(kind(system.dual)) as space:
             output_rate = space.frequency
+            space.basis.limit_drift(_DRIFT * tolerance)
             solved = iterate(GalerkinEquation(system, space), pace)
     except MissedToleranceError as miss:
         # Products by A may be what holds the residual.
@@ -301,6 +305,9 @@ def _iterate(
                     "states that are over 1e10 times faster than the others.",
                     "Eliminate those states, and weigh the feedthrough by a cross term.",
                 )
+        if (convergence.is_stalling or space.exhausted) and basis.limit_drift(0.0):
+            convergence.forget_last()
+            continue
         if convergence.is_at_floor or space.exhausted or basis.dimension >= max_dimension:
             raise convergence.failure()
         dimension = convergence.next_dimension(space.width, pace)

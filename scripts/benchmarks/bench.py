@@ -19,7 +19,7 @@ FLOWS = (("channel", 400), ("cylinder", 100))
 _HOURS_FOR_A_JOB = 2
 _SHARING_CORES = {
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
-    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "256",
+    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
 }
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from stillwake.core.products import by_rows, set_combination, wide_times_narrow
 from stillwake.core.runtime.parallel import Array, Comm, Indices, total
+from stillwake.core.runtime.petsc import PETSc
 
 # Before MPI 4, the parts of a gather or a scatter must lie within 2 GiB. Half of that leaves room
 # for sparse rows of unequal length.
@@ -82,11 +83,19 @@ class Numbering:
         return cls(comm, np.arange(start, start + local_size, dtype=np.int64))
 
     @classmethod
+    def even(cls, comm: Comm, size: int) -> "Numbering":
+        share = even_share(comm, size)
+        return cls(comm, np.arange(share.start, share.stop, dtype=np.int64))
+
+    @classmethod
     def by_rank_of(cls, comm: Comm, keys: Indices) -> "Numbering":
         """Numbers the rows 0, 1, 2… in the order of their distinct non-negative keys."""
-        used = np.zeros(max(comm.allgather(int(keys.max(initial=0)))) + 1, dtype=np.int8)
-        used[keys] = 1
-        return cls(comm, np.cumsum(total(comm, used), dtype=np.int64)[keys] - 1)
+        given = PETSc.IS().createGeneral(keys.astype(PETSc.IntType), comm)
+        _, numbered = given.renumber()
+        ids = numbered.indices.astype(np.int64)
+        for spent in (given, numbered):
+            spent.destroy()
+        return cls(comm, ids)
 
     @cached_property
     def size(self) -> int:

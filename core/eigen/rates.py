@@ -13,7 +13,8 @@ from mpi4py import MPI
 import numpy as np
 
 from stillwake.core.arnoldi import Arnoldi
-from stillwake.core.blocks import concatenated, inner
+from stillwake.core.blocks import inner
+from stillwake.core.halo import rows_times
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.solvers.shifted import ShiftedSolver
 from stillwake.core.sparse import multiply, own_rows
@@ -143,7 +144,7 @@ def _factor_at_zero(system: System, solver: ShiftedSolver, fastest: float) -> fl
 def row_rates(system: System) -> tuple[float, float]:
     """The least that is not zero, and the greatest, of the sums Σ|A_ij| / √(M_ii M_jj)."""
     comm, roots = system.comm, mass_roots(system)[:, 0]
-    sums = abs(own_rows(system.A)) @ (1 / concatenated(comm, roots)) / roots
+    sums = rows_times(comm, abs(own_rows(system.A)), 1 / roots) / roots
     slowest = comm.allreduce(float(sums[sums > 0].min(initial=np.inf)), MPI.MIN)
     return slowest, comm.allreduce(float(sums.max(initial=0.0)), MPI.MAX)
 

@@ -7,7 +7,7 @@ from numbers import Integral
 
 import numpy as np
 
-from stillwake.core.blocks import concatenated, inner
+from stillwake.core.blocks import inner
 from stillwake.core.eigen.band_search import search_in_bands
 from stillwake.core.eigen.basics import (
     DENSE_SIZE,
@@ -23,6 +23,7 @@ from stillwake.core.eigen.eigenspaces import settled
 from stillwake.core.eigen.rates import fastest_rate, looks_ordinary, slowest_rate
 from stillwake.core.eigen.rational_search import Wanted, find_again, search, search_above
 from stillwake.core.eigen.ritz import Band
+from stillwake.core.halo import rows_times
 from stillwake.core.runtime.errors import ComputationError, InputError
 from stillwake.core.runtime.parallel import Array, ComplexArray, total
 from stillwake.core.runtime.progress import Progress, silent
@@ -261,7 +262,7 @@ def _onto_the_axis(system: System, pairs: Pairs, zero: float) -> Pairs:
     masses = mass_roots(system)[:, 0] ** 2
 
     def is_doubtful(value: complex, v: ComplexArray, w: ComplexArray) -> bool:
-        sizes = [np.abs(w) @ (magnitudes @ concatenated(comm, np.abs(v))), masses @ np.abs(v * w)]
+        sizes = [np.abs(w) @ rows_times(comm, magnitudes, np.abs(v)), masses @ np.abs(v * w)]
         size, square = total(comm, sizes)
         return bool(abs(value.real) * square <= _ROUNDING * size)
 

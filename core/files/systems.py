@@ -8,10 +8,9 @@ from typing import Any
 
 from mpi4py import MPI
 
-import numpy as np
 import scipy.sparse as sp
 
-from stillwake.core.blocks import Numbering, even_share
+from stillwake.core.blocks import Numbering
 from stillwake.core.files.formats.petsc_objects import holds_petsc
 from stillwake.core.files.matrices import Matrices, read_matrices, recognise
 from stillwake.core.files.names import listing
@@ -89,7 +88,7 @@ def _with_note_on_weights(matrices: Matrices) -> Matrices:
 def scatter_system(comm: Comm, matrices: Matrices | None) -> System:
     """Rank 0 passes the matrices; each rank gets an even share of their rows."""
     n_v = comm.bcast(matrices and len(matrices.B))
-    velocity = Numbering(comm, np.arange(n_v)[even_share(comm, n_v)])
+    velocity = Numbering.even(comm, n_v)
     whole = matrices and (
         matrices.M,
         matrices.A,
@@ -105,8 +104,7 @@ def _system(matrices: Matrices | None, velocity: Numbering, own_rows: tuple) -> 
     """All but the rows are taken from rank 0's `matrices`."""
     comm = velocity.comm
     M_rows, A_rows, G_rows, B, Ct, factors = own_rows
-    n_p = G_rows.shape[1]
-    pressure = Numbering(comm, np.arange(n_p)[even_share(comm, n_p)])
+    pressure = Numbering.even(comm, G_rows.shape[1])
     M, A = (from_rows(comm, sp.csr_array(rows), len(velocity.ids)) for rows in (M_rows, A_rows))
     G = from_rows(comm, G_rows, len(pressure.ids))
     D, notes, eliminated = comm.bcast(

@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from stillwake.core.blocks import Numbering, norm
-from stillwake.core.runtime.parallel import Array, total
+from stillwake.core.halo import Halo
+from stillwake.core.runtime.parallel import Array
 from stillwake.core.solvers.layout import Layout
 from stillwake.core.sparse import Term
 
@@ -51,16 +52,16 @@ def measure_accuracy(
 
 def _product_and_bound(layout: Layout, terms: Sequence[Term], x: Array) -> tuple[Array, Array]:
     """This rank's rows of F x and of |F| |x|."""
-    whole = np.zeros(layout.size)
-    whole[layout.own] = x
-    whole = total(layout.comm, whole)
     product = np.zeros(len(x))
     bound = np.zeros(len(x))
-    for term in terms:
-        if term.weight:
+    for field, own_part in enumerate(np.split(x, layout.local_start[1:-1])):
+        acting = [term for term in terms if term.weight and term.column == field]
+        halo = Halo(layout.comm, len(own_part), [term.rows for term in acting])
+        part = halo.extended(own_part)
+        for term in acting:
             own = layout.rows_of(term)
-            part = whole[layout.columns_of(term)]
-            sizes = np.abs(term.rows.data), term.rows.indices, term.rows.indptr
-            product[own] += term.weight * (term.rows @ part)
-            bound[own] += abs(term.weight) * (sp.csr_array(sizes, term.rows.shape) @ abs(part))
+            rows = halo.local(term.rows)
+            sizes = sp.csr_array((np.abs(rows.data), rows.indices, rows.indptr), rows.shape)
+            product[own] += term.weight * (rows @ part)
+            bound[own] += abs(term.weight) * (sizes @ abs(part))
     return product, bound

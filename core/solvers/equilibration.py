@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from stillwake.core.blocks import concatenated, norm
+from stillwake.core.halo import Halo, rows_times
 from stillwake.core.runtime.parallel import Array, Comm
 
 type Combination = Sequence[tuple[complex, sp.csr_array]]
@@ -33,10 +34,11 @@ def equilibrating(comm: Comm, F: Combination, Gt: sp.csr_array) -> Scales:
     sizes = np.abs([weight for weight, _ in F]) @ np.array(diagonals)
     # An unknown that has no diagonal takes the scale of its mass, or else that of the others.
     mass = np.where(diagonals[0] > 0, diagonals[0], 1.0)
-    rates = concatenated(comm, (sizes / mass)[sizes > 0])
-    sizes = np.where(sizes > 0, sizes, mass * (np.median(rates) if len(rates) else 1.0))
+    rates = (sizes / mass)[sizes > 0]
+    medians = concatenated(comm, np.array([np.median(rates)] if len(rates) else []))
+    sizes = np.where(sizes > 0, sizes, mass * (np.median(medians) if len(medians) else 1.0))
     velocity = _power_of_two(sizes**-0.5)
-    lengths = np.sqrt(Gt.power(2) @ concatenated(comm, velocity) ** 2)
+    lengths = np.sqrt(rows_times(comm, Gt.power(2), velocity**2))
     return Scales(velocity, _power_of_two(_GRADIENT_SIZE / np.where(lengths > 0, lengths, 1.0)))
 
 
@@ -47,10 +49,10 @@ def uniform(comm: Comm, F: Combination, Gt: sp.csr_array) -> Scales:
     return Scales(np.ones(F[0][1].shape[0]), np.full(Gt.shape[0], scale))
 
 
-def scaled(rows: sp.csr_array, left: Array, right: Array) -> sp.csr_array:
-    """diag(left) rows diag(right), with the same pattern."""
+def scaled(rows: sp.csr_array, left: Array, right: Array, halo: Halo) -> sp.csr_array:
+    """diag(left) rows diag(right), with the same pattern. The `halo` has extended `right`."""
     values = np.repeat(left, np.diff(rows.indptr))
-    values *= right[rows.indices]
+    values *= right[halo.local(rows).indices]
     values *= rows.data
     return sp.csr_array((values, rows.indices, rows.indptr), rows.shape)
 

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from stillwake.core.blocks import concatenated
+from stillwake.core.halo import Halo
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.petsc import PETSc
 from stillwake.core.solvers.direct import DirectSolver
@@ -45,11 +45,13 @@ class SaddleSolver:
         own = self._scaling(self.comm, F, self._Gt)
         self._velocity_scale = own.velocity[:, None]
         self._pressure_scale = own.pressure[:, None]
-        velocity, pressure = (concatenated(self.comm, scale) for scale in own)
-        G = scaled(self._G, own.velocity, pressure)
-        Gt = scaled(self._Gt, own.pressure, velocity)
+        halo = Halo(self.comm, self.pressures, [self._G])
+        G = scaled(self._G, own.velocity, halo.extended(own.pressure), halo)
+        halo = Halo(self.comm, self.velocities, [self._Gt, *(rows for _, rows in F)])
+        velocity = halo.extended(own.velocity)
+        Gt = scaled(self._Gt, own.pressure, velocity, halo)
         turned = [
-            (self._turn * weight, scaled(rows, own.velocity, velocity) if weight else rows)
+            (self._turn * weight, scaled(rows, own.velocity, velocity, halo) if weight else rows)
             for weight, rows in F
         ]
         terms = []

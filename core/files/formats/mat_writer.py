@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 from stillwake.core.blocks import Numbering, even_share
 from stillwake.core.files.arrays import FORMAT_VERSION
 from stillwake.core.files.storage import whole_file, writing
+from stillwake.core.halo import Halo
 from stillwake.core.runtime.parallel import Comm, on_root, on_root_only, together
 from stillwake.core.runtime.petsc import PETSc
 from stillwake.core.sparse import own_rows
@@ -82,8 +83,10 @@ def write_system(
 
 def _by_columns(matrix: PETSc.Mat, rows: Numbering, columns: Numbering) -> _Columns:
     comm: Comm = rows.comm
-    own = own_rows(matrix).tocoo()
-    i, j = rows.ids[own.row], np.concatenate(comm.allgather(columns.ids))[own.col]
+    reaching = own_rows(matrix)
+    halo = Halo(comm, len(columns.ids), [reaching])
+    own = halo.local(reaching).tocoo()
+    i, j = rows.ids[own.row], halo.extended(columns.ids)[own.col]
     shares = comm.allgather(even_share(comm, columns.size))
     wanted = ((j >= share.start) & (j < share.stop) for share in shares)
     received = comm.alltoall([(i[kept], j[kept], own.data[kept]) for kept in wanted])

@@ -7,8 +7,9 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import SuperLU, splu
 
-from stillwake.core.blocks import even_share
+from stillwake.core.blocks import Numbering, even_share
 from stillwake.core.files.pencils.shares import WHOLE, Share
+from stillwake.core.halo import Halo
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Comm, total
 from stillwake.core.runtime.petsc import PETSc
@@ -39,10 +40,12 @@ def is_positive_definite(matrix: sparse.csr_array, share: Share = WHOLE) -> bool
     if not np.all((diagonal := share.diagonal(matrix)) > 0):
         return False
     matrix = share.scaled(matrix, diagonal**-0.5)
-    residual = np.random.default_rng(0).standard_normal(len(diagonal))[share.own]
+    residual = Numbering.in_order(comm, matrix.shape[0]).random(1)[:, 0]
+    halo = Halo(comm, len(residual), [matrix])
+    local = halo.local(matrix)
     direction, square = residual.copy(), total(comm, residual @ residual)
     for _ in range(_GRADIENT_STEPS if comm.size == 1 else _DISTRIBUTED_STEPS):
-        image = matrix @ share.whole(direction)
+        image = local @ halo.extended(direction)
         curvature, length = total(comm, [direction @ image, direction @ direction])
         if not curvature > _SINGULAR * length:
             return False

@@ -76,12 +76,14 @@ def test_every_stage_serves_a_cell_and_so_does_the_gym(tmp_path):
     )
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_the_rayleigh_number_is_swept(tmp_path):
     """A closed square with insulated sides turns over at Ra 2585."""
     case = box(tmp_path, FROM_BELOW, 2000, cells=8)
     over = {"temperature.rayleigh": [2400, 2800]}
-    below, above = sw.sweep(case, over=over, until="spectrum", output=tmp_path / "sweep").points
+    swept = sw.sweep(case, over=over, critical_in="temperature.rayleigh", output=tmp_path / "sweep")
+    below, above = swept.points
+    assert swept.critical_value == pytest.approx(2585, rel=5e-3)
     assert below.growth_rate < 0 < above.growth_rate and above.nusselt == pytest.approx(1)
     assert above.settings["reynolds"] == pytest.approx(np.sqrt(2800 / 0.71))
     found = sw.sweep(case, critical=True, until="spectrum", output=tmp_path / "onset")

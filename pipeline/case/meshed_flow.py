@@ -94,6 +94,7 @@ class MeshedFlow:
     """A mesh with its boundary conditions, and the last base flow that was found on it."""
 
     def __init__(self, case: Case, comm: Comm, mesh: Triangulation | None, mesh_key: str) -> None:
+        self.mesh_key = mesh_key
         self._settings = _flow_settings(case, mesh_key)
         nodes, dimension = comm.bcast(mesh and mesh.points.shape)
         _require_fit(case, dimension)

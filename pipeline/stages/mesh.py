@@ -11,6 +11,7 @@ from stillwake.core.runtime.progress import Progress
 from stillwake.flow.boundaries.conditions import MovingWall, Slip, Wall
 from stillwake.flow.remarks import note
 from stillwake.mesh.boundaries.faceting import faceting_angle
+from stillwake.mesh.triangulation import Triangulation
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.runner import Stage
 from stillwake.store.corrections import Correction
@@ -27,21 +28,23 @@ class MeshStage(Stage[FlowRun, None]):
 
     def prepare(self, run: FlowRun) -> None:
         case = run.case
-        comm = run.comm
         with run.monitor.stage(self.name):
             key = run.fingerprint(self)
             if run.neighbour is None or not run.neighbour.serves(case, key):
-                stored = run.folder.load(self.name, key)
-                mesh = make_mesh(case, comm) if stored is None else None
-                if stored is not None and stored.arrays:
-                    mesh = stored_mesh(stored.arrays)
-                run.neighbour = MeshedFlow(case, comm, mesh, key)
+                run.neighbour = MeshedFlow(case, run.comm, self._as_read(run, key), key)
             run.flow = run.neighbour
             # Said before the devices are placed, since it helps to correct their errors.
             polygons = [note(_polygon_text(run, *wall)) for wall in run.shared(_polygons).items()]
             run.tell([*run.flow.remarks(case), *polygons])
             run.instruments = run.flow.instruments(case)
             run.tell([*run.instruments.remarks, *run.remarks_on_settings()])
+
+    def _as_read(self, run: FlowRun, key: str) -> Triangulation | None:
+        if stored := run.folder.load(self.name, key):
+            return stored_mesh(stored.arrays) if stored.arrays else None
+        if run.neighbour is not None and run.neighbour.mesh_key == key:
+            return run.neighbour.mesh_as_read
+        return make_mesh(run.case, run.comm)
 
     def corrections(self, run: FlowRun) -> list[Correction]:
         return outdated_records(run.case, run.flow, run.instruments)
@@ -75,6 +78,10 @@ class MeshStage(Stage[FlowRun, None]):
     def is_current(self, run: FlowRun, record: Record) -> bool:
         """Which polygons are walls depends on the boundaries, and the mesh itself does not."""
         return record.figures == _figures(run)
+
+    def can_be_copied(self, run: FlowRun) -> bool:
+        """The run holds its mesh already, cut along its own inner walls."""
+        return False
 
     def compute(self, run: FlowRun, progress: Progress) -> Record:
         flow = run.flow

@@ -15,6 +15,7 @@ from stillwake.stages.solver_notes import SolverNotes
 from stillwake.store.corrections import Correction
 from stillwake.store.folder import KeyStart, Record, RunFolder
 from stillwake.store.results import Result
+from stillwake.store.siblings import Siblings, copy_stage
 
 
 class Monitor(Protocol):
@@ -85,6 +86,10 @@ class Stage[R: "Run", Product](ABC):
         """Whether a record with the right fingerprint is the last word. It runs no later stage."""
         return True
 
+    def can_be_copied(self, run: R) -> bool:
+        """Whether the record and `files` of another folder with this fingerprint will do."""
+        return True
+
     @abstractmethod
     def compute(self, run: R, progress: Progress) -> Record:
         """Do the work, and write `files`."""
@@ -105,6 +110,8 @@ class Run(ABC):
     ) -> None:
         self.stages, self.folder, self.monitor, self.comm = stages, folder, monitor, folder.comm
         self.result: Result | None = None
+        self.siblings: Siblings | None = None
+        """The other runs of a sweep. What one of them has computed is copied."""
         self._overwrite, self._prepared = overwrite, False
         self.met: dict[str, bool] = {}
         """The stages that were asked for so far, each with whether it is announced."""
@@ -189,6 +196,26 @@ class Run(ABC):
                 self.record(need)
             elif need.condition():
                 self.record(need.stage)
+        if self.siblings is None or not stage.can_be_copied(self):
+            return self._computed(stage)
+        key = self.fingerprint(stage)
+        with self.siblings.turn(stage.name, key):
+            record = self._copied(stage, self.siblings) or self._computed(stage)
+            self.siblings.offer(self.folder, stage.name, key)
+        return record
+
+    def _copied(self, stage: Stage, siblings: Siblings) -> Record | None:
+        key, kept = self.fingerprint(stage), stage.kept_records(self)
+        sides = {name: kept[name] for name in stage.side_records if name in kept}
+        for source in siblings.holders(stage.name, key):
+            is_whole = copy_stage(source, self.folder, stage.name, key, stage.files, sides)
+            if is_whole and (record := self.stored(stage)):
+                self.monitor.say(f"{stage.name:<11} copied from {source.name}")
+                return record
+            self.folder.discard(stage.name)
+        return None
+
+    def _computed(self, stage: Stage) -> Record:
         shown = self.monitor.stage(stage.name) if stage.announced else nullcontext(silent)
         with shown as progress, self.solver_choice.threading(self.comm):
             computed = stage.compute(self, progress)

@@ -72,6 +72,32 @@ def make_points(case: Case, over: Mapping[str, Sequence[Any]]) -> list[Point]:
     return list(points.values())
 
 
+def working_order(points: Sequence[Point]) -> list[Point]:
+    """So that the more stages two points share, the nearer they are to each other."""
+    met: dict[int, list] = {}
+
+    def places(point: Point) -> list[int]:
+        found = []
+        for level, settings in enumerate(_by_stage(point.case)):
+            if settings not in met.setdefault(level, []):
+                met[level].append(settings)
+            found.append(met[level].index(settings))
+        return found
+
+    return sorted(points, key=places)
+
+
+def _by_stage(case: Case) -> list:
+    """What decides the mesh, the equations, the base flow, the system and the Krylov space."""
+    return [
+        case.mesh,
+        (case.boundaries, case.terms, case.temperature, case.flow, case.solver),
+        case.reynolds,
+        (case.actuators, case.sensors, case.disturbances),
+        (case.objectives, case.control.model_copy(update={"input_weight": None})),
+    ]
+
+
 def neighbours(points: Sequence[Point], point: Point) -> list[Point]:
     """The points before and after it, the nearer in Reynolds number first."""
     index = [other.name for other in points].index(point.name)

@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from stillwake.case.changes import plain
 from stillwake.case.meshed_flow import MeshedFlow
 from stillwake.case.settings import Case
 from stillwake.core.runtime.error_agreement import all_or_none
@@ -24,13 +25,17 @@ from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.order import FLOW_STAGES, run_folder
 from stillwake.stages.steady import STEADY
 from stillwake.store.results import SweepPoint
+from stillwake.store.siblings import Siblings
 from stillwake.study import run_through
 from stillwake.sweeps.figures import point_figures
 from stillwake.sweeps.points import Point
 
 
 class Worker:
-    """Its points share a mesh, and each starts from the steady state of a neighbour."""
+    """Its points share a mesh, and each starts from the steady state of a neighbour.
+
+    A stage that any run folder in `path` has finished is copied from there.
+    """
 
     def __init__(
         self, comm: Comm, path: Path, overwrite: bool, verbose: bool, skip: Sequence[str] = ()
@@ -104,6 +109,7 @@ class Worker:
         display = Display(self._comm, False) if quiet else self.display.about(point.name)
         folder = run_folder(self._comm, self._path / point.name, display)
         run = FlowRun(point.case, FLOW_STAGES, folder, display, self._overwrite, None, self._flow)
+        run.siblings = Siblings(self._comm, self._path, _conditions(point.case))
         try:
             yield run
         finally:
@@ -129,6 +135,11 @@ class Worker:
                 raise
             row.setdefault("error", explain(error))
             self._spoilt = True
+
+
+def _conditions(case: Case) -> list:
+    """A sweep over these keys compares ways to one result, so each point must go its own."""
+    return [plain(case.solver), plain(case.limits), case.control.max_dimension]
 
 
 def _domain_settings(point: Point) -> tuple:

@@ -31,6 +31,7 @@ from stillwake.stages.runner import Need, Stage, When
 from stillwake.stages.steady import STEADY
 from stillwake.store.fields import drawn, nodal
 from stillwake.store.fingerprints import fingerprint, values_of
+from stillwake.store.siblings import COPIED_FROM
 from stillwake.store.snapshots import INDEX, are_whole
 
 VERIFICATION = "verification"
@@ -79,6 +80,10 @@ class SimulateStage(Stage[FlowRun, None]):
             return design is not None and replayed["design"] == _design_key(run, design)
         return not calls_for_scheduling(run, record.figures["simulation"])
 
+    def can_be_copied(self, run: FlowRun) -> bool:
+        """The files of snapshots are not among its `files`."""
+        return not run.case.simulation.snapshots
+
     def compute(self, run: FlowRun, progress: Progress) -> Record:
         figures: dict[str, Any] = {"function": {}} if callable(run.given) else {}
         if is_noise_driven(run):
@@ -109,7 +114,8 @@ SIMULATE = SimulateStage()
 
 def _design_key(run: FlowRun, design: Record) -> str:
     """Tells one design from another for the same case, such as one that was lost and made again."""
-    return run.fingerprint(CAPTURE) + fingerprint(design.figures)
+    figures = {name: block for name, block in design.figures.items() if name != COPIED_FROM}
+    return run.fingerprint(CAPTURE) + fingerprint(figures)
 
 
 def _written_fields(run: FlowRun, experiment: Stabilisation) -> dict[str, np.ndarray]:

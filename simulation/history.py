@@ -73,12 +73,15 @@ def last_cycles(t: Array, signal: Array, energy: Array, tolerance: float) -> Arr
     if len(periods) < _CYCLES or t[-1] - bounds[-1] > 1.5 * periods[-1]:
         return None
     recent = t >= bounds[0] - periods[0]
-    t = t[recent]
-    energy = energy[recent]
-    integral = np.append(0.0, np.cumsum(np.diff(t) * (energy[1:] + energy[:-1]) / 2))
-    means = np.diff(np.interp(bounds, t, integral)) / periods
+    means = means_between(bounds, t[recent], energy[recent])
     alike = all(np.ptp(values) <= tolerance * values.mean() for values in (periods, means))
     return bounds if alike else None
+
+
+def means_between(bounds: Array, t: Array, values: Array) -> Array:
+    """The time average from each bound to the next."""
+    integral = np.append(0.0, np.cumsum(np.diff(t) * (values[1:] + values[:-1]) / 2))
+    return np.diff(np.interp(bounds, t, integral)) / np.diff(bounds)
 
 
 def peak(values: Array) -> float:

@@ -11,7 +11,7 @@ from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.progress import Progress, part_of, silent
 from stillwake.flow.stepper import BlowUpError, Simulation
 from stillwake.simulation.driver import advance
-from stillwake.simulation.history import History, peak
+from stillwake.simulation.history import History, means_between, peak
 from stillwake.simulation.stabilisation import Stabilisation
 from stillwake.simulation.stopping import FALLING, NEARLY_PERIODIC, STABILISED
 
@@ -21,6 +21,8 @@ _NOISY_PERIODS, _LEVEL = 10, 3
 # Noise set the level if, within so many periods without it, the energy falls to this share, which
 # is far below that wandering.
 _QUIET_PERIODS, _QUIET_SHARE = 30, 0.05
+# The forces under feedback are averaged over so many periods. So many such spans give the scatter.
+_AVERAGED_PERIODS, _SPANS = 2, 3
 
 
 def outcome(
@@ -60,9 +62,10 @@ def outcome(
         warnings.append("The flow was not shedding periodically when the feedback came on.")
     if acted:
         figures["input_energy"] = np.trapezoid(np.sum(history.u**2, axis=1), t)
-        drag = history["drag"][t >= max(t[switch], t[-1] - 2 * scales.period)].mean()
-        if not math.isnan(drag):
-            figures["mean_drag_controlled"] = drag
+        controlled = history.with_rows(history.rows[switch:])
+        figures |= controlled_forces(controlled, free, scales.period)
+        if not figures["stabilised"] and (left := controlled.cycles(NEARLY_PERIODIC)) is not None:
+            figures["strouhal_controlled"] = time_unit / np.diff(left).mean()
         figures |= _verdict(experiment, switch, figures["stabilised"], progress)
     elif experiment.loop is not None:
         warnings.append("The simulation ended before the switch-on. Raise simulation.end.")
@@ -82,6 +85,24 @@ def _forces_over(history: History, start: float, end: float) -> dict[str, float]
         "mean_drag": drag[cycle].mean(),
         "rms_lift": lift[cycle].std(),
     }
+
+
+def controlled_forces(controlled: History, free: History, period: float) -> dict[str, float]:
+    """Over the last periods under feedback, if any boundary asks for forces.
+
+    The scatter is the range of the drag's means over the last such spans, plus that over the last
+    free cycles. It is left out if either flow has too few of them.
+    """
+    t, drag, lift = (controlled[name] for name in ("t", "drag", "lift"))
+    if math.isnan(drag[-1]):
+        return {}
+    spans = t[-1] - _AVERAGED_PERIODS * period * np.arange(_SPANS, -1, -1)
+    last = t >= spans[-2]
+    figures = {"mean_drag_controlled": drag[last].mean(), "rms_lift_controlled": lift[last].std()}
+    if spans[0] >= t[0] and (cycles := free.cycles(NEARLY_PERIODIC)) is not None:
+        means = means_between(spans, t, drag), means_between(cycles, free["t"], free["drag"])
+        figures["mean_drag_scatter"] = sum(map(np.ptp, means))
+    return figures
 
 
 def _verdict(

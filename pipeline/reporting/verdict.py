@@ -62,6 +62,8 @@ def _outcome(result: Result) -> str:
     share = (
         f"the perturbation's energy ends at {run.energy_final / reference:.2g} of {reference_name}"
     )
+    rise = _drag_rise(run)
+    and_drag = f", and its mean drag ROSE by {_percent(rise)}" if rise else ""
     if run.verdict == "inflow still changing":
         return f"The run ended while the inflow was still changing: {share}. Raise simulation.end."
     if run.verdict == "steady elsewhere":
@@ -74,10 +76,10 @@ def _outcome(result: Result) -> str:
     if run.verdict == "held at a noise floor":
         floor = run.noise_floor or run.energy_final
         return (
-            f"The flow is held at a noise floor: the perturbation's energy stays near {floor:.2g}, "
-            f"which is {floor / reference:.2g} of {reference_name}, and falls on without the "
-            "noise. For a lower floor, lower control.noise and any disturbances, or raise "
-            "control.sensor_weight."
+            f"The flow is held at a noise floor{and_drag}: the perturbation's energy stays near "
+            f"{floor:.2g}, which is {floor / reference:.2g} of {reference_name}, and falls on "
+            "without the noise. For a lower floor, lower control.noise and any disturbances, or "
+            "raise control.sensor_weight."
         )
     if run.verdict == "stabilised":
         count = result.capture.laws if result.capture else 0
@@ -86,8 +88,25 @@ def _outcome(result: Result) -> str:
             means = f" by one fixed controller of order {result.controller.order}"
         return f"The flow was stabilised{means}: {share}."
     if run.verdict == "decaying":
-        return f"The flow is NOT yet stabilised: {share}, and still falls. Raise simulation.end."
-    return f"The flow was NOT stabilised: {share}. {_advice(result, run)}"
+        falling = f"{share}, and still falls. Raise simulation.end."
+        return f"The flow is NOT yet stabilised{and_drag}: {falling}"
+    return f"The flow was NOT stabilised{and_drag}: {share}. {_advice(result, run)}"
+
+
+def _drag_rise(run: SimulationFigures | None) -> float | None:
+    """The share by which a feedback that did not stabilise the flow raised its mean drag, if that
+    is beyond the scatter of the averages. An inflow that changes would move the drag by itself.
+    """
+    if run is None or run.stabilised or run.inflow or run.mean_drag_scatter is None:
+        return None
+    if not run.mean_drag or run.mean_drag_controlled is None:
+        return None
+    rise = run.mean_drag_controlled - run.mean_drag
+    return rise / abs(run.mean_drag) if rise > run.mean_drag_scatter else None
+
+
+def _percent(share: float) -> str:
+    return f"{share:.1%}" if share >= 0.001 else f"{100 * share:.1g}%"
 
 
 def _outcome_under_noise(result: Result, run: SimulationFigures) -> str:
@@ -185,7 +204,14 @@ def _advice(result: Result, run: SimulationFigures) -> str:
 def sweep_headline(result: SweepResult) -> str:
     points = result.points
     failed = sum(point.error is not None for point in points)
-    sentences = [f"{failed} of {len(points)} points FAILED." if failed else "All points finished."]
+    opening = f"{failed} of {len(points)} points FAILED" if failed else "All points finished"
+    runs = _point_results(result)
+    if rises := [rise for run in runs if (rise := _drag_rise(run.simulation))]:
+        opening += (
+            f", {'and' if failed else 'but'} at {len(rises)} the flow was NOT stabilised and its "
+            f"mean drag ROSE, by {'up to ' * (len(rises) > 1)}{_percent(max(rises))}"
+        )
+    sentences = [f"{opening}."]
     simulated = [point for point in points if point.stabilised is not None]
     unstable = [point for point in simulated if (point.growth_rate or 0) >= 0]
     if unstable:
@@ -199,13 +225,18 @@ def sweep_headline(result: SweepResult) -> str:
             f"The attenuation of noise is from {min(ratios):.3g} to {max(ratios):.3g}."
         )
     sentences += _onset_sentences(result)
-    if result.robust_range:
-        low, high = result.robust_range
-        sentences.append(
-            f"Of the values tried, the gain for Re {result.design_reynolds:g} keeps the linear "
-            f"loop stable from Re {low:g} to {high:g}."
-        )
-    return " ".join(sentences) + _sweep_caveat(result)
+    sentences += _design_sentences(result)
+    return " ".join(sentences) + next(filter(None, map(_symmetry_caveat, runs)), "")
+
+
+def _design_sentences(result: SweepResult) -> list[str]:
+    spans = result.robust_ranges or {result.design_reynolds or 0.0: result.robust_range}
+    holding = [(design, *span) for design, span in spans.items() if span]
+    if not holding:
+        return []
+    first = "the gain for Re {:g} keeps the linear loop stable from Re {:g} to {:g}"
+    others = ("; that for Re {:g} from {:g} to {:g}".format(*each) for each in holding[1:])
+    return [f"Of the values tried, {first.format(*holding[0])}{''.join(others)}."]
 
 
 def _onset_sentences(result: SweepResult) -> list[str]:
@@ -228,10 +259,10 @@ def _onset_sentences(result: SweepResult) -> list[str]:
     return sentences + list(dict.fromkeys(onset.warning for onset in onsets if onset.warning))
 
 
-def _sweep_caveat(result: SweepResult) -> str:
+def _point_results(result: SweepResult) -> list[Result]:
+    runs = []
     for point in result.points:
         # A point may have failed before its first summary.
         with suppress(InputError):
-            if caveat := _symmetry_caveat(load_result(result.folder / point.folder)):
-                return caveat
-    return ""
+            runs.append(load_result(result.folder / point.folder))
+    return runs

@@ -89,7 +89,10 @@ class ResolutionFigures(Figures):
 
 
 class RiccatiFigures(Figures):
-    """`residual` is relative, and `gain_error` estimates the relative error of K."""
+    """`residual` is relative, and `gain_error` estimates the relative error of K.
+
+    The costs are ∫ zᵀz dt and ∫ uᵀu dt in a flow's linear loop, after a unit impulse.
+    """
 
     method: str
     residual: float
@@ -98,6 +101,8 @@ class RiccatiFigures(Figures):
     gain_norm: float
     seconds: float
     gain_error: float | None = None
+    output_cost: float | None = None
+    input_cost: float | None = None
 
 
 class ControllerFigures(Figures):
@@ -263,6 +268,9 @@ class SimulationFigures(Figures):
     mean_drag: float | None = None
     rms_lift: float | None = None
     mean_drag_controlled: float | None = None
+    mean_drag_scatter: float | None = None
+    rms_lift_controlled: float | None = None
+    strouhal_controlled: float | None = None
     nusselt_at_switch_on: dict[str, float] | None = None
     nusselt_final: dict[str, float] | None = None
     input_energy: float | None = None
@@ -398,7 +406,9 @@ class SweepPoint(Figures):
     """One point of a sweep. `settings` has the swept keys; `folder` is a name within the sweep's.
 
     `margin` is minus the rightmost real part of the closed loop, and `robust_margin` the same
-    under the gain of the sweep's design point. `nusselt` is the largest of the base flow's.
+    under the gain of the sweep's design point. With several of those, `robust_margins` has it by
+    their Reynolds numbers. `nusselt` is the largest of the base flow's. The figures after that
+    are those of the point's `simulation` and `riccati`.
     """
 
     settings: dict[str, Any]
@@ -415,6 +425,16 @@ class SweepPoint(Figures):
     transient_growth: float | None = None
     attenuation: float | None = None
     nusselt: float | None = None
+    strouhal: float | None = None
+    strouhal_controlled: float | None = None
+    rms_lift: float | None = None
+    rms_lift_controlled: float | None = None
+    mean_drag: float | None = None
+    mean_drag_controlled: float | None = None
+    input_energy: float | None = None
+    output_cost: float | None = None
+    input_cost: float | None = None
+    robust_margins: dict[float, float] | None = None
 
 
 class ConvergenceFigures(Figures):
@@ -466,6 +486,7 @@ class SweepResult(Figures):
         critical_reynolds: The same, if the key is the Reynolds number.
         design_reynolds: The point whose gain was tried at the others.
         robust_range: The unbroken span of swept values at which that gain holds.
+        robust_ranges: In place of those two, with several design points: each one's span.
         convergence: The observed orders and the errors, in a sweep over the mesh.
         errors: What failed beside single points.
     """
@@ -483,6 +504,7 @@ class SweepResult(Figures):
     critical_reynolds: float | None = None
     design_reynolds: float | None = None
     robust_range: tuple[float, float] | None = None
+    robust_ranges: dict[float, tuple[float, float] | None] | None = None
     convergence: list[ConvergenceFigures] | None = None
     errors: list[str] = []
 

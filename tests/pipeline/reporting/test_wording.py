@@ -2,6 +2,8 @@
 
 import json
 
+import pytest
+
 from stillwake.reporting.key_figures import key_figures
 from stillwake.reporting.verdict import headline, sweep_headline
 from stillwake.store.results import Result, SweepResult
@@ -30,3 +32,42 @@ def test_a_run_and_a_sweep_on_half_a_domain_say_what_they_left_out(tmp_path):
     (tmp_path / "re60" / "summary.json").write_text(json.dumps(half | {"format": 1}))
     points = [{"settings": {}, "folder": name} for name in ("lost", "re60")]
     assert caveat in sweep_headline(SweepResult(folder=tmp_path, points=points, **HEADING))
+
+
+def shedding(verdict="not stabilised", **figures):
+    """A summary in which the mean drag goes from 1.25 to 1.4."""
+    run = dict.fromkeys(["energy_at_switch_on", "energy_peak", "energy_final", "max_input"], 1)
+    run |= {"verdict": verdict, "stabilised": verdict == "stabilised", "switch_on": 5, "end": 9}
+    run |= {"dt": 1, "steps": 9, "seconds": 1, "mean_drag": 1.25, "mean_drag_controlled": 1.4}
+    return HEADING | {"format": 1, "simulation": run | {"mean_drag_scatter": 0.01} | figures}
+
+
+@pytest.mark.parametrize("verdict", ["not stabilised", "decaying", "held at a noise floor"])
+def test_the_first_sentence_tells_a_rise_of_the_drag(verdict):
+    first = headline(Result(folder="", **shedding(verdict))).split(": ")[0]
+    assert first.endswith(", and its mean drag ROSE by 12.0%") and ". " not in first
+
+
+@pytest.mark.parametrize(
+    "figures",
+    [
+        {"mean_drag_scatter": 0.16},
+        {"mean_drag_scatter": None},
+        {"mean_drag_controlled": 1.1},
+        {"verdict": "stabilised"},
+    ],
+)
+def test_no_rise_is_told_within_the_scatter_or_of_a_stabilised_flow(figures):
+    assert "drag" not in headline(Result(folder="", **shedding(**figures)))
+
+
+def test_a_sweep_s_first_sentence_tells_the_largest_rise(tmp_path):
+    for name, drag in (("a", 1.3), ("b", 1.5), ("c", 1.255)):
+        (tmp_path / name).mkdir()
+        summary = shedding(mean_drag_controlled=drag)
+        (tmp_path / name / "summary.json").write_text(json.dumps(summary))
+    points = [{"settings": {}, "folder": name, "stabilised": False} for name in "abc"]
+    assert sweep_headline(SweepResult(folder=tmp_path, points=points, **HEADING)).startswith(
+        "All points finished, but at 2 the flow was NOT stabilised and its mean drag ROSE, by up "
+        "to 20.0%. "
+    )

@@ -34,7 +34,8 @@ def sweep(
         str | None, Option(metavar="KEY", help="Find it in this key, for each value of the others.")
     ] = None,
     design_re: Annotated[
-        float | None, Option(help="Try this Reynolds number's gain at all the others.")
+        list[str] | None,
+        Option(metavar="VALUES", help="Try the gains of these Reynolds numbers at all the others."),
     ] = None,
     group_size: Annotated[int, Option(min=1, help="The ranks that share one point.")] = 1,
     part: Annotated[
@@ -58,13 +59,14 @@ def sweep(
     from stillwake.sweeps.points import parse_values
     from stillwake.sweeps.sweep import sweep as run_sweep
 
+    designs = [n for text in design_re or () for n in parse_values("--design-re", text, loaded)]
     result = run_sweep(
         loaded,
         None if re is None else parse_values("--re", re, loaded),
         over={key: parse_values(key, text, loaded) for key, text in split_pairs("--over", over)},
         critical=critical,
         critical_in=critical_in,
-        design_reynolds=design_re,
+        design_reynolds=designs if design_re else None,
         group_size=group_size,
         part=part,
         until=until,

@@ -5,8 +5,10 @@ from typing import Any
 from urllib.parse import quote
 
 from stillwake.core.files.storage import whole_file
+from stillwake.reporting.charts.bifurcation import NONLINEAR_QUANTITIES, bifurcation_diagram
+from stillwake.reporting.charts.maps import design_gains, maps
 from stillwake.reporting.charts.neutral import neutral_curves
-from stillwake.reporting.charts.sweeps import QUANTITIES, SweepCharts, contact_sheet
+from stillwake.reporting.charts.sweeps import QUANTITIES, contact_sheet, line_charts, trade_off
 from stillwake.reporting.content import Section, Tone
 from stillwake.reporting.convergence_table import convergence_table
 from stillwake.reporting.provenance import key_text, value_text
@@ -15,33 +17,53 @@ from stillwake.store.results import SweepPoint, SweepResult
 
 
 def sweep_content(result: SweepResult) -> dict[str, Any]:
-    """Also writes sweep.png."""
+    """Also writes each section's charts as an image."""
     points = result.points
-    pictures = [*neutral_curves(result), *SweepCharts(result).pictures()]
-    with whole_file(result.folder / "sweep.png") as partial:
-        contact_sheet(pictures).save(partial, "png")
+    sections = {
+        "bifurcation.png": Section("Bifurcation diagram", bifurcation_diagram(result)),
+        "trade_off.png": Section("The trade-off over a weight", trade_off(result)),
+        "design_gains.png": Section("Which gain holds at which Re", design_gains(result)),
+        "maps.png": Section("Maps", maps(result)),
+        "sweep.png": Section("Across the sweep", neutral_curves(result) + line_charts(result)),
+    }
+    for name, section in sections.items():
+        if section.pictures or name == "sweep.png":
+            with whole_file(result.folder / name) as partial:
+                contact_sheet(section.pictures).save(partial, "png")
     keys = list(dict.fromkeys(key for point in points for key in point.settings))
-    names = [name for name in QUANTITIES if any(getattr(p, name) is not None for p in points)]
+    columns = _columns(result)
     rows = [
         {
             "settings": [value_text(point.settings.get(key, "")) for key in keys],
-            "figures": [_figure_text(getattr(point, name)) for name in names],
+            "figures": [_figure_text(column[index]) for column in columns.values()],
             "error": point.error,
             "link": _link(result.folder, point),
         }
-        for point in points
+        for index, point in enumerate(points)
     ]
     return {
         "subject": f"a sweep of {len(points)} point{'s' * (len(points) != 1)}",
         "headline": sweep_headline(result),
         "tone": _tone(result),
         "warnings": result.errors,
-        "columns": [*map(key_text, keys), *(QUANTITIES[name][0] for name in names)],
+        "columns": [*map(key_text, keys), *columns],
         "rows": rows,
         "convergence": convergence_table(result),
-        "sections": [Section("Across the sweep", pictures)] if pictures else [],
+        "sections": [section for section in sections.values() if section.pictures],
         "has_case": True,
     }
+
+
+def _columns(result: SweepResult) -> dict[str, list[Any]]:
+    """By their heads, the figures that any point has."""
+    columns = {
+        label: [getattr(point, name) for point in result.points]
+        for name, (label, _) in (QUANTITIES | NONLINEAR_QUANTITIES).items()
+    }
+    for design in result.robust_ranges or ():
+        margins = [(point.robust_margins or {}).get(design) for point in result.points]
+        columns[f"margin of the gain for Re {design:g}"] = margins
+    return {head: cells for head, cells in columns.items() if set(cells) != {None}}
 
 
 def _figure_text(value: float | bool | None) -> str:

@@ -12,6 +12,7 @@ from stillwake.control.riccati.cost import unit_cost
 from stillwake.control.riccati.lqr import Regulator, regulate
 from stillwake.control.riccati.solver import replacement_note
 from stillwake.control.synthesis.stability import check_gain, delayed_regulator
+from stillwake.control.synthesis.trade_off import loop_costs
 from stillwake.core.eigen.spectrum import doubts
 from stillwake.core.files.formats.mat_writer import write_mat
 from stillwake.core.runtime.parallel import Array, on_root, on_root_only
@@ -127,6 +128,7 @@ def _designed(run: FlowRun, progress: Progress) -> tuple[Array, Record]:
     if plant.delay:
         regulator = delayed_regulator(plant, regulator, progress)
     record = gain_record(run, system, regulator, options.method)
+    record.figures["riccati"] |= loop_costs(plant, cost, regulator.riccati)
     if case.objectives:
         C = system.velocity.gather(system.C.T).T
         on_root_only(run.comm, lambda: write_mat(run.folder.path / "objectives.mat", {"C": C}))

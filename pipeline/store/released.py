@@ -66,6 +66,12 @@ def blames_flow_for_failure(capture: Mapping[str, Any]) -> bool:
     return not capture["laws"]
 
 
+def single_margin(folder: RunFolder, system_key: str, gain_key: str) -> dict[str, float]:
+    """The releases kept the margin of one design's gain, in a record under both keys."""
+    record = folder.load("robustness", system_key + gain_key)
+    return {gain_key: record.figures["robust"]["margin"]} if record else {}
+
+
 def seconds_spent(checkpoint: Record) -> float:
     """They are in its first block of figures. A curve of 0.2.0 has none, and an array instead."""
     blocks = list(checkpoint.figures.values()) or [checkpoint.arrays]

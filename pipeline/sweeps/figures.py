@@ -5,6 +5,11 @@ from typing import Any
 from stillwake.core.eigen.spectrum import leading_index
 from stillwake.store.results import Result
 
+_OF_THE_SIMULATION = {
+    "strouhal", "strouhal_controlled", "rms_lift", "rms_lift_controlled", "mean_drag",
+    "mean_drag_controlled", "input_energy",
+}  # fmt: skip
+
 
 def point_figures(result: Result | None) -> dict[str, Any]:
     row: dict[str, Any] = {}
@@ -17,7 +22,7 @@ def point_figures(result: Result | None) -> dict[str, Any]:
     if result.spectrum and (values := result.spectrum.open_loop):
         row |= {"growth_rate": values[0].real, "frequency": values[leading_index(values)].imag}
     if result.riccati:
-        row["gain_norm"] = result.riccati.gain_norm
+        row |= result.riccati.model_dump(include={"gain_norm", "output_cost", "input_cost"})
     if result.resolvent:
         row["harmonic_gain"] = result.resolvent.gain
     if result.growth:
@@ -28,4 +33,10 @@ def point_figures(result: Result | None) -> dict[str, Any]:
         row["attenuation"] = result.simulation.attenuation
     elif result.simulation and result.simulation.verdict != "no feedback":
         row["stabilised"] = result.simulation.stabilised
+    if run := result.simulation:
+        row |= run.model_dump(include=_OF_THE_SIMULATION)
+        is_left_alone = run.free_energy is None and run.inflow is None
+        # Below the onset, the free flow settles on its base flow.
+        if is_left_alone and not run.strouhal and row.get("growth_rate", 0) < 0 and row.get("drag"):
+            row |= {"mean_drag": row["drag"], "rms_lift": 0.0}
     return row

@@ -21,8 +21,10 @@ def sweep_result(
     points: list[Point],
     rows: list[SweepPoint],
     errors: list[str],
-    design_reynolds: float | None,
+    designs: list[float],
 ) -> SweepResult:
+    ranges = {design: _robust_range(rows, design) for design in designs}
+    alone = designs[0] if len(designs) == 1 else None
     return SweepResult(
         folder=folder.path,
         version=version("stillwake"),
@@ -30,16 +32,21 @@ def sweep_result(
         ranks=folder.comm.size,
         hosts=len(hosts_of(folder.comm)),
         points=rows,
-        design_reynolds=design_reynolds,
-        robust_range=_robust_range(rows, design_reynolds),
+        design_reynolds=alone,
+        robust_range=ranges[alone] if alone else None,
+        robust_ranges=ranges if len(designs) > 1 else None,
         convergence=convergence(points, rows) or None,
         errors=errors,
     )
 
 
-def _robust_range(rows: list[SweepPoint], design: float | None) -> tuple[float, float] | None:
+def _robust_range(rows: list[SweepPoint], design: float) -> tuple[float, float] | None:
     """The unbroken run of stable points around the design point."""
-    for stable, run in itertools.groupby(rows, lambda row: (row.robust_margin or 0.0) > 0):
+
+    def holds(row: SweepPoint) -> bool:
+        return (row.robust_margin or (row.robust_margins or {}).get(design) or 0.0) > 0
+
+    for stable, run in itertools.groupby(rows, holds):
         numbers = [row.settings["reynolds"] for row in run]
         if stable and design in numbers:
             return numbers[0], numbers[-1]
@@ -47,12 +54,16 @@ def _robust_range(rows: list[SweepPoint], design: float | None) -> tuple[float, 
 
 
 def write_overview(result: SweepResult, folder: RunFolder, display: Display) -> None:
-    left_out = {"settings", "folder", "error"}
+    left_out = {"settings", "folder", "error", "robust_margins"}
     if all(point.nusselt is None for point in result.points):
         left_out.add("nusselt")
     rows = [
         {key: _cell(value) for key, value in point.settings.items()}
         | point.model_dump(exclude=left_out)
+        | {
+            f"robust_margin_re{design:.12g}": (point.robust_margins or {}).get(design)
+            for design in result.robust_ranges or ()
+        }
         | {
             "status": "failed" if point.error else "done",
             "error": point.error,

@@ -21,7 +21,7 @@ from stillwake.store.case_files import store_case
 from stillwake.store.fingerprints import fingerprint
 from stillwake.store.folder import file_name
 from stillwake.store.results import SweepResult
-from stillwake.sweeps.design_gain import design_gain
+from stillwake.sweeps.design_gain import DesignGains, design_numbers
 from stillwake.sweeps.groups import Groups
 from stillwake.sweeps.onset import lines_along, require_influence, sought_key, with_onsets
 from stillwake.sweeps.overview import sweep_result, write_overview
@@ -37,7 +37,7 @@ def sweep(
     over: Mapping[str, Sequence[Any]] | None = None,
     critical: bool = False,
     critical_in: str | None = None,
-    design_reynolds: float | None = None,
+    design_reynolds: float | Iterable[float] | None = None,
     group_size: int = 1,
     part: str | tuple[int, int] | None = None,
     until: str | None = None,
@@ -59,8 +59,8 @@ def sweep(
         critical: Whether to find the Reynolds number at which the steady flow turns unstable.
         critical_in: Any key that holds a number, in which to find the onset in its place. Both
             find one for each combination of the other keys, which gives a neutral curve.
-        design_reynolds: Its gain is tried in the linear loop at every point, and it becomes a
-            point itself. It needs a sweep over the Reynolds number alone.
+        design_reynolds: One or several. The gain of each is tried in the linear loop at every
+            point, and each becomes a point itself. It needs a sweep over Re alone.
         group_size: The ranks that share one point. A group takes the next point when it is free.
         part: `"I/N"` or `(I, N)`, with I from 1: do only the I-th of N shares of the points.
             Separate jobs may fill one folder so, and the last to finish writes its overview.
@@ -73,7 +73,7 @@ def sweep(
         comm: The ranks that share the work. All of them make the same call.
 
     Returns:
-        Each point's figures or its error, the onset, and the range in which the design's gain
+        Each point's figures or its error, the onset, and the range in which each design's gain
         holds; `succeeded` says whether nothing failed. While other parts are unfinished, it has
         this part's points alone.
 
@@ -88,7 +88,8 @@ def sweep(
     until = stage_name(until or ("report" if axes and critical_in is None else "spectrum"))
     skipped = stage_names(skip)
     sought = sought_key(critical, critical_in)
-    points = _checked_points(case, axes, sought is not None, design_reynolds)
+    designs = design_numbers(case, design_reynolds)
+    points = _checked_points(case, axes, sought is not None, designs)
     lines = [] if sought is None else lines_along(sought, list(axes), points)
     mine = share.share(points) if share else points
     path = Path("runs", file_name(f"{case.name}-sweep")) if output is None else Path(output)
@@ -115,21 +116,16 @@ def sweep(
             groups.each(lambda: require_influence(worker, lines[0]))
         if share:
             points_key = fingerprint(steady_key, [point.name for point in points])
-            plan = fingerprint(
-                points_key, case_text(case, folder.path), until, design_reynolds, skipped
-            )
+            plan = fingerprint(points_key, case_text(case, folder.path), until, designs, skipped)
             parts = PartFolder(folder, share, plan)
             locks.enter_context(parts.claim(subject, overwrite, begin))
         else:
             on_root_only(comm, lambda: forget_parts(folder.path))
             begin()
 
-        gain, errors = None, list[str]()
-        if design_reynolds is not None and mine:
-            design = next(point for point in points if point.case.reynolds == design_reynolds)
-            with turn("design"):
-                gain, errors = groups.first(lambda: design_gain(worker, design))
-        further = gain.figures_at if gain else None
+        with turn("design") if designs and mine else nullcontext():
+            gains = DesignGains(designs, points if mine else [], groups, worker)
+        further, errors = gains.figures_at, gains.errors
         rows = groups.hand_out(
             mine,
             lambda point: worker.run(point, neighbours(points, point), until, further),
@@ -140,9 +136,9 @@ def sweep(
         if share:
             if (whole := parts.hand_in(Outcome(rows, errors))) is None:
                 display.say("note: the last part to finish writes the sweep's table and report.")
-                return sweep_result(case, folder, points, rows, errors, design_reynolds)
+                return sweep_result(case, folder, points, rows, errors, designs)
             rows, errors = whole
-        result = sweep_result(case, folder, points, rows, errors, design_reynolds)
+        result = sweep_result(case, folder, points, rows, errors, designs)
         if lines:
             result = with_onsets(result, groups, worker, lines)
         write_overview(result, folder, display)
@@ -150,13 +146,13 @@ def sweep(
 
 
 def _checked_points(
-    case: Case, axes: dict[str, Sequence[Any]], critical: bool, design: float | None
+    case: Case, axes: dict[str, Sequence[Any]], critical: bool, designs: list[float]
 ) -> list[Point]:
     if not (axes or critical):
         raise InputError("There is nothing to sweep. Give --re, --over or --critical.")
-    if design is not None:
-        axes = axes | {"reynolds": [*axes.get("reynolds", ()), design]}
+    if designs:
+        axes = axes | {"reynolds": [*axes.get("reynolds", ()), *designs]}
     points = make_points(case, axes)
-    if design is not None and len(points[0].settings) > 1:
+    if designs and len(points[0].settings) > 1:
         raise InputError("--design-re needs a sweep over Re alone. Drop --over.")
     return points

@@ -194,7 +194,8 @@ def test_a_sweep_plots_its_figures_and_links_the_reports_that_exist(sweep):
     page = Page(sweep)
     assert page.titles == {
         "Lines", "Growth rate", "Frequency", "Drag", "Gain norm", "Closed-loop margin",
-        "Robust margin", "Stabilised",
+        "Robust margin", "Stabilised", "Map: growth rate", "Map: frequency", "Map: drag",
+        "Map: gain norm", "Map: closed-loop margin", "Map: robust margin",
     }  # fmt: skip
     assert "1 of 5 points FAILED" in page.text
     assert [link["href"] for link in page.all("a")] == ["./re200_0%20%23%3F/report.html"]

@@ -7,8 +7,10 @@ import numpy as np
 
 from stillwake.control.synthesis.margins import survives_sampling
 from stillwake.core.record import Record
+from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.progress import Progress
 from stillwake.flow.heat.nusselt import nusselt_numbers
+from stillwake.flow.inflow.base_flows import require_changeable_inflow
 from stillwake.reduction.statespace import StateSpace
 from stillwake.simulation.outcome import outcome
 from stillwake.simulation.stabilisation import Stabilisation
@@ -19,16 +21,18 @@ from stillwake.stages.noise import attenuation
 from stillwake.stages.nonlinear.capture import CAPTURE, gain_schedule, may_be_scheduled
 from stillwake.stages.nonlinear.closed_loop import (
     CHECKPOINT,
+    INFLOW_CHECKPOINT,
     REPLAY_CHECKPOINT,
     SERIES,
     closed_loop_needs,
+    inflow_fingerprint,
     loop_fingerprint,
     run_closed_loop,
+    stages_behind_law,
 )
 from stillwake.stages.nonlinear.from_case import Steppers, is_noise_driven
 from stillwake.stages.nonlinear.trial import calls_for_scheduling
 from stillwake.stages.runner import Need, Stage, When
-from stillwake.stages.steady import STEADY
 from stillwake.store.fields import drawn, nodal
 from stillwake.store.fingerprints import fingerprint, values_of
 from stillwake.store.siblings import COPIED_FROM
@@ -41,7 +45,7 @@ VERIFICATION = "verification"
 class SimulateStage(Stage[FlowRun, None]):
     name = "simulate"
     files = (SERIES, "fields/switch_on.vtu", "fields/final.vtu", INDEX, *attenuation.FILES)
-    side_records = (CHECKPOINT, REPLAY_CHECKPOINT)
+    side_records = (CHECKPOINT, REPLAY_CHECKPOINT, INFLOW_CHECKPOINT)
 
     def applies(self, run: FlowRun) -> bool:
         case = run.case
@@ -52,18 +56,25 @@ class SimulateStage(Stage[FlowRun, None]):
         if not self.applies(run):
             run.require_devices(self)
 
+    def prepare(self, run: FlowRun) -> None:
+        if run.case.simulation.speeds:
+            require_changeable_inflow(run.flow.domain)
+
     def needs(self, run: FlowRun) -> Sequence[Need]:
         capture = [When(CAPTURE, lambda: may_be_scheduled(run))] if run.may_schedule else []
-        return closed_loop_needs(run) + capture
+        own = stages_behind_law(run) if run.case.simulation.speeds else closed_loop_needs(run)
+        return [*own, *capture]
 
     def fingerprint(self, run: FlowRun) -> str:
         mode = run.case.control.capture if run.designs_feedback else "auto"
-        added = ([] if mode == "auto" else [mode]) + values_of(run.case.simulation, "snapshots")
+        added = [] if mode == "auto" else [mode]
+        added += values_of(run.case.simulation, "snapshots", "inflow")
         return fingerprint(loop_fingerprint(run), run.case.simulation.end, *added)
 
     def kept_records(self, run: FlowRun) -> dict[str, str]:
         kept = dict.fromkeys([self.name, VERIFICATION], run.fingerprint(self))
         kept[CHECKPOINT] = loop_fingerprint(run)
+        kept[INFLOW_CHECKPOINT] = inflow_fingerprint(run)
         return kept | ({REPLAY_CHECKPOINT: run.fingerprint(CAPTURE)} if run.may_schedule else {})
 
     def tidy(self, run: FlowRun) -> None:
@@ -78,7 +89,8 @@ class SimulateStage(Stage[FlowRun, None]):
         if replayed := record.figures.get("after_capture"):
             design = run.stored(CAPTURE)
             return design is not None and replayed["design"] == _design_key(run, design)
-        return not calls_for_scheduling(run, record.figures["simulation"])
+        figures = record.figures["simulation"]
+        return "inflow" in figures or not calls_for_scheduling(run, figures)
 
     def can_be_copied(self, run: FlowRun) -> bool:
         """The files of snapshots are not among its `files`."""
@@ -86,7 +98,14 @@ class SimulateStage(Stage[FlowRun, None]):
 
     def compute(self, run: FlowRun, progress: Progress) -> Record:
         figures: dict[str, Any] = {"function": {}} if callable(run.given) else {}
+        changes_inflow = run.case.simulation.speeds is not None
         if is_noise_driven(run):
+            if changes_inflow:
+                raise InputError(
+                    "simulation.inflow: this flow is stable and noise drives it, so its result is "
+                    "a mean over a long time at one speed. Drop that key or [[disturbances]], or "
+                    "step the flow with both in Study.simulation."
+                )
             record = attenuation.attenuation_record(run, progress)
             return Record(figures | record.figures, record.arrays)
         replay = None
@@ -96,7 +115,8 @@ class SimulateStage(Stage[FlowRun, None]):
             replay = schedule, _design_key(run, design)
             figures["after_capture"] = {"design": replay[1]}
             stop_early = "held_by" in design.figures["capture"] and run.case.simulation.end is None
-        experiment = run_closed_loop(run, self.name, progress, stop_early, replay)
+        stop_early = stop_early and not changes_inflow
+        experiment = run_closed_loop(run, self.name, progress, stop_early, replay, changes_inflow)
         if experiment.blow_up:
             raise experiment.blow_up
         recorded = experiment.recorded()
@@ -121,14 +141,19 @@ def _design_key(run: FlowRun, design: Record) -> str:
 def _written_fields(run: FlowRun, experiment: Stabilisation) -> dict[str, np.ndarray]:
     """Returns what the report draws of them."""
     space = run.flow.domain.space
-    base = run.product(STEADY).velocity
+    flow = experiment.flow
     arrays: dict[str, np.ndarray] = {}
-    for name, w in (("switch_on", experiment.at_switch_on), ("final", experiment.flow.deviation)):
+    for name, base, w in (
+        ("switch_on", flow.linear.steady.velocity, experiment.at_switch_on),
+        ("final", flow.base_flow().velocity, flow.deviation),
+    ):
         fields = nodal(space, "velocity", base + w) | nodal(space, "deviation", w)
         run.write_fields(name, fields)
         arrays |= drawn(fields, "velocity", f"{name}_")
         if "velocity_q" in fields:
             arrays[f"{name}_q"] = fields["velocity_q"]
+            if flow.changing_inflow:
+                arrays |= drawn(fields, "deviation", f"{name}_deviation_")
     return arrays
 
 
@@ -136,14 +161,11 @@ def _nusselt_figures(experiment: Stabilisation) -> dict[str, Any]:
     linear = experiment.flow.linear
     if linear.domain.heat is None:
         return {}
-    moments = {"nusselt_final": experiment.flow.deviation}
-    if experiment.loop is not None and experiment.switch_step is not None:
-        moments["nusselt_at_switch_on"] = experiment.at_switch_on
     base = linear.steady
-    return {
-        key: nusselt_numbers(linear.domain, base.velocity + w, base.viscosity)
-        for key, w in moments.items()
-    }
+    moments = {"nusselt_final": experiment.flow.base_flow().velocity + experiment.flow.deviation}
+    if experiment.loop is not None and experiment.switch_step is not None:
+        moments["nusselt_at_switch_on"] = base.velocity + experiment.at_switch_on
+    return {key: nusselt_numbers(linear.domain, w, base.viscosity) for key, w in moments.items()}
 
 
 def _sampling_warnings(run: FlowRun, experiment: Stabilisation) -> list[str]:

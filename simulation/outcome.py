@@ -23,6 +23,8 @@ _NOISY_PERIODS, _LEVEL = 10, 3
 _QUIET_PERIODS, _QUIET_SHARE = 30, 0.05
 # The forces under feedback are averaged over so many periods. So many such spans give the scatter.
 _AVERAGED_PERIODS, _SPANS = 2, 3
+# Of the perturbation: what it changes by in a period, in a flow that has come to rest.
+_AT_REST = 1e-3
 
 
 def outcome(
@@ -39,10 +41,11 @@ def outcome(
     switch = steps if experiment.switch_step is None else experiment.switch_step
     acted = experiment.loop is not None and switch < steps
     energy = history["energy"][switch:]
-    reference = energy[0] if switch else energy.max()
+    reference = energy[0] if switch and not scales.inflow else energy.max()
+    is_changing = bool(scales.inflow) and steps <= experiment.final_step
     figures = {
         "verdict": "no feedback",
-        "stabilised": acted and bool(energy[-1] <= STABILISED * reference),
+        "stabilised": acted and not is_changing and bool(energy[-1] <= STABILISED * reference),
         "energy_at_switch_on": energy[0],
         "energy_peak": energy.max(),
         "energy_final": energy[-1],
@@ -54,22 +57,47 @@ def outcome(
         "seconds": experiment.seconds,
     }
     warnings = []
-    free = history.until(switch) if acted else history
+    if scales.inflow:
+        figures["inflow"] = _inflow_figures(experiment)
+    if is_changing:
+        warnings.append("The simulation ended before simulation.inflow had done changing.")
+    # Cycles are sought at one speed: before the switch-on, or at the last.
+    last, last_unit = history, time_unit
+    if scales.inflow and experiment.switch_step is not None:
+        last = history.with_rows(history.rows[min(switch + scales.changing, steps) :])
+        last_unit /= scales.inflow.final
+    free = history.until(switch) if acted else last
     if (bounds := free.cycles(NEARLY_PERIODIC)) is not None:
-        figures["strouhal"] = time_unit / np.diff(bounds).mean()
+        figures["strouhal"] = (time_unit if acted else last_unit) / np.diff(bounds).mean()
         figures |= _forces_over(free, *bounds[-2:])
     elif acted and switch and not scales.steady_bifurcation:
         warnings.append("The flow was not shedding periodically when the feedback came on.")
     if acted:
         figures["input_energy"] = np.trapezoid(np.sum(history.u**2, axis=1), t)
         controlled = history.with_rows(history.rows[switch:])
-        figures |= controlled_forces(controlled, free, scales.period)
-        if not figures["stabilised"] and (left := controlled.cycles(NEARLY_PERIODIC)) is not None:
-            figures["strouhal_controlled"] = time_unit / np.diff(left).mean()
+        figures |= controlled_forces(controlled, free, scales.at_final_speed.period)
+        left = (last if scales.inflow else controlled).cycles(NEARLY_PERIODIC)
+        if not figures["stabilised"] and left is not None:
+            figures["strouhal_controlled"] = last_unit / np.diff(left).mean()
         figures |= _verdict(experiment, switch, figures["stabilised"], progress)
     elif experiment.loop is not None:
         warnings.append("The simulation ended before the switch-on. Raise simulation.end.")
     return {"simulation": figures, "warnings": warnings}
+
+
+def _inflow_figures(experiment: Stabilisation) -> dict[str, Any]:
+    flow, step = experiment.flow, experiment.switch_step
+    assert flow.changing_inflow is not None
+    table, base_flows = flow.changing_inflow.table, flow.changing_inflow.base_flows
+    return {
+        "start": None if step is None else step * experiment.scales.dt,
+        "duration": table.duration,
+        "slowest": table.slowest,
+        "fastest": table.fastest,
+        "at_end": flow.inflow,
+        "base_flows": len(base_flows.factors),
+        "base_flow_error": base_flows.error,
+    }
 
 
 def _forces_over(history: History, start: float, end: float) -> dict[str, float]:
@@ -108,12 +136,16 @@ def controlled_forces(controlled: History, free: History, period: float) -> dict
 def _verdict(
     experiment: Stabilisation, switch: int, stabilised: bool, progress: Progress
 ) -> dict[str, Any]:
-    scales = experiment.scales
+    scales = experiment.scales.at_final_speed
     if experiment.blow_up:
         return {"verdict": "blew up"}
+    if scales.inflow and len(experiment.history) - 1 <= experiment.final_step:
+        return {"verdict": "inflow still changing"}
     if not stabilised:
-        ticks = scales.steps(experiment.history["t"][-1]) - switch + 1
+        ticks = scales.steps(experiment.history["t"][-1]) - switch - scales.changing + 1
         energy = experiment.history.last_energies(ticks, scales.dt)
+        if scales.inflow and experiment.flow.rate * scales.period < _AT_REST:
+            return {"verdict": "steady elsewhere"}
         if floor := _noise_floor(experiment, energy, progress):
             return {"verdict": "held at a noise floor", "noise_floor": floor}
         span = min(scales.steps(2 * scales.period), max(ticks // 3, 1))
@@ -121,7 +153,9 @@ def _verdict(
         if experiment.ending == "stalled" or not falling:
             return {"verdict": "not stabilised"}
     # A stable flow may still shed after a large perturbation, and then the feedback matters.
-    if scales.growth < 0 and not experiment.was_developed:
+    # The growth rate is that of the case's own speed, so it says nothing of a faster inflow.
+    is_faster = scales.inflow and scales.inflow.fastest > 1
+    if scales.growth < 0 and not experiment.was_developed and not is_faster:
         return {"verdict": "stable without feedback"}
     return {"verdict": "stabilised" if stabilised else "decaying"}
 
@@ -130,7 +164,7 @@ def _noise_floor(experiment: Stabilisation, energy: Array, progress: Progress) -
     """The level at which the energy has settled, if it falls again once the noise is taken away."""
     loop = experiment.loop
     flow = experiment.flow
-    scales = experiment.scales
+    scales = experiment.scales.at_final_speed
     span = min(scales.steps(_NOISY_PERIODS * scales.period), len(energy) // 3)
     if loop is None or span < scales.steps(scales.period):
         return None

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stillwake.control.reynolds_schedule import ReynoldsSchedule
 from stillwake.control.schedule import Schedule
 from stillwake.control.signals import DelayLine, SignalChain
 from stillwake.core.arguments import real_array
@@ -16,7 +17,7 @@ from stillwake.core.runtime.parallel import Array, Comm, on_root
 
 type UserLaw = Callable[[float, Array], ArrayLike]
 """Maps the time and the sensors' reading to the input."""
-type Law = Schedule | UserLaw
+type Law = Schedule | ReynoldsSchedule | UserLaw
 
 
 class Loop(ABC):
@@ -80,8 +81,12 @@ def close_loop(
 ) -> Loop:
     """A loop at rest. One law may serve any number of them."""
     loop: Loop
-    if not isinstance(law, Schedule):
+    if callable(law):
         loop = _FunctionLoop(comm, law, chain, inputs)
+    elif isinstance(law, ReynoldsSchedule) and law.gains:
+        loop = _ScheduledGainLoop(comm, law, chain, inputs)
+    elif isinstance(law, ReynoldsSchedule):
+        loop = _ScheduledControllerLoop(law, chain, inputs)
     elif law.gains:
         loop = _GainLoop(comm, law, chain, inputs)
     else:
@@ -96,9 +101,12 @@ class _GainLoop(Loop):
     def __init__(self, comm: Comm, schedule: Schedule, chain: SignalChain, inputs: int) -> None:
         super().__init__(chain, inputs, schedule.starts[-1])
         self._comm = comm
+        self._take(schedule)
+
+    def _take(self, schedule: Schedule) -> None:
         self._schedule = schedule
         self._Kt = [law.Kt for law in schedule.gains]
-        self._offsets = [inner(comm, law.Kt, law.mean) for law in schedule.gains]
+        self._offsets = [inner(self._comm, law.Kt, law.mean) for law in schedule.gains]
         self._response: Array | None = None
 
     def _command(self, t: float, y: Array, v: Array, response: Array) -> Array:
@@ -116,6 +124,21 @@ class _GainLoop(Loop):
         demand -= coupling @ self._line.pending
         H = self._line.direct * self.chain.share(elapsed) * coupling
         return self.chain.command(elapsed, _implicit_demand(demand, H, self.chain.limit))
+
+
+class _ScheduledGainLoop(_GainLoop):
+    """Its gain is that for the inflow's speed at the end of the step."""
+
+    def __init__(self, comm: Comm, law: ReynoldsSchedule, chain: SignalChain, inputs: int) -> None:
+        self._law = law
+        self._gain_speed = 1.0
+        super().__init__(comm, Schedule([law.gain(1.0)]), chain, inputs)
+
+    def _command(self, t: float, y: Array, v: Array, response: Array) -> Array:
+        if self.speed != self._gain_speed:
+            self._gain_speed = self.speed
+            self._take(Schedule([self._law.gain(self._law.clamped(self.speed))]))
+        return super()._command(t, y, v, response)
 
 
 def _implicit_demand(free: Array, H: Array, limit: float) -> Array:
@@ -178,6 +201,49 @@ class _ControllerLoop(Loop):
         x = (self._Phi @ self._x[..., None])[..., 0]
         x += self._Gamma @ np.append(reading, command) - self._offset
         x[self._sleeps & (t - self.switch_on <= self._waking)] = 0.0
+        self._state = np.append(x, command)
+
+
+class _ScheduledControllerLoop(Loop):
+    """The two controllers around the inflow's speed run, on signals scaled to the case's own speed.
+
+    The others rest at zero. One that wakes has no share of the input yet, and so has time to catch
+    up. The state is that of all controllers, then the held command.
+    """
+
+    def __init__(self, law: ReynoldsSchedule, chain: SignalChain, inputs: int) -> None:
+        super().__init__(chain, inputs)
+        self._law = law
+        self._Phi, self._Gamma = law.sampled(chain.sample_time)
+        self._C = np.array([controller.C for controller in law.controllers])
+        self._own_tare = law.tare(1.0)
+        self._state = np.zeros(len(self._C) * self._Phi.shape[-1] + inputs)
+
+    def _command(self, t: float, y: Array, v: Array, response: Array) -> Array:
+        if (reading := self.chain.reading(t, y + self.drift)) is not None:
+            a = self._law.clamped(self.speed_read)
+            k, s = self._law.interval(a)
+            blended = (1 - s) * self._C[k] @ self._x[k] + s * self._C[k + 1] @ self._x[k + 1]
+            demand = a**self._law.input_powers * blended
+            self._advance(a, reading, self.chain.command(t - self.switch_on, demand))
+        return self._state[-len(self.command) :]
+
+    def _watch(self, t: float, y: Array, command: Array) -> None:
+        if (reading := self.chain.reading(t, y)) is not None:
+            self._advance(1.0, reading, command)
+
+    @property
+    def _x(self) -> Array:
+        return self._state[: -len(self.command)].reshape(len(self._C), -1)
+
+    def _advance(self, a: float, reading: Array, command: Array) -> None:
+        law = self._law
+        k, s = law.interval(a)
+        Phi, Gamma = ((1 - s) * ends[0] + s * ends[1] for ends in (self._Phi[k], self._Gamma[k]))
+        deviation = reading + self._own_tare - law.tare(a)
+        signals = np.append(deviation / a**law.sensor_powers, command / a**law.input_powers)
+        x = np.zeros_like(self._x)
+        x[k : k + 2] = (Phi @ self._x[k : k + 2, :, None])[..., 0] + Gamma @ signals
         self._state = np.append(x, command)
 
 

@@ -66,15 +66,7 @@ class Schedule:
         return [(index, share)] if share == 1 else [(index, share), (index - 1, 1 - share)]
 
     def of_one_order(self) -> list[Controller]:
-        """The controllers, filled up with states that stay at zero."""
-        order = max(law.controller.order for law in self.controllers)
-        padded = []
-        for controller in (law.controller for law in self.controllers):
-            more = (0, order - controller.order)
-            W = np.zeros_like(controller.C.T) if controller.W is None else controller.W
-            B, Ct, W = (np.pad(rows, (more, (0, 0))) for rows in (controller.B, controller.C.T, W))
-            padded.append(Controller(np.pad(controller.A, more), B, Ct.T, controller.D, W))
-        return padded
+        return of_one_order([law.controller for law in self.controllers])
 
     def matrices(self, rows: Numbering) -> dict[str, Array]:
         """Arrays whose first index is the law's, whole on rank 0. The controllers have D = 0."""
@@ -105,3 +97,15 @@ class Schedule:
                 laws.append(StateLaw(Kt, rows.scatter(arrays["v_mean"][index] if arrays else None)))
         lead = float(small.get("lead", 0))
         return cls(laws, small["starts"].tolist(), float(small["blend"]), lead)
+
+
+def of_one_order(controllers: Sequence[Controller]) -> list[Controller]:
+    """The controllers, filled up with states that stay at zero."""
+    order = max(controller.order for controller in controllers)
+    padded = []
+    for controller in controllers:
+        more = (0, order - controller.order)
+        W = np.zeros_like(controller.C.T) if controller.W is None else controller.W
+        B, Ct, W = (np.pad(rows, (more, (0, 0))) for rows in (controller.B, controller.C.T, W))
+        padded.append(Controller(np.pad(controller.A, more), B, Ct.T, controller.D, W))
+    return padded

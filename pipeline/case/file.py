@@ -19,7 +19,8 @@ from stillwake.core.runtime.errors import InputError
 from stillwake.core.settings import Added, spelling, suggestion
 from stillwake.flow.boundaries.functions import NodalVelocity, field_of
 
-_FILE_KEYS = (("mesh", "file"), ("mesh", "tags"), ("control", "file"), ("control", "gain_file"))
+_LAW_FILES = ("file", "gain_file", "schedule")
+_FILE_KEYS = (("mesh", "file"), ("mesh", "tags"), *(("control", key) for key in _LAW_FILES))
 _SCALES = (("mesh", "scale"), ("flow", "speed"))
 
 type CaseSource = Case | Mapping[str, Any] | str | Path
@@ -162,7 +163,7 @@ def case_text(case: Case, folder: Path) -> str:
     for table in ("control", "reduction", "simulation", "limits"):
         for key, value in tree[table].items():
             if value is None:
-                tree[table][key] = "none" if key in ("limit", "file", "gain_file") else "auto"
+                tree[table][key] = "none" if key in ("limit", *_LAW_FILES) else "auto"
     return tomli_w.dumps(_without_none(tree))
 
 

@@ -20,7 +20,7 @@ def idle_keys(case: Case, has_own_controller: bool) -> list[str]:
             verb = "has" if len(idle) == 1 else "have"
             warnings.append(f"{', '.join(idle)} {verb} no effect {reason}.")
     control = case.control
-    own_law = has_own_controller or control.file or control.gain_file
+    own_law = has_own_controller or control.file or control.gain_file or control.schedule
     if (own_law or control.feedback == "none") and _has_own_objectives(case):
         warnings.append("[[objectives]] have no effect, since no feedback is designed.")
     return warnings
@@ -44,13 +44,14 @@ def _rules(case: Case, has_own_controller: bool) -> Iterator[tuple[str, Iterable
                 timing = ("switch_on", "end", "dt", "disturbance", "snapshots", "inflow")
                 yield "simulation", timing, f'{lack}, unless control.feedback = "none"'
     if has_own_controller:
-        yield "control", ["file", "gain_file"], "when a controller is passed as well"
+        yield "control", ["file", "gain_file", "schedule"], "when a controller is passed as well"
     if control.gain_file:
         yield "control", (*_GAIN, "capture"), "with control.gain_file"
-    if has_own_controller or control.file:
+    if has_own_controller or control.file or control.schedule:
         # A reduced model of the closed loop still takes the designed gain.
         gain = () if reduction.loop == "closed" else _GAIN
-        yield "control", (*gain, *_ESTIMATOR, "capture"), "with a controller of your own"
+        law = "control.schedule" if control.schedule else "a controller of your own"
+        yield "control", (*gain, *_ESTIMATOR, "capture"), f"with {law}"
     elif control.feedback == "state":
         # The simulation names noise and sample_time itself.
         yield "control", (*_ESTIMATOR, *seed), 'unless control.feedback = "output"'

@@ -140,6 +140,7 @@ class ControlSettings(Settings):
     capture: Annotated[Literal["auto", "always", "off"], Keyword, Added] = "auto"
     file: File = None
     gain_file: Annotated[File, Added] = None
+    schedule: Annotated[File, Added] = None
 
     @property
     def reads_sensors(self) -> bool:
@@ -369,6 +370,11 @@ class Case(Settings):
                 'a gain needs the whole state, so it goes with control.feedback = "state" and no '
                 "control.file. To run another run's controller, name its controller.mat there.",
             )
+        if self.control.schedule and (self.control.file or self.control.gain_file):
+            raise BadKeyError(
+                "control.schedule",
+                "it is the feedback, and so is control.file or control.gain_file. Keep one.",
+            )
         start, end = self.simulation.switch_on, self.simulation.end
         if self.control.feedback != "none" and start and end and end <= start:
             raise BadKeyError(
@@ -422,7 +428,7 @@ class Case(Settings):
         """Whether it has the devices for its feedback. That of the state needs no sensors."""
         control = self.control
         by_state = control.feedback == "state" and not control.file
-        has_gain = bool(self.objectives or control.gain_file)
+        has_gain = bool(self.objectives or control.gain_file or control.schedule)
         return self.is_instrumented or (bool(self.actuators) and by_state and has_gain)
 
     def updated(self, changes: Mapping[str, Any] | None = None, /, **keys: Any) -> "Case":

@@ -33,7 +33,7 @@ def finished_run(
         raise InputError(f"The run in {folder} has no feedback. Name one that has.")
     given: Controller | UserLaw | None = function
     was_passed = result.controller and result.controller.disk_margin is None
-    if given is None and was_passed and not case.control.file:
+    if given is None and was_passed and not (case.control.file or case.control.schedule):
         path = folder / "stages" / f"{CONTROLLER.name}.npz"
         stored = on_root(comm, lambda: read_own_arrays(path))
         given = Controller(**{name: stored[name] for name in "ABCDW" if name in stored})

@@ -27,6 +27,7 @@ from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.nonlinear.from_case import Steppers, signal_chain
 from stillwake.stages.nonlinear.robust import free_flow
+from stillwake.stages.nonlinear.scheduled_law import state_powers
 
 type Carry = Callable[[Array], Array | None]
 """From values at the run's nodes to those at another mesh's, on that group's first rank."""
@@ -57,7 +58,7 @@ class Original:
 
         self._w = whole(free.w)
         self._gains = []
-        for gain in law.gains if isinstance(law, Schedule) else ():
+        for gain in () if callable(law) else law.gains:
             fields = whole(linear.fields(linear.system.mass.solve(gain.Kt)))
             about = whole(linear.steady.velocity + linear.fields(gain.mean))
             self._gains.append((fields, on_lags(gain.Kt).T, about, on_lags(gain.mean)))
@@ -116,7 +117,7 @@ class Original:
 
     def _law_on(self, linear: Linearization, carry: Carry) -> Law:
         """A gain still acts on the difference from the flow that it was designed about."""
-        if not (isinstance(self._law, Schedule) and self._gains):
+        if callable(self._law) or not self._gains:
             return self._law
         domain = linear.domain
         laws = []
@@ -125,4 +126,8 @@ class Original:
             difference = domain.space.nodes.scatter(carry(about)).ravel() - linear.steady.velocity
             mean = np.append(domain.P.T @ difference, lags[own_share(domain.comm, len(lags))])
             laws.append(StateLaw(np.asfortranarray(K.T), mean))
-        return replace(self._law, laws=laws)
+        if isinstance(self._law, Schedule):
+            return replace(self._law, laws=laws)
+        return replace(
+            self._law, gains=laws, state_powers=state_powers(linear, self._law.input_powers)
+        )

@@ -80,6 +80,8 @@ class ControllerStage(Stage[FlowRun, Controller]):
             return fingerprint(_tuning_key(run), hashed(run.case.envelope))
         if run.given is None:
             return fingerprint(run.fingerprint(GAIN), values_of(control, *_DECIDING))
+        if run.schedule:
+            return fingerprint(run.fingerprint(LINEARIZE), run.schedule.key, control.delay)
         if isinstance(run.given, Controller):
             matrices = {name: matrix.tolist() for name, matrix in run.given.matrices().items()}
             return fingerprint(run.fingerprint(LINEARIZE), matrices, *values_of(control, "delay"))
@@ -128,7 +130,8 @@ def check_delays(run: FlowRun, further: float | None) -> None:
 def _checked(run: FlowRun, controller: Controller, progress: Progress) -> Record:
     plant = measured_plant(run.product(LINEARIZE), run.case.control.delay)
     closed_loop = check_controller(plant, controller, progress)
-    failure = "Your controller does not stabilise the full linear system."
+    name = "The controller of control.schedule" if run.schedule else "Your controller"
+    failure = f"{name} does not stabilise the full linear system."
     warnings = [] if closed_loop.stable else [failure]
     return Record({"controller": _figures(controller, closed_loop), "warnings": warnings})
 

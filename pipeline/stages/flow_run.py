@@ -21,6 +21,7 @@ from stillwake.stages.runner import Monitor, Run, Stage
 from stillwake.store.case_files import store_case
 from stillwake.store.fields import device_points, write_fields
 from stillwake.store.folder import RunFolder
+from stillwake.store.schedules import load_schedule
 from stillwake.store.snapshots import remove_snapshots
 
 
@@ -52,6 +53,9 @@ class FlowRun(Run):
         SolverChoice(case.solver.direct).require_possible(self.comm)
         check_level(case, self.comm)
         check_steps(case, case.simulation.end, case.simulation.dt)
+        self.schedule = load_schedule(self.comm, case, folder.path) if given is None else None
+        if self.schedule:
+            self.schedule.require_fit(case)
         self.given, self._was_passed_one = self._checked(given), given is not None
         self._warnings: dict[str, None] = {}
 
@@ -71,7 +75,7 @@ class FlowRun(Run):
 
     @property
     def designs_feedback(self) -> bool:
-        return self.has_gain and self.case.control.gain_file is None
+        return self.has_gain and not (self.case.control.gain_file or self.schedule)
 
     @property
     def may_schedule(self) -> bool:
@@ -161,6 +165,8 @@ class FlowRun(Run):
             raise InputError('A controller was given, but control.feedback is "none". Drop one.')
         if given is None and (file := control.file) and control.feedback != "none":
             return on_root(self.comm, lambda: read_controller(file, *ports))
+        if self.schedule and self.schedule.controllers:
+            return self.schedule.controller_at(self.case.reynolds)
         fits = isinstance(given, Controller) and given.D.shape == ports
         if not (given is None or callable(given) or fits):
             raise InputError(

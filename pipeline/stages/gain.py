@@ -21,6 +21,7 @@ from stillwake.core.system import System
 from stillwake.simulation.plants import CarriedGain, measured_plant, plant_of
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.linearize import LINEARIZE
+from stillwake.stages.mesh import MESH
 from stillwake.stages.runner import Run, Stage
 from stillwake.stages.spectrum import SPECTRUM
 from stillwake.store.corrections.flows import force_corrections
@@ -45,7 +46,7 @@ class GainStage(Stage[FlowRun, Array]):
         return run.has_gain and not (run.is_robust and run.case.disturbances)
 
     def prepare(self, run: FlowRun) -> None:
-        if run.has_gain and run.case.control.gain_file:
+        if run.has_gain and not run.designs_feedback:
             run.shared(_carried_gain)
 
     def require_possible(self, run: FlowRun) -> None:
@@ -89,7 +90,9 @@ GAIN = GainStage()
 
 
 def borrowed_key(run: FlowRun) -> str:
-    """A fingerprint of the files of `control.gain_file`, or nothing if the run borrows no gain."""
+    """A fingerprint of the files that the run takes its gain from, or else nothing."""
+    if run.schedule and run.has_gain:
+        return run.schedule.key
     if (path := run.case.control.gain_file) is None or not run.has_gain:
         return ""
     return on_root(
@@ -143,8 +146,11 @@ def _designed(run: FlowRun, progress: Progress) -> tuple[Array, Record]:
 def _carried_gain(run: FlowRun) -> CarriedGain:
     lags = int(np.count_nonzero(run.instruments.lags))
     sizes = len(run.case.actuators), run.flow.domain.velocity.size, lags
+    mesh_key = run.fingerprint(MESH)
 
     def read() -> CarriedGain:
+        if run.schedule:
+            return CarriedGain(run.schedule.gain_of(run.case, mesh_key, *sizes))
         path, mesh = run.case.control.gain_file, run.flow.mesh
         assert path is not None and mesh is not None
         return read_carried_gain(path, run.folder.path, mesh, *sizes)
@@ -159,7 +165,8 @@ def _borrowed(run: FlowRun, progress: Progress) -> tuple[Array, Record]:
     K = gain.on(run.product(LINEARIZE))
     run.note(*gain.notes)
     closed = check_gain(plant, K, progress=progress)
-    failure = "The gain of control.gain_file does not stabilise this flow's linear system."
+    key = "schedule" if run.schedule else "gain_file"
+    failure = f"The gain of control.{key} does not stabilise this flow's linear system."
     figures = {
         "spectrum": {"closed_loop": pairs(closed.eigenvalues)},
         "warnings": [] if closed.stable else [failure],

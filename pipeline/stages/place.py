@@ -178,7 +178,7 @@ def _shortcomings(case: Case, before: LoopFigures | None, after: LoopFigures) ->
 def _runnable(run: FlowRun, placed: Case, after: LoopFigures) -> Case:
     """With the feedback that the places were chosen for. Its own name keeps the folders apart."""
     control = placed.control
-    wanted = {"feedback": "output", "file": None, "gain_file": None}
+    wanted = {"feedback": "output", "file": None, "gain_file": None, "schedule": None}
     if (control.order or control.max_order) < after.order:
         wanted |= {"order": None, "max_order": after.order + 10}  # type: ignore[dict-item]
     changes = {f"control.{k}": value for k, value in wanted.items() if getattr(control, k) != value}

@@ -25,11 +25,13 @@ from stillwake.stages.nonlinear.from_case import (
     time_scales,
 )
 from stillwake.stages.nonlinear.resuming import finish
+from stillwake.stages.nonlinear.scheduled_law import scheduled_law
 from stillwake.stages.nonlinear.shedding import SHEDDING
 from stillwake.stages.runner import Need, Stage, When
 from stillwake.stages.spectrum import SPECTRUM
 from stillwake.store.checkpoint import Checkpoint
 from stillwake.store.fingerprints import fingerprint, values_of
+from stillwake.store.schedules import unlike_at_other_speeds
 from stillwake.store.snapshots import Snapshots
 from stillwake.store.tables import write_columns
 
@@ -45,6 +47,8 @@ def base_law(run: FlowRun) -> Law | None:
         return None
     if callable(run.given):
         return run.given
+    if run.schedule and not unlike_at_other_speeds(run.case):
+        return scheduled_law(run, run.schedule)
     return Schedule.fixed(run.product(CONTROLLER) if run.samples_sensors else run.product(GAIN))
 
 

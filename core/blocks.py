@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from stillwake.core.products import by_rows, set_combination, wide_times_narrow
 from stillwake.core.runtime.parallel import Array, Comm, Indices, total
 from stillwake.core.runtime.petsc import PETSc
+from stillwake.core.runtime.threads import even_slices
 
 # Before MPI 4, the parts of a gather or a scatter must lie within 2 GiB. Half of that leaves room
 # for sparse rows of unequal length.
@@ -64,7 +65,7 @@ def combine(X: Array, coefficients: Array) -> Array:
 
 def even_share(comm: Comm, size: int) -> slice:
     """This rank's part of `size` rows that are split evenly and in order."""
-    return slice(size * comm.rank // comm.size, size * (comm.rank + 1) // comm.size)
+    return even_slices(size, comm.size)[comm.rank]
 
 
 @dataclass(frozen=True, eq=False)

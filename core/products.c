@@ -13,7 +13,7 @@ typedef int32_t Index;
 /* A tile of LEFT × RIGHT vectors takes 3/4 of the registers. CHUNK rows of the narrow block stay in
    the cache while the wide one passes, DEPTH columns at a time. A sparse matrix is read once for
    GROUP columns. */
-enum { LEFT = VECTOR == 8 ? 6 : 3, RIGHT = 4, TALL = LEFT * VECTOR, CHUNK = 1008, DEPTH = 32 };
+enum { LEFT = VECTOR == 8 ? 6 : 3, RIGHT = 4, TALL = LEFT * VECTOR, CHUNK = 1008, DEPTH = 16 };
 enum { GROUP = 8 };
 
 typedef struct {
@@ -48,8 +48,8 @@ INLINED void add_inner_tile(int right, const Block *X, int64_t a, const Block *Y
     Vector sums[LEFT][RIGHT] = {{{0}}};
     int64_t r = 0;
     for (; r + VECTOR <= rows; r += VECTOR)
-        for (int i = 0; i < LEFT; i++)
-            for (int j = 0; j < right; j++)
+        for (int j = 0; j < right; j++)
+            for (int i = 0; i < LEFT; i++)
                 sums[i][j] += *(const Vector *)(x[i] + r) * *(const Vector *)(y + j * stride + r);
     for (int i = 0; i < LEFT; i++)
         for (int j = 0; j < right; j++) {
@@ -81,8 +81,8 @@ INLINED void add_combined_tile(int right, const Block *X, int64_t a, const Block
         for (int j = 0; j < right; j++)
             sums[i][j] = ((const Vector *)entry(Y, top, b + j))[i];
     for (int64_t p = a; p < a + depth; p++)
-        for (int i = 0; i < LEFT; i++)
-            for (int j = 0; j < right; j++)
+        for (int j = 0; j < right; j++)
+            for (int i = 0; i < LEFT; i++)
                 sums[i][j] += ((const Vector *)entry(X, top, p))[i] * C[p * width + b + j];
     for (int i = 0; i < LEFT; i++)
         for (int j = 0; j < right; j++)
@@ -99,7 +99,7 @@ void add_combination(const Block *wide, const Block *narrow, const double *C)
             for (int64_t r = top; r < least(top + CHUNK, whole); r += TALL) {
                 for (int64_t p = a; p < least(a + DEPTH, X.columns); p++)
                     for (int i = 0; i < TALL; i += 8)
-                        __builtin_prefetch(entry(&X, r + TALL + i, p), 0, 2);
+                        __builtin_prefetch(entry(&X, r + 3 * TALL + i, p), 0, 3);
                 for (int64_t b = 0; b < Y.columns; b += RIGHT)
                     FOR_WIDTH(add_combined_tile, Y.columns - b, &X, a, &Y, b, r, C);
             }
@@ -109,41 +109,53 @@ void add_combination(const Block *wide, const Block *narrow, const double *C)
                 *entry(&Y, r, b) += *entry(&X, r, a) * C[a * Y.columns + b];
 }
 
-/* `work` takes `width` ≤ GROUP columns of X row by row, so that an entry meets all in one read. */
+/* Writes the columns of X row by row, `width` ≤ GROUP to a row, so that an entry of a sparse matrix
+   meets them all in one read. */
+void interleave(const Block *X, int64_t width, double *restrict rows)
+{
+    for (int64_t top = 0; top < X->rows; top += TALL)
+        for (int64_t j = 0; j < width; j++) {
+            const double *column = entry(X, 0, least(j, X->columns - 1));
+            for (int64_t r = top; r < least(top + TALL, X->rows); r++)
+                rows[r * width + j] = column[r];
+        }
+}
+
+/* A row is cut into parts that fit a register. The compiler would keep a longer one in memory. */
 #define SPARSE_GROUP(width)                                                                      \
     {                                                                                            \
-        typedef double Row __attribute__((vector_size(8 * width), aligned(8), may_alias));       \
-        for (int64_t r = 0; r < X->rows; r++)                                                    \
-            for (int j = 0; j < width; j++)                                                      \
-                work[r * width + j] = *entry(X, r, b + least(j, count - 1));                     \
-        for (int64_t r = 0; r < Y->rows; r++) {                                                  \
-            Row even = {0}, odd = {0};                                                           \
+        enum { LANES = width < VECTOR ? width : VECTOR, PARTS = width / LANES };                 \
+        typedef double Part __attribute__((vector_size(8 * LANES), aligned(8), may_alias));      \
+        const Part *parts = (const Part *)rows;                                                  \
+        for (int64_t r = 0; r < Y.rows; r++) {                                                   \
+            Part even[PARTS] = {{0}}, odd[PARTS] = {{0}};                                        \
             int64_t at = starts[r];                                                              \
-            for (; at + 1 < starts[r + 1]; at += 2) {                                            \
-                even += values[at] * ((const Row *)work)[columns[at]];                           \
-                odd += values[at + 1] * ((const Row *)work)[columns[at + 1]];                    \
+            for (; at + 1 < starts[r + 1]; at += 2)                                              \
+                for (int k = 0; k < PARTS; k++) {                                                \
+                    even[k] += values[at] * parts[(int64_t)columns[at] * PARTS + k];             \
+                    odd[k] += values[at + 1] * parts[(int64_t)columns[at + 1] * PARTS + k];      \
+                }                                                                                \
+            for (int k = 0; k < PARTS; k++) {                                                    \
+                if (at < starts[r + 1])                                                          \
+                    even[k] += values[at] * parts[(int64_t)columns[at] * PARTS + k];             \
+                const Part sum = even[k] + odd[k];                                               \
+                for (int j = 0; j < LANES; j++)                                                  \
+                    if (k * LANES + j < Y.columns)                                               \
+                        *entry(&Y, r, k * LANES + j) = sum[j];                                   \
             }                                                                                    \
-            if (at < starts[r + 1])                                                              \
-                even += values[at] * ((const Row *)work)[columns[at]];                           \
-            even += odd;                                                                         \
-            for (int j = 0; j < width; j++)                                                      \
-                if (j < count)                                                                   \
-                    *entry(Y, r, b + j) = even[j];                                               \
         }                                                                                        \
     }
 
-/* Y = A X for the rows of a CSR matrix A from `first` on. */
+/* Y = A X for the rows of a CSR matrix A from `first` on, where X is interleaved in `rows`. */
 void sparse_times(const Index *starts, const Index *columns, const double *values, int64_t first,
-                  const Block *X, const Block *Y, double *restrict work)
+                  int64_t width, const double *rows, const Block *product)
 {
+    const Block Y = *product;
     starts += first;
-    for (int64_t b = 0; b < X->columns; b += GROUP) {
-        const int64_t count = least(GROUP, X->columns - b);
-        if (count <= 2)
-            SPARSE_GROUP(2)
-        else if (count <= 4)
-            SPARSE_GROUP(4)
-        else
-            SPARSE_GROUP(8)
-    }
+    if (width == 2)
+        SPARSE_GROUP(2)
+    else if (width == 4)
+        SPARSE_GROUP(4)
+    else
+        SPARSE_GROUP(8)
 }

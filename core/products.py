@@ -6,7 +6,7 @@ matrix once for every four columns, in one thread. Those two serve wherever prod
 
 import ctypes
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 
 from mpi4py import MPI
@@ -14,8 +14,9 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
+from stillwake.core.ghosts import GhostColumns
 from stillwake.core.runtime.compiled_code import CompileError
-from stillwake.core.runtime.parallel import Array
+from stillwake.core.runtime.parallel import Array, Comm
 from stillwake.core.runtime.petsc import PETSc
 from stillwake.core.runtime.processor import compile_kernel, vector_length
 from stillwake.core.runtime.threads import in_slices, serial_blas, threads_worth
@@ -32,21 +33,40 @@ _PRODUCTS_FOR_A_THREAD = 600_000
 _ENTRIES_FOR_A_THREAD = 250_000
 
 
-@cache
-def is_compiled() -> bool:
-    """Not on several ranks: they would have to build it together, and each multiplies alone."""
-    try:
-        return MPI.COMM_WORLD.size == 1 and bool(_library())
-    except CompileError:
-        return False
+class _Kernels:
+    """A process has none until it joins a `load`. On several ranks, a sparse product does that."""
+
+    library: ctypes.CDLL
+    widest = 0
+    """The most columns of a narrow block for which they beat BLAS."""
+
+    def load(self, comm: Comm) -> bool:
+        source, index = Path(__file__).with_suffix(".c"), np.dtype(PETSc.IntType)
+        try:
+            self.library = compile_kernel(comm, source, INDEX_BYTES=index.itemsize)
+        except CompileError:
+            return False
+        self.widest = _COLUMNS_FOR_A_LANE * vector_length(comm)
+        return True
+
+    @cached_property
+    def loads_alone(self) -> bool:
+        return self.load(MPI.COMM_SELF)
+
+    @property
+    def at_hand(self) -> bool:
+        return self.loads_alone if MPI.COMM_WORLD.size == 1 else self.widest > 0
+
+
+_kernels = _Kernels()
 
 
 def by_rows[T](X: NDArray, work: Callable[[slice], T]) -> list[T]:
     """Work on parts of a block's rows, in as many threads as its size is worth."""
     if (threads := threads_worth(X.size, _ENTRIES_FOR_A_THREAD)) == 1:
         return [work(slice(None))]
-    # Before the threads could race to build it.
-    is_compiled()
+    # Before the threads could race to build them.
+    _ = _kernels.at_hand
     with serial_blas():
         return in_slices(work, len(X), threads)
 
@@ -57,7 +77,7 @@ def wide_times_narrow(X: NDArray, Y: NDArray) -> NDArray:
         # OpenBLAS is faster by half with the narrow block on the left.
         return (Y.T @ X).T
     product = np.zeros((X.shape[1], Y.shape[1]))
-    _library().add_inner(_block(X), _block(Y), product.ctypes)
+    _kernels.library.add_inner(_block(X), _block(Y), product.ctypes)
     return product
 
 
@@ -65,7 +85,7 @@ def add_combination(X: NDArray, coefficients: NDArray, onto: NDArray) -> None:
     """Adds X times a small matrix to another block."""
     if _suits(X, onto) and coefficients.shape == (X.shape[1], onto.shape[1]):
         small = coefficients.astype(float, "C", "safe")
-        _library().add_combination(_block(X), _block(onto), small.ctypes)
+        _kernels.library.add_combination(_block(X), _block(onto), small.ctypes)
     else:
         onto += (coefficients.T @ X.T).T
 
@@ -80,28 +100,67 @@ def set_combination(X: NDArray, coefficients: NDArray, product: NDArray) -> None
 
 
 def sparse_times(matrix: PETSc.Mat, X: Array) -> Array | None:
-    """The matrix times a column-major block, or None where PETSc has to do that."""
-    if len(X) < _FEWEST_ROWS or not is_compiled() or matrix.getType() != "seqaij":
+    """The matrix times a column-major block, or None on all ranks where PETSc has to do that."""
+    if len(X) != matrix.local_size[1] or not matrix.assembled:
         return None
-    if len(X) != matrix.size[1] or not matrix.assembled or not (arrays := _csr_addresses(matrix)):
+    if matrix.getType() == "mpiaij" and (ghosts := _ghost_columns(matrix)):
+        own = matrix.getDiagonalBlock()
+    elif matrix.getType() == "seqaij" and len(X) >= _FEWEST_ROWS and _kernels.loads_alone:
+        own, ghosts = matrix, None
+    else:
         return None
-    product = np.empty((matrix.size[0], X.shape[1]), order="F")
-
-    def multiply_rows(rows: slice) -> None:
-        work = np.empty((len(X), _GROUP))
-        blocks = _block(X), _block(product[rows])
-        _library().sparse_times(*arrays, ctypes.c_int64(rows.start), *blocks, work.ctypes)
-
-    products = int(matrix.getInfo()["nz_used"]) * X.shape[1]
-    in_slices(multiply_rows, len(product), threads_worth(products, _PRODUCTS_FOR_A_THREAD))
+    if not (arrays := _csr_addresses(own)):
+        return None
+    product = np.empty((own.size[0], X.shape[1]), order="F")
+    entries = int(own.getInfo()["nz_used"])
+    for start in range(0, X.shape[1], _GROUP):
+        group, image = X[:, start : start + _GROUP], product[:, start : start + _GROUP]
+        threads = threads_worth(entries * group.shape[1], _PRODUCTS_FOR_A_THREAD)
+        interleaved = _interleaved(group, threads)
+        _set_sparse_product(arrays, interleaved, image, threads)
+        if ghosts:
+            image[ghosts.rows] += ghosts.times(interleaved)[:, : group.shape[1]]
     return product
+
+
+def _ghost_columns(matrix: PETSc.Mat) -> GhostColumns | None:
+    """They stay with the matrix until it changes. None if the ranks have no kernels."""
+    state, ghosts = matrix.getAttr("ghost columns") or (None, None)
+    if state != matrix.stateGet():
+        ghosts = GhostColumns(matrix) if _kernels.load(matrix.comm.tompi4py()) else None
+        matrix.setAttr("ghost columns", (matrix.stateGet(), ghosts))
+    return ghosts
+
+
+def _interleaved(X: Array, threads: int) -> Array:
+    """A row-major copy, padded to a width that the kernel takes."""
+    width = next(width for width in (2, 4, _GROUP) if width >= X.shape[1])
+    # A row that lies across two cache lines would take two reads.
+    memory = np.empty(len(X) * width + _GROUP)
+    copy = memory[-memory.ctypes.data // 8 % _GROUP :][: len(X) * width].reshape(-1, width)
+
+    def interleave(rows: slice) -> None:
+        _kernels.library.interleave(_block(X[rows]), ctypes.c_int64(width), copy[rows].ctypes)
+
+    in_slices(interleave, len(X), threads)
+    return copy
+
+
+def _set_sparse_product(
+    arrays: list[ctypes.c_void_p], interleaved: Array, product: Array, threads: int
+) -> None:
+    def multiply_rows(rows: slice) -> None:
+        sizes = ctypes.c_int64(rows.start), ctypes.c_int64(interleaved.shape[1])
+        _kernels.library.sparse_times(*arrays, *sizes, interleaved.ctypes, _block(product[rows]))
+
+    in_slices(multiply_rows, len(product), threads)
 
 
 def _suits(X: NDArray, narrow: NDArray) -> bool:
     if not all(Z.ndim == 2 and Z.dtype == float and Z.strides[0] == 8 for Z in (X, narrow)):
         return False
     is_tall = len(X) == len(narrow) >= _FEWEST_ROWS
-    return is_tall and is_compiled() and 0 < narrow.shape[1] <= _widest()
+    return is_tall and _kernels.at_hand and 0 < narrow.shape[1] <= _kernels.widest
 
 
 def _block(X: Array) -> ctypes.Array:
@@ -119,14 +178,3 @@ def _csr_addresses(matrix: PETSc.Mat) -> list[ctypes.c_void_p] | None:
 @cache
 def _petsc() -> ctypes.CDLL:
     return ctypes.CDLL(PETSc.__file__)
-
-
-@cache
-def _widest() -> int:
-    return _COLUMNS_FOR_A_LANE * vector_length(MPI.COMM_SELF)
-
-
-@cache
-def _library() -> ctypes.CDLL:
-    source = Path(__file__).with_suffix(".c")
-    return compile_kernel(MPI.COMM_SELF, source, INDEX_BYTES=np.dtype(PETSc.IntType).itemsize)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from any_size_in_threads import on_threads
+from commands import ROOT, python
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -20,8 +21,9 @@ def compiled(request):
     if request.param > processor.vector_length(MPI.COMM_SELF):
         pytest.skip("this processor has no such registers")
     with patch.object(processor, "vector_length", lambda comm: request.param):
-        library = products._library.__wrapped__()
-    with patch.multiple(products, _library=lambda: library, _FEWEST_ROWS=1):
+        kernels = products._Kernels()
+        assert kernels.loads_alone
+    with patch.multiple(products, _kernels=kernels, _FEWEST_ROWS=1):
         yield
 
 
@@ -52,3 +54,7 @@ def test_sparse_products_match_scipy_s(compiled, rows, columns, width, threads):
         np.testing.assert_allclose(products.sparse_times(matrix, X), A @ X, atol=1e-12)
         matrix.scale(2.0)
         np.testing.assert_allclose(multiply(matrix, 1j * X), 2j * A @ X, atol=1e-12)
+
+
+def test_sparse_products_on_several_ranks_match_scipy_s(many):
+    python(ROOT / "tests" / "support" / "products_on_ranks.py", ranks=many)

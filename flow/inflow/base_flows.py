@@ -54,6 +54,14 @@ def require_changeable_inflow(domain: Domain) -> None:
     domain.require_balance(inflow, "simulation.inflow leaves moving walls out", "Add an outflow.")
 
 
+def can_change_inflow(domain: Domain) -> bool:
+    try:
+        require_changeable_inflow(domain)
+    except InputError:
+        return False
+    return True
+
+
 class BaseFlows:
     """`states` are the true base flows at the `factors`, of which the first is 1.
 

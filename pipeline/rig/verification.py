@@ -16,6 +16,7 @@ from stillwake.core.runtime.error_agreement import all_or_none
 from stillwake.core.runtime.errors import ComputationError, InputError
 from stillwake.core.runtime.parallel import Comm, on_root
 from stillwake.flow.boundaries.functions import field_of
+from stillwake.flow.inflow.base_flows import can_change_inflow
 from stillwake.reporting.display import Display
 from stillwake.reporting.final_step import report
 from stillwake.rig.export import renew_header
@@ -37,6 +38,8 @@ from stillwake.sweeps.groups import Groups
 
 # Shares of each sensor's rms in the shedding: a drift that anyone would notice, and a poor probe.
 _OFFSET, _NOISE = 0.5, 0.05
+# Of the inflow's speed: twice what the default envelope allows for good.
+_GUST = 0.1
 
 type Row = dict[str, Any]
 
@@ -59,8 +62,8 @@ def verify(
     """Try a finished run's feedback in flows that it was not designed on.
 
     The trials are other phases, the corners of the envelope, offsets and noise on the sensors, the
-    shedding put back after it has gone, and a finer mesh. They go into verification.csv and the
-    report. Finished trials are kept, so a stopped call goes on.
+    shedding put back after it has gone, a gust, and a finer mesh. They go into verification.csv
+    and the report. Finished trials are kept, so a stopped call goes on.
 
     Args:
         folder: The run's folder.
@@ -78,7 +81,7 @@ def verify(
         >>> exact = {"reynolds": [20, 20], "delay": 0, "gain": [1, 1]}
         >>> found = sw.verify(run.folder, envelope=exact, refine=False).verification
         >>> found.passed, found.trials
-        (5, 5)
+        (6, 6)
     """
     if not (controller is None or callable(controller)):
         raise InputError("verify finds a Controller in the folder. Pass only a function.")
@@ -101,9 +104,11 @@ def verify(
         case = run.case.updated({f"envelope.{k}": value for k, value in (envelope or {}).items()})
         check_delays(run, case.envelope.delay)
         original = Original(run, law)
-        plan = _plan(case.reynolds, envelope_of(case, original.period), run.samples_sensors, refine)
+        kinds = run.samples_sensors, can_change_inflow(run.flow.domain), refine
+        plan = _plan(case.reynolds, envelope_of(case, original.period), *kinds)
         own = run.fingerprint(SIMULATE)
-        key = own + fingerprint([f"{planned}" for planned in plan])
+        # The gust follows from the case, and a verification that a release made without it stands.
+        key = own + fingerprint([f"{planned}" for planned in plan if not planned.trial.gust])
         if run.folder.load(VERIFICATION, key) is None or _lacks_trials(run.result):
             started = time.perf_counter()
             rows = _rows(comm, original, plan, path / TRIALS, own, verbose)
@@ -120,6 +125,8 @@ def verify(
             run.folder.save(VERIFICATION, key, Record({"verification": figures}))
             renew_header(run, law)
         result = run.summarise()
+        if result.verification and result.verification.trials < len(plan):
+            run.note(f"these trials lack the gust. To add it, delete stages/{VERIFICATION}.npz.")
         report(run.folder, display)
     return result
 
@@ -128,13 +135,17 @@ def _lacks_trials(result: Result | None) -> bool:
     return bool(result and result.verification and result.verification.not_run)
 
 
-def _plan(reynolds: float, envelope: Envelope, reads_sensors: bool, refine: bool) -> list[Planned]:
+def _plan(
+    reynolds: float, envelope: Envelope, reads_sensors: bool, has_inflow: bool, refine: bool
+) -> list[Planned]:
     """The phases are tenths and quarters, which no design uses."""
     plan = [Planned("another phase", Trial(reynolds, phase)) for phase in (0.25, 0.5, 0.75)]
     if reads_sensors:
         plan.append(Planned("sensor offsets", Trial(reynolds, 0.1, offset=_OFFSET)))
         plan.append(Planned("sensor noise", Trial(reynolds, 0.6, noise=_NOISE)))
     plan.append(Planned("shedding put back", Trial(reynolds, 0.8, returns=True)))
+    if has_inflow:
+        plan.append(Planned("gust", Trial(reynolds, 0.4, gust=_GUST)))
     for number, corner in enumerate(envelope.corners(0.0)):
         plan.append(Planned("corner", replace(corner, phase=(3 * number + 2) % 10 / 10)))
     return [*plan, Planned("finer mesh", Trial(reynolds, 0.3), True)] if refine else plan

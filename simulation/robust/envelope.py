@@ -1,6 +1,6 @@
 """The errors that a feedback is to bear, and one trial among them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import product
 
 
@@ -10,7 +10,7 @@ class Trial:
 
     `delay` adds to the loop's own, and `gain` multiplies what the actuators do. `offset` and
     `noise` are shares of each sensor's rms in the shedding. If that `returns`, it is put back once
-    it has gone, while the feedback runs on.
+    it has gone, while the feedback runs on. Or a `gust` then raises the inflow by that share.
     """
 
     reynolds: float
@@ -20,6 +20,8 @@ class Trial:
     offset: float = 0.0
     noise: float = 0.0
     returns: bool = False
+    # A stored trial is known by its repr, which released ones wrote without this.
+    gust: float = field(default=0.0, repr=False)
 
     def __str__(self) -> str:
         return f"Re {self.reynolds:.4g}, a further delay of {self.delay:.3g}, gain {self.gain:.3g}"

@@ -12,6 +12,8 @@ from stillwake.control.loop import Law, close_loop
 from stillwake.control.signals import SignalChain
 from stillwake.core.runtime.parallel import Array, total
 from stillwake.core.runtime.progress import Progress, silent
+from stillwake.flow.inflow.changing import ChangingInflow
+from stillwake.flow.inflow.table import SpeedTable
 from stillwake.flow.stepper import Simulation
 from stillwake.simulation.averaging import AVERAGED_PERIODS, Means, hann_weights
 from stillwake.simulation.driver import Course, drive, steps_to_try
@@ -26,6 +28,8 @@ type Outcome = Literal["stabilised", "stalled", "steady elsewhere", "too slow", 
 _HELD_UNDER_NOISE = 1e-2
 # A mean takes every so many steps: over 20 in a period, which alias no harmonic that matters.
 _STEPS_PER_SAMPLE = 8
+# Short enough for the wake to lag far behind it.
+_GUST_PERIODS = 4
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,7 @@ class Patience:
 @dataclass(eq=False)
 class Finding:
     """`energies` has each period's largest, over the shedding's mean. `periods` counts those up
-    to the goal, from the shedding's last start.
+    to the goal, from the shedding's last start. After a gust, they and the inputs count from it.
 
     `mean` is this rank's part of the last mean perturbation, and `saturated` the share of that
     time which each input spent at its limit. `frequency` is the angular one of the last readings.
@@ -144,6 +148,8 @@ class _Rig(Course):
         self._noise = np.maximum(trial.noise * point.rms, chain.noise) if trial.noise else None
         self._generator = np.random.default_rng(chain.seed)
         self._returns = trial.returns
+        self._gust = trial.gust
+        self._gust_start = self._gust_end = 0.0
         self._response: Array | None = None
         self._steps_per_period = round(point.period / flow.dt)
         samples = AVERAGED_PERIODS * self._steps_per_period // _STEPS_PER_SAMPLE
@@ -164,6 +170,9 @@ class _Rig(Course):
             y += self._noise * self._generator.standard_normal(len(y))
         return gain * self._loop.input(self._clock + t, y, v, self._true_response)
 
+    def sense_inflow(self, speed: float, speed_read: float, drift: Array) -> None:
+        self._loop.sense_inflow(speed, speed_read, drift)
+
     def conclude(self) -> None:
         self.finding.outcome = cast("Outcome", self.ending)
         if self.blow_up:
@@ -176,7 +185,7 @@ class _Rig(Course):
         share = flow.energy / self._point.mean.energy
         self._highest = max(self._highest, share)
         if share > self._patience.goal:
-            finding.periods = flow.t / self._point.period
+            finding.periods = (flow.t - self._gust_start) / self._point.period
         finding.max_input = max(finding.max_input, *map(abs, flow.u.tolist()))
         finding.input_energy += float(flow.u @ flow.u) * flow.dt
 
@@ -202,10 +211,13 @@ class _Rig(Course):
         patience = self._patience
         finding.energies.append(self._highest)
         self._highest = 0.0
-        if finding.energy <= patience.goal:
-            if not self._returns:
+        if finding.energy <= patience.goal and flow.t > self._gust_end:
+            if self._returns:
+                self._put_shedding_back()
+            elif self._gust:
+                self._start_gust()
+            else:
                 return "stabilised"
-            self._put_shedding_back()
             return None
         judged = finding.energies[self._first_judged :]
         span = patience.periods
@@ -228,6 +240,18 @@ class _Rig(Course):
         self.flow.start_from(self._shedding)
         self._wait_from(0.0)
         self._means.start_again()
+
+    def _start_gust(self) -> None:
+        """It has the shape 1 − cos."""
+        flow, finding = self.flow, self.finding
+        duration = _GUST_PERIODS * self._point.period
+        shares = np.linspace(0, 1, 65)
+        factors = 1 + self._gust * np.sin(np.pi * shares) ** 2
+        table = SpeedTable(list(zip(duration * shares, factors, strict=True)))
+        flow.follow(ChangingInflow(flow.linear, table), flow.t)
+        self._gust = finding.periods = finding.max_input = finding.input_energy = 0.0
+        self._gust_start, self._gust_end = flow.t, flow.t + duration
+        self._wait_from(duration)
 
     def _wait_from(self, time: float) -> None:
         """Judge the energy from so long after now."""

@@ -109,7 +109,7 @@ def test_the_gain_stills_the_shedding_sphere_in_every_trial(tmp_path):
     run = sw.run(sw.load_case("sphere", bold, reynolds=300), tmp_path, skip="reduce").simulation
     assert run.verdict == "stabilised" and run.strouhal and run.mean_drag_controlled < run.mean_drag
     print(trials := sw.verify(tmp_path, refine=False).verification)
-    assert trials.passed == trials.trials == 12
+    assert trials.passed == trials.trials == 13
 
 
 @pytest.mark.validation

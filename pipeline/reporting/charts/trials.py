@@ -14,6 +14,7 @@ _GROUPS = {
     "sensor offsets": ("sensors", canvas.GREEN),
     "sensor noise": ("sensors", canvas.GREEN),
     "shedding put back": ("put back", canvas.PURPLE),
+    "gust": ("gust", canvas.COLOURS[4]),
     "finer mesh": ("mesh", canvas.ORANGE),
 }
 

@@ -32,16 +32,20 @@ def lqg(tmp_path_factory):
 
 @pytest.mark.slow
 def test_an_lqg_controller_is_not_told_the_new_base_flow(lqg):
-    corners = {(r.reynolds, r.gain, r.delay > 0): r for r in lqg.verification.rows[6:]}
+    corners = {(r.reynolds, r.gain, r.delay > 0): r for r in lqg.verification.rows[7:]}
     assert corners[90, 1, False].outcome == by_name(lqg)["another phase"].outcome == "stabilised"
     assert corners[95, 1, False].outcome == "steady elsewhere"
     assert by_name(lqg)["sensor offsets"].outcome == "steady elsewhere"
     assert corners[90, 0.01, False].outcome == "stalled" and corners[90, 0.01, False].energy > 0.5
     energies = np.array(by_name(lqg)["shedding put back"].energies)
     assert np.sum(energies < 1e-6) == 2 and energies[np.argmax(energies < 1e-6) + 1] > 0.3
+    gust = by_name(lqg)["gust"]
+    after = gust.energies[np.argmax(np.array(gust.energies) < 1e-6) + 1 :]
+    assert gust.outcome == "stabilised" and max(after) > 1e-3 and 4 < gust.periods < len(after)
+    assert 0 < gust.max_input < by_name(lqg)["another phase"].max_input
     with (lqg.folder / "verification.csv").open() as stream:
         table = list(csv.DictReader(stream))
-    assert len(table) == lqg.verification.trials == 14
+    assert len(table) == lqg.verification.trials == 15
     assert sum(row["outcome"] == "stabilised" for row in table) == lqg.verification.passed
     page = (lqg.folder / "report.html").read_text()
     assert "steady elsewhere</td>" in page and "What held" in page and "ONLY" in page

@@ -80,6 +80,7 @@ def test_verify_keeps_each_trial_and_those_that_a_release_kept(tmp_path):
     with reports() as seen:
         found = sw.verify(folder, refine=False).verification.rows
     assert {text.partition(":")[0] for text in seen} <= {"Re 94", "report"}
+    assert (gust := found.pop(6)).trial == "gust" and gust.outcome == "stabilised"
     assert found[:-2] == right[:-2] and [row.outcome for row in found[-2:]] == ["stabilised"] * 2
     for ours, theirs in zip(found, right, strict=True):
         assert ours.input_energy == pytest.approx(theirs.input_energy, rel=1e-6)

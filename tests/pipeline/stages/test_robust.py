@@ -48,7 +48,7 @@ def test_a_killed_design_with_lags_and_forces_goes_on_with_two_ranks_and_holds(t
     said = stillwake(*command, "-n", many)
     assert "goes on after" in said and "one fixed controller of order 8" in said
     found = sw.verify(tmp_path, refine=False).verification
-    assert found.passed == found.trials == 10
+    assert found.passed == found.trials == 11
 
 
 @pytest.mark.slow

@@ -3,6 +3,7 @@
 import math
 import uuid
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from stillwake.control.synthesis.lqg import (
 )
 from stillwake.control.synthesis.margins import Margins
 from stillwake.control.synthesis.stability import check_controller
-from stillwake.core.eigen.spectrum import Spectrum
+from stillwake.core.eigen.spectrum import Spectrum, doubts
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import on_root_only
 from stillwake.core.runtime.progress import Progress
@@ -99,11 +100,11 @@ class ControllerStage(Stage[FlowRun, Controller]):
             controller, closed_loop, margins, blocks = tuned_against_noise(
                 run, _tuning_key(run), progress
             )
-            record = Record({"controller": _figures(controller, closed_loop, margins), **blocks})
+            record = Record(_blocks(controller, closed_loop, margins, **blocks))
         else:
             controller, record = _designed(run, progress)
         on_root_only(run.comm, lambda: controller.save(run.folder.path / "controller.mat"))
-        return Record({"warnings": []} | record.figures, record.arrays | controller.matrices())
+        return Record(record.figures, record.arrays | controller.matrices())
 
     def load(self, run: FlowRun) -> Controller:
         stored = run.comm.bcast(run.record(self).arrays)
@@ -133,7 +134,7 @@ def _checked(run: FlowRun, controller: Controller, progress: Progress) -> Record
     name = "The controller of control.schedule" if run.schedule else "Your controller"
     failure = f"{name} does not stabilise the full linear system."
     warnings = [] if closed_loop.stable else [failure]
-    return Record({"controller": _figures(controller, closed_loop), "warnings": warnings})
+    return Record(_blocks(controller, closed_loop, warnings=warnings))
 
 
 def _designed(run: FlowRun, progress: Progress) -> tuple[Controller, Record]:
@@ -141,7 +142,7 @@ def _designed(run: FlowRun, progress: Progress) -> tuple[Controller, Record]:
     if plant.has_objectives:
         GrowingModes(plant.measured, plant.measured, run.product(SPECTRUM)).refuse_hidden()
     lqr = run.product(GAIN), run.take_unsaved(GAIN), design_options(run.case), progress
-    blocks: dict[str, object] = {}
+    blocks: dict[str, Any] = {}
     if run.is_robust:
         controller, blocks["robust"] = robust.tuned_controller(run, _tuning_key(run), progress)
         design = verified(plant, balanced_design(plant, *lqr), controller, progress)
@@ -149,10 +150,22 @@ def _designed(run: FlowRun, progress: Progress) -> tuple[Controller, Record]:
         design = design_lqg(plant, *lqr)
         order = run.case.control.order
         blocks["warnings"] = order_warnings("control.order", order, design.controller)
-    figures = _figures(design.controller, design.closed_loop, design.margins)
-    figures["estimator_residual"] = design.estimator_residual
+    figures = _blocks(design.controller, design.closed_loop, design.margins, **blocks)
+    figures["controller"]["estimator_residual"] = design.estimator_residual
     arrays = {f"plant_{name}": matrix for name, matrix in design.plant.matrices().items()}
-    return design.controller, Record({"controller": figures, **blocks}, arrays)
+    return design.controller, Record(figures, arrays)
+
+
+def _blocks(
+    controller: Controller, closed_loop: Spectrum, margins: Margins | None = None, **others: Any
+) -> dict[str, Any]:
+    doubted = [] if closed_loop.is_bounded else doubts(closed_loop, "closed")
+    warnings = [*others.get("warnings", []), *doubted]
+    return {
+        "controller": _figures(controller, closed_loop, margins),
+        **others,
+        "warnings": warnings,
+    }
 
 
 def _figures(

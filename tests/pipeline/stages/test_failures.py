@@ -10,6 +10,7 @@ from commands import DUCT, POST, ROOT, in_process, python, stillwake
 from stretched_grids import stretched_case
 
 import stillwake as sw
+from stillwake.core.eigen.spectrum import Spectrum
 from stillwake.simulation.experiment import Experiment
 
 SIMULATE = {"until": "simulate", "skip": "reduce"}
@@ -60,3 +61,14 @@ def test_a_tiny_time_step_is_explained_before_the_first_step(tmp_path, monkeypat
     said = capsys.readouterr().out
     assert "warning: The time step is" in said and "CFL" in said
     assert float(re.search(r"and (\S+) thick", said)[1]) == pytest.approx(1e-6, rel=0.1)
+
+
+def test_a_controller_whose_check_had_no_bound_gets_a_warning(tmp_path, monkeypatch):
+    unbounded = Spectrum(np.array([-1.0 + 0j]), np.zeros((0, 1)), is_bounded=False)
+    monkeypatch.setattr("stillwake.stages.controller.check_controller", lambda *_: unbounded)
+    case = sw.load_case(DUCT)
+    inputs, outputs = len(case.actuators), len(case.sensors)
+    ports = np.ones((1, outputs)), np.zeros((inputs, 1)), np.zeros((inputs, outputs))
+    idle = sw.Controller(-np.eye(1), *ports)
+    result = sw.run(case, tmp_path, until="controller", controller=idle)
+    assert any("closed loop" in text and "may have missed" in text for text in result.warnings)

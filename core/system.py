@@ -108,10 +108,10 @@ class System:
                 those of the mass matrix are freed first.
 
         Returns:
-            A solver that has no shift yet. Real ones inherit each other's symbolic analysis.
+            A solver that has no shift yet. It inherits an earlier one's symbolic analysis.
         """
         if complex_shifts:
-            self.mass.close()
+            self.mass.free_factors()
         return ShiftedSolver(self.mass, self.A, self.loop, self.velocity, complex_shifts)
 
     def with_loop(self, U: Array, W: Array) -> Self:

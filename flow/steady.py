@@ -133,7 +133,8 @@ def _correction(
     A = domain.free_jacobian(about, viscosity)
     rows = own_rows(A)
     A.destroy()
-    domain.newton_solver.factor([(-1.0, rows)])
+    # With the terms of sM − A, this analysis serves the later solvers too.
+    domain.newton_solver.factor([(0.0, own_rows(domain.M)), (-1.0, rows)])
     return _solved(domain, momentum, divergence)
 
 

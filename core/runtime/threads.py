@@ -4,7 +4,7 @@ import os
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from itertools import pairwise
 
@@ -27,22 +27,25 @@ def thread_count() -> int:
 
 def share_cores(comm: MPI.Intracomm) -> None:
     """Keep ranks × threads within the cores, unless the user chose a thread count."""
-    own = own_cores()
-    everyone = comm.allgather(own)
-    neighbours = next(host.ranks for host in hosts_of(comm) if comm.rank in host.ranks)
+    threads = _own_share(comm)
     if chosen := _chosen():
         # A count for BLAS alone would leave all cores to the OpenMP in each rank's MUMPS.
         if "OMP_NUM_THREADS" not in os.environ:
             os.environ["OMP_NUM_THREADS"] = str(chosen)
             threadpool_limits(chosen, "openmp")
         return
-    # A launcher may have bound each rank to cores of its own.
-    users = Counter(core for rank in neighbours for core in everyone[rank])
-    share = round(sum(1 / users[core] for core in own), 6)
-    threads = within_quota(share, len(neighbours))
     # The variables reach the libraries that are loaded later.
     os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = str(threads)
     threadpool_limits(threads)
+
+
+def shared_cores(comm: MPI.Intracomm) -> AbstractContextManager:
+    """`share_cores` for a while. In a script, each rank's BLAS would take all cores."""
+    if MPI.COMM_WORLD.size == 1:
+        return nullcontext()
+    # Some of the ranks cannot tell which cores the others use.
+    threads = _own_share(comm) if comm.size == MPI.COMM_WORLD.size else 1
+    return nullcontext() if _chosen() else threadpool_limits(threads)
 
 
 def threads_worth(work: int, share: int) -> int:
@@ -80,6 +83,15 @@ def serial_blas() -> AbstractContextManager:
     NumPy and SciPy each have a BLAS whose idle threads spin, and so keep ours from the cores.
     """
     return _blas_libraries().limit(limits=1)
+
+
+def _own_share(comm: MPI.Intracomm) -> int:
+    own = own_cores()
+    everyone = comm.allgather(own)
+    neighbours = next(host.ranks for host in hosts_of(comm) if comm.rank in host.ranks)
+    # A launcher may have bound each rank to cores of its own.
+    users = Counter(core for rank in neighbours for core in everyone[rank])
+    return within_quota(round(sum(1 / users[core] for core in own), 6), len(neighbours))
 
 
 def _chosen() -> int | None:

@@ -1,17 +1,20 @@
 """Which LU the saddle-point solves of a system take, and the record of which one they took."""
 
 from collections import Counter
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Literal, get_args
 
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Comm
 from stillwake.core.runtime.petsc import PETSc
-from stillwake.core.runtime.threads import serial_blas
+from stillwake.core.runtime.threads import serial_blas, shared_cores
 from stillwake.core.settings import spelling, suggestion
 
 type Direct = Literal["auto", "mumps", "multifrontal"]
+
+ITERATIVE_PREFIX = "iterative_"
+"""That of the iterative solver's PETSc options, which it sets itself."""
 
 
 @dataclass
@@ -36,8 +39,8 @@ class SolverChoice:
         return self.direct != "mumps" and comm.size == 1 and not petsc_solver_options()
 
     def threading(self, comm: Comm) -> AbstractContextManager:
-        """Around a computation. MUMPS has no threads but those of BLAS, so it keeps them."""
-        return serial_blas() if self.is_multifrontal(comm) else nullcontext()
+        """Around a computation. MUMPS has no threads but those of BLAS, so it keeps its share."""
+        return serial_blas() if self.is_multifrontal(comm) else shared_cores(comm)
 
     def require_possible(self, comm: Comm) -> None:
         options = petsc_solver_options()
@@ -67,7 +70,14 @@ def named_direct(text: str) -> Direct:
     return name
 
 
+def users_petsc_options() -> dict[str, str]:
+    """All but those that concern no direct solver."""
+    options = PETSc.Options().getAll()
+    others = ITERATIVE_PREFIX, "no_signal_handler"
+    return {name: value for name, value in options.items() if not name.startswith(others)}
+
+
 def petsc_solver_options() -> list[str]:
     """Those that the user gave for a direct solver."""
-    names = PETSc.Options().getAll()
+    names = users_petsc_options()
     return sorted(name for name in names if name.startswith(("pc_", "ksp_", "mat_mumps")))

@@ -5,12 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from stillwake.core.runtime.parallel import Array, Comm, Indices
-from stillwake.core.runtime.petsc import PETSc
 from stillwake.core.solvers.accuracy import Accuracy
 from stillwake.core.solvers.block_matrix import BlockMatrix
-from stillwake.core.solvers.choice import SolverChoice
+from stillwake.core.solvers.choice import SolverChoice, users_petsc_options
 from stillwake.core.solvers.multifrontal.solver import MultifrontalSolver, UnsuitableError
-from stillwake.core.solvers.mumps import MumpsSolver
+from stillwake.core.solvers.mumps.solver import MumpsSolver
 from stillwake.core.sparse import Term, multiply
 
 # Ordinary meshes leave a componentwise backward error near 1e-13, and thin cells far more.
@@ -41,19 +40,19 @@ class DirectSolver:
         self._rows = sum(local_sizes)
         self.engine: MultifrontalSolver | MumpsSolver = self._mumps
         self._pattern: list[tuple[Indices, Indices]] = []
-        self._is_complex = is_complex
+        self.is_complex = is_complex
         self._options: dict[str, str] = {}
 
     @property
-    def holds_real_analysis(self) -> bool:
+    def holds_analysis(self) -> bool:
         """One that closing would lose. The multifrontal LU keeps its own elsewhere."""
-        return bool(self._pattern) and self.engine is self._mumps and not self._is_complex
+        return self._mumps.instance is not None
 
     def factor(self, terms: Sequence[Term], always_refine: bool = False) -> None:
         """Factor the sum of the terms, and verify the factors on one right-hand side."""
         if not self._fits_analysis(terms):
             self.close()
-            self._options = PETSc.Options().getAll()
+            self._options = users_petsc_options()
             self._pattern = [(term.rows.indptr, term.rows.indices) for term in terms]
         accuracy = self._decompose(terms)
         self._choice.use.factorisations[self.engine.name] += 1
@@ -62,14 +61,20 @@ class DirectSolver:
         else:
             self._product.close()
 
-    def solve(self, rhs: Array, rows: int) -> Array:
+    def solve(self, rhs: Array, rows: int, transposed: bool = False) -> Array:
         """The solutions' leading `rows`, column-major. Rows that `rhs` lacks are zero."""
-        if not self._product.matrix:
-            return self.engine.solve(rhs, rows)
-        solution = self.engine.solve(rhs, self._rows)
-        residual = -multiply(self._product.matrix, solution)
+        if not (matrix := self._product.matrix):
+            return self.engine.solve(rhs, rows, transposed)
+        X = self.engine.solve(rhs, self._rows, transposed)
+        residual = -(self._product.transposed_times(X) if transposed else multiply(matrix, X))
         residual[: len(rhs)] += rhs
-        return solution[:rows] + self.engine.solve(residual, rows)
+        return X[:rows] + self.engine.solve(residual, rows, transposed)
+
+    def free_factors(self) -> None:
+        """The analysis stays if it can."""
+        self._multifrontal.close()
+        self._mumps.free_factors()
+        self._product.close()
 
     def close(self) -> None:
         self._multifrontal.close()
@@ -102,4 +107,4 @@ class DirectSolver:
             np.array_equal(term.rows.indptr, starts) and np.array_equal(term.rows.indices, columns)
             for term, (starts, columns) in zip(terms, self._pattern, strict=True)
         )
-        return all(self.comm.allgather(same and self._options == PETSc.Options().getAll()))
+        return all(self.comm.allgather(same and self._options == users_petsc_options()))

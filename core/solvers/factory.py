@@ -15,15 +15,16 @@ from stillwake.core.sparse import own_rows, transposed
 class Solvers:
     """Lends solvers for the matrices that have this G, of the kind that the `choice` names.
 
-    MUMPS keeps its analysis only with its factors. So the last real solver that came back is kept
-    for the next matrix, and is freed before another kind takes memory.
+    One that comes back with MUMPS's analysis is kept for the next matrix. Only the last of them, if
+    it is real, keeps its factors too: through PETSc, the analysis would go with them. They are
+    freed before another solver takes memory.
     """
 
     def __init__(self, comm: Comm, G: PETSc.Mat, choice: SolverChoice | None = None) -> None:
         self.comm = comm
         self.G = G
         self.choice = choice or SolverChoice()
-        self._spare: DirectSolver | None = None
+        self._spares: list[DirectSolver] = []
 
     @cached_property
     def constraint(self) -> tuple[sp.csr_array, sp.csr_array]:
@@ -34,22 +35,29 @@ class Solvers:
         return rows
 
     def lend(self, is_complex: bool, iterative: bool) -> DirectSolver | IterativeSolver:
-        if self._spare and not (is_complex or iterative):
-            solver, self._spare = self._spare, None
-            return solver
-        self.close()
+        alike = [spare for spare in self._spares if spare.is_complex == is_complex]
+        if spare := alike[-1] if alike and not iterative else None:
+            self._spares.remove(spare)
+        self.free_factors()
         sizes = self.G.local_size * (2 if is_complex else 1)
         if iterative:
             return IterativeSolver(self.comm, sizes)
-        return DirectSolver(self.comm, sizes, self.choice, is_complex)
+        return spare or DirectSolver(self.comm, sizes, self.choice, is_complex)
 
     def take_back(self, solver: DirectSolver | IterativeSolver) -> None:
-        if isinstance(solver, DirectSolver) and solver.holds_real_analysis and not self._spare:
-            self._spare = solver
-        else:
+        if not (isinstance(solver, DirectSolver) and solver.holds_analysis):
             solver.close()
+            return
+        self.free_factors()
+        self._spares.append(solver)
+        if solver.is_complex:
+            self.free_factors()
+
+    def free_factors(self) -> None:
+        for spare in self._spares:
+            spare.free_factors()
+        self._spares = [spare for spare in self._spares if spare.holds_analysis]
 
     def close(self) -> None:
-        if self._spare:
-            self._spare.close()
-        self._spare = None
+        while self._spares:
+            self._spares.pop().close()

@@ -13,9 +13,9 @@ from stillwake.core.runtime.errors import ComputationError
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.petsc import PETSc
 from stillwake.core.solvers.block_matrix import BlockMatrix
+from stillwake.core.solvers.choice import ITERATIVE_PREFIX
 from stillwake.core.sparse import Term
 
-_PREFIX = "iterative_"
 # With the preconditioner on the right, the residual that GMRES judges is the true one.
 _OPTIONS = {
     "ksp_type": "fgmres",
@@ -48,14 +48,14 @@ class IterativeSolver(BlockMatrix):
         """Set up the preconditioner."""
         self.close()
         self.assemble([term for term in terms if term.weight])
-        options = PETSc.Options(_PREFIX)
+        options = PETSc.Options(ITERATIVE_PREFIX)
         for name, value in _OPTIONS.items():
             if not options.hasName(name):
                 options[name] = value
         self._ksp = PETSc.KSP().create(self.comm)
-        self._ksp.setOptionsPrefix(_PREFIX)
+        self._ksp.setOptionsPrefix(ITERATIVE_PREFIX)
         self._ksp.setOperators(self.matrix)
-        own = zip(self._sizes[self.comm.rank], self._starts[self.comm.rank], strict=True)
+        own = self._stacking.fields
         fields = [PETSc.IS().createStride(count, first, 1, self.comm) for count, first in own]
         self._ksp.getPC().setType("fieldsplit")
         self._ksp.getPC().setFieldSplitIS(*zip(("velocity", "pressure"), fields, strict=True))
@@ -63,22 +63,20 @@ class IterativeSolver(BlockMatrix):
         self._ksp.setUp()
 
     def solve(self, rhs: Array, rows: int) -> Array:
-        solution = np.empty((rows, rhs.shape[1]), order="F")
-        miss = self._rhs.duplicate()
-        for column, load in enumerate(rhs.T):
-            solution[:, column] = self._solve_one(load, rows)
-            self.iterations = self._ksp.getIterationNumber()
-            self.matrix.mult(self._solution, miss)
-            miss.axpy(-1.0, self._rhs)
-            # What is not finite comes from a flow that has blown up, which its caller reports.
-            if (
-                np.isfinite(size := self._rhs.norm())
-                and not miss.norm() <= _LARGEST_RESIDUAL * size
-            ):
-                raise ComputationError(
-                    f"The iterative solver left a residual of {miss.norm() / size:.1e} after "
-                    f'{self.iterations} iterations. Use "direct" under [solver], or a smaller '
-                    "simulation.dt."
-                )
+        return self._by_columns(self._solve_checked, rhs, rows)
+
+    def _solve_checked(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
+        self._ksp.solve(rhs, solution)
+        self.iterations = self._ksp.getIterationNumber()
+        miss = rhs.duplicate()
+        self.matrix.mult(solution, miss)
+        miss.axpy(-1.0, rhs)
+        size, residual = rhs.norm(), miss.norm()
         miss.destroy()
-        return solution
+        # What is not finite comes from a flow that has blown up, which its caller reports.
+        if np.isfinite(size) and not residual <= _LARGEST_RESIDUAL * size:
+            raise ComputationError(
+                f"The iterative solver left a residual of {residual / size:.1e} after "
+                f'{self.iterations} iterations. Use "direct" under [solver], or a smaller '
+                "simulation.dt."
+            )

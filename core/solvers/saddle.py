@@ -68,30 +68,39 @@ class SaddleSolver:
             self.solver.factor(terms)
         return self
 
-    def solve(self, f: NDArray) -> NDArray:
-        """The divergence-free velocity block for the right-hand sides f."""
+    def solve(self, f: NDArray, adjoint: bool = False) -> NDArray:
+        """The divergence-free velocity block for the right-hand sides f. The `adjoint` has Fᴴ."""
         if self._complex:
-            return self.solve_with_pressure(f)[0]
-        v = self.solver.solve(self._velocity_scale * f, self.velocities)
+            return self._solve_whole(f, None, adjoint)[0]
+        v = self._solve_scaled(self._velocity_scale * f, self.velocities, adjoint)
         v *= self._velocity_scale
         return v
 
     def solve_with_pressure(self, f: NDArray, g: Array | None = None) -> tuple[NDArray, NDArray]:
+        return self._solve_whole(f, g, False)
+
+    def _solve_whole(self, f: NDArray, g: Array | None, adjoint: bool) -> tuple[NDArray, NDArray]:
         n, both = self.velocities, self.velocities + self.pressures
         rhs = f = self._velocity_scale * f
         if self._complex or g is not None:
             rhs = np.zeros((both * (1 + self._complex), f.shape[1]), order="F")
-            turned = self._turn * f
+            turned = (self._turn.conjugate() if adjoint else self._turn) * f
             rhs[:n] = turned.real
             if self._complex:
                 rhs[both : both + n] = turned.imag
             if g is not None:
                 rhs[n:both] = self._pressure_scale * g
-        solution: NDArray = self.solver.solve(rhs, both * (1 + self._complex))
+        solution: NDArray = self._solve_scaled(rhs, both * (1 + self._complex), adjoint)
         if self._complex:
             solution = solution[:both] + 1j * solution[both:]
         v = np.asfortranarray(self._velocity_scale * solution[:n])
         return v, self._pressure_scale / self._turn * solution[n:]
+
+    def _solve_scaled(self, rhs: Array, rows: int, transposed: bool) -> Array:
+        if not transposed:
+            return self.solver.solve(rhs, rows)
+        assert isinstance(self.solver, DirectSolver)
+        return self.solver.solve(rhs, rows, transposed)
 
     def close(self) -> None:
         if "solver" in vars(self):
@@ -142,9 +151,14 @@ class MassSolver:
             solvers = Solvers(solvers.comm, G, solvers.choice)
         return MassSolver(solvers, M, A, self.iterative)
 
-    def close(self) -> None:
-        """Free these factors and any spare ones. A later solve makes them again."""
+    def free_factors(self) -> None:
+        """These and any spare ones. A later solve makes them again."""
         if self._saddle is not None:
             self._saddle.close()
         self._saddle = None
+        self.solvers.free_factors()
+
+    def close(self) -> None:
+        """Free the analyses too."""
+        self.free_factors()
         self.solvers.close()

@@ -11,7 +11,7 @@ from stillwake.core.runtime.errors import SingularMatrixError
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.petsc import PETSc
 from stillwake.core.solvers.saddle import MassSolver, SaddleSolver
-from stillwake.core.sparse import multiply, own_rows
+from stillwake.core.sparse import multiply, own_rows, transposed
 
 # As a share of the step. Beside a nearer pole, a solve keeps too few digits of the other modes.
 _TOO_NEAR = 1e-7
@@ -49,6 +49,7 @@ class ShiftedSolver(AbstractContextManager):
         self._saddle = SaddleSolver(mass.solvers, complex_shifts)
         self.shift: complex | None = None
         self._is_refined = False
+        self._At = PETSc.Mat()
 
     def always_refine(self) -> Self:
         """From the next factorisation on. For methods whose errors add up over many solves."""
@@ -83,11 +84,15 @@ class ShiftedSolver(AbstractContextManager):
         with np.errstate(all="ignore"):
             return float(np.divide(self._length(x), self._length(image)))
 
-    def solve(self, R: NDArray) -> NDArray:
-        return self._refined(self.shift or 0.0, R) if self._is_refined else self._solve_once(R)
+    def solve(self, R: NDArray, adjoint: bool = False) -> NDArray:
+        """The `adjoint` has (sM − A)ᴴ, and takes the same factors."""
+        if self._is_refined:
+            return self._refined(self.shift or 0.0, R, adjoint)
+        return self._solve_once(R, adjoint)
 
     def close(self) -> None:
         self._saddle.close()
+        self._At.destroy()
         self.shift = None
 
     def __exit__(self, *_: object) -> None:
@@ -96,12 +101,14 @@ class ShiftedSolver(AbstractContextManager):
     def _length(self, X: NDArray) -> float:
         return norm(self._comm, self._roots * X)
 
-    def _times(self, shift: complex, X: NDArray) -> NDArray:
+    def _times(self, shift: complex, X: NDArray, adjoint: bool = False) -> NDArray:
         """(sM − A + U Wᵀ) X."""
         assert self._loop is not None
-        U, W = self._loop
-        open_loop = shift * multiply(self._mass.M, X) - multiply(self._A, X)
-        return open_loop + U @ inner(self._comm, W, X)
+        A, (U, W) = self._A, self._loop
+        if adjoint:
+            self._At = self._At or transposed(A)
+            shift, A, U, W = shift.conjugate(), self._At, W, U
+        return shift * multiply(self._mass.M, X) - multiply(A, X) + U @ inner(self._comm, W, X)
 
     def _factor_open(self, shift: complex) -> None:
         M, A = self._pencil
@@ -138,7 +145,8 @@ class ShiftedSolver(AbstractContextManager):
             )
         except (SingularMatrixError, np.linalg.LinAlgError):
             return np.inf
-        self._correction = solved @ inverse
+        self._inverse = inverse
+        self._corrections = {False: solved @ inverse}
         return gain if condition < _LOST_GAIN else np.inf
 
     def _solve_error(self, shift: complex) -> float:
@@ -147,20 +155,23 @@ class ShiftedSolver(AbstractContextManager):
         found = self._refined(shift, self._times(shift, right))
         return self._length(found - right) / self._length(right)
 
-    def _refined(self, shift: complex, R: NDArray) -> NDArray:
+    def _refined(self, shift: complex, R: NDArray, adjoint: bool = False) -> NDArray:
         """Iterative refinement, for as long as each step is less than half of the last."""
-        X = self._solve_once(R)
+        X = self._solve_once(R, adjoint)
         last = np.inf
         while True:
-            step = self._solve_once(R - self._times(shift, X))
+            step = self._solve_once(R - self._times(shift, X, adjoint), adjoint)
             X += step
             size = self._length(step)
             if not _EXACT * self._length(X) < size < last / 2:
                 return X
             last = size
 
-    def _solve_once(self, R: NDArray) -> NDArray:
-        X = self._saddle.solve(R)
+    def _solve_once(self, R: NDArray, adjoint: bool) -> NDArray:
+        X = self._saddle.solve(R, adjoint)
         if self._loop is not None:
-            X -= self._correction @ inner(self._comm, self._loop[1], X)
+            U, W = self._loop
+            if adjoint not in self._corrections:
+                self._corrections[True] = self._saddle.solve(W, True) @ self._inverse.conj().T
+            X -= self._corrections[adjoint] @ inner(self._comm, U if adjoint else W, X)
         return X

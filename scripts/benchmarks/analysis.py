@@ -10,8 +10,7 @@ import scipy.sparse as sp
 
 import stillwake as sw
 from stillwake.core.blocks import even_share
-from stillwake.core.solvers.mumps import MumpsSolver
-from stillwake.core.solvers.mumps_analysis import own_estimate
+from stillwake.core.solvers.mumps.solver import MumpsSolver
 from stillwake.core.sparse import Term, own_rows
 
 _CSR_PARTS = ("data", "indices", "indptr")
@@ -41,8 +40,8 @@ def estimates(folder: str) -> dict[str, Any]:
     own = slice(starts[0], starts[-1])
     rows = sp.csr_array((data[own], indices[own], starts - starts[0]), (len(starts) - 1, size))
     solver = MumpsSolver(comm, [rows.shape[0]])
-    solver.assemble([Term(0, 0, 1.0, rows)])
-    solver.analyse()
-    by_rank = comm.allgather(own_estimate(solver.factors))
+    solver.analyse([Term(0, 0, 1.0, rows)])
+    assert solver.instance is not None
+    by_rank = comm.allgather(solver.instance.estimate)
     solver.close()
     return {"by_rank": by_rank}

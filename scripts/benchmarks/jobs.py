@@ -173,8 +173,9 @@ def batch(folder: str, name: str, level: int, flows: int) -> Figures:
 
 _PACKAGES = {
     "multifrontal": "",
-    "MUMPS": "-pc_factor_mat_solver_type mumps",
-    "MUMPS, ordered by AMF": "-pc_factor_mat_solver_type mumps -mat_mumps_icntl_7 2",
+    "MUMPS": "",
+    "MUMPS through PETSc": "-pc_factor_mat_solver_type mumps",
+    "MUMPS through PETSc, ordered by AMF": "-pc_factor_mat_solver_type mumps -mat_mumps_icntl_7 2",
     "SuperLU_DIST": "-pc_factor_mat_solver_type superlu_dist",
 }
 
@@ -185,8 +186,9 @@ def solves(folder: str, level: int) -> Figures:
     terms = [(3.0, own_rows(system.M)), (-1.0, own_rows(system.A))]
     times = {}
     for package, options in _PACKAGES.items():
-        if not options and system.comm.size > 1:
+        if package == "multifrontal" and system.comm.size > 1:
             continue
+        system.mass.solvers.choice.direct = "auto" if package == "multifrontal" else "mumps"
         PETSc.Options().delValue("mat_mumps_icntl_7")
         PETSc.Options().insertString(options)
         with closing(SaddleSolver(system.mass.solvers).factor(terms)) as solver:

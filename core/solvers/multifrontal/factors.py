@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import cython_blas, cython_lapack
 
 from stillwake.core.runtime.parallel import Array
@@ -91,6 +92,13 @@ class Factors:
                 self._library.sweep(self._structs[0], *fronts, back, width, address)
         self._on_subtrees(self._library.sweep, True, width, address)
         copy(self._library.store_rows, solution, len(solution))
+
+    def solve_transposed(self, rhs: NDArray) -> NDArray:
+        """For one whole column, in one thread. Complex factors are not conjugated."""
+        x: NDArray = np.empty(self._layout.size, self._kind)
+        x[self._place] = rhs
+        self._library.solve_transposed(self._structs[0], _Count(self._top_fronts.stop), x.ctypes)
+        return x[self._place]
 
     def _eliminate(self) -> bool:
         library = self._library

@@ -66,11 +66,15 @@ class MultifrontalSolver:
                 return accuracy
         raise UnsuitableError("the matrix needs pivots from outside their fronts")
 
-    def solve(self, rhs: Array, rows: int) -> Array:
-        if self._kind is float:
+    def solve(self, rhs: Array, rows: int, transposed: bool = False) -> Array:
+        if self._kind is float and not transposed:
             return self._solve(rhs, rows)
         whole = np.zeros((self._layout.size, rhs.shape[1]), order="F")
         whole[: len(rhs)] = rhs
+        if transposed:
+            for column in whole.T:
+                column[:] = self._solve_transposed(column)
+            return whole[:rows]
         # In column-major order, a column's two halves are two columns of half its length.
         parts = whole.reshape((len(whole) // 2, -1), order="F")
         return self._solve(parts, len(parts)).reshape(whole.shape, order="F")[:rows]
@@ -83,6 +87,15 @@ class MultifrontalSolver:
             columns = slice(start, start + WIDEST)
             self._factors.solve(rhs[:, columns], solution[:, columns])
         return solution
+
+    def _solve_transposed(self, column: Array) -> Array:
+        assert self._factors is not None
+        if self._kind is float:
+            return self._factors.solve_transposed(column)
+        # The transpose of a real form is that of the conjugate transpose.
+        real, imaginary = np.split(column, 2)
+        conjugate = self._factors.solve_transposed(real - 1j * imaginary)
+        return np.concatenate([conjugate.real, -conjugate.imag])
 
     def close(self) -> None:
         self._factors = None

@@ -153,6 +153,38 @@ void sweep(const Factors *all, int64_t start, int64_t stop, int back, int width,
     }
 }
 
+/* Adds the transpose of a packed matrix, times x, to y. */
+static void add_transposed(const Number *packed, int rows, int columns, const Number *restrict x,
+                           Number *restrict y)
+{
+    for (int top = 0; top < rows; top += ROWS) {
+        int height = rows - top < ROWS ? rows - top : ROWS;
+        for (int c = 0; c < columns; c++)
+            for (int r = 0; r < height; r++)
+                y[c] += *packed++ * x[top + r];
+    }
+}
+
+/* A whole solve with the transpose, for one column: Uᵀ up the tree, and then Lᵀ down it. */
+void solve_transposed(const Factors *all, int64_t fronts, Number *x)
+{
+    Number *y = all->work;
+    for (int64_t f = 0; f < fronts; f++) {
+        Front F = front(all, f);
+        memset(y, 0, sizeof(Number) * (F.k + F.m));
+        add_transposed(F.U, F.k, F.k + F.m, x + F.first, y);
+        memcpy(x + F.first, y, sizeof(Number) * F.k);
+        for (int r = 0; r < F.m; r++)
+            x[F.border[r]] += y[F.k + r];
+    }
+    for (int64_t f = fronts - 1; f >= 0; f--) {
+        Front F = front(all, f);
+        for (int r = 0; r < F.m; r++)
+            y[r] = x[F.border[r]];
+        add_transposed(F.L, F.m, F.k, y, x + F.first);
+    }
+}
+
 /* Rows start…stop of a column-major block go to their places in X. Those that it lacks are 0. */
 void load_rows(int64_t start, int64_t stop, int64_t rows, int width, const double *restrict block,
                double *restrict X, const int32_t *places)

@@ -58,7 +58,7 @@ def test_the_tightest_limit_above_a_process_counts(
 
 def test_mumps_is_stopped_after_its_analysis_if_the_host_is_short(tmp_path, monkeypatch):
     short = [Host("small", (0,), 1e6)]
-    monkeypatch.setattr("stillwake.core.solvers.mumps_analysis.hosts_with_memory", lambda *_: short)
+    monkeypatch.setattr("stillwake.core.solvers.mumps.memory.hosts_with_memory", lambda *_: short)
     run = ["run", DUCT, "--until=steady", "--set=solver.direct=mumps", "-o", tmp_path]
     assert re.search("By MUMPS's analysis.* on the host small", in_process(*run, status=1))
 

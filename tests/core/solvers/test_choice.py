@@ -29,7 +29,7 @@ def gain(folder):
 def test_mumps_matches_superlu_on_several_ranks(many, more):
     script = ROOT / "tests" / "support" / "direct_on_ranks.py"
     lines = [line.split() for line in python(script, ranks=many + more).splitlines()]
-    assert [name for name, _ in lines] == 3 * ["mumps"]
+    assert [name for name, _ in lines] == 6 * ["mumps"]
     assert max(float(error) for _, error in lines) < 1e-12
 
 

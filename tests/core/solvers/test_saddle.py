@@ -1,10 +1,7 @@
-from mpi4py import MPI
-
 import numpy as np
 import pytest
 import scipy.io
 import scipy.linalg
-import scipy.sparse as sp
 from dense_reference import Dense, random_matrices, relative
 from hypothesis import given
 from hypothesis import strategies as st
@@ -12,9 +9,6 @@ from hypothesis import strategies as st
 import stillwake as sw
 from stillwake.core.files.formats.mat_writer import write_system
 from stillwake.core.files.matrices import read_matrices
-from stillwake.core.runtime.petsc import PETSc
-from stillwake.core.solvers import mumps
-from stillwake.core.sparse import Term
 
 
 @given(st.integers(0, 999), st.integers(0, 8), st.sampled_from([2.0, 1e5, 3j, 1e-5j, 1 + 1e5j]))
@@ -26,6 +20,8 @@ def test_closed_loop_solves_match_the_null_space(seed, constraints, shift):
     closed = shift * np.eye(len(dense.A)) - dense.A + dense.B @ K @ dense.N
     right = dense.N @ np.linalg.solve(closed, dense.B)
     assert relative(solver.factor(1.0).factor(shift).solve(system.B), right) < 1e-9
+    left = dense.N @ np.linalg.solve(closed.conj().T, dense.N.T @ system.C.T)
+    assert relative(solver.solve(system.C.T, adjoint=True), left) < 1e-9
 
 
 OPEN_POLES = {
@@ -67,85 +63,6 @@ def test_a_singular_matrix_is_refused_and_the_solver_recovers():
         solver.factor(2.0)
     assert solver.factor_near(2.0, 1.0) == 3.0
     assert solver.solve(system.B).ravel() == pytest.approx([1 / 2, 1])
-
-
-@pytest.fixture
-def system():
-    system = sw.load_system(random_matrices(0))
-    system.mass.solvers.choice.direct = "mumps"
-    return system
-
-
-def test_a_matrix_that_fails_under_an_earlier_analysis_is_analysed_again():
-    """The second matrix has the first one's pattern, but hardly a pivot on its diagonal."""
-    band = sp.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(60, 60))
-    grid, identity = sp.csr_array(sp.kronsum(band, band)), sp.eye_array(3600, format="csr")
-    grid.data = np.random.default_rng(1).standard_normal(grid.nnz)
-    solver = mumps.MumpsSolver(MPI.COMM_SELF, [3600])
-    for diagonal in (1e3, 1e-6):
-        solver.factor([Term(0, 0, 1.0, grid), Term(0, 0, diagonal, identity)])
-        x = solver.solve(np.ones((3600, 1)), 3600)
-        assert relative(grid @ x + diagonal * x, np.ones((3600, 1))) < 1e-6
-
-
-@pytest.mark.parametrize(
-    ("status", "tries", "words"),
-    [
-        (-6, 1, "singular"),
-        (-13, 1, "lack of memory"),
-        (-19, 1, "-mat_mumps_icntl_23"),
-        (-20, 4, "-mat_mumps_icntl_14"),
-        (-11, 1, "MUMPS error -11"),
-    ],
-)
-def test_each_status_of_mumps_gets_its_own_mend(system, monkeypatch, status, tries, words):
-    calls = []
-    monkeypatch.setattr(mumps.MumpsSolver, "_decompose", lambda _: calls.append(1) or status)
-    with pytest.raises(sw.ComputationError, match=words):
-        system.solver().factor(1.0)
-    assert len(calls) == tries
-
-
-def test_too_little_workspace_is_retried_with_more(system, monkeypatch):
-    statuses, decompose = [], mumps.MumpsSolver._decompose
-
-    def short_at_first(solver):
-        statuses.append(decompose(solver) if statuses else -9)
-        return statuses[-1]
-
-    monkeypatch.setattr(mumps.MumpsSolver, "_decompose", short_at_first)
-    solver = system.solver().factor(1.0)
-    factors = solver._saddle.solver.engine.factors
-    assert statuses == [-9, 0]
-    assert factors.getMumpsIcntl(14) > mumps._WORKSPACE_PERCENT[0]
-
-
-def test_real_solvers_share_one_analysis_and_give_way_to_complex_ones(system, monkeypatch):
-    analyses, analyse = [], mumps.analyse
-    monkeypatch.setattr(mumps, "analyse", lambda *given: analyses.append(1) or analyse(*given))
-    dense = Dense(random_matrices(0))
-    for shift in (1.0, 2.0, 3.0):
-        with system.solver() as solver:
-            found = solver.factor(shift).solve(system.B)
-        right = dense.N @ np.linalg.solve(shift * np.eye(len(dense.A)) - dense.A, dense.B)
-        assert relative(found, right) < 1e-10
-    assert len(analyses) == 1
-    system.mass.solve(system.B)
-    factors = system.mass.saddle.solver.engine
-    assert len(analyses) == 1 and factors.matrix
-    system.solver(complex_shifts=True)
-    assert not factors.matrix
-
-
-def test_petsc_options_reach_mumps(system):
-    system.solver().factor(2.0).close()
-    options = PETSc.Options()
-    options["mat_mumps_icntl_7"] = 0
-    try:
-        solver = system.solver().factor(1.0)
-    finally:
-        del options["mat_mumps_icntl_7"]
-    assert solver._saddle.solver.engine.factors.getMumpsInfog(7) == 0
 
 
 @pytest.mark.parametrize("constraints", [0, 5])

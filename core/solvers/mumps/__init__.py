@@ -1,0 +1,1 @@
+"""MUMPS, through its C interface or through PETSc."""

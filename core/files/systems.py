@@ -17,6 +17,7 @@ from stillwake.core.files.names import listing
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Comm, on_root_only
 from stillwake.core.solvers.factory import Solvers
+from stillwake.core.solvers.index_limit import require_indexable_system
 from stillwake.core.solvers.saddle import MassSolver
 from stillwake.core.sparse import from_rows
 from stillwake.core.system import System
@@ -104,6 +105,7 @@ def _system(matrices: Matrices | None, velocity: Numbering, own_rows: tuple) -> 
     """All but the rows are taken from rank 0's `matrices`."""
     comm = velocity.comm
     M_rows, A_rows, G_rows, B, Ct, factors = own_rows
+    require_indexable_system(comm, M_rows, A_rows, G_rows)
     pressure = Numbering.even(comm, G_rows.shape[1])
     M, A = (from_rows(comm, sp.csr_array(rows), len(velocity.ids)) for rows in (M_rows, A_rows))
     G = from_rows(comm, G_rows, len(pressure.ids))

@@ -7,6 +7,7 @@ from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.hosts import hosts_with_memory
 from stillwake.core.runtime.parallel import Comm
 from stillwake.core.solvers.choice import SolverChoice
+from stillwake.core.solvers.index_limit import require_indexable
 from stillwake.mesh.built_in.catalogue import DIMENSIONS, expected_unknowns
 from stillwake.reduction.reduce import MAX_DIMENSION
 
@@ -17,6 +18,8 @@ _BYTES_PER_RANK = 3e8
 _BYTES = {2: (1.15e4, 6.0e2, 1.12), 3: (2.2e4, 4.3e2, 4 / 3)}
 # A complex pencil has this many times the factors, and in MUMPS's real form twice that.
 _COMPLEX = 2
+# By dimension: the nodes and the vertices that share a cell with a node, on average.
+_NEIGHBOURS = {2: (11.5, 4.75), 3: (28.5, 8.2)}
 
 
 def require_within(value: float, case: Case, limit: str, what: str) -> None:
@@ -49,8 +52,11 @@ def check_refined(case: Case, comm: Comm, unknowns: int, dimension: int, copies:
 def check_size(case: Case, comm: Comm, unknowns: int, dimension: int, copies: int = 1) -> None:
     """`copies` runs of this size share the memory of the ranks' machines."""
     require_within(unknowns, case, "unknowns", f"A mesh of about {unknowns} velocity unknowns")
+    subject = f"About {unknowns} velocity unknowns need"
+    entries = pencil_entries(case, unknowns, dimension)
+    require_indexable(entries, copies * entries / comm.size, subject, "Use a coarser mesh")
     needed = copies * _peak_bytes(case, unknowns, dimension, 1)
-    _require_memory(case, comm, needed, f"About {unknowns} velocity unknowns need", "Use")
+    _require_memory(case, comm, needed, subject, "Use")
 
 
 def check_response(
@@ -60,7 +66,16 @@ def check_response(
     forms = 1 if SolverChoice(case.solver.direct).is_multifrontal(comm) else 2
     needed = _peak_bytes(case, unknowns, dimension, pencils * forms * _COMPLEX)
     subject = f"With {unknowns} velocity unknowns, the {stage} stage needs"
-    _require_memory(case, comm, needed, subject, "Leave it out with --skip or --until, use")
+    fix = "Leave it out with --skip or --until, use"
+    entries = pencil_entries(case, unknowns, dimension)
+    require_indexable(entries, entries / comm.size, subject, f"{fix} a coarser mesh", True)
+    _require_memory(case, comm, needed, subject, fix)
+
+
+def pencil_entries(case: Case, unknowns: int, dimension: int) -> float:
+    """About those of [A G; Gᵀ 0]."""
+    nodes, vertices = _NEIGHBOURS[dimension]
+    return unknowns * ((dimension + bool(case.temperature)) * nodes + 2 * vertices)
 
 
 def _require_memory(case: Case, comm: Comm, size: float, subject: str, fix: str) -> None:

@@ -49,7 +49,7 @@ class Stage[R: "Run", Product](ABC):
     stands_alone: ClassVar[bool] = False
     """Whether `until` that names it does only what it needs, and not all the stages before it."""
     announced: ClassVar[bool] = True
-    solves_response: ClassVar[bool] = False
+    solves_response: bool = False
     """Whether it factors a complex pencil, which takes more memory than any other step."""
     complex_pencils: ClassVar[int] = 1
     """How many of those it holds at once."""

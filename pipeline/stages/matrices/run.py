@@ -13,6 +13,8 @@ from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import on_root, on_root_only
 from stillwake.core.runtime.progress import Progress
 from stillwake.core.solvers.choice import SolverChoice, named_direct
+from stillwake.core.solvers.index_limit import require_indexable_system
+from stillwake.core.sparse import own_rows
 from stillwake.core.system import System
 from stillwake.stages.runner import Monitor, Run, Stage
 from stillwake.store.corrections import Correction
@@ -38,6 +40,7 @@ class MatrixStage(Stage["MatrixRun", None]):
     def __init__(self, like: Stage, job: Callable[["MatrixRun"], Job], *more: str) -> None:
         self.name, self.side_records = like.name, like.side_records
         self.files, self.job = (*like.files, *more), job
+        self.solves_response = like.solves_response
 
     def applies(self, run: "MatrixRun") -> bool:
         return self is run.asked
@@ -103,6 +106,11 @@ class MatrixRun(Run):
     @property
     def solver_choice(self) -> SolverChoice:
         return self.system.mass.solvers.choice
+
+    def require_room(self, chosen: Sequence[Stage]) -> None:
+        if any(stage.solves_response for stage in chosen):
+            rows = map(own_rows, (self.system.M, self.system.A, self.system.G))
+            require_indexable_system(self.comm, *rows, is_complex=True)
 
     def heading(self) -> dict[str, Any]:
         system = self.system

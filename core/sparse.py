@@ -82,6 +82,9 @@ def multiply(matrix: PETSc.Mat, X: NDArray) -> NDArray:
         x.destroy()
         y.destroy()
         return result
+    # PETSc 3.25's product with a block crashes on a rank that has rows, but owns no column.
+    if not np.diff(matrix.getOwnershipRangesColumn()).all():
+        return np.array([multiply(matrix, column) for column in X.T]).T
     with as_petsc(matrix.comm, X, matrix.size[1]) as dense:
         product = matrix.matMult(dense)
         result = product.getDenseArray(readonly=True).copy(order="F")

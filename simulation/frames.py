@@ -53,7 +53,7 @@ class Frames(Recorder):
         shift = flow.base_flow().velocity - flow.linear.steady.velocity
         frame = filmed(self._space, flow.deviation + shift)
         if TEMPERATURE not in self._space.layout.scalars:
-            frame = frame.reshape(len(frame), -1)[:, -1] / self._unit
+            frame = (frame if frame.ndim == 1 else frame[:, -1]) / self._unit
         self._frames.append((flow.t, frame.clip(-_LARGEST, _LARGEST).astype(np.float16)))
         if loop is None:
             del self._frames[:-_BEFORE]

@@ -40,9 +40,6 @@ from stillwake.mesh.raw import PERIODIC
 from stillwake.mesh.refinement import refined
 from stillwake.mesh.triangulation import Triangulation
 
-# For each rank. With fewer, the partitioner may leave a rank without any cell.
-_FEWEST_CELLS = 4
-
 
 def make_mesh(case: Case, comm: Comm) -> Triangulation | None:
     """The case's mesh, on rank 0."""
@@ -105,10 +102,6 @@ class MeshedFlow:
         self.mesh = mesh = on_root_only(comm, lambda: as_read and with_inner_walls(as_read, roles))
         self.has_inner_walls: bool = comm.bcast(mesh is not as_read)
         curves, remarks = on_root(comm, lambda: _select(case, mesh))  # type: ignore[arg-type]
-        if comm.bcast(mesh and len(mesh.cells)) < _FEWEST_CELLS * comm.size:
-            raise InputError(
-                f"The mesh is too small for {comm.size} ranks. Use fewer, or refine it."
-            )
         entries, on_functions = tabulated(comm, curves, entries, case.flow.speed)
         remarks += on_functions
         self._functions = {name: field_of(entry) for name, entry in case.boundaries.items()}

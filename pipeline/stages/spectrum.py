@@ -149,7 +149,7 @@ def _sensitivities(
     }
     leading = W[:, same[indices.index(spectrum.leading)]]
     traction = wall_traction(linear, spectrum.eigenvalues[spectrum.leading], leading)
-    sizes = np.linalg.norm(linear.fields(leading).reshape(len(domain.space.nodes.ids), -1), axis=1)
+    sizes = np.linalg.norm(domain.space.by_node(linear.fields(leading)), axis=(1, 2))
     arrays = {
         "adjoint": domain.velocity.gather(W),
         "adjoint_size": gather(sizes),

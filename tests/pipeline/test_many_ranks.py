@@ -1,0 +1,61 @@
+"""Whole runs on more ranks than a small mesh is worth, some of which own next to nothing."""
+
+import json
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import scipy.io
+from array_lengths import watching_arrays
+from commands import SUPPORT, python, summary
+from crowded_runs import BRIEF, CASES
+from dense_reference import relative
+
+import stillwake as sw
+from stillwake.core.blocks import concatenated
+
+
+@pytest.mark.parametrize(
+    ("name", "ranks", "partition"),
+    [
+        pytest.param("post", 8, "lopsided", marks=pytest.mark.slow),
+        pytest.param("heated layer", 3, "lopsided", marks=pytest.mark.slow),
+        pytest.param("torus", 3, "lopsided", marks=pytest.mark.slow),
+        pytest.param("channel", 16, "usual", marks=pytest.mark.validation),
+    ],
+)
+def test_a_run_agrees_with_one_process(tmp_path, name, ranks, partition):
+    alone, shared = tmp_path / "alone", tmp_path / name
+    sw.run(CASES[name](tmp_path).updated(BRIEF), alone, skip="report")
+    python(SUPPORT / "crowded_runs.py", tmp_path, partition, name, ranks=ranks, timeout=3000)
+
+    owned = json.loads((shared / "ranks.json").read_text())
+    assert any(rank["boundary"] == rank["devices"] == 0 for rank in owned)
+    if partition == "lopsided":
+        assert owned[-1]["unknowns"] == 0
+        # The row of a multiplier for the mean flow reaches every velocity.
+        assert bool(owned[-1]["whole vectors"]) == (name == "torus"), owned[-1]
+
+    found, right = summary(shared), summary(alone)
+    assert (found["ranks"], found["sizes"]) == (ranks, right["sizes"])
+    assert found["warnings"] == right["warnings"]
+    for loop, values in right["spectrum"].items():
+        np.testing.assert_allclose(found["spectrum"][loop], values, atol=1e-6)
+    assert found["reduction"]["error"] == pytest.approx(right["reduction"]["error"], rel=1e-5)
+    for file, names, tolerance in (("system.mat", "MAGBCD", 1e-10), ("gain.mat", "K", 1e-7)):
+        found, right = (scipy.io.loadmat(each / file, spmatrix=False) for each in (shared, alone))
+        for key in names:
+            assert abs(found[key] - right[key]).max() <= tolerance * abs(right[key]).max()
+    found, right = (sw.load_result(folder).timeseries() for folder in (shared, alone))
+    for column, values in right.items():
+        if values.any():
+            assert relative(found[column], values) < 1e-6, column
+    assert (shared / "report.html").exists()
+
+
+def test_the_watch_sees_a_whole_vector():
+    with watching_arrays() as arrays:
+        concatenated(MPI.COMM_SELF, np.zeros(1234))
+    assert arrays.holders([1234]) == ["stillwake.core.blocks.concatenated"]
+    assert arrays.holders([1233]) == []

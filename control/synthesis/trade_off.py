@@ -43,7 +43,9 @@ def loop_costs(plant: Plant, cost: UnitCost, riccati: RiccatiSolution) -> dict[s
         whole = variance(weighted_z) + variance(np.linalg.solve(cost.input_scale, u))
         if not np.isclose(whole, np.sum(B**2), rtol=_AGREEMENT, atol=0):
             return {}
-        return {"output_cost": variance(z), "input_cost": variance(u)}
+        # Z need not span the Gramian of an output that has no weight.
+        outputs = {"output_cost": variance(z)} if len(weighted_z) == len(z) else {}
+        return outputs | {"input_cost": variance(u)}
 
     return on_root(comm, solve)
 

@@ -81,6 +81,8 @@ def test_they_are_those_of_the_twin_with_thick_cells(runs):
     np.testing.assert_allclose(open_loop(thin)[:2], open_loop(thick)[:2], atol=1e-3)
     np.testing.assert_allclose(thin.closed_loop[:2], thick.closed_loop[:2], atol=1e-3)
     assert thin.riccati.gain_norm == pytest.approx(thick.riccati.gain_norm, rel=2e-3)
+    assert thin.riccati.output_cost == pytest.approx(thick.riccati.output_cost, rel=1e-2)
+    assert thin.riccati.input_cost == pytest.approx(thick.riccati.input_cost, rel=1e-2)
     assert thin.riccati.dimension <= 2 * thick.riccati.dimension
 
 

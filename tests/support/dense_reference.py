@@ -76,6 +76,12 @@ class Dense:
         X = scipy.linalg.solve_continuous_are(A, B, (Q + Q.T) / 2, R, s=S if S.any() else None)
         return np.linalg.solve(R, (B.T @ X + S.T) @ self.N.T @ self.M)
 
+    def costs(self, K, Bw):
+        """∫ |C v|² dt and ∫ |K v|² dt under u = −K v, summed over impulses in Bw's columns."""
+        k, b = K @ self.N, self.N.T @ Bw
+        gramian = scipy.linalg.solve_continuous_lyapunov(self.A - self.B @ k, -b @ b.T)
+        return [np.trace(C @ gramian @ C.T) for C in (self.C, k)]
+
     def residual(self, Z, R=1.0, Q=1.0, cross=None):
         R, Q, S = self._cost(R, Q, cross)
         Z = self.N.T @ (self.M @ Z)

@@ -103,6 +103,9 @@ class SweepLines:
             crosses.set(color=RED, label="failed", clip_on=False)
         canvas.legend_above(axes, [*handles, *axes.get_legend_handles_labels()[0]])
         places = [along.place(point) for point in self.points]
+        # All charts span the whole sweep, also where some points lack their figure.
+        axes.update_datalim([(place, 0) for place in places], updatey=False)
+        axes.autoscale_view()
         if not along.is_numeric:
             along.label_indices(axes)
         elif along.key != "reynolds" and spans_decades(np.array(places)):

@@ -70,7 +70,8 @@ def serial(tmp_path_factory):
 
 def assert_same_sweep(folder, serial):
     for found, right in zip(rows(folder), rows(serial), strict=True):
-        for name in ("growth_rate", "frequency", "drag", "gain_norm", "margin", "robust_margin"):
+        names = ["growth_rate", "frequency", "drag", "gain_norm", "margin", "robust_margin"]
+        for name in [*names, "output_cost", "input_cost"]:
             assert float(found[name]) == pytest.approx(float(right[name]), rel=1e-5)
 
 

@@ -37,6 +37,11 @@ class Basis(Panels):
         self._product = InnerProduct(system.comm, system)
         self._drift_limit = 0.0
 
+    def take_over(self, other: "Basis") -> None:
+        """The columns of a basis for the same matrices take the place of these."""
+        self._panels, self.dimension = other._panels, other.dimension
+        self._T, self._drift_limit = other._T, other._drift_limit
+
     def limit_drift(self, limit: float) -> bool:
         """From now on, project only the columns that drift further. At first all are projected.
 
@@ -109,16 +114,19 @@ class Basis(Panels):
             self._project(blocks := whole)
         return [Block.empty(len(X)) for _ in widths]
 
-    def leftover(self, width: int) -> tuple[Array, Array]:
-        """W and S of the Arnoldi relation M⁻¹ΠA V = V T + W Sᵀ, for blocks of this width."""
-        system, T = self.system, self.projected_matrix()
-        mixture = np.random.default_rng(0).standard_normal((self.dimension, width))
-        image = system.apply(self.combine(mixture))
-        image -= multiply(system.M, self.combine(T @ mixture))
-        W = self.new_block(system.mass.solve(image))
-        S = self.coordinates(system.dual.apply(W.X))
+    def leftover(self, width: int, dimension: int | None = None) -> tuple[Array, Array]:
+        """W and S of the Arnoldi relation M⁻¹ΠA V = V T + W Sᵀ, for blocks of this width.
+
+        With a `dimension`, V is the basis as it was at that size.
+        """
+        system, kept = self.system, slice(dimension)
+        T = self.projected_matrix()[kept, kept]
+        mixture = np.random.default_rng(0).standard_normal((len(T), width))
+        X, within = np.hsplit(self.combine(np.hstack([mixture, T @ mixture])), 2)
+        W = self.new_block(system.mass.solve(system.apply(X) - multiply(system.M, within)))
+        S, trace = np.hsplit(self.coordinates(np.hstack([system.dual.apply(W.X), W.MX]))[kept], 2)
         # Rounding leaves a trace of V in W, which matters once the space is nearly invariant.
-        return W.X, S - T.T @ self.coordinates(W.MX)
+        return W.X, S - T.T @ trace
 
     def _project(self, block: Block) -> bool:
         """Remove the drift of the columns that pass the limit, in place. Returns whether any do."""

@@ -6,20 +6,14 @@ matrix-matrix products.
 
 from abc import ABC, abstractmethod
 
-import numpy as np
-
-from stillwake.core.blocks import inner
 from stillwake.core.orthogonalisation import Block
 from stillwake.core.runtime.parallel import Array
-from stillwake.core.sparse import multiply
 from stillwake.core.system import System
 from stillwake.reduction.basis import Basis, typical_rate
 
 _LARGEST_S = 16
 # The s blocks are held about ten times over, which counts beside the basis in a very large system.
 _MOST_COLUMNS, _COLUMNS_IF_LARGE, _LARGE = 64, 24, 500_000
-# A pole that would move by less than this factor is not worth a factorisation.
-_SAME_POLE = 1.25
 
 
 class BlockArnoldi(ABC):
@@ -44,6 +38,12 @@ class BlockArnoldi(ABC):
     def exhausted(self) -> bool:
         """Whether the basis spans an invariant subspace, on which projection is exact."""
         return not self._latest.width
+
+    def go_on_from(self, other: "BlockArnoldi") -> None:
+        """Take over all that another space has grown, from the same matrices and first block."""
+        self.basis.take_over(other.basis)
+        self.frequency, self._latest = other.frequency, other._latest
+        self._step, self._s = other._step, other._s
 
     def grow(self, dimension: int) -> None:
         """Add blocks until the basis has at least this dimension, or is exhausted."""
@@ -76,33 +76,29 @@ class BlockArnoldi(ABC):
     def _apply(self, step: int, block: Block) -> Array: ...
 
 
-class ShiftedExtendedArnoldi(BlockArnoldi):
-    """The poles σ and ∞, from two factorisations, with σ at the start block's slow rate.
-
-    The paper's pole 0 spends most of its steps on slow modes, and ∞ resolves little but the mesh's
-    finest ones. So σ takes three steps of four, as in the unequal spaces of Jagels and Reichel.
-    """
-
-    def __init__(self, system: System) -> None:
-        super().__init__(system)
-        if self.width:
-            self._solver.factor_near(0.0, 1e-2 * self.frequency)
-            X = self._solver.solve(self._latest.MX)
-            slow = np.diag(inner(system.comm, X, multiply(system.M, X))).mean() ** -0.5
-            pole = max(float(slow), 1e-2 * self.frequency)
-            self._solver.factor_near(pole, 0.1 * pole)
-
-    def _apply(self, step: int, block: Block) -> Array:
-        if step % 4:
-            return self._solver.solve(block.MX)
-        return self.system.mass.solve(self.system.apply(block.X))
-
-
 class RationalArnoldi(BlockArnoldi):
     """A real pole at `frequency`. A new pole replaces the factors and keeps their analysis."""
 
+    # A pole that would move by less than this factor is not worth a factorisation.
+    _same_pole = 1.25
+
     def _apply(self, step: int, block: Block) -> Array:
         pole = self._solver.shift
-        if pole is None or not 1 / _SAME_POLE < self.frequency / pole.real < _SAME_POLE:
+        if pole is None or not 1 / self._same_pole < self.frequency / pole.real < self._same_pole:
             self._solver.factor_near(self.frequency, 0.1 * self.frequency)
         return self._solver.solve(block.MX)
+
+
+class ShiftedExtendedArnoldi(RationalArnoldi):
+    """The poles σ and ∞. σ stays until `frequency` has moved away by a factor of two.
+
+    The paper's pole 0 spends most of its steps on slow modes, and ∞ resolves little but the mesh's
+    finest ones. So σ takes seven steps of eight, as in the unequal spaces of Jagels and Reichel.
+    """
+
+    _same_pole = 2.0
+
+    def _apply(self, step: int, block: Block) -> Array:
+        if step % 8:
+            return super()._apply(step, block)
+        return self.system.mass.solve(self.system.apply(block.X))

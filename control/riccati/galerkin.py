@@ -11,7 +11,7 @@ import numpy as np
 from stillwake.control.riccati.dense import solve_small_riccati
 from stillwake.control.riccati.residual import residual_of, residual_weights
 from stillwake.core.blocks import spectral_norm, triangular_factor
-from stillwake.core.runtime.parallel import Array, on_root
+from stillwake.core.runtime.parallel import Array, on_root, on_root_only
 from stillwake.core.system import System
 from stillwake.reduction.krylov import BlockArnoldi
 
@@ -19,6 +19,7 @@ from stillwake.reduction.krylov import BlockArnoldi
 class Iterate(NamedTuple):
     """The solution Z = V L at one dimension, its estimated residual, and the coordinates of M⁻¹Kᵀ.
 
+    L may be left empty while the estimate misses the tolerance and the space can grow.
     `neglected` is the relative error of K from what no larger space would bring in.
     """
 
@@ -35,23 +36,35 @@ class GalerkinEquation:
         self.system = system
         self.space = space
         self._weights = residual_weights(system)
+        self._scale = spectral_norm(system.comm, self._weights * space.start) ** 2
+        self._ports = np.asfortranarray(np.hstack([system.B, system.C.T]))
 
-    def solve(self, tolerance: float) -> Iterate | None:
-        """None if the small equation has no stabilising solution. It sets the space's next pole."""
-        system, space, basis = self.system, self.space, self.space.basis
-        T = basis.projected_matrix()
-        b, c = (basis.coordinates(ports) for ports in (system.B, system.C.T))
-        W, S = basis.leftover(space.width)
-        # One rank decides, so that all agree even where their processors round differently.
-        small = on_root(system.comm, lambda: _solve(T, b, c, S, space.frequency, tolerance))
-        if small is None:
+    def solve(self, tolerance: float, dimension: int | None = None) -> Iterate | None:
+        """None if the small equation has no stabilising solution. It sets the space's next pole.
+
+        With a `dimension`, it takes the space as it was at that size, and gives no L.
+        """
+        comm, space, basis = self.system.comm, self.space, self.space.basis
+        kept = slice(dimension)
+        T = basis.projected_matrix()[kept, kept]
+        b, c = np.hsplit(basis.coordinates(self._ports)[kept], [self.system.inputs])
+        W, S = basis.leftover(space.width, dimension)
+        # One rank decides, so that all agree even where their processors round differently. The odd
+        # factor keeps the shift off the mirror image of a pole that the feedback moved.
+        shift, accuracy = 0.87 * space.frequency, 1e-2 * tolerance
+        Y = on_root_only(comm, lambda: solve_small_riccati(T, b, c, shift, accuracy))
+        if (small := on_root(comm, lambda: _lacking(T, b, S, Y))) is None:
             return None
-        L, space.frequency = small
+        gain, lacking, frequency = small
+        space.frequency = frequency or space.frequency
         # The residual is W (V Y S)ᵀ plus its transpose.
-        factors = W, basis.combine(L @ (L.T @ S))
-        left, right = (triangular_factor(system.comm, self._weights * X) for X in factors)
-        scale = spectral_norm(system.comm, self._weights * space.start) ** 2
-        return Iterate(L, float(np.linalg.norm(left @ right.T, 2)) / scale, L @ (L.T @ b))
+        factors = W, basis.combine(lacking)
+        left, right = (triangular_factor(comm, self._weights * X) for X in factors)
+        estimate = float(np.linalg.norm(left @ right.T, 2)) / self._scale
+        L = T[:, :0]
+        if dimension is None and (estimate <= tolerance or space.exhausted):
+            L = on_root(comm, lambda: _factor(T - gain @ b.T, c, Y, tolerance))
+        return Iterate(L, estimate, gain)
 
     def true_residual(self, L: Array) -> float:
         basis = self.space.basis
@@ -61,20 +74,22 @@ class GalerkinEquation:
         return self.space.basis.combine(L)
 
 
-def _solve(
-    T: Array, b: Array, c: Array, S: Array, frequency: float, tolerance: float
-) -> tuple[Array, float] | None:
-    """The factor L of Y = L Lᵀ, and the frequency at which the residual now lies."""
-    # The odd factor keeps the shift off the mirror image of a pole that the feedback moved.
-    Y = solve_small_riccati(T, b, c, 0.87 * frequency, 1e-2 * tolerance)
+def _lacking(T: Array, b: Array, S: Array, Y: Array | None) -> tuple[Array, Array, float] | None:
+    """Y b, Y S, and the frequency at which the residual now lies, or 0 if there is none."""
     if Y is None:
         return None
+    gain, lacking = Y @ b, Y @ S
+    if not lacking.any():
+        return gain, lacking, 0.0
+    closed = T - gain @ b.T
+    rates = np.linalg.norm(closed @ lacking), np.linalg.norm(np.linalg.solve(closed, lacking))
+    return gain, lacking, math.sqrt(rates[0] / rates[1])
+
+
+def _factor(closed: Array, c: Array, Y: Array | None, tolerance: float) -> Array:
+    """L with Y ≈ L Lᵀ."""
+    assert Y is not None
     weights, vectors = np.linalg.eigh(Y)
-    closed = T - (Y @ b) @ b.T
     # A dropped direction adds about its weight times its rate of change to the residual.
     kept = weights * np.linalg.norm(closed @ vectors, axis=0) > 1e-4 * tolerance * np.sum(c**2)
-    lacking = Y @ S
-    if lacking.any():
-        rates = np.linalg.norm(closed @ lacking), np.linalg.norm(np.linalg.solve(closed, lacking))
-        frequency = math.sqrt(rates[0] / rates[1])
-    return vectors[:, kept] * np.sqrt(weights[kept]), frequency
+    return vectors[:, kept] * np.sqrt(weights[kept])

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from stillwake.control.riccati.convergence import MissedToleranceError
 from stillwake.control.riccati.cost import UnitCost, Weight, unit_cost
 from stillwake.control.riccati.hidden_modes import GrowingModes
+from stillwake.control.riccati.kept import KeptSpace
 from stillwake.control.riccati.solver import (
     MAX_DIMENSION,
     Method,
@@ -92,6 +93,7 @@ def regulate(
     tolerance: float,
     max_dimension: int,
     output: str = "sensor",
+    kept: KeptSpace | None = None,
 ) -> Regulator:
     """`stabilize`, once its options are checked. `output` is what messages call a row of C."""
     with suspecting_the_sign(system):
@@ -101,7 +103,7 @@ def regulate(
         growing = GrowingModes(system.balanced, cost.system.balanced, left, output)
         growing.refuse_hidden()
         try:
-            riccati = minimise(cost, method, tolerance, max_dimension, progress)
+            riccati = minimise(cost, method, tolerance, max_dimension, progress, kept)
         except MissedToleranceError as miss:
             raise growing.cause_of_miss(miss) from None
         closed_loop = rightmost(system.closed_loop(riccati.K), progress=progress)

@@ -10,11 +10,11 @@ system does not bear: see `stiff`. A small system needs no projection: see `schu
 
 import math
 import time
-from collections.abc import Callable
-from contextlib import closing, suppress
+from collections.abc import Callable, Sequence
+from contextlib import closing, nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from stillwake.control.riccati.convergence import (
     NOTHING_SEEN,
@@ -26,7 +26,8 @@ from stillwake.control.riccati.convergence import (
 )
 from stillwake.control.riccati.cost import UnitCost, Weight, unit_cost
 from stillwake.control.riccati.ebara import ebara
-from stillwake.control.riccati.galerkin import GalerkinEquation
+from stillwake.control.riccati.galerkin import GalerkinEquation, Iterate
+from stillwake.control.riccati.kept import KeptSpace
 from stillwake.control.riccati.residual import filtered_residual
 from stillwake.control.riccati.schur import fits_densely, solve_densely
 from stillwake.control.riccati.stiff import StiffEquation
@@ -94,6 +95,12 @@ class RiccatiSolution:
     gain_error: float = math.nan
 
 
+class _Goal(NamedTuple):
+    tolerance: float
+    max_dimension: int
+    progress: Progress
+
+
 @with_solver_threads
 def solve_riccati(
     system: System,
@@ -151,13 +158,18 @@ def check_riccati_options(method: str, tolerance: float, max_dimension: int) -> 
 
 
 def minimise(
-    cost: UnitCost, method: Method, tolerance: float, max_dimension: int, progress: Progress
+    cost: UnitCost,
+    method: Method,
+    tolerance: float,
+    max_dimension: int,
+    progress: Progress,
+    kept: KeptSpace | None = None,
 ) -> RiccatiSolution:
-    """`solve_riccati`, once its options are checked."""
+    """`solve_riccati`, once its options are checked. It goes on from a `kept` space that fits."""
     started = time.perf_counter()
     system = cost.system.balanced
     if system.outputs:
-        used, solved = _solve(system, method, tolerance, max_dimension, progress)
+        used, solved = _solve(system, method, _Goal(tolerance, max_dimension, progress), kept)
     else:  # the cross term cancels Q, and X = 0 is exact
         used, solved = method, Solved(system.B[:, :0], 0.0, 0.0, (Check(0, 0.0),))
     Z, residual, gain_error, history = solved
@@ -191,31 +203,30 @@ def could_go_dense(system: System, used: str, max_dimension: int) -> bool:
     return not callable(METHODS.get(used)) and fits_densely(system, max_dimension)
 
 
-def _solve(
-    system: System, method: str, tolerance: float, max_dimension: int, progress: Progress
-) -> tuple[str, Solved]:
+def _solve(system: System, method: str, goal: _Goal, kept: KeptSpace | None) -> tuple[str, Solved]:
     """The method that gave the solution, and that solution."""
     if callable(solver := METHODS[method]):
-        return method, solver(system, tolerance, max_dimension, progress)
-    iterate = partial(_iterate, tolerance=tolerance, max_dimension=max_dimension, progress=progress)
+        return method, solver(system, *goal)
+    tolerance, max_dimension, _ = goal
+    project = partial(_project, system, method, *solver, goal, kept)
     if not fits_densely(system, max_dimension):
-        return _project(system, method, *solver, tolerance, iterate)
+        return project()
 
     if method != "rational" or system.order > FEW_STATES:
         try:
-            return _project(system, method, *solver, tolerance, iterate)
+            return project()
         except DirectSolverError:
             raise
         except ComputationError:
             with suppress(MissedToleranceError):
-                return "dense", solve_densely(system, tolerance, max_dimension, progress)
+                return "dense", solve_densely(system, *goal)
             raise
     # A larger error comes from stiffness as a rule, which shifted solves bear better.
     with suppress(MissedToleranceError):
         if (dense := solve_densely(system, tolerance, max_dimension)).gain_error <= _ACCURATE:
             return "dense", dense
     with suppress(ComputationError):
-        return _project(system, method, *solver, tolerance, iterate)
+        return project()
     return "dense", solve_densely(system, tolerance, max_dimension)
 
 
@@ -224,26 +235,42 @@ def _project(
     method: str,
     kind: type[BlockArnoldi],
     pace: Pace,
-    tolerance: float,
-    iterate: Callable[..., Solved],
+    goal: _Goal,
+    kept: KeptSpace | None,
 ) -> tuple[str, Solved]:
     rates = system_rates(system.dual)
     if rates.stiff:
-        return SHIFT_INVERT, _solve_stiff(system, rates, tolerance, iterate)
+        return SHIFT_INVERT, _solve_stiff(system, rates, goal)
     try:
-        with closing(kind(system.dual)) as space:
-            output_rate = space.frequency
-            space.basis.limit_drift(_DRIFT * tolerance)
-            solved = iterate(GalerkinEquation(system, space), pace)
+        solved, output_rate = _solve_ordinary(system, kind, pace, goal, kept)
     except MissedToleranceError as miss:
         # Products by A may be what holds the residual.
         if 0 < miss.floor < math.inf and (rates := solved_rates(system.dual)).nearly_stiff:
             with suppress(MissedToleranceError):
-                return SHIFT_INVERT, _solve_stiff(system, rates, tolerance, iterate)
+                return SHIFT_INVERT, _solve_stiff(system, rates, goal)
         raise
-    if _holds_for_slow_modes(system, solved.Z, rates, output_rate, tolerance):
+    if _holds_for_slow_modes(system, solved.Z, rates, output_rate, goal.tolerance):
         return method, solved
-    return SHIFT_INVERT, _solve_stiff(system, solved_rates(system.dual), tolerance, iterate)
+    return SHIFT_INVERT, _solve_stiff(system, solved_rates(system.dual), goal)
+
+
+def _solve_ordinary(
+    system: System, kind: type[BlockArnoldi], pace: Pace, goal: _Goal, kept: KeptSpace | None
+) -> tuple[Solved, float]:
+    """The solution, and the rate at which the outputs change."""
+    with closing(kind(system.dual)) as space:
+        output_rate, equation = space.frequency, GalerkinEquation(system, space)
+        dimensions = kept.hand_over(space, goal.max_dimension) if kept else []
+        space.basis.limit_drift(_DRIFT * goal.tolerance)
+        earlier = [(size, equation.solve(goal.tolerance, size)) for size in dimensions]
+        # The poles of another weight must not cost this one its gain.
+        with suppress(MissedToleranceError) if earlier else nullcontext():
+            solved = _iterate(equation, pace, goal, earlier)
+            if kept:
+                kept.keep(space, solved.history)
+            return solved, output_rate
+    del space, equation
+    return _solve_ordinary(system, kind, pace, goal, kept)
 
 
 def _holds_for_slow_modes(
@@ -260,30 +287,32 @@ def _holds_for_slow_modes(
     return residual <= 10 * math.sqrt(tolerance)
 
 
-def _solve_stiff(
-    system: System, rates: Rates, tolerance: float, iterate: Callable[..., Solved]
-) -> Solved:
-    equation = StiffEquation(system, rates, tolerance)
+def _solve_stiff(system: System, rates: Rates, goal: _Goal) -> Solved:
+    equation = StiffEquation(system, rates, goal.tolerance)
     try:
         with closing(equation.space):
-            return iterate(equation, _RATIONAL_PACE)
+            return _iterate(equation, _RATIONAL_PACE, goal)
     except MissedToleranceError as miss:
         if not miss.floor or (better := equation.better_rates()) is None:
             raise
-    return _solve_stiff(system, better, tolerance, iterate)
+    return _solve_stiff(system, better, goal)
 
 
 def _iterate(
     equation: GalerkinEquation | StiffEquation,
     pace: Pace,
-    tolerance: float,
-    max_dimension: int,
-    progress: Progress,
+    goal: _Goal,
+    earlier: Sequence[tuple[int, Iterate | None]] = (),
 ) -> Solved:
+    """`earlier` has the solutions at smaller dimensions, if the space has grown before."""
+    tolerance, max_dimension, progress = goal
     space, basis = equation.space, equation.space.basis
     if not space.width:
         raise ComputationError(NOTHING_SEEN)
     convergence = Convergence(tolerance)
+    for dimension, found in earlier:
+        if found:
+            convergence.add(Check(dimension, found.estimate), found.gain)
     dimension = 3 * space.width
     while True:
         space.grow(min(dimension, max_dimension))

@@ -12,6 +12,10 @@ from dense_reference import random_matrices
 from textbook_systems import TEXTBOOK, plant
 
 import stillwake as sw
+from stillwake.control.riccati.cost import unit_cost
+from stillwake.control.riccati.kept import KeptSpace
+from stillwake.control.riccati.solver import minimise
+from stillwake.core.runtime.progress import silent
 
 found = {}
 for name in ("one integrator", "four integrators", "quadrotor", "slow filter"):
@@ -26,6 +30,12 @@ for method in ("dense", "ebara", "ebara-plain"):
     solution = sw.solve_riccati(system, method=method, cross_weight=0.1 * np.ones((3, 2)))
     assert solution.method == method
     found[method] = system.velocity.gather(solution.K.T)
+
+system, kept = sw.load_system(random_matrices(2, n=140, constraints=20, shift=1.1)), KeptSpace()
+for R, tolerance in ((1.0, 1e-11), (0.01, 1e-9)):
+    solution = minimise(unit_cost(system, R, 1.0), "ebara", tolerance, 3000, silent, kept)
+assert len(solution.history) == 3
+found["kept space"] = system.velocity.gather(solution.K.T)
 
 try:
     sw.stabilize(sw.load_system(plant(np.eye(3, k=1), [[0], [1], [0]], np.eye(3))))

@@ -36,24 +36,29 @@ FAIR_TRIAL = _SHORT_PERIODS * _SHORT_SPANS
 class StoppingRule:
     """The free flow has settled once its cycles are `alike`.
 
+    It has also settled once its energy has `faded` to this share of the first.
     With `stop_early`, a law that plainly fails on developed shedding is given up soon.
     """
 
     scales: TimeScales
     alike: float = DEVELOPED
     stop_early: bool = False
+    faded: float = GOAL
+
+    @property
+    def tolerance(self) -> float:
+        """Within which the last cycles agree once the flow has settled on them."""
+        return min(self.alike, _OF_THE_GROWTH * abs(self.scales.growth) * self.scales.period)
 
     def has_settled(self, history: History) -> bool:
         """Whether the free flow has just closed a cycle like the last ones, or never will."""
-        scales = self.scales
         energy = history["energy"]
         t = history["t"]
-        if t[-1] - t[0] >= scales.longest_wait or energy[-1] < GOAL * energy[0]:
+        if t[-1] - t[0] >= self.scales.longest_wait or energy[-1] < self.faded * energy[0]:
             return True
         if len(history) < 2 or not history["phase"][-2] < 0 <= history["phase"][-1]:
             return False
-        tolerance = min(self.alike, _OF_THE_GROWTH * abs(scales.growth) * scales.period)
-        return history.cycles(tolerance) is not None
+        return history.cycles(self.tolerance) is not None
 
     def was_developed(self, history: History, switch: int | None) -> bool:
         """Whether a feedback met developed shedding at that step: periodic, or waited for."""

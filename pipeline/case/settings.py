@@ -208,6 +208,7 @@ class SimulationSettings(Settings):
     checkpoint_seconds: Positive = 300.0
     snapshots: Annotated[Count, Field(le=1000), Added] = 0
     inflow: Annotated[InflowPairs, Added] = None
+    continuation: Annotated[bool, Added] = True
 
     @property
     def speeds(self) -> SpeedTable | None:

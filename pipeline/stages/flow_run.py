@@ -17,6 +17,7 @@ from stillwake.core.solvers.choice import SolverChoice
 from stillwake.flow.devices.instruments import Instruments, Readings
 from stillwake.flow.devices.sensors import Sensor
 from stillwake.flow.remarks import Remark, warning
+from stillwake.simulation.continuation import Continuation
 from stillwake.stages.runner import Monitor, Run, Stage
 from stillwake.store.case_files import store_case
 from stillwake.store.fields import device_points, write_fields
@@ -50,6 +51,8 @@ class FlowRun(Run):
     ) -> None:
         super().__init__(stages, folder, monitor, overwrite)
         self.case, self.neighbour = case, neighbour
+        self.continuation: Continuation | None = None
+        """In a sweep: the limit cycles from which the shedding starts."""
         SolverChoice(case.solver.direct).require_possible(self.comm)
         check_level(case, self.comm)
         check_steps(case, case.simulation.end, case.simulation.dt)

@@ -245,6 +245,18 @@ class InflowFigures(Figures):
     base_flow_error: float
 
 
+class ContinuationFigures(Figures):
+    """A start from the limit cycle of the point `neighbour`. It is `used` if the figures are its.
+
+    `other_state` is True if it ends on another state than a start from the base flow, and False if
+    both were run and end on one cycle. Else that is not known.
+    """
+
+    neighbour: str
+    used: bool
+    other_state: bool | None = None
+
+
 class SimulationFigures(Figures):
     """Under noise, `free_energy` is the mean without feedback, and `free_rms` its top rms speed.
 
@@ -311,8 +323,10 @@ class Result(Figures):
         resolvent: The largest harmonic gain, and its frequency.
         growth: The largest transient growth, and its time.
         capture: The gain schedule, if one was designed.
+        continuation: In a sweep: the start of the shedding from a neighbouring point.
         simulation: The verdict on the nonlinear flow, its energies and its forces.
         verification: The trials of `verify`.
+        copied_from: In a sweep: for each stage that was copied, the point that computed it.
         warnings: Sentences for the user.
     """
 
@@ -339,8 +353,10 @@ class Result(Figures):
     resolvent: ResolventFigures | None = None
     growth: GrowthFigures | None = None
     capture: CaptureFigures | None = None
+    continuation: ContinuationFigures | None = None
     simulation: SimulationFigures | None = None
     verification: VerificationFigures | None = None
+    copied_from: dict[str, str] | None = None
     warnings: list[str] = []
 
     @property
@@ -408,7 +424,7 @@ class SweepPoint(Figures):
     `margin` is minus the rightmost real part of the closed loop, and `robust_margin` the same
     under the gain of the sweep's design point. With several of those, `robust_margins` has it by
     their Reynolds numbers. `nusselt` is the largest of the base flow's. The figures after that
-    are those of the point's `simulation` and `riccati`.
+    are those of the point's `simulation`, `riccati` and `continuation`.
     """
 
     settings: dict[str, Any]
@@ -434,6 +450,7 @@ class SweepPoint(Figures):
     input_energy: float | None = None
     output_cost: float | None = None
     input_cost: float | None = None
+    other_state: bool | None = None
     robust_margins: dict[float, float] | None = None
 
 

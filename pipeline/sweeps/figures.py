@@ -23,6 +23,8 @@ def point_figures(result: Result | None) -> dict[str, Any]:
         row |= {"growth_rate": values[0].real, "frequency": values[leading_index(values)].imag}
     if result.riccati:
         row |= result.riccati.model_dump(include={"gain_norm", "output_cost", "input_cost"})
+    if result.continuation:
+        row["other_state"] = result.continuation.other_state
     if result.resolvent:
         row["harmonic_gain"] = result.resolvent.gain
     if result.growth:

@@ -23,6 +23,8 @@ def sweep_result(
     errors: list[str],
     designs: list[float],
 ) -> SweepResult:
+    places = {point.name: place for place, point in enumerate(points)}
+    rows = sorted(rows, key=lambda row: places[row.folder])
     ranges = {design: _robust_range(rows, design) for design in designs}
     alone = designs[0] if len(designs) == 1 else None
     return SweepResult(

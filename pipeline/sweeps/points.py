@@ -87,11 +87,16 @@ def working_order(points: Sequence[Point]) -> list[Point]:
     return sorted(points, key=places)
 
 
+def equations_of(case: Case) -> tuple:
+    """All that decides the base flow, but for the mesh and the Reynolds number."""
+    return case.boundaries, case.terms, case.temperature, case.flow, case.solver
+
+
 def _by_stage(case: Case) -> list:
     """What decides the mesh, the equations, the base flow, the system and the Krylov space."""
     return [
         case.mesh,
-        (case.boundaries, case.terms, case.temperature, case.flow, case.solver),
+        equations_of(case),
         case.reynolds,
         (case.actuators, case.sensors, case.disturbances),
         (case.objectives, case.control.model_copy(update={"input_weight": None})),

@@ -21,12 +21,13 @@ from stillwake.store.case_files import store_case
 from stillwake.store.fingerprints import fingerprint
 from stillwake.store.folder import file_name
 from stillwake.store.results import SweepResult
+from stillwake.sweeps.continuation import shed_along, stretches
 from stillwake.sweeps.design_gain import DesignGains, design_numbers
 from stillwake.sweeps.groups import Groups
 from stillwake.sweeps.onset import lines_along, require_influence, sought_key, with_onsets
 from stillwake.sweeps.overview import sweep_result, write_overview
 from stillwake.sweeps.parts import Outcome, PartFolder, forget_parts, parse_part
-from stillwake.sweeps.points import Point, make_points, neighbours
+from stillwake.sweeps.points import Point, make_points, neighbours, working_order
 from stillwake.sweeps.worker import Worker
 
 
@@ -91,7 +92,8 @@ def sweep(
     designs = design_numbers(case, design_reynolds)
     points = _checked_points(case, axes, sought is not None, designs)
     lines = [] if sought is None else lines_along(sought, list(axes), points)
-    mine = share.share(points) if share else points
+    ordered = working_order(points)
+    mine = share.share(ordered) if share else ordered
     path = Path("runs", file_name(f"{case.name}-sweep")) if output is None else Path(output)
     display, subject = Display(comm, verbose), f"a sweep of {subject_of(case)}"
     folder = run_folder(comm, path.expanduser(), display)
@@ -115,7 +117,7 @@ def sweep(
         if lines:
             groups.each(lambda: require_influence(worker, lines[0]))
         if share:
-            points_key = fingerprint(steady_key, [point.name for point in points])
+            points_key = fingerprint(steady_key, [point.name for point in ordered])
             plan = fingerprint(points_key, case_text(case, folder.path), until, designs, skipped)
             parts = PartFolder(folder, share, plan)
             locks.enter_context(parts.claim(subject, overwrite, begin))
@@ -126,10 +128,11 @@ def sweep(
         with turn("design") if designs and mine else nullcontext():
             gains = DesignGains(designs, points if mine else [], groups, worker)
         further, errors = gains.figures_at, gains.errors
+        queue = folder.path / "stages" / f"queue-{share.number if share else 0}"
+        continued = stretches(ordered, mine, until, groups.count)
+        groups.hand_out(continued, lambda stretch: shed_along(worker, stretch, until), queue)
         rows = groups.hand_out(
-            mine,
-            lambda point: worker.run(point, neighbours(points, point), until, further),
-            folder.path / "stages" / f"queue-{share.number if share else 0}",
+            mine, lambda point: worker.run(point, neighbours(ordered, point), until, further), queue
         )
 
         locks.enter_context(turn("overview"))

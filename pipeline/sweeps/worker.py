@@ -40,18 +40,20 @@ class Worker:
     def __init__(
         self, comm: Comm, path: Path, overwrite: bool, verbose: bool, skip: Sequence[str] = ()
     ) -> None:
-        self._skip = skip
+        self.skip = skip
         self._comm, self._path, self._overwrite = comm, path, overwrite
         self.display = Display(comm, verbose, bars=False)
         self._flow: MeshedFlow | None = None
         self._last: Point | None = None
         """The point whose steady state the flow holds."""
         self._spoilt = False
+        self._met: dict[str, dict[str, bool]] = {}
+        """By point. A stage that this group has just done is not called one of an earlier run."""
 
     def check(self, point: Point, until: str) -> str:
         """Raises what is wrong with the point's case, and returns the key of its steady state."""
         with self.run_of(point) as run:
-            run.stages_until(until, self._skip)
+            run.stages_until(until, self.skip)
             run.prepare()
             return run.fingerprint(STEADY)
 
@@ -68,23 +70,20 @@ class Worker:
     ) -> SweepPoint:
         """The point's row. `further` adds figures to it, if the point has a base flow."""
         row: dict[str, Any] = {"settings": point.settings, "folder": point.name}
-        with self._recording_failure(row):
-            self._borrow_start(point, neighbours)
+        with self.recording_failure(row):
+            self.borrow_start(point, neighbours)
             with self.run_of(point) as run:
-                with self._recording_failure(row):
-                    run_through(run, until, self.display.about(point.name), self._skip)
+                with self.recording_failure(row):
+                    run_through(run, until, self.display.about(point.name), self.skip)
                 row |= point_figures(run.result)
                 if further is not None and run.result and run.result.steady:
                     row |= further(run)
-        if self._spoilt:
-            # An unexpected error may have struck in the middle of a change to the shared flow.
-            self._flow, self._last, self._spoilt = None, None, False
         shown = [f"{name} {row[name]:.4g}" for name in ("growth_rate", "margin") if name in row]
         outcome = f"FAILED: {row['error']}" if "error" in row else ", ".join(["done", *shown])
         self.display.say(f"{point.name:<11} {outcome}")
         return SweepPoint(**row)
 
-    def _borrow_start(self, point: Point, neighbours: Sequence[Point]) -> None:
+    def borrow_start(self, point: Point, neighbours: Sequence[Point]) -> None:
         """After a jump, start from the steady state that another group or job left next door."""
 
         def is_solved(other: Point) -> bool:
@@ -106,10 +105,15 @@ class Worker:
     @contextmanager
     def run_of(self, point: Point, quiet: bool = False) -> Iterator[FlowRun]:
         """The point's run on the group's flow. It is neither prepared nor opened yet."""
+        if self._spoilt:
+            # An unexpected error may have struck in the middle of a change to the shared flow.
+            self._flow, self._spoilt = None, False
         display = Display(self._comm, False) if quiet else self.display.about(point.name)
         folder = run_folder(self._comm, self._path / point.name, display)
         run = FlowRun(point.case, FLOW_STAGES, folder, display, self._overwrite, None, self._flow)
         run.siblings = Siblings(self._comm, self._path, _conditions(point.case))
+        if not quiet:
+            run.met = self._met.setdefault(point.name, {})
         try:
             yield run
         finally:
@@ -121,7 +125,8 @@ class Worker:
             PETSc.garbage_cleanup(self._comm)
 
     @contextmanager
-    def _recording_failure(self, row: dict[str, Any]) -> Iterator[None]:
+    def recording_failure(self, row: dict[str, Any]) -> Iterator[None]:
+        """An error that concerns one point alone goes into its row."""
         try:
             with all_or_none(self._comm):
                 yield
@@ -134,7 +139,7 @@ class Worker:
             if self._comm.size > 1:
                 raise
             row.setdefault("error", explain(error))
-            self._spoilt = True
+            self._spoilt, self._last = True, None
 
 
 def _conditions(case: Case) -> list:

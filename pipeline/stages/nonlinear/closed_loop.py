@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from stillwake.case.settings import Case
 from stillwake.control.loop import Law, close_loop
 from stillwake.control.schedule import Schedule
 from stillwake.core.runtime.parallel import on_root_only
@@ -80,7 +81,8 @@ def loop_fingerprint(run: FlowRun) -> str:
     start = timing.switch_on, timing.dt, timing.disturbance
     intensities = run.instruments.disturbances.intensities.tolist()
     noise = [intensities, control.seed] if intensities else []
-    return fingerprint(run.fingerprint(LINEARIZE), law, *start, *noise)
+    added = values_of(timing, "continuation")
+    return fingerprint(run.fingerprint(LINEARIZE), law, *start, *noise, *added)
 
 
 def inflow_fingerprint(run: FlowRun) -> str:
@@ -145,9 +147,15 @@ def run_closed_loop(
     return finish(run, stage, checkpoint, scales, set_up, progress, start, write_series)
 
 
-def _takes_over(run: FlowRun) -> bool:
-    """Whether the experiment starts from the stored shedding. Snapshots start at t = 0."""
-    timing = run.case.simulation
+def waits_for_shedding(case: Case) -> bool:
+    """Whether its experiment starts from the stored shedding, if the flow sheds.
+
+    Snapshots start at t = 0.
+    """
+    timing = case.simulation
     waits = timing.switch_on is None and timing.end is None and not timing.snapshots
-    is_noisy_at_once = run.case.disturbances and run.case.control.feedback == "none"
-    return waits and not is_noisy_at_once and not run.product(SPECTRUM).stable
+    return waits and not (case.disturbances and case.control.feedback == "none")
+
+
+def _takes_over(run: FlowRun) -> bool:
+    return waits_for_shedding(run.case) and not run.product(SPECTRUM).stable

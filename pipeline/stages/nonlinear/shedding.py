@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,19 +14,20 @@ from stillwake.core.runtime.progress import Progress
 from stillwake.flow.stepper import Simulation
 from stillwake.simulation.history import History, cycle_starts
 from stillwake.simulation.robust.points import at_phases
-from stillwake.simulation.stabilisation import Stabilisation
-from stillwake.simulation.stopping import StoppingRule
-from stillwake.simulation.time_scales import KICK_TO_SHED, TimeScales, leading_field
+from stillwake.simulation.time_scales import TimeScales
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.linearize import LINEARIZE
-from stillwake.stages.nonlinear.from_case import Steppers, frames, scales_with_inflow, time_scales
-from stillwake.stages.nonlinear.resuming import finish
+from stillwake.stages.nonlinear.free_flow import (
+    FROM_BASE_FLOW,
+    FROM_NEIGHBOUR,
+    developed_flow,
+    free_scales,
+)
+from stillwake.stages.nonlinear.from_case import Steppers, scales_with_inflow
 from stillwake.stages.runner import Stage
 from stillwake.stages.spectrum import SPECTRUM
-from stillwake.store.checkpoint import Checkpoint
-from stillwake.store.fingerprints import fingerprint
+from stillwake.store.fingerprints import fingerprint, values_of
 
-_CHECKPOINT = "shedding_checkpoint"
 # The period is the mean of so many last cycles, which agree to about 1%.
 _CYCLES = 5
 
@@ -52,7 +53,7 @@ class SheddingStage(Stage[FlowRun, Shedding]):
     """Its record is a checkpoint, from which any experiment can take over."""
 
     name = "shedding"
-    side_records = (_CHECKPOINT,)
+    side_records = (FROM_BASE_FLOW, FROM_NEIGHBOUR)
     on_demand = True
 
     def needs(self, run: FlowRun) -> Sequence[Stage]:
@@ -61,22 +62,15 @@ class SheddingStage(Stage[FlowRun, Shedding]):
     def fingerprint(self, run: FlowRun) -> str:
         timing = run.case.simulation
         steps = timing.dt, run.case.control.sample_time if run.samples_sensors else None
-        return fingerprint(run.fingerprint(LINEARIZE), steps, timing.disturbance)
+        added = values_of(timing, "continuation")
+        return fingerprint(run.fingerprint(LINEARIZE), steps, timing.disturbance, *added)
 
     def compute(self, run: FlowRun, progress: Progress) -> Record:
-        def set_up(scales: TimeScales, flow: Simulation) -> Stabilisation:
-            mode = leading_field(flow.linear, run.product(SPECTRUM))
-            return Stabilisation(flow, None, StoppingRule(scales), mode, [frames(run, scales)])
-
-        checkpoint = Checkpoint(run.folder, _CHECKPOINT, run.fingerprint(self))
-        experiment = finish(run, self.name, checkpoint, _free_scales(run), set_up, progress)
-        if experiment.blow_up:
-            raise experiment.blow_up
-        return experiment.checkpoint()
+        return developed_flow(run, run.fingerprint(self), progress)
 
     def load(self, run: FlowRun) -> Shedding:
         record = run.record(self)
-        scales = _free_scales(run)
+        scales = free_scales(run)
         if record.figures["checkpoint"]["dt"] != scales.dt:
             scales = scales.at_step(scales.dt / 2)
         sizes = run.flow.domain.space.dimension, len(run.case.actuators), len(run.case.sensors)
@@ -108,9 +102,3 @@ def shedding_flows(run: FlowRun, dt: float | None, phases: Sequence[float]) -> l
     with closing(flow):
         check_steps(run.case, max(phases) * shedding.period, flow.dt)
         return at_phases(flow, phases, shedding.period)
-
-
-def _free_scales(run: FlowRun) -> TimeScales:
-    """The case's, but for when it switches on and ends."""
-    kick = run.case.simulation.disturbance or KICK_TO_SHED
-    return replace(run.shared(time_scales), switch_on=None, end=None, kick=kick)

@@ -22,9 +22,9 @@ def harmonic_snapshots(domain: Domain, fluid: System, loads: Array, time_unit: f
     """
     frequencies = _FREQUENCIES / time_unit
     snapshots = []
-    with HarmonicResponse(fluid) as fields:
-        for omega, width in zip(frequencies, np.gradient(frequencies), strict=True):
-            response = np.sqrt(width) * (domain.P @ fields.at(loads, omega))
+    with HarmonicResponse(fluid, len(frequencies)) as fields:
+        for X, width in zip(fields.at(loads, frequencies), np.gradient(frequencies), strict=True):
+            response = np.sqrt(width) * (domain.P @ X)
             snapshots += [response.real, response.imag]
     return np.stack(snapshots, axis=1)
 

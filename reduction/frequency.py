@@ -77,10 +77,9 @@ def frequency_response(
     if omegas.dtype.kind not in "iuf" or omegas.ndim > 1 or not np.isfinite(omegas).all():
         raise InputError("The frequencies must be a list of finite real numbers: ω, and not iω.")
     response = np.empty((len(omegas), system.outputs, system.inputs), complex)
-    with HarmonicResponse(system) as fields:
-        for index, omega in enumerate(omegas):
-            progress(index / len(omegas), f"frequency {omega:.3g}")
-            response[index] = inner(system.comm, system.C.T, fields.at(system.B, omega)) + system.D
+    with HarmonicResponse(system, len(omegas)) as fields:
+        for index, X in enumerate(fields.at(system.B, omegas, progress)):
+            response[index] = inner(system.comm, system.C.T, X) + system.D
     return response
 
 

@@ -48,6 +48,12 @@ class DirectSolver:
         """One that closing would lose. The multifrontal LU keeps its own elsewhere."""
         return self._mumps.instance is not None
 
+    @property
+    def expected_bytes(self) -> float | None:
+        """What MUMPS takes on all ranks together while it factors, if it has told."""
+        estimate = self._mumps.instance.estimate if self._mumps.instance else None
+        return self.comm.allreduce(estimate.bytes) if estimate else None
+
     def factor(self, terms: Sequence[Term], always_refine: bool = False) -> None:
         """Factor the sum of the terms, and verify the factors on one right-hand side."""
         if not self._fits_analysis(terms):

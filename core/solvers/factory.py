@@ -24,6 +24,8 @@ class Solvers:
         self.comm = comm
         self.G = G
         self.choice = choice or SolverChoice()
+        self.of_groups: dict[int, Solvers] = {}
+        """Those of this rank's group, for each number of `RankGroups`. They own their G."""
         self._spares: list[DirectSolver] = []
 
     @cached_property
@@ -61,3 +63,7 @@ class Solvers:
     def close(self) -> None:
         while self._spares:
             self._spares.pop().close()
+        while self.of_groups:
+            group = self.of_groups.popitem()[1]
+            group.close()
+            group.G.destroy()

@@ -137,6 +137,12 @@ class MassSolver:
             self._saddle = SaddleSolver(self.solvers, iterative=self.iterative).factor(terms)
         return self._saddle
 
+    @cached_property
+    def factor_bytes(self) -> float | None:
+        """Those of a real LU by MUMPS, if that is known."""
+        solver = None if self.iterative else self.saddle.solver
+        return solver.expected_bytes if isinstance(solver, DirectSolver) else None
+
     def solve(self, f: Array) -> Array:
         """The v of M v − G p = f, Gᵀv = 0."""
         return self.saddle.solve(f)

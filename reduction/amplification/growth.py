@@ -128,8 +128,8 @@ def transient_optima(
             for index, time in enumerate(window):
                 motions.report = partial(progress, done / len(times), f"time {time:.4g}")
                 if not space or space.share_missed(time, noise, probes.pop(time)) > _MISSED_SHARE:
-                    space = Subspace(motions, window[index:], forcing, response)
-                found = space.optimum(time, tolerance)
+                    space = Subspace(window[index:], forcing, response, "t", motions.floor)
+                found = motions.optimum(space, time, tolerance)
                 initial = system.mass.solve(forcing.apply(found.source[:, None]))
                 done += 1
                 yield found._replace(source=initial[:, 0])
@@ -159,7 +159,6 @@ def growth_bound(system: System, times: Sequence[float]) -> tuple[float, float]:
 class _Motions:
     """The adjoint is computed on its own, so a residual shows the errors of both."""
 
-    symbol = "t"
     _direct: Exponential | DenseExponential
     _dual: Exponential | DenseExponential
 
@@ -188,6 +187,16 @@ class _Motions:
     def adjoint(self, load: Array, value: float) -> Array:
         self.report()
         return self._dual(load, [value], self._accuracy)
+
+    def optimum(self, space: Subspace, time: float, tolerance: float) -> Optimum:
+        search = space.optimum(time, tolerance)
+        load, is_adjoint = next(search)
+        while True:
+            X = self.adjoint(load, time) if is_adjoint else self.forward(load, space.open_values)
+            try:
+                load, is_adjoint = search.send(X)
+            except StopIteration as end:
+                return end.value
 
     def roughly(self, loads: Array, times: Sequence[float]) -> dict[float, Array]:
         """The responses to several loads, by their time."""

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stillwake.core.response import HarmonicResponse
+from stillwake.core.response import HarmonicResponse, Solve, Task
 from stillwake.core.runtime.parallel import Array, ComplexArray
 from stillwake.core.runtime.progress import Progress, silent
+from stillwake.core.sparse import multiply
 from stillwake.core.system import System, state_norm, with_solver_threads
 from stillwake.reduction.amplification.energy import Energy, Region, energy_in
 from stillwake.reduction.amplification.optimum import (
@@ -17,6 +18,7 @@ from stillwake.reduction.amplification.optimum import (
     check_tolerance,
     checked_values,
     in_columns,
+    missed_tolerance,
 )
 
 TOLERANCE = 1e-4
@@ -95,21 +97,21 @@ def harmonic_optima(
     progress: Progress,
 ) -> Generator[Optimum]:
     """One for each frequency in turn. None depends on the others."""
-    with _Solves(system) as solves:
-        for index, omega in enumerate(frequencies):
-            progress(index / len(frequencies), f"frequency {omega:.4g}")
-            found = Subspace(solves, [omega], forcing, response).optimum(omega, tolerance)
-            yield found._replace(source=found.source * (forcing.diagonal > 0))
 
+    def floor(v: ComplexArray) -> float:
+        return _HIDDEN * state_norm(system, v) ** 2
 
-class _Solves(HarmonicResponse):
-    """The adjoint has factors of its own, so a residual shows the errors of both."""
+    def optimum(omega: float) -> Task[Optimum]:
+        space = Subspace([omega], forcing, response, "ω", floor)
+        found = yield from space.optimum(omega, tolerance)
+        # Both directions share the errors of one factorisation, so that residual cannot show them.
+        f, v = found.source[:, None], found.response[:, None]
+        error = yield Solve(forcing.apply(f) - 1j * omega * multiply(system.M, v) + system.apply(v))
+        energy = max(found.ratio, floor(v), np.finfo(float).tiny)
+        residual = max(float(np.sqrt(response.of(error)[0] / energy)), found.residual)
+        if not residual <= tolerance:
+            raise missed_tolerance("ω", omega, residual, tolerance)
+        return found._replace(residual=residual, source=found.source * (forcing.diagonal > 0))
 
-    symbol = "ω"
-
-    def forward(self, load: ComplexArray, values: Sequence[float]) -> ComplexArray:
-        (omega,) = values
-        return self.at(load, omega)
-
-    def floor(self, response: ComplexArray) -> float:
-        return _HIDDEN * state_norm(self._system, response) ** 2
+    with HarmonicResponse(system, len(frequencies)) as solves:
+        yield from solves.each(optimum, frequencies, progress)

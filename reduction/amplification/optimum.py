@@ -5,15 +5,16 @@ T = Pᴴ W_out P W_in, found by Rayleigh-Ritz in a space that grows by the resid
 that is the Lanczos method, with thick restarts (Wu and Simon, 2000). Neither W is ever inverted.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Real
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from stillwake.core.blocks import inner
 from stillwake.core.eigen.basics import DENSE_SIZE
+from stillwake.core.response import Solve, Task
 from stillwake.core.runtime.errors import ComputationError, InputError
 from stillwake.core.runtime.parallel import Array, on_root
 from stillwake.reduction.amplification.energy import Energy
@@ -34,20 +35,6 @@ _SWEEPS_FOR_DOUBT = 12
 _CAUTION, _CAUTION_IF_SMALL = 10.0, 1e3
 
 
-class Maps(Protocol):
-    """P and Pᴴ at several values of a frequency or a time. Both take the load of one column."""
-
-    symbol: str
-
-    def forward(self, load: NDArray, values: Sequence[float]) -> NDArray:
-        """A column for each value."""
-
-    def adjoint(self, load: NDArray, value: float) -> NDArray: ...
-
-    def floor(self, response: NDArray) -> float:
-        """The ratio of energies below which rounding errors hide a part of this response."""
-
-
 class Optimum(NamedTuple):
     """`source` has unit energy, and `response` the energy `ratio`. Both are this rank's rows."""
 
@@ -59,12 +46,22 @@ class Optimum(NamedTuple):
 
 
 class Subspace:
-    """Fields X with XᴴW_in X = I, and their responses at each of the values that are still open."""
+    """Fields X with XᴴW_in X = I, and their responses at each of the values that are still open.
+
+    `symbol` names a value in messages. `floor` gives the ratio of energies below which rounding
+    errors hide a part of a response.
+    """
 
     def __init__(
-        self, maps: Maps, values: Iterable[float], forcing: Energy, response: Energy
+        self,
+        values: Iterable[float],
+        forcing: Energy,
+        response: Energy,
+        symbol: str,
+        floor: Callable[[NDArray], float],
     ) -> None:
-        self._maps = maps
+        self._symbol = symbol
+        self._floor = floor
         self._forcing = forcing
         self._response = response
         self._comm = forcing.system.comm
@@ -73,15 +70,21 @@ class Subspace:
         self._X = self._loads = np.zeros((len(forcing.diagonal), 0))
         self._images = dict.fromkeys(values, self._X)
 
-    def optimum(self, value: float, tolerance: float) -> Optimum:
+    @property
+    def open_values(self) -> Sequence[float]:
+        return list(self._images)
+
+    def optimum(self, value: float, tolerance: float) -> Task[Optimum]:
         """Iterate until ‖T x − θ x‖ ≤ `tolerance` θ. The value is then closed.
+
+        It asks for Pᴴ at this value, and for P with a column for each of the `open_values`.
 
         A gain that is larger by the share δ adds about δ/√m to the residual, if the start is spread
         over m equal ones, and less if the start is unlucky. So a first value aims at the tolerance
         over m.
         """
         if is_first := not self._X.shape[1]:
-            self._start(value)
+            yield from self._start()
         weighed = self._response.apply(self._images[value])
         found = None
         passed = 0
@@ -90,8 +93,8 @@ class Subspace:
             ratio = max(float(ratios[0]), 0.0)
             source = self._X @ vectors[:, :1]
             response = self._images[value] @ vectors[:, :1]
-            miss = self._maps.adjoint(weighed @ vectors[:, :1], value) - ratio * source
-            miss /= max(ratio, self._maps.floor(response), np.finfo(float).tiny)
+            miss = (yield Solve(weighed @ vectors[:, :1], adjoint=True)) - ratio * source
+            miss /= max(ratio, self._floor(response), np.finfo(float).tiny)
             residual = float(np.sqrt(self._forcing.of(miss)[0]))
             if residual <= tolerance:
                 found = Optimum(value, ratio, residual, source[:, 0], response[:, 0])
@@ -104,15 +107,11 @@ class Subspace:
             if self._X.shape[1] >= _WIDEST:
                 self._keep(vectors[:, :_KEPT])
                 weighed = weighed @ vectors[:, :_KEPT]
-            if not self._add(miss / residual):
+            if not (yield from self._add(miss / residual)):
                 break
             weighed = np.hstack([weighed, self._response.apply(self._images[value][:, -1:])])
         if found is None:
-            raise ComputationError(
-                f"Stillwake could not tell the gain at {self._maps.symbol} = {value:g}: its "
-                f"residual {residual:.1e} gets no nearer to the tolerance {tolerance:g}. Raise the "
-                "tolerance, or leave that value out."
-            )
+            raise missed_tolerance(self._symbol, value, residual, tolerance)
         del self._images[value]
         return found
 
@@ -129,14 +128,14 @@ class Subspace:
         equals = abs(along.item()) ** 2 / found.ratio if found.ratio else 0.0
         return max(equals, _CAUTION_IF_SMALL if self._is_small else _CAUTION)
 
-    def _start(self, value: float) -> None:
+    def _start(self) -> Task[None]:
         """From the adjoint's answer to noise, which favours no symmetry and is already smooth."""
-        start = self._maps.adjoint(self._noise, value)
+        start = yield Solve(self._noise, adjoint=True)
         if not self._forcing.of(start)[0]:
             start = self._forcing.white_noise(1, 0)
-        self._add(start / np.sqrt(self._forcing.of(start)))
+        yield from self._add(start / np.sqrt(self._forcing.of(start)))
 
-    def _add(self, x: NDArray) -> bool:
+    def _add(self, x: NDArray) -> Task[bool]:
         """Add what a field of unit energy has outside the space, unless that is too little."""
         for _ in range(2):
             x = x - self._X @ inner(self._comm, self._loads.conj(), x)
@@ -147,8 +146,8 @@ class Subspace:
         load = self._forcing.apply(x)
         self._X = np.hstack([self._X, x])
         self._loads = np.hstack([self._loads, load])
-        values = list(self._images)
-        for value, image in zip(values, self._maps.forward(load, values).T, strict=True):
+        images = yield Solve(load)
+        for value, image in zip(self.open_values, images.T, strict=True):
             self._images[value] = np.vstack([self._images[value].T, image]).T
         return True
 
@@ -164,6 +163,14 @@ class Subspace:
         ratios, vectors = on_root(self._comm, lambda: tuple(np.linalg.eigh(gram)))
         first = np.where(vectors[0], vectors[0], 1)
         return ratios[::-1], (vectors * np.abs(first) / first)[:, ::-1]
+
+
+def missed_tolerance(symbol: str, value: float, residual: float, tolerance: float) -> Exception:
+    return ComputationError(
+        f"Stillwake could not tell the gain at {symbol} = {value:g}: its residual {residual:.1e} "
+        f"gets no nearer to the tolerance {tolerance:g}. Raise the tolerance, or leave that value "
+        "out."
+    )
 
 
 def checked_values(values: ArrayLike, name: str) -> Array:

@@ -5,10 +5,10 @@ from numpy.typing import ArrayLike
 
 from stillwake.control.noise_model import NoiseModel, triangular_root
 from stillwake.core.blocks import inner
-from stillwake.core.response import HarmonicResponse
+from stillwake.core.response import HarmonicResponse, Solve, Task
 from stillwake.core.runtime.errors import ComputationError
 from stillwake.core.runtime.parallel import Array, ComplexArray, on_root
-from stillwake.core.runtime.progress import Progress
+from stillwake.core.runtime.progress import Progress, part_of
 from stillwake.core.sparse import multiply
 from stillwake.flow.linearization import InputTerms, Linearization, output_terms
 from stillwake.flow.regions import BoxMass
@@ -47,16 +47,15 @@ def noise_model(
     samples: dict[float, list[ComplexArray]] = {}
     model = None
     sampler = _Sampler(linear, output_weight, gain)
-    with HarmonicResponse(linear.fluid) as response:
+    with HarmonicResponse(linear.fluid, len(wanted)) as response:
         while wanted:
             if len(samples) + len(wanted) > _MOST_FREQUENCIES:
                 raise ComputationError(
                     f"{_MOST_FREQUENCIES} frequencies did not resolve the flow's response to its "
                     "disturbances. Put the sensors and the actuators nearer to each other."
                 )
-            for omega in wanted:
-                progress(0.0, f"response {len(samples) + 1}, at ω = {omega:.3g}")
-                samples[omega] = sampler.at(omega, response)
+            counted = part_of(progress, 0.0, f"{len(samples) + len(wanted)} responses")
+            samples.update(zip(wanted, response.each(sampler.at, wanted, counted), strict=True))
             frequencies = np.array(sorted(samples))
             parts = zip(*(samples[omega] for omega in frequencies), strict=True)
             before, model = (
@@ -112,9 +111,9 @@ class _Sampler:
             on_lags[:, np.flatnonzero(placed.lags)] = np.hstack(parts)
             self._sensed = -gain[:, : len(fluid.B)], -on_lags, np.zeros_like(on_lags)
 
-    def at(self, omega: float, response: HarmonicResponse) -> list[ComplexArray]:
+    def at(self, omega: float) -> Task[list[ComplexArray]]:
         domain = self._linear.domain
-        X = response.at(self._terms.B, omega)
+        X = yield Solve(self._terms.B)
         actions = self._sizes / (1 + 1j * omega * self._lags)
         fields = (domain.P @ X + self._terms.lifting) * actions
 

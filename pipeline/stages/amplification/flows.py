@@ -135,7 +135,6 @@ class ResolventStage(AnalysisStage):
     files = (HARMONIC.table, "fields/resolvent.vtu")
     side_records = (HARMONIC.checkpoint,)
     solves_response = True
-    complex_pencils = 2
 
 
 class GrowthStage(AnalysisStage):

@@ -27,6 +27,7 @@ _WORKSPACE_ERRORS = {-8, -9, -14, -15, -17, -20}
 _ALLOCATION_ERRORS = {-5, -7, -13}
 _OVER_USERS_LIMIT = -19
 _STRUCTURALLY_SINGULAR = -6
+_GRAPH_TOO_LARGE = -51
 _OUT_OF_CORE_ERROR = -90
 # ICNTL(14) in each attempt. The first serves ordinary meshes, which delay hardly any pivot.
 _WORKSPACE_PERCENT = (30, 120, 500, 2000)
@@ -142,6 +143,11 @@ class MumpsSolver:
             return DirectSolverError(
                 f"{subject}: it needs more memory than -mat_mumps_icntl_23 allows (MUMPS error "
                 f"{status}). Raise that limit, or drop it."
+            )
+        if status == _GRAPH_TOO_LARGE:
+            return DirectSolverError(
+                f"{subject}: it has more entries than METIS's 32-bit indices can count (MUMPS "
+                f"error {status}). Build PETSc with --with-64-bit-indices; see docs/cluster.md."
             )
         if status == _OUT_OF_CORE_ERROR:
             return DirectSolverError(

@@ -48,6 +48,7 @@ def test_a_matrix_that_fails_under_an_earlier_analysis_is_analysed_again():
         (-13, 1, "lack of memory"),
         (-19, 1, "-mat_mumps_icntl_23"),
         (-20, 4, "-mat_mumps_icntl_14"),
+        (-51, 1, "64-bit-indices"),
         (-11, 1, "MUMPS error -11"),
     ],
 )

@@ -55,7 +55,7 @@ def sweep(
     start(ranks, petsc, imports)
     loaded = changed_case(case, None, level, changes)
     from stillwake.reporting.convergence_table import convergence_text
-    from stillwake.reporting.verdict import sweep_headline
+    from stillwake.reporting.sweep_verdict import sweep_headline
     from stillwake.sweeps.points import parse_values
     from stillwake.sweeps.sweep import sweep as run_sweep
 

@@ -12,7 +12,7 @@ from stillwake.reporting.charts.sweeps import QUANTITIES, contact_sheet, line_ch
 from stillwake.reporting.content import Section, Tone
 from stillwake.reporting.convergence_table import convergence_table
 from stillwake.reporting.provenance import key_text, value_text
-from stillwake.reporting.verdict import sweep_headline
+from stillwake.reporting.sweep_verdict import sweep_headline
 from stillwake.store.results import SweepPoint, SweepResult
 
 
@@ -20,11 +20,12 @@ def sweep_content(result: SweepResult) -> dict[str, Any]:
     """Also writes each section's charts as an image."""
     points = result.points
     sections = {
+        "neutral.png": Section("The onset of instability", neutral_curves(result)),
         "bifurcation.png": Section("Bifurcation diagram", bifurcation_diagram(result)),
         "trade_off.png": Section("The trade-off over a weight", trade_off(result)),
         "design_gains.png": Section("Which gain holds at which Re", design_gains(result)),
         "maps.png": Section("Maps", maps(result)),
-        "sweep.png": Section("Across the sweep", neutral_curves(result) + line_charts(result)),
+        "sweep.png": Section("Across the sweep", line_charts(result)),
     }
     for name, section in sections.items():
         if section.pictures or name == "sweep.png":

@@ -1,18 +1,12 @@
 """A run's outcome in words, for the terminal and the report."""
 
-from contextlib import suppress
-
-from stillwake.core.runtime.errors import InputError
 from stillwake.reporting.amplification import amplification_text
 from stillwake.reporting.key_figures import attenuation_text, eigenvalue_text
-from stillwake.reporting.provenance import key_text
 from stillwake.reporting.verification import verification_text
 from stillwake.store.results import (
     PlacementFigures,
     Result,
     SimulationFigures,
-    SweepResult,
-    load_result,
 )
 
 
@@ -20,7 +14,7 @@ def headline(result: Result) -> str:
     """A few sentences that say whether the flow was stabilised, and what that leaves open."""
     trials = f" {verification_text(result.verification)}" if result.verification else ""
     outcome = _outcome(result) + _inflow_sentence(result) + trials + amplification_text(result)
-    return outcome + _symmetry_caveat(result) + _mesh_caveat(result)
+    return outcome + symmetry_caveat(result) + _mesh_caveat(result)
 
 
 def _inflow_sentence(result: Result) -> str:
@@ -40,7 +34,7 @@ def _mesh_caveat(result: Result) -> str:
     return " The mesh is too coarse to rely on this: confirm it on a finer one."
 
 
-def _symmetry_caveat(result: Result) -> str:
+def symmetry_caveat(result: Result) -> str:
     if not (result.symmetry_planes and result.spectrum):
         return ""
     return (
@@ -62,8 +56,8 @@ def _outcome(result: Result) -> str:
     share = (
         f"the perturbation's energy ends at {run.energy_final / reference:.2g} of {reference_name}"
     )
-    rise = _drag_rise(run)
-    and_drag = f", and its mean drag ROSE by {_percent(rise)}" if rise else ""
+    rise = drag_rise(run)
+    and_drag = f", and its mean drag ROSE by {percent_text(rise)}" if rise else ""
     if run.verdict == "inflow still changing":
         return f"The run ended while the inflow was still changing: {share}. Raise simulation.end."
     if run.verdict == "steady elsewhere":
@@ -93,7 +87,7 @@ def _outcome(result: Result) -> str:
     return f"The flow was NOT stabilised{and_drag}: {share}. {_advice(result, run)}"
 
 
-def _drag_rise(run: SimulationFigures | None) -> float | None:
+def drag_rise(run: SimulationFigures | None) -> float | None:
     """The share by which a feedback that did not stabilise the flow raised its mean drag, if that
     is beyond the scatter of the averages. An inflow that changes would move the drag by itself.
     """
@@ -105,7 +99,7 @@ def _drag_rise(run: SimulationFigures | None) -> float | None:
     return rise / abs(run.mean_drag) if rise > run.mean_drag_scatter else None
 
 
-def _percent(share: float) -> str:
+def percent_text(share: float) -> str:
     return f"{share:.1%}" if share >= 0.001 else f"{100 * share:.1g}%"
 
 
@@ -199,70 +193,3 @@ def _advice(result: Result, run: SimulationFigures) -> str:
         'control.capture, simulation.switch_on and simulation.end all "auto", gain scheduling '
         "leads the flow into it."
     )
-
-
-def sweep_headline(result: SweepResult) -> str:
-    points = result.points
-    failed = sum(point.error is not None for point in points)
-    opening = f"{failed} of {len(points)} points FAILED" if failed else "All points finished"
-    runs = _point_results(result)
-    if rises := [rise for run in runs if (rise := _drag_rise(run.simulation))]:
-        opening += (
-            f", {'and' if failed else 'but'} at {len(rises)} the flow was NOT stabilised and its "
-            f"mean drag ROSE, by {'up to ' * (len(rises) > 1)}{_percent(max(rises))}"
-        )
-    sentences = [f"{opening}."]
-    simulated = [point for point in points if point.stabilised is not None]
-    unstable = [point for point in simulated if (point.growth_rate or 0) >= 0]
-    if unstable:
-        stabilised = sum(bool(point.stabilised) for point in unstable)
-        sentences.append(f"The flow was stabilised at {stabilised} of {len(unstable)} points.")
-    if stable := len(simulated) - len(unstable):
-        where = f" at {stable} more" if unstable else ""
-        sentences.append(f"It is stable without feedback{where}.")
-    if ratios := [point.attenuation for point in points if point.attenuation]:
-        sentences.append(
-            f"The attenuation of noise is from {min(ratios):.3g} to {max(ratios):.3g}."
-        )
-    sentences += _onset_sentences(result)
-    sentences += _design_sentences(result)
-    return " ".join(sentences) + next(filter(None, map(_symmetry_caveat, runs)), "")
-
-
-def _design_sentences(result: SweepResult) -> list[str]:
-    spans = result.robust_ranges or {result.design_reynolds or 0.0: result.robust_range}
-    holding = [(design, *span) for design, span in spans.items() if span]
-    if not holding:
-        return []
-    first = "the gain for Re {:g} keeps the linear loop stable from Re {:g} to {:g}"
-    others = ("; that for Re {:g} from {:g} to {:g}".format(*each) for each in holding[1:])
-    return [f"Of the values tried, {first.format(*holding[0])}{''.join(others)}."]
-
-
-def _onset_sentences(result: SweepResult) -> list[str]:
-    onsets = result.onsets or []
-    name = key_text(result.critical_key or "reynolds")
-    values = [onset.value for onset in onsets]
-    if onsets and result.critical_value is None:
-        span = f"from {name} {min(values):.4g} to {max(values):.4g}"
-        sentences = [f"The neutral curve runs {span}."]
-    elif onsets:
-        turns = [
-            f"{'stable' if onset.unstable == 'below' else 'unstable'} at {name} {onset.value:.4g}"
-            for onset in onsets
-        ]
-        sentences = [f"The flow turns {', and '.join(turns)}."]
-    elif result.critical_reynolds:
-        sentences = [f"The flow turns unstable at Re {result.critical_reynolds:.4g}."]
-    else:
-        return []
-    return sentences + list(dict.fromkeys(onset.warning for onset in onsets if onset.warning))
-
-
-def _point_results(result: SweepResult) -> list[Result]:
-    runs = []
-    for point in result.points:
-        # A point may have failed before its first summary.
-        with suppress(InputError):
-            runs.append(load_result(result.folder / point.folder))
-    return runs

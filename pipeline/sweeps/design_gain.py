@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from functools import partial
-from numbers import Real
 from typing import Any, NamedTuple
 
 from stillwake.case.settings import Case
@@ -55,7 +54,7 @@ def design_numbers(case: Case, given: float | Iterable[float] | None) -> list[fl
     """Checked and rising."""
     if given is None:
         return []
-    values = [given] if isinstance(given, Real | str) else list(given)
+    values = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     if not values:
         raise InputError("--design-re holds no values. Give at least one, or leave it out.")
     return sorted({case.updated(reynolds=value).reynolds for value in values})

@@ -14,7 +14,7 @@ from stillwake.reporting.charts.sweep_lines import (
 from stillwake.reporting.charts.sweeps import title_of
 from stillwake.reporting.content import Picture
 from stillwake.reporting.pictures import canvas
-from stillwake.store.results import SweepResult
+from stillwake.store.results import SweepPoint, SweepResult
 
 NONLINEAR_QUANTITIES = {
     "strouhal": ("Strouhal number", "Of periodic shedding. A steady flow has none."),
@@ -44,7 +44,7 @@ def bifurcation_diagram(result: SweepResult) -> list[Picture]:
     return lines.with_legend([_chart(lines, *pair) for pair in drawn])
 
 
-def _chart(lines: SweepLines, free: str, controlled: str) -> Picture:
+def _chart(lines: SweepLines[SweepPoint], free: str, controlled: str) -> Picture:
     label, caption = NONLINEAR_QUANTITIES[free or controlled]
     axes, is_alone = lines.chart(label), len(lines.lines) == 1
     branches: list[tuple[str, str, str, dict[str, Any]]] = [
@@ -57,7 +57,8 @@ def _chart(lines: SweepLines, free: str, controlled: str) -> Picture:
         if not (quantity and lines.has(quantity)):
             continue
         # With several lines, the colours tell those apart, and the dashes the branches.
-        key = line_style(0) | look | {"color": colour if is_alone else canvas.INK}
+        key = line_style(0) | look
+        key["color"] = colour if is_alone else canvas.INK
         handles.append(Line2D([], [], label=name, **key))
         for index, points in enumerate(lines.lines.values()):
             style = key if is_alone else line_style(index) | look

@@ -135,5 +135,5 @@ def _colours(cells: Array, quantity: str) -> tuple[str, Normalize]:
 
 def _text(value: float, quantity: str, digits: int) -> str:
     if quantity == "stabilised":
-        return {0: "no", 1: "yes"}.get(round(2 * value) / 2, "")
+        return ("no", "", "yes")[round(2 * value)]
     return f"{value:.{digits}g}".replace("-", "−").replace("e−0", "e−").replace("e+0", "e")

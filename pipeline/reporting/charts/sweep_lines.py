@@ -13,7 +13,9 @@ from stillwake.core.runtime.parallel import Array
 from stillwake.reporting.content import Picture
 from stillwake.reporting.pictures import canvas
 from stillwake.reporting.provenance import key_text, value_text
-from stillwake.store.results import SweepPoint
+from stillwake.store.results import Onset, SweepPoint
+
+type Point = SweepPoint | Onset
 
 RED = "#b42318"
 _MARKERS = "os^Dv"
@@ -28,20 +30,20 @@ _LOGARITHMIC_RATIO = 50
 class SweptKey:
     """The `texts` of a key's values: rising if all are numbers, and else as they were given."""
 
-    def __init__(self, key: str, points: Sequence[SweepPoint]) -> None:
+    def __init__(self, key: str, points: Sequence[Point]) -> None:
         self.key, self.name = key, key_text(key)
-        self.is_numeric = all(is_number(point.settings.get(key)) for point in points)
+        self.is_numeric = all(_is_number(point.settings.get(key)) for point in points)
         if self.is_numeric:
             points = sorted(points, key=lambda point: point.settings[key])
         self.texts = list(dict.fromkeys(map(self.text, points)))
 
-    def text(self, point: SweepPoint) -> str:
+    def text(self, point: Point) -> str:
         return value_text(point.settings.get(self.key, ""))
 
-    def index(self, point: SweepPoint) -> int:
+    def index(self, point: Point) -> int:
         return self.texts.index(self.text(point))
 
-    def place(self, point: SweepPoint) -> float:
+    def place(self, point: Point) -> float:
         return point.settings[self.key] if self.is_numeric else self.index(point)
 
     def label_indices(self, axes: Axes) -> None:
@@ -58,14 +60,14 @@ class SweptKey:
         axes.set_position((left, bottom + extra, width, height - extra))
 
 
-class SweepLines:
+class SweepLines[P: Point]:
     """The `lines` run `along` the given key, or else the first that varies, a number if any is.
 
     Each is named by its values of the `others` that vary.
     """
 
-    def __init__(self, points: Sequence[SweepPoint], key: str | None = None) -> None:
-        self.points = points
+    def __init__(self, points: Sequence[P], key: str | None = None) -> None:
+        self.points: Sequence[P] = points
         names = dict.fromkeys(name for point in points for name in point.settings)
         keys = [SweptKey(name, points) for name in names or ["reynolds"]]
         varied = [each for each in keys if len(each.texts) > 1] or keys[:1]
@@ -75,7 +77,7 @@ class SweepLines:
             varied = rest
         self.along = min(varied, key=lambda each: (each.key != key, not each.is_numeric))
         self.others = [each for each in varied if each is not self.along]
-        self.lines: dict[tuple[str, ...], list[SweepPoint]] = {}
+        self.lines: dict[tuple[str, ...], list[P]] = {}
         order = [*reversed(self.others), self.along]
         for point in sorted(points, key=lambda point: [each.index(point) for each in order]):
             self.lines.setdefault(tuple(each.text(point) for each in self.others), []).append(point)
@@ -86,7 +88,7 @@ class SweepLines:
     def chart(self, label: str) -> Axes:
         return canvas.chart(shortened(self.along.name, 50), label)
 
-    def plot(self, axes: Axes, points: Sequence[SweepPoint], values: Array, **style: Any) -> None:
+    def plot(self, axes: Axes, points: Sequence[P], values: Array, **style: Any) -> None:
         if not self.along.is_numeric:
             style["ls"] = "none"
         axes.plot([self.along.place(point) for point in points], values, **style)
@@ -96,7 +98,7 @@ class SweepLines:
     ) -> Picture:
         """Once the lines are drawn: marks the points that failed, and labels the key's values."""
         along = self.along
-        if failed := [along.place(point) for point in self.points if point.error]:
+        if failed := [along.place(point) for point in self.points if getattr(point, "error", None)]:
             (crosses,) = axes.plot(
                 failed, [0] * len(failed), "X", transform=axes.get_xaxis_transform()
             )
@@ -136,7 +138,7 @@ class SweepLines:
         return Picture("Lines", f"The legend: {'; '.join(names)}", canvas.png(axes), caption)
 
 
-def values_of(points: Sequence[SweepPoint], quantity: str) -> Array:
+def values_of(points: Sequence[Point], quantity: str) -> Array:
     """With NaN where a point lacks it."""
     return np.array([getattr(point, quantity) for point in points], float)
 
@@ -157,5 +159,5 @@ def shortened(text: str, length: int) -> str:
     return text if len(text) <= length else f"{text[: length - 1]}…"
 
 
-def is_number(value: object) -> bool:
+def _is_number(value: object) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)

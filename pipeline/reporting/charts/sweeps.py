@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from PIL import Image
 
+from stillwake.case.changes import place_of
 from stillwake.reporting.charts.sweep_lines import (
     SweepLines,
     line_style,
@@ -16,7 +17,7 @@ from stillwake.reporting.charts.sweep_lines import (
 from stillwake.reporting.content import Picture
 from stillwake.reporting.pictures import canvas
 from stillwake.reporting.provenance import key_text
-from stillwake.store.results import SweepResult
+from stillwake.store.results import SweepPoint, SweepResult
 
 QUANTITIES = {
     "growth_rate": ("growth rate", "Without feedback. Above zero, the flow is unstable."),
@@ -35,6 +36,7 @@ QUANTITIES = {
 }
 SIGN_MATTERS = ("growth_rate", "margin", "robust_margin")
 _COSTS = ("input_cost", "output_cost")
+_WEIGHTS = (place_of("control.input_weight"), place_of("control.output_weight"))
 # More labels than this would run into each other on one curve.
 _MOST_WEIGHTS_NAMED = 8
 
@@ -44,7 +46,7 @@ def line_charts(result: SweepResult) -> list[Picture]:
     return lines.with_legend([_chart(result, lines, q) for q in QUANTITIES if lines.has(q)])
 
 
-def _chart(result: SweepResult, lines: SweepLines, quantity: str) -> Picture:
+def _chart(result: SweepResult, lines: SweepLines[SweepPoint], quantity: str) -> Picture:
     label, caption = QUANTITIES[quantity]
     axes, count = lines.chart(label), len(lines.lines)
     for index, points in enumerate(lines.lines.values()):
@@ -80,14 +82,14 @@ def _mark(axes: Axes, result: SweepResult, quantity: str, along: str) -> None:
 def trade_off(result: SweepResult) -> list[Picture]:
     """The output's cost against the input's, along the first weight of the gain that varies."""
     for key in result.points[0].settings:
-        if "weight" in key and "sensor" not in key:
+        if place_of(key)[:2] in _WEIGHTS:
             lines = SweepLines(result.points, key)
             if lines.along.key == key and lines.has("output_cost"):
                 return lines.with_legend([_trade_off(lines)])
     return []
 
 
-def _trade_off(lines: SweepLines) -> Picture:
+def _trade_off(lines: SweepLines[SweepPoint]) -> Picture:
     axes, weight = canvas.chart("input cost", "output cost"), lines.along
     for index, points in enumerate(lines.lines.values()):
         axes.plot(*(values_of(points, cost) for cost in _COSTS), **line_style(index))

@@ -7,6 +7,7 @@ import pytest
 
 from stillwake.reporting.charts.bifurcation import bifurcation_diagram
 from stillwake.reporting.charts.maps import design_gains, maps
+from stillwake.reporting.charts.neutral import neutral_curves
 from stillwake.reporting.charts.sweep_lines import SweepLines
 from stillwake.reporting.charts.sweeps import trade_off
 from stillwake.reporting.page import write_report
@@ -61,7 +62,8 @@ def test_the_trade_off_runs_along_the_weight_with_a_curve_for_each_re(drawn):
     assert curves(drawn[0]) == [[[10, 0.1], [0.1, 10]], [[10, 0.2], [0.1, 20]]]
     assert [text.get_text() for text in drawn[0].texts] == ["0.1", "10"]
     assert not trade_off(swept(figures, reynolds=[1, 2], **{WEIGHT: [1]}))
-    assert not trade_off(swept(figures, reynolds=[1, 2], **{"control.sensor_weight": [1, 2]}))
+    for key in ("control.sensor_weight", "terms.1.weight"):
+        assert not trade_off(swept(figures, reynolds=[1, 2], **{key: [1, 2]}))
 
 
 def test_a_map_has_a_row_for_each_combination_and_skips_what_one_key_decides(drawn):
@@ -86,6 +88,17 @@ def test_each_gain_has_its_row_of_margins_even_if_its_design_failed(drawn):
     result = swept(lambda re: {"robust_margins": {10: 15 - re}}, more=ranges, reynolds=[10, 20, 30])
     assert design_gains(result)
     np.testing.assert_equal(cells(drawn[0]), [[5, -5, -15], [np.nan] * 3])
+
+
+def test_the_neutral_curve_has_a_branch_for_each_unstable_side(drawn):
+    onsets = [
+        {"settings": {"reynolds": re}, "value": value + re, "unstable": side}
+        for re in (20, 10)
+        for value, side in ((1, "below"), (5, "above"))
+    ]
+    assert neutral_curves(swept(lambda re: {}, more={"onsets": onsets}, reynolds=[10]))
+    assert curves(drawn[0]) == [[[10, 11], [20, 21]], [[10, 15], [20, 25]]]
+    assert not neutral_curves(swept(lambda re: {}, more={"onsets": onsets[:2]}, reynolds=[10]))
 
 
 def test_the_folder_gets_an_image_of_each_section_that_has_charts(tmp_path):

@@ -5,7 +5,8 @@ import json
 import pytest
 
 from stillwake.reporting.key_figures import key_figures
-from stillwake.reporting.verdict import headline, sweep_headline
+from stillwake.reporting.sweep_verdict import sweep_headline
+from stillwake.reporting.verdict import headline
 from stillwake.store.results import Result, SweepResult
 
 HEADING = {"version": "0", "name": "half", "ranks": 1}

@@ -11,6 +11,7 @@ from stillwake.case.settings import Case
 from stillwake.case.weights import mixed_units
 from stillwake.control.controller import Controller, read_controller
 from stillwake.control.loop import UserLaw
+from stillwake.control.riccati.kept import KeptSpace
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, on_root, on_root_only
 from stillwake.core.solvers.choice import SolverChoice
@@ -53,6 +54,8 @@ class FlowRun(Run):
         self.case, self.neighbour = case, neighbour
         self.continuation: Continuation | None = None
         """In a sweep: the limit cycles from which the shedding starts."""
+        self.kept_space: KeptSpace | None = None
+        """In a sweep: the Krylov space from which the gain goes on."""
         SolverChoice(case.solver.direct).require_possible(self.comm)
         check_level(case, self.comm)
         check_steps(case, case.simulation.end, case.simulation.dt)

@@ -127,6 +127,7 @@ def _designed(run: FlowRun, progress: Progress) -> tuple[Array, Record]:
         options.tolerance,
         options.max_dimension,
         "objective" if case.objectives else "sensor",
+        run.kept_space,
     )
     if plant.delay:
         regulator = delayed_regulator(plant, regulator, progress)

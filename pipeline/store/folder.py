@@ -5,22 +5,19 @@ checksums of the files that it wrote. The record is written last, so it vouches 
 """
 
 import json
+import math
 import re
 import shutil
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from stillwake.core.files.storage import (
     PARTIAL_PREFIX,
     DamagedFileError,
-    read_own_arrays,
-    write_arrays,
     write_text,
 )
 from stillwake.core.record import Record as Record
@@ -28,9 +25,10 @@ from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.hosts import hosts_of, require_shared
 from stillwake.core.runtime.interrupts import stop_if_asked
 from stillwake.core.runtime.parallel import Comm, on_root, on_root_only
-from stillwake.store.corrections import REVISION, Correction
+from stillwake.store.corrections import Correction
 from stillwake.store.exports import remove_export
 from stillwake.store.locks import FileLock
+from stillwake.store.records import StoredRecord, read_record, write_record
 from stillwake.store.results import Result
 
 FOLDER_FORMAT = 1
@@ -134,25 +132,15 @@ class RunFolder:
 
         self._figures = on_root(self.comm, tidy)
 
-    def load(self, stage: str, key: str) -> Record | None:
-        record = on_root_only(self.comm, lambda: self._read(stage, key, exact=True))
+    def load(self, stage: str, key: str, before: float = math.inf) -> Record | None:
+        """The record, if it has this key and is from `before` that revision."""
+        record = on_root_only(self.comm, lambda: self._read(stage, key, True, before))
         figures = self.comm.bcast(record and record.figures)
         return None if figures is None else record or Record(figures)
 
     def holds(self, stage: str, key: KeyStart) -> bool:
         """Whether the record is there, and its key starts so."""
         return on_root(self.comm, lambda: self._read(stage, key, exact=False) is not None)
-
-    def load_earlier(self, stage: str, key: str, revision: int) -> Record | None:
-        """The record, if it is from before this revision. It is for finding the `corrections`."""
-
-        def is_earlier() -> bool:
-            with suppress(InputError, KeyError):
-                about = read_own_arrays(self._stages / f"{stage}.npz")["about"]
-                return json.loads(str(about)).get("revision", 0) < revision
-            return False
-
-        return self.load(stage, key) if on_root(self.comm, is_earlier) else None
 
     def has(self, stage: str) -> bool:
         """Whether it holds a record of this name that `begin` kept, or that was saved since."""
@@ -186,10 +174,7 @@ class RunFolder:
         def write() -> None:
             present = [name for name in self._files[stage] if (self.path / name).exists()]
             sums = {name: checksum(self.path / name) for name in present}
-            about = json.dumps(
-                {"key": key, "figures": record.figures, "files": sums, "revision": REVISION}
-            )
-            write_arrays(self._stages / f"{stage}.npz", record.arrays | {"about": np.array(about)})
+            write_record(self._stages / f"{stage}.npz", StoredRecord(key, record, sums))
 
         on_root_only(self.comm, write)
         self._figures[stage] = self.comm.bcast(record.figures)
@@ -288,26 +273,25 @@ class RunFolder:
                 f"{self.path} is no run folder, and a run would replace its {taken[0]}. {mend}"
             )
 
-    def _read(self, stage: str, key: KeyStart, exact: bool) -> Record | None:
+    def _read(
+        self, stage: str, key: KeyStart, exact: bool, before: float = math.inf
+    ) -> Record | None:
         path = self._stages / f"{stage}.npz"
         if not path.exists():
             return None
         try:
-            arrays = read_own_arrays(path)
-            about = json.loads(str(arrays.pop("about", "null")))
-            if about is None:
-                raise DamagedFileError(f"{path} is damaged.")
-            record = Record(about["figures"], arrays)
+            stored_key, record, sums, revision = read_record(path)
             for correction in self.corrections:
-                if correction.drops(stage, about.get("revision", 0), record):
+                if correction.drops(stage, revision, record):
                     # Only `begin` reads by a key's start, and it then drops the record.
                     if not exact:
                         cause = f"an earlier release {correction.cause}"
                         self._say(f"note: {cause}. The {stage} stage will be done again.")
                     return None
-            if about["key"] != key if exact else not about["key"].startswith(key):
+            is_wanted = stored_key == key if exact else stored_key.startswith(key)
+            if not is_wanted or revision >= before:
                 return None
-            for name, known in about["files"].items():
+            for name, known in sums.items():
                 if checksum(self.path / name) != known:
                     raise DamagedFileError(f"{self.path / name} is missing, changed or damaged.")
         except DamagedFileError as error:

@@ -4,31 +4,23 @@ For each result, by its stage and fingerprint, the sweep's folder has a lock and
 folders that hold it. The list is only a hint: a copy is checked as the record itself would be.
 """
 
-import json
 import shutil
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
 
-from stillwake.core.files.storage import read_own_arrays, whole_file, write_text
+from stillwake.core.files.storage import whole_file, write_text
 from stillwake.core.record import Record
 from stillwake.core.runtime.errors import InputError
-from stillwake.core.runtime.parallel import Array, Comm, on_root, on_root_only
+from stillwake.core.runtime.parallel import Comm, on_root, on_root_only
 from stillwake.store.corrections import REVISION
 from stillwake.store.fingerprints import fingerprint
 from stillwake.store.folder import KeyStart, RunFolder, checksum
+from stillwake.store.records import StoredRecord, read_record
 
 COPIED_FROM = "copied_from"
 """The block of figures that names the folder in which a stage was computed."""
-
-
-class Stored(NamedTuple):
-    key: str
-    record: Record
-    sums: dict[str, int]
-    """The checksums of the files that it vouches for."""
 
 
 class Siblings:
@@ -47,7 +39,7 @@ class Siblings:
         """One run at a time works on a result. Its stage runs no later one, so no two runs can
         wait for each other.
         """
-        return self._sweep.turn(self._name(stage, key))
+        return self._sweep.turn(f"results/{self._name(stage, key)}")
 
     def offer(self, folder: RunFolder, stage: str, key: str) -> None:
         """Within the `turn`: list the folder as one that holds the result."""
@@ -65,32 +57,12 @@ class Siblings:
         return f"{stage}-{fingerprint(key, self._conditions)}"
 
     def _list(self, stage: str, key: str) -> Path:
-        return self._path / "stages" / f"holders-{self._name(stage, key)}"
+        return self._path / "stages" / "holders" / self._name(stage, key)
 
     def _listed(self, stage: str, key: str) -> list[str]:
         with suppress(OSError, ValueError):
             return self._list(stage, key).read_text(encoding="utf-8").splitlines()
         return []
-
-
-def read_record(comm: Comm, source: Path, name: str, key: KeyStart) -> Stored | None:
-    """From a folder that another run may be using.
-
-    A record of another revision is passed over, since a correction may apply to it.
-    """
-    arrays: dict[str, Array] = {}
-
-    def read() -> dict[str, Any] | None:
-        with suppress(InputError, LookupError, ValueError):
-            arrays.update(read_own_arrays(source / "stages" / f"{name}.npz"))
-            about = json.loads(str(arrays.pop("about")))
-            if about["key"].startswith(key) and about["revision"] == REVISION:
-                return about
-        return None
-
-    if (about := on_root(comm, read)) is None:
-        return None
-    return Stored(about["key"], Record(about["figures"], arrays), about["files"])
 
 
 def copy_stage(
@@ -102,7 +74,7 @@ def copy_stage(
     side_records: Mapping[str, KeyStart],
 ) -> bool:
     """Whether the source had the record with whole files, so that the folder now has them too."""
-    if (stored := read_record(folder.comm, source, stage, key)) is None:
+    if (stored := _current(folder.comm, source, stage, key)) is None:
         return False
     for file in (file for file in files if file in stored.sums):
         copy = partial(_copy_file, source / file, folder.path / file, stored.sums[file])
@@ -111,12 +83,27 @@ def copy_stage(
     figures = {COPIED_FROM: {stage: source.name}} | stored.record.figures
     folder.save(stage, key, Record(figures, stored.record.arrays))
     for name, start in side_records.items():
-        if side := read_record(folder.comm, source, name, start):
+        if side := _current(folder.comm, source, name, start):
             folder.save(name, side.key, side.record)
     return True
 
 
-def _copy_file(source: Path, target: Path, known: int) -> bool:
+def _current(comm: Comm, source: Path, name: str, key: KeyStart) -> StoredRecord | None:
+    """A record of another revision is passed over, since a correction may apply to it."""
+
+    def read() -> StoredRecord | None:
+        with suppress(InputError):
+            return read_record(source / "stages" / f"{name}.npz")
+        return None
+
+    stored = on_root_only(comm, read)
+    about = comm.bcast(stored and stored._replace(record=Record(stored.record.figures)))
+    if about is None or about.revision != REVISION or not about.key.startswith(key):
+        return None
+    return stored or about
+
+
+def _copy_file(source: Path, target: Path, known: int | None) -> bool:
     """A link would let an edit in one folder change the other."""
     try:
         with source.open("rb") as stream, whole_file(target) as part, part.open("wb") as copy:

@@ -7,9 +7,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from stillwake.case.changes import plain
+from stillwake.case.changes import place_of, plain
 from stillwake.case.meshed_flow import MeshedFlow
 from stillwake.case.settings import Case
+from stillwake.control.riccati.kept import KeptSpace
 from stillwake.core.runtime.error_agreement import all_or_none
 from stillwake.core.runtime.errors import (
     InputError,
@@ -30,6 +31,9 @@ from stillwake.study import run_through
 from stillwake.sweeps.figures import point_figures
 from stillwake.sweeps.points import Point
 
+# The Krylov space does not depend on them. It is large, so it is kept only if one is swept.
+_WEIGHTS = place_of("control.input_weight"), place_of("control.output_weight")
+
 
 class Worker:
     """Its points share a mesh, and each starts from the steady state of a neighbour.
@@ -47,6 +51,7 @@ class Worker:
         self._last: Point | None = None
         """The point whose steady state the flow holds."""
         self._spoilt = False
+        self._kept_space = KeptSpace()
         self._met: dict[str, dict[str, bool]] = {}
         """By point. A stage that this group has just done is not called one of an earlier run."""
 
@@ -107,11 +112,13 @@ class Worker:
         """The point's run on the group's flow. It is neither prepared nor opened yet."""
         if self._spoilt:
             # An unexpected error may have struck in the middle of a change to the shared flow.
-            self._flow, self._spoilt = None, False
+            self._flow, self._kept_space, self._spoilt = None, KeptSpace(), False
         display = Display(self._comm, False) if quiet else self.display.about(point.name)
         folder = run_folder(self._comm, self._path / point.name, display)
         run = FlowRun(point.case, FLOW_STAGES, folder, display, self._overwrite, None, self._flow)
         run.siblings = Siblings(self._comm, self._path, _conditions(point.case))
+        if any(place_of(key)[:2] in _WEIGHTS for key in point.settings):
+            run.kept_space = self._kept_space
         if not quiet:
             run.met = self._met.setdefault(point.name, {})
         try:

@@ -126,7 +126,7 @@ class Curve:
         run, found = self.run, []
         count = 50 if self.forcing.system.velocity.size <= DENSE_SIZE else 2
         for name in (self.analysis.name, self.analysis.checkpoint):
-            if record := run.folder.load_earlier(name, run.fingerprint(self.stage), SINCE):
+            if record := run.folder.load(name, run.fingerprint(self.stage), before=SINCE):
                 rows = run.comm.bcast(record.arrays.get("rows"))
                 found += outdated_curve(name, rows, count, self.settings.tolerance, gains_at)
         return found

@@ -6,11 +6,13 @@ from collections import Counter
 
 import numpy as np
 import pytest
+import scipy.io
 from commands import DUCT, stillwake
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import stillwake as sw
+from stillwake.reduction.krylov import BlockArnoldi
 from stillwake.stages.runner import Run
 from stillwake.sweeps.points import make_points, working_order
 
@@ -46,8 +48,11 @@ def test_points_that_share_follow_each_other(keys):
 
 
 @pytest.mark.slow
-def test_a_stage_is_computed_once_and_each_folder_stands_alone(tmp_path, computed):
+def test_a_stage_is_computed_once_and_each_folder_stands_alone(tmp_path, computed, monkeypatch):
+    went_on, go_on = [], BlockArnoldi.go_on_from
+    monkeypatch.setattr(BlockArnoldi, "go_on_from", lambda *both: went_on.append(go_on(*both)))
     found = sw.sweep(DUCT, [20, 30], over={WEIGHT: [1, 9]}, until="gain", output=tmp_path / "all")
+    assert len(went_on) == 2
     assert [computed[name] for name in ("steady", "linearize", "spectrum", "gain")] == [2, 2, 2, 4]
     assert [point.settings["reynolds"] for point in found.points] == [20, 30, 20, 30]
     first, last = (found.folder / found.points[index].folder for index in (1, 3))
@@ -63,7 +68,8 @@ def test_a_stage_is_computed_once_and_each_folder_stands_alone(tmp_path, compute
     kept = sw.run(moved / "case.toml", moved, until="gain")
     assert not computed
     alone = sw.run(moved / "case.toml", tmp_path / "alone", until="gain")
-    assert kept.riccati.gain_norm == pytest.approx(alone.riccati.gain_norm, rel=1e-6)
+    K, right = (scipy.io.loadmat(run.folder / "gain.mat")["K"] for run in (kept, alone))
+    assert np.linalg.norm(K - right) < 1e-6 * np.linalg.norm(right)
 
 
 def with_about(path, **changes):

@@ -36,7 +36,8 @@ TRIALS = "stages/trials"
 """Where `verify` keeps each finished trial."""
 _OVERVIEWS = (
     "summary.json", "report.html", "wake.gif", "sweep.csv", "sweep.png", "convergence.csv",
-    "neutral.csv", "bifurcation.png", "trade_off.png", "design_gains.png", "maps.png",
+    "neutral.csv", "neutral.png", "bifurcation.png", "trade_off.png", "design_gains.png",
+    "maps.png",
 )  # fmt: skip
 # The kernel frees the lock of a killed run, but its ranks may take a moment to die.
 _SECONDS_FOR_LOCK = 3.0

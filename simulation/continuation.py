@@ -19,11 +19,15 @@ _MOST_MAGNIFIED = 8
 
 
 class Cycle(NamedTuple):
-    """The limit cycle at a `place`, the value of a swept key. `growth` is the leading mode's."""
+    """The limit cycle at a `place`, the value of a swept key.
+
+    `growth` and `period` are those of the base flow's leading mode.
+    """
 
     name: str
     place: float
     growth: float
+    period: float
     section: Array
     """The whole perturbation at one phase, and its change in a time step. Only rank 0 has it."""
 

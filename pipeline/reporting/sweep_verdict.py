@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 
+from stillwake.core.files.names import listing
 from stillwake.core.runtime.errors import InputError
 from stillwake.reporting.provenance import key_text
 from stillwake.reporting.verdict import drag_rise, percent_text, symmetry_caveat
@@ -30,6 +31,11 @@ def sweep_headline(result: SweepResult) -> str:
     if ratios := [point.attenuation for point in points if point.attenuation]:
         sentences.append(
             f"The attenuation of noise is from {min(ratios):.3g} to {max(ratios):.3g}."
+        )
+    if twofold := [point.folder for point in points if point.other_state]:
+        sentences.append(
+            f"At {listing(twofold)}, a neighbour's limit cycle leads to another state than a start "
+            "from the base flow, whose figures are shown."
         )
     sentences += _onset_sentences(result)
     sentences += _design_sentences(result)

@@ -135,4 +135,5 @@ def _shed(run: FlowRun, name: str, line: Continuation) -> list[Cycle]:
         section = arrays["section"] if is_in_phase else np.column_stack([now, now - before])
     if not (is_in_phase and cycles and figures["continuation"]["neighbour"] == cycles[0].name):
         cycles = []
-    return [Cycle(name, line.place, shedding.scales.growth, section), *cycles][:MOST_CYCLES]
+    own = Cycle(name, line.place, shedding.scales.growth, shedding.scales.period, section)
+    return [own, *cycles][:MOST_CYCLES]

@@ -13,6 +13,7 @@ from benchmarks.bench import FLOWS, Bench, Rows
 from benchmarks.many_ranks import collectives, memory
 from benchmarks.other_commit import install
 from benchmarks.stages import cavity, default, reduce, spectrum, sphere, sphere2, sphere300
+from benchmarks.sweeps import cycles, weights
 
 
 def _solvers(bench: Bench, sizes: tuple[int, ...], ours: str, peer: str) -> Rows:
@@ -226,6 +227,7 @@ PARTS: dict[str, Callable[[Bench], Rows]] = {
         *(solves, solves3d, radi, newton, step, terms, batch, gym, dfg, scaling),
         *(sweep, default, reduce, threads, ebara, ranks, analysis, large, cavity),
         *(spectrum, sphere, sphere2, sphere300, collectives, memory),
+        *(weights, cycles),
     )
 }
 

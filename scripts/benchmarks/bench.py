@@ -49,6 +49,13 @@ class Bench:
         command = ["benchmarks.whole_run", "whole_run", json.dumps(arguments | more)]
         return self._process(command, ranks, site)
 
+    def whole_sweep(
+        self, case: str, changes: dict[str, Any], options: dict[str, Any], site: Path | None
+    ) -> dict[str, Any]:
+        arguments = {"folder": self.folder(), "case": case, "changes": changes, "options": options}
+        command = ["benchmarks.whole_run", "whole_sweep", json.dumps(arguments)]
+        return self._process(command, 1, site)
+
     def spectrum(self, path: str, site: Path | None) -> dict[str, Any]:
         command = ["benchmarks.whole_run", "spectrum", json.dumps({"path": path})]
         return self._process(command, 1, site)

@@ -1,4 +1,4 @@
-"""Times a run stage by stage, or a spectrum. With public names alone, any release can run it.
+"""Times a run stage by stage, a sweep or a spectrum. With public names alone, any release can.
 
 Usage: python -m benchmarks.whole_run NAME JSON. Prints the figures as JSON on its last line.
 """
@@ -32,8 +32,7 @@ def whole_run(
         started = time.perf_counter()
         result = study.run(stage)
         seconds[stage] = time.perf_counter() - started
-        own = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-        by_rank[stage] = MPI.COMM_WORLD.allgather(own)
+        by_rank[stage] = MPI.COMM_WORLD.allgather(_gigabytes())
         if counter:
             counts[stage] = counter.take()
     if counter:
@@ -49,6 +48,26 @@ def whole_run(
     return figures | {"stages": seconds, "peaks": peaks, "gigabytes": peaks[stages[-1]]}
 
 
+def whole_sweep(
+    folder: str, case: str, changes: dict[str, Any], options: dict[str, Any]
+) -> dict[str, Any]:
+    """Its seconds are those of the CPU."""
+    started = time.process_time()
+    found = sw.sweep(sw.load_case(case, changes), output=folder, **options)
+    seconds = time.process_time() - started
+    folders = [str(found.folder / point.folder) for point in found.points]
+    return {
+        "seconds": seconds,
+        "gigabytes": _gigabytes(),
+        "folders": folders,
+        "results": [sw.load_result(each).model_dump(mode="json") for each in folders],
+    }
+
+
+def _gigabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+
+
 def spectrum(path: str) -> dict[str, Any]:
     system = sw.load_system(path)
     started = time.perf_counter()
@@ -57,6 +76,6 @@ def spectrum(path: str) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    measured = (spectrum if sys.argv[1] == "spectrum" else whole_run)(**json.loads(sys.argv[2]))
+    measured = globals()[sys.argv[1]](**json.loads(sys.argv[2]))
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(measured))

@@ -1,5 +1,6 @@
 """The flow without feedback until it has developed: from the base flow, or from a neighbour."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ from stillwake.core.record import Record
 from stillwake.core.runtime.parallel import Array, on_root, on_root_only
 from stillwake.core.runtime.progress import Progress
 from stillwake.flow.stepper import Simulation
-from stillwake.simulation.continuation import Continuation, Section
+from stillwake.simulation.continuation import Continuation, Cycle, Section
 from stillwake.simulation.driver import Observer
 from stillwake.simulation.history import History
 from stillwake.simulation.stabilisation import Stabilisation
@@ -27,6 +28,9 @@ FROM_BASE_FLOW, FROM_NEIGHBOUR = "shedding_checkpoint", "continued_checkpoint"
 _FADED = 1e-2
 # A cycle that is this far from its predicted start, beside its own size, may be on another branch.
 _JUMP = 0.5
+# A second mode competes if it has this share of the first one's growth rate. The neighbour's
+# leading mode is taken for another if its period differs by that share.
+_RIVAL, _OTHER_PERIOD = 0.5, 0.2
 
 
 class LimitCycle(NamedTuple):
@@ -69,7 +73,7 @@ def developed_flow(run: FlowRun, key: str, progress: Progress) -> Record:
         )
         block = {"neighbour": name, "used": False, "other_state": True if found else None}
         return _with_block(run, record, block, warning if found else "")
-    if not (doubt := _doubt(run, found, record, start)):
+    if not (doubt := _doubt(run, line.cycles[0], found, record, start)):
         return _with_block(run, record, {"neighbour": name, "used": True})
     run.note(f"{doubt}, so a start from the base flow follows.")
     plain = _from_base_flow(run, key, progress)
@@ -121,7 +125,9 @@ def _settled(
     return finish(run, "shedding", checkpoint, rule.scales, set_up, progress)
 
 
-def _doubt(run: FlowRun, found: LimitCycle | None, record: Record, start: Array | None) -> str:
+def _doubt(
+    run: FlowRun, neighbour: Cycle, found: LimitCycle | None, record: Record, start: Array | None
+) -> str:
     """Why a start from the base flow may well end elsewhere, if there is a reason."""
 
     def has_jumped() -> bool:
@@ -131,8 +137,11 @@ def _doubt(run: FlowRun, found: LimitCycle | None, record: Record, start: Array 
 
     if found is None:
         return "the flow did not settle on a limit cycle"
-    if run.product(SPECTRUM).unstable.sum() > 1:
-        return "several modes are unstable"
+    first, *others = run.product(SPECTRUM).eigenvalues.real
+    if max(others, default=0.0) > _RIVAL * first:
+        return "a second mode grows at least half as fast as the first"
+    if not math.isclose(free_scales(run).period, neighbour.period, rel_tol=_OTHER_PERIOD):
+        return "the leading mode is unlike its neighbour's"
     return "the limit cycle is unlike its neighbour's" if on_root(run.comm, has_jumped) else ""
 
 

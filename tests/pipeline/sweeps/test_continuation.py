@@ -20,7 +20,7 @@ OPTIONS = {"until": "simulate", "skip": "reduce"}
 def landau_cycle(place):
     shape = np.array([1 + place, 2 - place**2, 3.0])
     growth = 1 + np.sin(place) / 2
-    return Cycle("", place, growth, np.column_stack([np.sqrt(growth) * shape, np.ones(3)]))
+    return Cycle("", place, growth, 1.0, np.column_stack([np.sqrt(growth) * shape, np.ones(3)]))
 
 
 @given(st.floats(-5, 5), st.floats(0.01, 2), st.sampled_from([-1, 1]))

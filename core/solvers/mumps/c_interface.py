@@ -98,7 +98,7 @@ class CInstance:
 
     def free_factors(self) -> bool:
         self._free_scatters()
-        return not self.structure.run(Job.FREE_FACTORS)
+        return not self.structure.free_factors()
 
     def close(self) -> None:
         self._free_scatters()

@@ -12,6 +12,11 @@ COLUMNS_PER_SOLVE = 32
 """Wider slices of a block gain no speed, and MUMPS holds several copies of each."""
 
 
+def whole_count(count: int) -> int:
+    """MUMPS gives one past 32 bits in millions, with a minus sign."""
+    return count if count >= 0 else -count * 10**6
+
+
 class RankEstimate(NamedTuple):
     """One rank's entries of the factors, bytes while it factors, and operations."""
 
@@ -21,8 +26,7 @@ class RankEstimate(NamedTuple):
 
     @classmethod
     def from_info(cls, info_3: int, info_15: int, rinfo_1: float) -> "RankEstimate":
-        # A count past 32 bits is given in millions, with a minus sign.
-        return cls(info_3 if info_3 >= 0 else -info_3 * 10**6, 1e6 * info_15, rinfo_1)
+        return cls(whole_count(info_3), 1e6 * info_15, rinfo_1)
 
 
 class Instance(Protocol):

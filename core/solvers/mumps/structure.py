@@ -6,6 +6,7 @@ PETSc links MUMPS, but may come without its headers. The fields are those of dmu
 
 import ctypes
 from collections.abc import Callable
+from contextlib import suppress
 from ctypes import c_char, c_double, c_int32, c_int64, c_void_p
 from enum import IntEnum
 from functools import cache
@@ -16,6 +17,7 @@ import numpy as np
 
 from stillwake.core.runtime.parallel import Array, Comm
 from stillwake.core.runtime.petsc import PETSc
+from stillwake.core.solvers.mumps.instance import whole_count
 
 _VERSION = b"5.8."
 # The matrix, the right-hand sides and the solutions all stay distributed.
@@ -68,9 +70,12 @@ class Structure(ctypes.Structure):
         ("size_schur", c_int32),
         *_fields(c_void_p, "listvar_schur schur wk_user"),
         ("version_number", c_char * 32),
-        # Paths and options that we leave alone take 4 kB. The rest is room for a longer layout.
+        ("paths", c_char * (1024 + 256 + 1024)),
+        ("lwk_user", c_int32),
+        # What follows takes under 2 kB. The rest is room for a longer layout.
         ("rest", c_char * 2**16),
     ]
+    lwk_user: int
 
     def start(self, comm: Comm) -> None:
         """With no output. The first five fields lie alike in all versions."""
@@ -95,10 +100,21 @@ class Structure(ctypes.Structure):
         return self.run(Job.ANALYSE)
 
     def factor(self, values: Array) -> int:
+        if not self.lwk_user:
+            # MUMPS would take fresh pages each time, which adds a quarter to a factorisation in 2D.
+            # If this fails, MUMPS tries itself, and tells all ranks.
+            with suppress(MemoryError):
+                self._workspace = np.empty(whole_count(self.info[7]))
+                self.wk_user, self.lwk_user = self._workspace.ctypes.data, self.info[7]
         self.a_loc = values.ctypes.data
         status = self.run(Job.FACTOR)
         # A solve does not read them.
         self.a_loc = 0
+        return status
+
+    def free_factors(self) -> int:
+        status = self.run(Job.FREE_FACTORS)
+        self._workspace, self.wk_user, self.lwk_user = np.empty(0), 0, 0
         return status
 
     def solve(self, rows: np.ndarray, rhs: Array, transposed: bool) -> tuple[np.ndarray, Array]:
@@ -145,7 +161,8 @@ def _solves_a_known_system(structure: Structure) -> bool:
         pivots, found = structure.solve(rows, rhs, transposed)
         if sorted(pivots) != [1, 2, 3] or not np.allclose(found, right[pivots - 1], 1e-12, 0):
             return False
-    return not structure.run(Job.FREE_FACTORS)
+    # KEEP8(24) is the length of the workspace that MUMPS was lent.
+    return structure.keep8[23] == structure.lwk_user and not structure.free_factors()
 
 
 @cache

@@ -20,7 +20,7 @@ import dolfinx
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stillwake.core.runtime.errors import ComputationError, InputError
+from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, total
 from stillwake.flow.devices.lags import Lags
 from stillwake.flow.functions.transfer import RecentTransfers
@@ -28,19 +28,16 @@ from stillwake.flow.inflow.changing import ChangingInflow
 from stillwake.flow.linearization import Linearization
 from stillwake.flow.steady import SteadyState
 from stillwake.flow.stepping import bdf2
+from stillwake.flow.stepping.blow_up import BlowUpError, blow_up_at
 from stillwake.flow.stepping.implicit import ImplicitStep
 from stillwake.flow.stepping.inputs import Feedback, checked_field, input_or_feedback
 from stillwake.flow.stepping.noise import next_actions
 from stillwake.flow.stepping.operators import Operators
 from stillwake.flow.stepping.outputs import Level
-from stillwake.flow.stepping.snapshots import require_same_inflow, split_readings
+from stillwake.flow.stepping.snapshots import require_same_inflow, require_same_mesh, split_readings
 
 # A perturbation with this many times the energy of the base flow is no longer a flow.
 _BLOW_UP = 1e3
-
-
-class BlowUpError(ComputationError):
-    pass
 
 
 class Simulation:
@@ -62,8 +59,6 @@ class Simulation:
         pressure: This rank's part of the perturbation's pressure then.
         seed: That of the noise which drives the case's disturbances, or None for no noise. Flows
             with one seed and one time step meet the same noise.
-        inflow: The factor of `simulation.inflow` then. All of the above are measured from the base
-            flow of that speed, and the force coefficients are formed with it.
 
     Example:
         >>> flow, K = study.simulation(dt=0.01, disturbance=1e-3), study.gain
@@ -83,7 +78,7 @@ class Simulation:
         self._P = linear.domain.P
         self._operators = Operators(linear)
         self._nominal = self._operators.outputs
-        self.changing_inflow: ChangingInflow | None = None
+        self._changing: ChangingInflow | None = None
         self._inflow_start = 0.0
         self._implicit: ImplicitStep | None = None
         self._transfers = RecentTransfers(linear.domain.space)
@@ -97,12 +92,8 @@ class Simulation:
 
     @property
     def inflow(self) -> float:
+        """The factor of `simulation.inflow`, to whose base flow and speed all outputs refer."""
         return self._inflow_at(self.steps)
-
-    @property
-    def drift(self) -> Array:
-        """`steady_y`, less that at the case's own speed."""
-        return self.steady_y - self._nominal.steady_y
 
     @property
     def forces(self) -> list[float]:
@@ -170,7 +161,7 @@ class Simulation:
         Returns:
             The state, with this rank's part of its `velocity` and `pressure`.
         """
-        if not (changing := self.changing_inflow):
+        if not (changing := self._changing):
             return self.linear.steady
         elapsed = (self.t if t is None else t) - self._inflow_start
         return changing.base_flows.at(changing.table(elapsed))
@@ -193,16 +184,6 @@ class Simulation:
         self._noise = np.zeros(len(self._disturbances))
         acceleration = (now.Mw - self._before.Mw)[self._nominal.on_bodies] / self.dt
         self._take_outputs(total(self.comm, self._own_outputs(acceleration)))
-
-    def follow(self, inflow: ChangingInflow, start: float = 0.0) -> None:
-        """Let the inflow change. A flow from a study follows its case's already.
-
-        Args:
-            inflow: The factors over time, with their base flows.
-            start: The flow's time at which that time is 0, which must not have passed.
-        """
-        self.changing_inflow, self._inflow_start = inflow, start
-        self._move_anchor()
 
     def step(self, u: ArrayLike | Feedback | None = None) -> Array:
         """Advance by dt.
@@ -259,7 +240,7 @@ class Simulation:
         """
         fields = np.column_stack([self._before.w, self._now.w])
         readings = np.array([self.steps, self.energy, *self.forces, *self.u, *self.y])
-        inflow = [self._inflow_start, self.inflow] if self.changing_inflow else []
+        inflow = [self._inflow_start, self.inflow] if self._changing else []
         marks = [self.dt], self._nominal.marks, inflow
         readings = np.concatenate([readings, self._noise, self._lags.memory, *marks])
         domain = self.linear.domain
@@ -282,18 +263,13 @@ class Simulation:
             InputError: If the snapshot has another time step, base flow, inflow or devices.
         """
         domain, system = self.linear.domain, self.linear.system
-        rows = domain.space.unknowns.size
-        if self.comm.bcast(getattr(fields, "shape", None)) != (rows, 2):
-            raise InputError(
-                f"The snapshot's fields must be {rows} x 2 on rank 0, so it is of another mesh. "
-                "Restore it into a flow of its own case."
-            )
+        require_same_mesh(domain.space.unknowns, fields)
         sizes = [2, len(self._nominal.steady_forces), system.inputs, system.outputs]
         sizes += [len(self._noise), len(self._lags.memory)]
         *parts, inflow = split_readings(readings, sizes, self.dt, self._nominal.marks)
         counts, forces, u, y, noise, memory = parts
         start, factor = inflow if len(inflow) else (self._inflow_start, 1.0)
-        changing = self.changing_inflow
+        changing = self._changing
         require_same_inflow(factor, changing.table(counts[0] * self.dt - start) if changing else 1)
         self.steps, self.energy = int(counts[0]), float(counts[1])
         self._inflow_start = float(start)
@@ -330,8 +306,7 @@ class Simulation:
         self._lags = Lags(self.comm, lags, self.dt, self._implicit.state_response)
 
     def _inflow_at(self, step: int) -> float:
-        changing = self.changing_inflow
-        return changing.table(step * self.dt - self._inflow_start) if changing else 1.0
+        return self._changing.table(step * self.dt - self._inflow_start) if self._changing else 1.0
 
     def _inertia(self, step: int) -> Array | None:
         """Of the base flow, at the end of that step."""
@@ -340,7 +315,7 @@ class Simulation:
 
     def _move_anchor(self) -> bool:
         """Linearise about a base flow near that of the moment. Returns whether it is a new one."""
-        changing = self.changing_inflow
+        changing = self._changing
         if not changing or (operators := changing.operators(self.inflow)) is self._operators:
             return False
         memory = self._lags.memory
@@ -377,8 +352,9 @@ class Simulation:
             return u
         if len(self._noise):
             v = v + self._open().noise_responses.state @ self._next_noise
-        if self.changing_inflow and hasattr(u, "sense_inflow"):
-            u.sense_inflow(self._inflow_at(self.steps + 1), self.inflow, self.drift)
+        if self._changing and hasattr(u, "sense_inflow"):
+            drift = self.steady_y - self._nominal.steady_y
+            u.sense_inflow(self._inflow_at(self.steps + 1), self.inflow, drift)
         return u.input(self.t + self.dt, self.y, *self._lags.outlook(v))
 
     def _actuated(self, u: Array, v: Array, p: Array) -> Array:
@@ -432,11 +408,18 @@ class Simulation:
     def _blow_up(self) -> BlowUpError | None:
         if self.energy < _BLOW_UP * self._operators.outputs.steady_energy:
             return None
-        return BlowUpError(
-            f"The simulation blew up at t = {self.t:.4g}. Try a smaller simulation.dt than "
-            f"{self.dt:.3g}; if the feedback was on, also a lower control.limit or a longer "
-            "control.ramp."
-        )
+        return blow_up_at(self.t, self.dt, self.inflow)
+
+
+def follow(flow: Simulation, inflow: ChangingInflow, start: float = 0.0) -> None:
+    """The inflow's time counts from the flow's `start`, which must not have passed."""
+    flow._changing, flow._inflow_start = inflow, start
+    flow._move_anchor()
+
+
+def start_inflow(flow: Simulation) -> None:
+    """Its time counts from now, in a flow that follows one from an infinite `start`."""
+    flow._inflow_start = flow.t
 
 
 def step_together(

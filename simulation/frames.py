@@ -40,8 +40,8 @@ class Frames(Recorder):
     def __call__(self, flow: Simulation) -> None:
         scales = self._scales
         loop = self._loop if self._loop and self._loop.switch_on < math.inf else None
-        changes = scales.inflow.duration if scales.inflow else 0.0
-        periods = _spacing(max(loop.last_start, changes) / scales.period if loop else 0.0)
+        span = max(loop.last_start, scales.inflow.duration) if loop else 0.0
+        periods = _spacing(span / scales.period)
         if scales.steady_bifurcation:
             # Such a flow is over within about one "period" 2π/λ.
             periods /= _PER_PERIOD

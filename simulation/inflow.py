@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -37,12 +38,24 @@ def scales_under(
 
 def fast_change_warning(scales: TimeScales) -> str | None:
     """If the user's time step does not resolve the inflow."""
-    if not scales.inflow or (change := scales.inflow.fastest_rate * scales.dt) < 5 * _MOST_CHANGE:
+    if (change := scales.inflow.fastest_rate * scales.dt) < 5 * _MOST_CHANGE:
         return None
     return (
         f"simulation.inflow changes by up to {change:.0%} in a time step of {scales.dt:g}, which "
         'does not resolve it. Lower simulation.dt, or set it to "auto".'
     )
+
+
+def inflow_figures(inflow: ChangingInflow, start: float, at_end: float) -> dict[str, Any]:
+    return {
+        "start": start if start < math.inf else None,
+        "duration": inflow.table.duration,
+        "slowest": inflow.table.slowest,
+        "fastest": inflow.table.fastest,
+        "at_end": at_end,
+        "base_flows": len(inflow.base_flows.factors),
+        "base_flow_error": inflow.base_flows.error,
+    }
 
 
 def nudge(flow: Simulation, field: Array, energy: float) -> None:

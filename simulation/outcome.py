@@ -42,10 +42,11 @@ def outcome(
     acted = experiment.loop is not None and switch < steps
     energy = history["energy"][switch:]
     reference = energy[0] if switch and not scales.inflow else energy.max()
-    is_changing = bool(scales.inflow) and steps <= experiment.final_step
+    last = experiment.at_last_speed
+    last_unit = time_unit / scales.inflow.final
     figures = {
         "verdict": "no feedback",
-        "stabilised": acted and not is_changing and bool(energy[-1] <= STABILISED * reference),
+        "stabilised": acted and bool(last and energy[-1] <= STABILISED * reference),
         "energy_at_switch_on": energy[0],
         "energy_peak": energy.max(),
         "energy_final": energy[-1],
@@ -57,15 +58,8 @@ def outcome(
         "seconds": experiment.seconds,
     }
     warnings = []
-    if scales.inflow:
-        figures["inflow"] = _inflow_figures(experiment)
-    if is_changing:
+    if not last:
         warnings.append("The simulation ended before simulation.inflow had done changing.")
-    # Cycles are sought at one speed: before the switch-on, or at the last.
-    last, last_unit = history, time_unit
-    if scales.inflow and experiment.switch_step is not None:
-        last = history.with_rows(history.rows[min(switch + scales.changing, steps) :])
-        last_unit /= scales.inflow.final
     free = history.until(switch) if acted else last
     if (bounds := free.cycles(NEARLY_PERIODIC)) is not None:
         figures["strouhal"] = (time_unit if acted else last_unit) / np.diff(bounds).mean()
@@ -76,28 +70,13 @@ def outcome(
         figures["input_energy"] = np.trapezoid(np.sum(history.u**2, axis=1), t)
         controlled = history.with_rows(history.rows[switch:])
         figures |= controlled_forces(controlled, free, scales.at_final_speed.period)
-        left = (last if scales.inflow else controlled).cycles(NEARLY_PERIODIC)
+        left = min(controlled, last, key=len).cycles(NEARLY_PERIODIC)
         if not figures["stabilised"] and left is not None:
             figures["strouhal_controlled"] = last_unit / np.diff(left).mean()
         figures |= _verdict(experiment, switch, figures["stabilised"], progress)
     elif experiment.loop is not None:
         warnings.append("The simulation ended before the switch-on. Raise simulation.end.")
     return {"simulation": figures, "warnings": warnings}
-
-
-def _inflow_figures(experiment: Stabilisation) -> dict[str, Any]:
-    flow, step = experiment.flow, experiment.switch_step
-    assert flow.changing_inflow is not None
-    table, base_flows = flow.changing_inflow.table, flow.changing_inflow.base_flows
-    return {
-        "start": None if step is None else step * experiment.scales.dt,
-        "duration": table.duration,
-        "slowest": table.slowest,
-        "fastest": table.fastest,
-        "at_end": flow.inflow,
-        "base_flows": len(base_flows.factors),
-        "base_flow_error": base_flows.error,
-    }
 
 
 def _forces_over(history: History, start: float, end: float) -> dict[str, float]:
@@ -139,7 +118,7 @@ def _verdict(
     scales = experiment.scales.at_final_speed
     if experiment.blow_up:
         return {"verdict": "blew up"}
-    if scales.inflow and len(experiment.history) - 1 <= experiment.final_step:
+    if not experiment.at_last_speed:
         return {"verdict": "inflow still changing"}
     if not stabilised:
         ticks = scales.steps(experiment.history["t"][-1]) - switch - scales.changing + 1
@@ -154,8 +133,7 @@ def _verdict(
             return {"verdict": "not stabilised"}
     # A stable flow may still shed after a large perturbation, and then the feedback matters.
     # The growth rate is that of the case's own speed, so it says nothing of a faster inflow.
-    is_faster = scales.inflow and scales.inflow.fastest > 1
-    if scales.growth < 0 and not experiment.was_developed and not is_faster:
+    if scales.growth < 0 and scales.inflow.fastest == 1 and not experiment.was_developed:
         return {"verdict": "stable without feedback"}
     return {"verdict": "stabilised" if stabilised else "decaying"}
 

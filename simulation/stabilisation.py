@@ -7,9 +7,10 @@ from dataclasses import replace
 from stillwake.control.loop import Loop
 from stillwake.core.record import Record
 from stillwake.core.runtime.parallel import Array
-from stillwake.flow.stepper import Simulation
+from stillwake.flow.stepper import Simulation, start_inflow
 from stillwake.simulation.driver import STEPS_PER_LOOK, Observer
 from stillwake.simulation.experiment import Experiment
+from stillwake.simulation.history import History
 from stillwake.simulation.inflow import nudge
 from stillwake.simulation.stopping import GOAL, STABILISED, Ending, StoppingRule
 from stillwake.simulation.strides import adapt_step
@@ -40,6 +41,7 @@ class Stabilisation(Experiment):
         super().__init__(rule.scales, [flow], [loop], observers, mode=mode)
         self._seed = seed
         self._rule = rule
+        self._last_rule = replace(rule, scales=rule.scales.at_final_speed)
         self.switch_step: int | None = None
         self.at_switch_on = flow.deviation
         if loop is None:
@@ -52,25 +54,34 @@ class Stabilisation(Experiment):
         return self._rule.was_developed(self.history, self.switch_step)
 
     @property
-    def final_step(self) -> float:
-        """That from which the inflow keeps its last speed; infinite before the switch-on."""
-        return math.inf if self.switch_step is None else self.switch_step + self.scales.changing
+    def inflow_start(self) -> float:
+        return math.inf if self.switch_step is None else self.switch_step * self.scales.dt
 
     @property
     def inflow_factors(self) -> list[float]:
         """At the times of the history."""
-        table, start = self.scales.inflow, (self.switch_step or 0) * self.scales.dt
-        if table is None or self.switch_step is None:
-            return [1.0] * len(self.history)
-        return [table(t - start) for t in self.history["t"]]
+        return [self.scales.inflow(t) for t in self.history["t"] - self.inflow_start]
+
+    @property
+    def at_last_speed(self) -> History:
+        """Empty while the inflow has yet to change. A step is one tick until it has done so."""
+        if not self.scales.inflow:
+            return self.history
+        switch = len(self.history) if self.switch_step is None else self.switch_step
+        return self.history.with_rows(self.history.rows[switch + self.scales.changing + 1 :])
 
     def __call__(self, flow: Simulation) -> None:
         """Switches the feedback on when that is due."""
         if self.switch_step is not None:
             return
         given = self.scales.switch_on
-        if self._has_settled(flow) if given is None else flow.steps >= self.scales.steps(given):
+        if given is None:
+            is_due = self._has_settled(self._rule, self.history)
+        else:
+            is_due = flow.steps >= self.scales.steps(given)
+        if is_due:
             self._switch(flow.steps)
+            start_inflow(flow)
             self.at_switch_on = flow.deviation
 
     def record(self) -> Record:
@@ -101,8 +112,8 @@ class Stabilisation(Experiment):
 
         The run then ends only once the leading mode has been seen to decay, or to grow.
         """
-        table = self.scales.inflow
-        if table and table.final != 1 and self.scales.ticks(flow) == self.final_step:
+        scales = self.scales
+        if scales.inflow.final != 1 and scales.ticks(flow) - scales.changing == self.switch_step:
             assert self._mode is not None
             nudge(flow, self._mode, STABILISED * self.history["energy"][self.switch_step :].max())
 
@@ -121,20 +132,12 @@ class Stabilisation(Experiment):
     def _switch(self, step: int) -> None:
         self.switch_step = step
         self.flow.seed = self._seed
-        if inflow := self.flow.changing_inflow:
-            self.flow.follow(inflow, step * self.scales.dt)
         if self.loop is not None:
             # Just after the step's end, so that round-off in t cannot make that step act.
             self.loop.switch_on = (step + 1e-6) * self.scales.dt
 
-    def _has_settled(self, flow: Simulation) -> bool:
-        """Before the switch-on, or else at the inflow's last speed."""
-        rule, history = self._rule, self.history
-        if self.scales.inflow and self.switch_step is not None:
-            if flow.steps <= self.final_step:
-                return False
-            rule = replace(rule, scales=self.scales.at_final_speed)
-            history = history.with_rows(history.rows[int(self.final_step) :])
+    def _has_settled(self, rule: StoppingRule, history: History) -> bool:
+        flow = self.flow
         looks = self.scales.steady_bifurcation and flow.steps and flow.steps % STEPS_PER_LOOK == 0
         if looks and flow.rate < _AT_REST * self.scales.growth:
             return True
@@ -147,24 +150,25 @@ class Stabilisation(Experiment):
         if self.switch_step is None:
             return None
         if self.loop is None:
-            return "settled" if end is None and self._has_settled(flow) else None
+            history = self.at_last_speed
+            is_over = end is None and history and self._has_settled(self._last_rule, history)
+            return "settled" if is_over else None
         stride = self.scales.stride(flow)
         return self._rule.under_feedback(
             self.history, self.switch_step, self.loop.last_start, stride
         )
 
     def _done(self) -> float:
-        """The wait takes the first half, and any change of speed and the energy's fall the rest."""
+        """The wait takes the first half, and the fall of the energy the second."""
         flow = self.flow
         if self.scales.end is not None:
             return flow.t / self.scales.end
         if self.switch_step is None:
             return 0.5 * flow.t / (self.scales.switch_on or flow.t + 5 * self.scales.period)
-        if self.scales.changing > (ticks := self.scales.ticks(flow) - self.switch_step):
-            return 0.5 + 0.25 * ticks / self.scales.changing
+        if not self.at_last_speed:
+            return 0.5
         left = max(flow.energy / self.history["energy"][self.switch_step], GOAL)
-        rest = 0.25 if self.scales.inflow else 0.5
-        return 1 - rest + rest * max(math.log(left) / math.log(GOAL), 0.0)
+        return 0.5 + 0.5 * max(math.log(left) / math.log(GOAL), 0.0)
 
 
 def before_switch_on(shedding: Record) -> Record:

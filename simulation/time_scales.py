@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from stillwake.core.eigen.spectrum import Spectrum
 from stillwake.core.runtime.parallel import Array
 from stillwake.flow.convection import stable_time_step, top_speed
 from stillwake.flow.heat.transport import least_diffusivity
-from stillwake.flow.inflow.table import SpeedTable
+from stillwake.flow.inflow.table import CONSTANT, SpeedTable
 from stillwake.flow.linearization import Linearization
 from stillwake.flow.remarks import written
 from stillwake.flow.stepper import Simulation
@@ -76,7 +77,7 @@ class TimeScales:
     chose_dt: bool = False
     settling: float = 0.0
     """The time that noise takes to bring a stable flow to its mean energy."""
-    inflow: SpeedTable | None = None
+    inflow: SpeedTable = CONSTANT
     """Its time counts from the switch-on."""
 
     @property
@@ -93,13 +94,11 @@ class TimeScales:
     @property
     def changing(self) -> int:
         """For how many steps after the switch-on the inflow changes."""
-        return self.steps(self.inflow.duration) if self.inflow else 0
+        return self.steps(self.inflow.duration)
 
-    @property
+    @cached_property
     def at_final_speed(self) -> "TimeScales":
         """For the time after those steps. The Strouhal number is taken to stay."""
-        if self.inflow is None:
-            return self
         factor = self.inflow.final
         return replace(self, period=self.period / factor, growth=self.growth * factor)
 

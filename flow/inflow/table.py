@@ -30,8 +30,15 @@ class SpeedTable:
         lower = np.minimum(self._factors[1:], self._factors[:-1])
         self.fastest_rate = float((changes / lower / np.diff(self._times)).max(initial=0.0))
 
+    def __bool__(self) -> bool:
+        """Whether it changes at all."""
+        return self.duration > 0
+
     def __call__(self, t: float) -> float:
         return float(np.interp(t, self._times, self._factors))
+
+
+CONSTANT = SpeedTable(())
 
 
 def _rows(given: object) -> object:

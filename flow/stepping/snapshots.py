@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from stillwake.core.blocks import Numbering
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, total
 from stillwake.core.sparse import multiply
@@ -41,6 +42,14 @@ def split_readings(readings: Array, sizes: Sequence[int], dt: float, marks: Arra
     elif len(readings) != sum(sizes):
         raise _other_devices()
     return [*parts, inflow]
+
+
+def require_same_mesh(unknowns: Numbering, fields: Array | None) -> None:
+    if unknowns.comm.bcast(getattr(fields, "shape", None)) != (unknowns.size, 2):
+        raise InputError(
+            f"The snapshot's fields must be {unknowns.size} x 2 on rank 0, so it is of another "
+            "mesh. Restore it into a flow of its own case."
+        )
 
 
 def require_same_inflow(found: float, factor: float) -> None:

@@ -23,7 +23,10 @@ _NOISY_SPAN = 4
 
 
 class Phases:
-    """A sample is `steps` time steps of the `flow`. `energy` and `drag` are its free means."""
+    """A sample is `steps` time steps of the `flow`. `energy` and `drag` are its free means.
+
+    `steady_y` is the sensors' reading of the base flow at the case's own speed.
+    """
 
     def __init__(self, run: FlowRun, sample_time: float | None) -> None:
         noise_driven = is_noise_driven(run)
@@ -57,6 +60,7 @@ class Phases:
         # Any change of the inflow starts with an episode.
         self.go_to(flow, 0.0)
         follow_inflow(run, flow)
+        self.steady_y = flow.steady_y.copy()
 
     def go_to(self, flow: Simulation, phase: float) -> float:
         """Put the flow or its twin at t = 0 into the nearest phase that is kept; return that."""

@@ -133,7 +133,7 @@ class WakeEnv(gymnasium.Env):
         uses the observations alone. A state feedback reads the whole flow.
         """
         with self._own_turn() as run:
-            return OwnPolicy(run, self.simulation, self._chain)
+            return OwnPolicy(run, self.simulation, self._chain, self._phases.steady_y)
 
     def close(self) -> None:
         """Free the factorisation. A later `reset` makes it again."""
@@ -170,7 +170,7 @@ class WakeEnv(gymnasium.Env):
         return self._observation(), reward, False, self._left is None or self._left <= 0, info
 
     def _observation(self) -> np.ndarray:
-        y = self.simulation.y + self.simulation.drift
+        y = self.simulation.y + (self.simulation.steady_y - self._phases.steady_y)
         bound = self.observation_space.high  # type: ignore[attr-defined]
         y = self._comm.bcast(self._chain.noisy(y, self.np_random))
         return np.nan_to_num(y).clip(-bound, bound).astype(np.float32)
@@ -180,7 +180,7 @@ class WakeEnv(gymnasium.Env):
             ("energy", "drag", "lift", "side_force"), np.mean(rows, axis=0).tolist(), strict=False
         )
         info = {name: mean for name, mean in means if name == "energy" or not math.isnan(mean)}
-        if self.simulation.changing_inflow:
+        if self.case.simulation.inflow:
             info["inflow"] = self.simulation.inflow
         return info | {"t": self.simulation.t, "input": self.simulation.u.copy()}
 

@@ -61,10 +61,10 @@ def _outcome(result: Result) -> str:
     if run.verdict == "inflow still changing":
         return f"The run ended while the inflow was still changing: {share}. Raise simulation.end."
     if run.verdict == "steady elsewhere":
-        return (
-            f"The flow came to rest, but NOT at its base flow: {share}. A fixed controller takes "
-            "the change of the base flow's reading for a perturbation, unless it is a robust one."
-        )
+        text = f"The flow came to rest, but NOT at its base flow: {share}."
+        if result.controller and not result.robust:
+            text += " The controller may take the base flow's new reading for a perturbation."
+        return text
     if run.verdict == "stable without feedback":
         return f"The flow is stable without feedback, so it had no shedding to suppress: {share}."
     if run.verdict == "held at a noise floor":

@@ -14,7 +14,7 @@ from stillwake.core.runtime.parallel import Array, total
 from stillwake.core.runtime.progress import Progress, silent
 from stillwake.flow.inflow.changing import ChangingInflow
 from stillwake.flow.inflow.table import SpeedTable
-from stillwake.flow.stepper import Simulation
+from stillwake.flow.stepper import Simulation, follow
 from stillwake.simulation.averaging import AVERAGED_PERIODS, Means, hann_weights
 from stillwake.simulation.driver import Course, drive, steps_to_try
 from stillwake.simulation.robust.envelope import Trial
@@ -248,7 +248,7 @@ class _Rig(Course):
         shares = np.linspace(0, 1, 65)
         factors = 1 + self._gust * np.sin(np.pi * shares) ** 2
         table = SpeedTable(list(zip(duration * shares, factors, strict=True)))
-        flow.follow(ChangingInflow(flow.linear, table), flow.t)
+        follow(flow, ChangingInflow(flow.linear, table), flow.t)
         self._gust = finding.periods = finding.max_input = finding.input_energy = 0.0
         self._gust_start, self._gust_end = flow.t, flow.t + duration
         self._wait_from(duration)

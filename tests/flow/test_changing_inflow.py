@@ -53,7 +53,7 @@ def test_pulsating_channel_flow_is_met_to_second_order(tmp_path):
             exact = mean + (pulse * np.exp(1j * omega * flow.t)).real
             misses.append(np.abs([y[0], y[1] - y[2]] - exact) / np.abs(pulse))
         errors.append(np.max(misses[len(misses) // 2 :], axis=0))
-    assert len(flow.changing_inflow.anchors) > 2
+    assert len(flow._changing.anchors) > 2
     assert np.log2(errors[0][1] / errors[1][1]) == pytest.approx(2, abs=0.1)
     assert np.log2(errors[1][1] / errors[2][1]) == pytest.approx(2, abs=0.1)
     assert (errors[2] < [5e-4, 3e-3]).all()
@@ -104,7 +104,7 @@ def test_without_a_similarity_it_settles_on_the_true_base_flow(tmp_path):
     # The plateau is at no node of the interpolation.
     flow = following(linear, [(0.2, 1.37), (12, 1.37), (13, 2)], 0.04)
     advance(flow, 299)
-    assert 1.37 not in flow.changing_inflow.base_flows.factors and flow.energy < 1e-8
+    assert 1.37 not in flow._changing.base_flows.factors and flow.energy < 1e-8
     whole = flow.base_flow().velocity + flow.deviation
     np.testing.assert_allclose(whole, faster.steady.velocity, atol=1e-7)
     np.testing.assert_allclose(flow.steady_y + flow.y, right.steady_y, rtol=1e-6)

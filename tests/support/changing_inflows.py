@@ -17,6 +17,7 @@ from twins_on_ranks import DEVICES, Damper, at_rest, figures
 import stillwake as sw
 from stillwake.flow.inflow.changing import ChangingInflow
 from stillwake.flow.inflow.table import SpeedTable
+from stillwake.flow.stepper import follow
 
 RAMP = [(0.1, 1.0), (0.5, 1.8), (0.7, 1.6)]
 GUSTY = {"simulation": {"switch_on": 2, "end": 12, "inflow": [[1, 1], [5, 1.4], [7, 1.2]]}}
@@ -25,7 +26,7 @@ GUSTY = {"simulation": {"switch_on": 2, "end": 12, "inflow": [[1, 1], [5, 1.4], 
 
 def following(linear, pairs, dt):
     flow = at_rest(linear, dt)
-    flow.follow(ChangingInflow(linear, SpeedTable(pairs)))
+    follow(flow, ChangingInflow(linear, SpeedTable(pairs)))
     return flow
 
 

@@ -11,7 +11,7 @@ from stillwake.core.runtime.progress import Progress
 from stillwake.flow.inflow.changing import ChangingInflow
 from stillwake.flow.linearization import Linearization, linearize
 from stillwake.flow.remarks import warning
-from stillwake.flow.stepper import Simulation
+from stillwake.flow.stepper import Simulation, follow
 from stillwake.simulation.frames import Frames
 from stillwake.simulation.inflow import fast_change_warning, scales_under
 from stillwake.simulation.time_scales import (
@@ -84,7 +84,7 @@ def scales_with_inflow(run: FlowRun, scales: TimeScales) -> TimeScales:
 
 def follow_inflow(run: FlowRun, flow: Simulation, start: float = 0.0) -> None:
     if inflow := run.shared(changing_inflow):
-        flow.follow(inflow, start)
+        follow(flow, inflow, start)
 
 
 def signal_chain(run: FlowRun, scales: TimeScales) -> SignalChain:
@@ -140,11 +140,13 @@ class Steppers:
     def __init__(self, run: FlowRun) -> None:
         self._run = run
         self._flow: Simulation | None = None
+        self._follows_inflow = False
 
     def perturbed(self, scales: TimeScales) -> Simulation:
         """The flow at t = 0. It takes the place of the one that was handed out before."""
-        if self._flow is not None and (self._flow.dt != scales.dt or self._flow.changing_inflow):
+        if self._flow is not None and (self._flow.dt != scales.dt or self._follows_inflow):
             self.close()
+        self._follows_inflow = bool(scales.inflow)
         self._flow = perturbed_flow(self._run, scales.dt, scales.kick, self._flow)
         return self._flow
 

@@ -12,6 +12,7 @@ from stillwake.core.runtime.progress import Progress
 from stillwake.flow.heat.nusselt import nusselt_numbers
 from stillwake.flow.inflow.base_flows import require_changeable_inflow
 from stillwake.reduction.statespace import StateSpace
+from stillwake.simulation.inflow import inflow_figures
 from stillwake.simulation.outcome import outcome
 from stillwake.simulation.stabilisation import Stabilisation
 from stillwake.stages.controller import CONTROLLER
@@ -30,7 +31,7 @@ from stillwake.stages.nonlinear.closed_loop import (
     run_closed_loop,
     stages_behind_law,
 )
-from stillwake.stages.nonlinear.from_case import Steppers, is_noise_driven
+from stillwake.stages.nonlinear.from_case import Steppers, changing_inflow, is_noise_driven
 from stillwake.stages.nonlinear.trial import calls_for_scheduling
 from stillwake.stages.runner import Need, Stage, When
 from stillwake.store.fields import drawn, nodal
@@ -124,6 +125,9 @@ class SimulateStage(Stage[FlowRun, None]):
         nusselt = _nusselt_figures(experiment)
         figures |= outcome(experiment, run.case.force_length / run.case.flow.speed, progress)
         figures["simulation"] |= nusselt
+        if inflow := run.shared(changing_inflow):
+            moments = experiment.inflow_start, experiment.flow.inflow
+            figures["simulation"]["inflow"] = inflow_figures(inflow, *moments)
         figures["warnings"] += _sampling_warnings(run, experiment)
         run.shared(Steppers).close()
         return Record(figures | recorded.figures, arrays)
@@ -152,7 +156,7 @@ def _written_fields(run: FlowRun, experiment: Stabilisation) -> dict[str, np.nda
         arrays |= drawn(fields, "velocity", f"{name}_")
         if "velocity_q" in fields:
             arrays[f"{name}_q"] = fields["velocity_q"]
-            if flow.changing_inflow:
+            if experiment.scales.inflow:
                 arrays |= drawn(fields, "deviation", f"{name}_deviation_")
     return arrays
 

@@ -10,6 +10,7 @@ from commands import DUCT, POST, SUPPORT, in_process, python
 from stopped_runs import NOISY, SIMULATE, assert_same_records
 
 import stillwake as sw
+from stillwake.reporting.verdict import headline
 
 RISING = {"simulation.inflow": [[20, 1], [35, 1.3]], "control.capture": "off"}
 
@@ -44,6 +45,7 @@ def test_a_bad_table_is_refused(pairs, cause):
         sw.load_case(DUCT, {"simulation.inflow": pairs})
 
 
+@pytest.mark.slow
 def test_a_stable_flow_is_followed_until_its_inflow_has_done_changing(tmp_path):
     case = sw.load_case(DUCT, {"simulation": {"inflow": np.array([[9, 1], [10, 0.5]])}})
     result = sw.run(case, tmp_path, **SIMULATE)
@@ -99,7 +101,7 @@ def test_a_controller_reads_the_drift_of_the_base_flow_as_a_rig_would(folder):
     case = sw.load_case(POST, RISING | {"control.feedback": "output"})
     case = case.updated({"simulation.inflow": [[20, 1], [25, 1.05]]})
     result = sw.run(case, folder, **SIMULATE)
-    assert result.simulation.verdict == "steady elsewhere"
+    assert result.simulation.verdict == "steady elsewhere" and "may take" in headline(result)
     faster = sw.Study(sw.load_case(POST, reynolds=1.05 * 90), folder.with_name("faster"))
     study, series = sw.Study(case, folder), result.timeseries()
     drift = 1.05 * faster.simulation().steady_y - study.simulation().steady_y

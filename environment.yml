@@ -35,5 +35,6 @@ dependencies:
   - pytest-xdist
   - slycot
   - pip:
+      - fmpy
       - pymor
       - pyright[nodejs]

@@ -1,10 +1,12 @@
 """The linear check of a feedback: the rightmost eigenvalues of its loop with the full plant."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
 
+from stillwake.control.controller import Controller
 from stillwake.control.delay import advanced_gain, in_series, pade, pade_order
 from stillwake.control.plant import Plant
 from stillwake.control.riccati.lqr import Regulator
@@ -24,6 +26,31 @@ _FIRST_ORDER, _PADE_ERROR, _REACH = 7, 1e-8, 2.0
 def check_controller(plant: Plant, controller: StateSpace, progress: Progress = silent) -> Spectrum:
     """Under u(t) = (controller y)(t − delay)."""
     return _loop_spectrum(plant.measured, controller, plant.delay, 6, progress)
+
+
+def check_sampled(
+    plant: Plant, controller: Controller, period: float, omega: float, progress: Progress = silent
+) -> Spectrum:
+    """The same for a controller that reads, and then holds its input, once a `period`.
+
+    The discrete controller goes back to continuous time by z = (c + s) / (c − s), and the hold is
+    a delay of half a period. Apart from the aliases, that is exact at the frequency ω.
+    """
+    C, D = controller.C, controller.D
+    Phi, Gamma = controller.sampled(period)
+    by_y, by_u = np.hsplit(Gamma, [D.shape[1]])
+    Phi, Gamma = Phi + by_u @ C, by_y + by_u @ D
+    half_angle = omega * period / 2
+    c, hold_gain = omega / math.tan(half_angle), math.sin(half_angle) / half_angle
+    one = np.eye(controller.order)
+    inverse = np.linalg.inv(one + Phi)
+    continuous = StateSpace(
+        c * inverse @ (Phi - one),
+        c * inverse @ Gamma,
+        hold_gain * 2 * C @ inverse,
+        hold_gain * (D - C @ inverse @ Gamma),
+    )
+    return check_controller(replace(plant, delay=plant.delay + period / 2), continuous, progress)
 
 
 def check_gain(plant: Plant, K: Array, count: int = 6, progress: Progress = silent) -> Spectrum:

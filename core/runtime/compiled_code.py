@@ -57,7 +57,7 @@ def compile_library(comm: MPI.Intracomm, source: Path, *options: str, **macros: 
     name = f"{source.stem}-{platform.machine()}-{version}.so"
     cached = cache_folder() / name
     if comm.allreduce(cached not in _loaded):
-        folder = built_for_all(comm, lambda place: [_compile(source, flags, place / name)])
+        folder = built_for_all(comm, lambda place: [build_library(source, flags, place / name)])
         with together(comm):
             try:
                 _loaded[cached] = ctypes.CDLL(str(folder / name))
@@ -188,7 +188,7 @@ def _replacing(path: Path) -> Iterator[Path]:
             partial.unlink()
 
 
-def _compile(source: Path, flags: list[str], library: Path) -> Path:
+def build_library(source: Path, flags: list[str], library: Path) -> Path:
     if library.exists():
         return library
     compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")

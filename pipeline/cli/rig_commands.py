@@ -46,12 +46,25 @@ def export(
     output: Annotated[
         Path | None, Option("-o", "--output", help="The directory; default: FOLDER/export.")
     ] = None,
+    format: Annotated[str, Option(help="c, fmu or openfoam.")] = "c",
+    prefix: Annotated[str, Option(help="Names the files, and begins each name.")] = "controller",
+    sample_time: Annotated[
+        float | None, Option(help="Another than the run's; it is checked on the linear loop.")
+    ] = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace your own files.")] = False,
+    ranks: Ranks = None,
     imports: Imports = None,
 ) -> None:
-    """Write a run's sensor-based feedback as C99: controller.h and controller.c."""
-    start(None, "", imports)
+    """Write a run's sensor-based feedback as C99, as an FMU, or for OpenFOAM."""
+    start(ranks, "", imports)
     from stillwake.rig import export
 
-    directory = export.export(folder, output, overwrite=overwrite, verbose=True)
-    say(f"Wrote controller.h and controller.c to {directory}")
+    export.export(
+        folder,
+        output,
+        format=format,
+        prefix=prefix,
+        sample_time=sample_time,
+        overwrite=overwrite,
+        verbose=True,
+    )

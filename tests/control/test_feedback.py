@@ -1,22 +1,25 @@
+from dataclasses import replace
+
 from mpi4py import MPI
 
 import numpy as np
 import pytest
 import scipy.io
 import scipy.linalg
+import scipy.optimize
 from dense_reference import Dense, random_matrices, relative
 from hypothesis import given
 from hypothesis import strategies as st
 from stretched_grids import stretched_case
 
 import stillwake as sw
-from stillwake.control.controller import read_controller
+from stillwake.control.controller import hold, read_controller
 from stillwake.control.loop import close_loop
 from stillwake.control.plant import Plant
 from stillwake.control.schedule import Schedule
 from stillwake.control.signals import SignalChain
 from stillwake.control.synthesis.margins import survives_sampling
-from stillwake.control.synthesis.stability import check_controller
+from stillwake.control.synthesis.stability import check_controller, check_sampled
 
 FREQUENCIES = np.geomspace(1e-2, 1e2, 9)
 
@@ -54,6 +57,34 @@ def test_eigenvalues_and_margins_match_python_control(plant):
         assert control.feedback(G, factor * controller, sign=1).poles().real.max() < 0
     assert survives_sampling(design.plant, design.controller, 1e-4)
     assert not survives_sampling(design.plant, design.controller, 5.0)
+
+
+@pytest.mark.parametrize("late", [0, 1])
+def test_a_sampled_loop_is_checked_as_its_exact_map_would(plant, late):
+    d, system, riccati = plant
+    designed = sw.design_controller(system, riccati).controller
+    controller = replace(designed, D=np.full((2, 3), 0.01))
+    strict = replace(system, D=np.zeros((3, 2)))
+    controller = replace(controller, A=controller.A + controller.B @ d.D @ controller.C)
+
+    def exact(period):
+        """The state is the plant's, the controller's, and the command of a sample ago."""
+        Phi, Gamma = hold(d.A, d.B, period)
+        inner, driven = controller.sampled(period)
+        v, x, last = np.vsplit(np.eye(len(Phi) + len(inner) + 2), [len(Phi), -2])
+        u = controller.C @ x + controller.D @ d.C @ v
+        step = Phi @ v + Gamma @ (last if late else u), inner @ x + driven @ np.vstack([d.C @ v, u])
+        return np.log(np.abs(np.linalg.eigvals(np.vstack([*step, u]))).max()) / period
+
+    def checked(period):
+        delayed = Plant(strict, strict, strict, delay=late * period)
+        return check_sampled(delayed, controller, period, 1.0).eigenvalues[0].real
+
+    # The mode that then grows has only five to nine samples a period, so its aliases count.
+    longest = scipy.optimize.brentq(exact, 1e-3, 0.3)
+    assert checked(0.9 * longest) < 0 < checked(1.1 * longest)
+    for period in (1e-6, 0.02):
+        assert checked(period) == pytest.approx(exact(period), rel=1e-3)
 
 
 def test_a_controller_with_feedthrough_is_checked_on_the_full_system(plant):

@@ -53,7 +53,7 @@ def seen_in(folder):
     case = case.updated(boundaries=case.boundaries | walls)
     code = folder / "export" / "controller.c"
     sw.run(case, folder, controller=LAG, until="controller")
-    sw.export(folder)
+    sw.export(folder, sample_time=0.05)
     with pytest.MonkeyPatch.context() as patch:
         keep_trials(patch, slice(1))
         (row,) = sw.verify(folder).verification.rows
@@ -61,6 +61,7 @@ def seen_in(folder):
     sw.run(case.updated({"control.seed": 1}), folder, controller=LAG, until="controller")
     MPI.COMM_WORLD.barrier()
     seen["header"] = code.with_suffix(".h").read_text()
+    seen["described"] = json.loads(code.with_suffix(".json").read_text())
     MPI.COMM_WORLD.barrier()
     sw.run(case.updated({"control.limit": 0.2}), folder, controller=LAG, until="controller")
     return seen | {"stale": code.exists()}

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import scipy.signal
 from commands import POST, execute, in_process
-from compiled_controller import COMPILER, STRICT, CompiledController
+from compiled_controller import COMPILER, STRICT, CompiledController, bare_code, write_code
 from dense_reference import relative
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -19,13 +19,16 @@ import stillwake as sw
 from stillwake.control.loop import close_loop
 from stillwake.control.schedule import OutputLaw, Schedule
 from stillwake.control.signals import SignalChain
-from stillwake.rig.export import c_sources
 
 
 def compiled(directory, schedule, chain, tare, single):
-    for name, text in c_sources(schedule, chain, tare).items():
-        (directory / name).write_text(text)
+    write_code(directory, bare_code(schedule, chain, tare))
     return CompiledController(directory, single)
+
+
+def write_gain(directory, gain, prefix):
+    law = sw.Controller(np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), [[gain]])
+    write_code(directory, bare_code(Schedule.fixed(law), SignalChain(0.1), np.zeros(1), prefix))
 
 
 @settings(max_examples=6)
@@ -59,9 +62,7 @@ def test_single_precision_holds_for_a_companion_form_at_a_high_sample_rate(tmp_p
 
 @pytest.mark.parametrize("single", [False, True])
 def test_a_caller_links_only_in_the_precision_of_the_code(tmp_path, single):
-    gain = sw.Controller(np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), [[3.0]])
-    for name, text in c_sources(Schedule.fixed(gain), SignalChain(0.1), np.zeros(1)).items():
-        (tmp_path / name).write_text(text)
+    write_gain(tmp_path, 3.0, "controller")
     (tmp_path / "main.c").write_text(
         '#include "controller.h"\n'
         "int main(void) { controller_state state; controller_real y = 2, u;\n"
@@ -73,6 +74,46 @@ def test_a_caller_links_only_in_the_precision_of_the_code(tmp_path, single):
     execute([tmp_path / "rig"], status=6)
     said = execute([*other, "main.c", "controller.o"], cwd=tmp_path, status=1)
     assert f"controller_step_{'double' if single else 'single'}" in said
+
+
+def test_two_controllers_share_a_program(tmp_path):
+    write_gain(tmp_path, 3.0, "upper")
+    write_gain(tmp_path, 5.0, "fade")
+    (tmp_path / "main.c").write_text(
+        '#include "upper.h"\n#include "fade.h"\n'
+        "int main(void) { upper_state a; fade_state b; upper_real y = 2, u; fade_real z = 7, v;\n"
+        "upper_reset(&a); fade_reset(&b); upper_step(&a, &y, &u); fade_step(&b, &z, &v);\n"
+        "return (int)u + (int)v; }\n"
+    )
+    sources = "main.c", "upper.c", "fade.c"
+    execute([COMPILER, *STRICT.split(), "-DFADE_SINGLE", *sources, "-o", "rig"], cwd=tmp_path)
+    execute([tmp_path / "rig"], status=41)
+
+
+@pytest.mark.parametrize(
+    ("option", "words"),
+    [
+        ("--prefix=2nd", "small letters"),
+        ("--prefix=../up", "small letters"),
+        ("--prefix=math", "math.h"),
+        ("--format=openfom", "Did you mean 'openfoam'"),
+        ("--sample-time=0", "positive"),
+        ("--sample-time=nan", "positive"),
+    ],
+)
+def test_a_bad_option_is_refused(tmp_path, option, words):
+    assert words in in_process("export", tmp_path, option, status=2)
+
+
+@pytest.mark.slow
+def test_a_sample_time_is_refused_where_the_sampled_flow_stays_unstable(tmp_path):
+    folder = shutil.copytree(POST.parent, tmp_path / "copy") / "sensors"
+    assert "outside the limits" in in_process("export", folder, "--sample-time=5", status=2)
+    assert "is unstable" in in_process("export", folder, "--sample-time=1.2", status=2)
+    assert not (folder / "export").exists()
+    for sample_time in (1e-4, 0.16):
+        assert "is stable" in in_process("export", folder, f"--sample-time={sample_time}")
+        assert CompiledController(folder / "export").defined["SAMPLE_TIME"] == sample_time
 
 
 def test_a_stored_schedule_stabilises_the_flow_through_its_c_code(tmp_path):

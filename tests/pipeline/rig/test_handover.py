@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import zipfile
 
 import numpy as np
 import pytest
@@ -86,7 +87,34 @@ def test_a_user_s_files_and_edits_stay(folder, tmp_path, capsys):
     sw.export(folder, overwrite=True)
     assert "R(0.2)" in (export / "controller.c").read_text()
     run(folder, controller=None, until="mesh")
-    assert list(contents(export)) == ["main.c"] and len(contents(tmp_path)) == 2
+    assert list(contents(export)) == ["main.c"] and len(contents(tmp_path)) == 3
+
+
+def test_every_format_and_prefix_follows_the_feedback(folder, monkeypatch):
+    export = folder / "export"
+    shutil.copy(export / "controller.c", export / "backup.c")
+    sw.export(folder, format="fmu", prefix="unit")
+    sw.export(folder, format="openfoam", prefix="foam", sample_time=0.05)
+    keep_trials(monkeypatch, slice(1))
+    sw.verify(folder)
+    header = (export / "foam-openfoam" / "foam.h").read_text()
+    assert "held in all 1" in header and "#define FOAM_SAMPLE_TIME 0.05\n" in header
+    assert "held in all 1" in zipfile.Path(export / "unit.fmu", "sources/unit.h").read_text()
+
+    files = sorted(export.rglob("*"))
+    run(folder, until="mesh")
+    assert sorted(export.rglob("*")) == files
+    # The FMU alone tells that it is out of date, and takes the rest with it.
+    for path in export.glob("controller.*"):
+        path.unlink()
+    run(folder, {"control.sample_time": 0.04}, until="mesh")
+    assert [path.name for path in export.iterdir()] == ["backup.c"]
+
+    run(folder)
+    sw.export(folder, format="fmu")
+    with zipfile.ZipFile(export / "controller.fmu", "a") as archive:
+        archive.writestr("binaries/win64/controller.dll", "mine")
+    assert "was edited" in in_process("export", folder, "--format=fmu", status=2)
 
 
 def test_matrices_that_take_the_folder_over_leave_no_export(folder, tmp_path):
@@ -151,6 +179,10 @@ def test_kinds_without_a_type_are_verified_and_exported_on_one_rank_and_two(tmp_
     for seen in (one, json.loads((tmp_path / "many" / "seen.json").read_text())):
         assert "held in all 1 trials" in seen["header"] and not seen["stale"]
         assert 0 < seen["input_energy"] == pytest.approx(one["input_energy"], rel=1e-6)
+        for group in ("sensors", "actuators"):
+            (device,), (right,) = seen["described"][group], one["described"][group]
+            assert device["place"]["centre"] == pytest.approx(right["place"]["centre"])
+            np.testing.assert_allclose(device["table"]["values"], right["table"]["values"])
     assert "script that defines its class" in stillwake("export", tmp_path / "one", status=2)
 
 

@@ -7,9 +7,11 @@ from stillwake.control.plant import Plant
 from stillwake.control.riccati.cost import UnitCost
 from stillwake.control.riccati.solver import RiccatiSolution
 from stillwake.core.blocks import inner
-from stillwake.core.runtime.parallel import Array, on_root
+from stillwake.core.runtime.parallel import Array, on_root, total
 from stillwake.core.sparse import multiply
 
+# Of the square of Z's longest column. Shorter ones would double the work, for 1e-7 of the costs.
+_NEGLIGIBLE = 1e-10
 # Of the largest eigenvalue of a Gram matrix with unit diagonal: below this, rounding decides.
 _DEPENDENT = 1e-12
 # How well the weighted costs must add up to that of the Riccati solution.
@@ -27,6 +29,9 @@ def loop_costs(plant: Plant, cost: UnitCost, riccati: RiccatiSolution) -> dict[s
         return {}
     system, K, Z = plant.regulated, riccati.K, riccati.Z
     comm, Bw = system.comm, plant.disturbed.B
+    optimum = np.sum(inner(comm, Z[: len(Bw)], Bw) ** 2)
+    squares = total(comm, np.einsum("ij,ij->j", Z, Z))
+    Z = Z[:, comm.bcast(squares > _NEGLIGIBLE * squares.max(initial=0.0))]
     M = inner(comm, Z, multiply(system.M, Z))
     A = inner(comm, Z, system.closed_loop(K).apply(Z))
     B = inner(comm, Z[: len(Bw)], Bw)
@@ -41,7 +46,7 @@ def loop_costs(plant: Plant, cost: UnitCost, riccati: RiccatiSolution) -> dict[s
             return float(np.trace(C @ V @ gramian @ (C @ V).T))
 
         whole = variance(weighted_z) + variance(np.linalg.solve(cost.input_scale, u))
-        if not np.isclose(whole, np.sum(B**2), rtol=_AGREEMENT, atol=0):
+        if not np.isclose(whole, optimum, rtol=_AGREEMENT, atol=0):
             return {}
         # Z need not span the Gramian of an output that has no weight.
         outputs = {"output_cost": variance(z)} if len(weighted_z) == len(z) else {}

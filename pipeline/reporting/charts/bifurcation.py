@@ -65,7 +65,9 @@ def _chart(lines: SweepLines[SweepPoint], free: str, controlled: str) -> Picture
             lines.plot(axes, points, values_of(points, quantity), **style)
     lost = [p for p in lines.points if p.stabilised is False and getattr(p, controlled) is not None]
     if lost:
-        lines.plot(axes, lost, values_of(lost, controlled), **_RING)
+        # Only the last chart's legend has room for it.
+        name = "" if free else "not stabilised"
+        lines.plot(axes, lost, values_of(lost, controlled), label=name, **_RING)
         caption += " A red ring marks a flow that was not stabilised."
     if not free and spans_decades(values_of(lines.points, controlled)):
         canvas.logarithmic(axes, "y")

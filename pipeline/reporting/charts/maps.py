@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
 from matplotlib.colors import LogNorm, Normalize, TwoSlopeNorm
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import FuncFormatter, NullLocator
@@ -23,8 +24,8 @@ from stillwake.reporting.content import Picture
 from stillwake.reporting.pictures import canvas
 from stillwake.store.results import SweepResult
 
-# There is room for the cells' numbers in so many columns, and for text in so many rows.
-_MOST_COLUMNS, _MOST_ROWS = 8, 14
+# A whole chart has room for so many characters of the cells' numbers, and for text in so many rows.
+_CHARACTERS, _MOST_ROWS = 72, 14
 # Points that share a stage differ by less than this in its figures.
 _SAME = 1e-5
 
@@ -105,19 +106,31 @@ def _map(
     mesh = axes.pcolormesh(*edges, cells, cmap=shades, norm=norm, edgecolors="white", lw=0.3)
     along.label_indices(axes)
     axes.set_yticks(ticks, labels, parse_math=False, usetex=False, fontsize=9)
-    if len(rows) <= _MOST_ROWS and cells.shape[1] <= _MOST_COLUMNS:
-        digits = 2 if cells.shape[1] > 5 else 3
-        for row, column in np.argwhere(~np.isnan(cells)):
-            is_dark = np.dot(mesh.to_rgba(cells[row, column])[:3], (0.3, 0.6, 0.1)) < 0.5
-            text = _text(cells[row, column], quantity, digits)
-            colour = "white" if is_dark else canvas.INK
-            axes.text(column, row, text, ha="center", va="center", fontsize=8, color=colour)
+    if len(rows) <= _MOST_ROWS:
+        _write_numbers(axes, mesh, cells, quantity)
     bar = axes.figure.colorbar(mesh, axes.inset_axes((1.03, 0, 0.04, 1)))
     bar.set_ticks([norm.inverse(share) for share in (0.0, 0.5, 1.0)])
     bar.formatter = FuncFormatter(lambda value, _: _text(value, quantity, 3))
     bar.minorlocator = NullLocator()
     bar.ax.tick_params(color=canvas.GREY, labelcolor=canvas.INK, labelsize=8.5)
     return axes
+
+
+def _write_numbers(axes: Axes, mesh: QuadMesh, cells: Array, quantity: str) -> None:
+    """With three digits, or two, or not at all, as the cells have room."""
+    room = _CHARACTERS * axes.get_position().width / cells.shape[1]
+    rows, columns = np.nonzero(~np.isnan(cells))
+    values = cells[rows, columns]
+    for digits in (3, 2):
+        texts = [_text(value, quantity, digits) for value in values]
+        if max(map(len, texts), default=0) < room:
+            break
+    else:
+        return
+    are_dark = mesh.to_rgba(values)[:, :3] @ (0.3, 0.6, 0.1) < 0.5
+    for row, column, text, is_dark in zip(rows, columns, texts, are_dark, strict=True):
+        colour = "white" if is_dark else canvas.INK
+        axes.text(column, row, text, ha="center", va="center", fontsize=8, color=colour)
 
 
 def _colours(cells: Array, quantity: str) -> tuple[str, Normalize]:

@@ -20,9 +20,9 @@ type Point = SweepPoint | Onset
 RED = "#b42318"
 _MARKERS = "os^Dv"
 _MOST_LINES_NAMED = len(canvas.COLOURS) * len(_MARKERS)
-# An axis has room for about this many labels, and for this many characters in a row.
+# An axis has room for about this many labels, and a whole chart for this many characters in a row.
 _MOST_TICKS = 12
-_AXIS_CHARACTERS = 44
+_CHART_CHARACTERS = 55
 # Values that span more than this ratio would crowd at one end of a linear axis.
 _LOGARITHMIC_RATIO = 50
 
@@ -48,15 +48,15 @@ class SweptKey:
 
     def label_indices(self, axes: Axes) -> None:
         """Name the values along x, for what is drawn at their indices."""
-        count = len(self.texts)
-        room = min(max(map(len, self.texts)), 4) + 1
-        ticks = range(0, count, math.ceil(count / min(_MOST_TICKS, _AXIS_CHARACTERS // room)))
-        room = _AXIS_CHARACTERS // len(ticks)
+        left, bottom, width, height = axes.get_position().bounds
+        count, characters = len(self.texts), int(_CHART_CHARACTERS * width)
+        room = min(max(map(len, self.texts)), 6) + 1
+        ticks = range(0, count, math.ceil(count / min(_MOST_TICKS, characters // room)))
+        room = characters // len(ticks)
         labels = [textwrap.fill(shortened(self.texts[i], 2 * room), room) for i in ticks]
         axes.set_xticks(ticks, labels, parse_math=False, usetex=False, fontsize=9)
         axes.set_xlim(-0.5, count - 0.5)
         extra = 0.04 * max(label.count("\n") for label in labels)
-        left, bottom, width, height = axes.get_position().bounds
         axes.set_position((left, bottom + extra, width, height - extra))
 
 

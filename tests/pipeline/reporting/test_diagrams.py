@@ -88,6 +88,7 @@ def test_each_gain_has_its_row_of_margins_even_if_its_design_failed(drawn):
     result = swept(lambda re: {"robust_margins": {10: 15 - re}}, more=ranges, reynolds=[10, 20, 30])
     assert design_gains(result)
     np.testing.assert_equal(cells(drawn[0]), [[5, -5, -15], [np.nan] * 3])
+    assert design_gains(swept(lambda re: {}, more=ranges, reynolds=[10, 30]))
 
 
 def test_the_neutral_curve_has_a_branch_for_each_unstable_side(drawn):

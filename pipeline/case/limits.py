@@ -59,12 +59,10 @@ def check_size(case: Case, comm: Comm, unknowns: int, dimension: int, copies: in
     _require_memory(case, comm, needed, subject, "Use")
 
 
-def check_response(
-    case: Case, comm: Comm, unknowns: int, dimension: int, stage: str, pencils: int = 1
-) -> None:
+def check_response(case: Case, comm: Comm, unknowns: int, dimension: int, stage: str) -> None:
     """For a stage that solves for a frequency response, which takes complex factors."""
     forms = 1 if SolverChoice(case.solver.direct).is_multifrontal(comm) else 2
-    needed = _peak_bytes(case, unknowns, dimension, pencils * forms * _COMPLEX)
+    needed = _peak_bytes(case, unknowns, dimension, forms * _COMPLEX)
     subject = f"With {unknowns} velocity unknowns, the {stage} stage needs"
     fix = "Leave it out with --skip or --until, use"
     entries = pencil_entries(case, unknowns, dimension)

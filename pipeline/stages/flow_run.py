@@ -113,7 +113,7 @@ class FlowRun(Run):
         sizes = self.flow.domain.velocity.size, self.flow.domain.space.dimension
         for stage in chosen:
             if stage.solves_response and not self.folder.load(stage.name, self.fingerprint(stage)):
-                check_response(self.case, self.comm, *sizes, stage.name, stage.complex_pencils)
+                check_response(self.case, self.comm, *sizes, stage.name)
 
     def heading(self) -> dict[str, Any]:
         case, domain = self.case, self.flow.domain

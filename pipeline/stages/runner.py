@@ -51,8 +51,6 @@ class Stage[R: "Run", Product](ABC):
     announced: ClassVar[bool] = True
     solves_response: bool = False
     """Whether it factors a complex pencil, which takes more memory than any other step."""
-    complex_pencils: ClassVar[int] = 1
-    """How many of those it holds at once."""
 
     def applies(self, run: R) -> bool:
         return True

@@ -12,6 +12,7 @@ import numpy as np
 from benchmarks.bench import FLOWS, Bench, Rows
 from benchmarks.many_ranks import collectives, memory
 from benchmarks.other_commit import install
+from benchmarks.second_rank import frequencies, ranks, ranks3d
 from benchmarks.stages import cavity, default, reduce, spectrum, sphere, sphere2, sphere300
 from benchmarks.sweeps import cycles, weights
 
@@ -179,11 +180,6 @@ def ebara(bench: Bench) -> Rows:
     return _through_the_gain(bench, 3, default, _Way("mumps", 2), _Way("mumps", 2, method="ebara"))
 
 
-def ranks(bench: Bench) -> Rows:
-    """`channel` at level 5 through the checked gain, by MUMPS on one rank and on two"""
-    return _through_the_gain(bench, 5, _Way("mumps"), _Way("mumps", 2))
-
-
 def large(bench: Bench) -> Rows:
     """`channel` at level 7 through the checked gain"""
     return _through_the_gain(bench, 7, _Way("multifrontal"))
@@ -227,7 +223,7 @@ PARTS: dict[str, Callable[[Bench], Rows]] = {
         *(solves, solves3d, radi, newton, step, terms, batch, gym, dfg, scaling),
         *(sweep, default, reduce, threads, ebara, ranks, analysis, large, cavity),
         *(spectrum, sphere, sphere2, sphere300, collectives, memory),
-        *(weights, cycles),
+        *(weights, cycles, ranks3d, frequencies),
     )
 }
 
@@ -248,11 +244,13 @@ def main() -> None:
     )
     parser.add_argument("--quick", action="store_true", help="tiny meshes, to try the script")
     parser.add_argument("--threads", type=int, default=1, help="threads for every contender")
+    parser.add_argument("--repeats", type=int, default=3, help="of the parts that take a median")
     parser.add_argument("--against", metavar="COMMIT", help="also time its whole runs")
     parser.add_argument("--keep", metavar="FOLDER", type=Path, help="where to leave the runs")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         bench = Bench(options.keep or Path(scratch), options.quick, options.threads)
+        bench.repeats = max(options.repeats, 1)
         bench.scratch.mkdir(parents=True, exist_ok=True)
         if options.against:
             bench.other = install(options.against, Path(scratch))

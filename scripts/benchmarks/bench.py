@@ -29,6 +29,7 @@ class Bench:
     scratch: Path
     quick: bool
     threads: int
+    repeats: int = 3
     other: Path | None = None
     preload: Path | None = None
     _systems: dict[tuple[str, int], dict[str, Any]] = field(default_factory=dict)

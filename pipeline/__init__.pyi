@@ -32,9 +32,11 @@ from stillwake.rig.verification import verify as verify
 from stillwake.store.results import Result as Result
 from stillwake.store.results import SweepResult as SweepResult
 from stillwake.store.results import load_result as load_result
+from stillwake.store.schedule_result import ScheduleResult as ScheduleResult
 from stillwake.study import Study as Study
 from stillwake.study import place as place
 from stillwake.study import run as run
+from stillwake.sweeps.schedule import schedule as schedule
 from stillwake.sweeps.sweep import sweep as sweep
 
 __version__: str

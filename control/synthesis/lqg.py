@@ -58,7 +58,7 @@ _FURTHER_PADE_ORDERS = 4
 @dataclass(frozen=True)
 class DesignOptions:
     """Those of `solve_riccati` and `design_controller`. `filter_factor` multiplies the sensors'
-    variance in the Kalman filter alone.
+    variance in the Kalman filter alone. `order_rule` is the case's.
     """
 
     method: Method = "rational"
@@ -70,6 +70,7 @@ class DesignOptions:
     order: int | None = None
     max_order: int = 30
     filter_factor: float = 1.0
+    order_rule: str = "lowest"
 
     def scaling(self, omega: float = 1.0) -> Scaling:
         weights = self.input_weight, self.sensor_weight, self.output_weight
@@ -274,6 +275,8 @@ def design_lqg(
     def choose() -> Controller:
         if options.order:
             return design.truncated(options.order)
+        if options.order_rule == "highest":
+            return design.highest_stable(options.max_order)
         return design.lowest_adequate(options.max_order)
 
     return verified(plant, design, on_root(plant.measured.comm, choose), progress)

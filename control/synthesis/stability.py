@@ -1,6 +1,7 @@
 """The linear check of a feedback: the rightmost eigenvalues of its loop with the full plant."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from stillwake.control.controller import Controller
 from stillwake.control.delay import advanced_gain, in_series, pade, pade_order
 from stillwake.control.plant import Plant
 from stillwake.control.riccati.lqr import Regulator
-from stillwake.core.eigen.spectrum import Spectrum, rightmost
+from stillwake.core.eigen.spectrum import Spectrum, leading_index, rightmost
 from stillwake.core.extension import own_share, with_states
 from stillwake.core.runtime.errors import ComputationError
 from stillwake.core.runtime.parallel import Array
@@ -80,6 +81,24 @@ def delayed_regulator(plant: Plant, regulator: Regulator, progress: Progress) ->
             '= "output", whose controller remembers the inputs that are on their way.'
         )
     return replace(regulator, riccati=replace(regulator.riccati, K=K), closed_loop=closed_loop)
+
+
+def oscillating_decay(eigenvalues: Sequence[complex]) -> float | None:
+    """The decay rate of the slowest mode that oscillates, among those listed rightmost first."""
+    value = eigenvalues[leading_index(eigenvalues)]
+    return -value.real if value.imag > 1e-6 * abs(value) else None
+
+
+def kept_decay(loop: Sequence[complex], design: Sequence[complex]) -> tuple[float, float]:
+    """The decay rates of a loop and of a stable design, in the mode where the loop keeps less.
+
+    That is the slowest, or the slowest that oscillates: the slowest of all is often a real one
+    which no feedback moves. A mode that is not listed decays faster than the last that is.
+    """
+    rates = [(-loop[0].real, -design[0].real)]
+    if wanted := oscillating_decay(design):
+        rates.append((oscillating_decay(loop) or -loop[-1].real, wanted))
+    return min(rates, key=lambda pair: pair[0] / pair[1])
 
 
 def _loop_spectrum(

@@ -7,7 +7,7 @@ from stillwake.case.file import load_case
 from stillwake.case.settings import Case, ControlSettings, ReductionSettings
 
 _GAIN = ("method", "tolerance", "input_weight", "output_weight", "weights", "max_dimension")
-_ESTIMATOR = ("order", "max_order", "sensor_weight")
+_ESTIMATOR = ("order", "max_order", "order_rule", "sensor_weight")
 
 
 def idle_keys(case: Case, has_own_controller: bool) -> list[str]:
@@ -56,9 +56,9 @@ def _rules(case: Case, has_own_controller: bool) -> Iterator[tuple[str, Iterable
         # The simulation names noise and sample_time itself.
         yield "control", (*_ESTIMATOR, *seed), 'unless control.feedback = "output"'
     elif control.feedback == "robust":
-        yield "control", ["capture"], 'with control.feedback = "robust"'
+        yield "control", ["capture", "order_rule"], 'with control.feedback = "robust"'
     if control.order:
-        yield "control", ["max_order"], "beside control.order"
+        yield "control", ["max_order", "order_rule"], "beside control.order"
     if not control.noise:
         yield "control", seed, "without control.noise"
     if reduction.order:

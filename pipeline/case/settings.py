@@ -132,6 +132,7 @@ class ControlSettings(Settings):
     ramp: Annotated[NonNegative | None, Auto] = None
     order: Annotated[Size | None, Auto] = None
     max_order: Size = 30
+    order_rule: Annotated[Literal["lowest", "highest"], Keyword, Added] = "lowest"
     sensor_weight: Weights = 1.0  # type: ignore[assignment]
     sample_time: Annotated[Positive | None, Auto] = None
     delay: Annotated[NonNegative, Added] = 0.0

@@ -20,7 +20,8 @@ def design_options(case: Case) -> DesignOptions:
     weights = device_weights(case)
     if np.ndim(weights["output_weight"]):
         weights["output_weight"] = np.repeat(weights["output_weight"], rows_of(case.weighed))
-    rest = case.control.chosen("method", "tolerance", "max_dimension", "order", "max_order")
+    keys = "method", "tolerance", "max_dimension", "order", "max_order", "order_rule"
+    rest = case.control.chosen(*keys)
     return DesignOptions(**weights, **rest)
 
 

@@ -11,6 +11,7 @@ from stillwake.cli.commands import doctor, init, place, report, run
 from stillwake.cli.launcher import report_failure
 from stillwake.cli.matrix_commands import lqr, reduce
 from stillwake.cli.rig_commands import export, verify
+from stillwake.cli.schedule_command import schedule
 from stillwake.cli.sweep_command import sweep
 from stillwake.core.runtime.errors import InputError
 
@@ -23,7 +24,8 @@ app = typer.Typer(
 )
 
 for _command in (
-    run, verify, export, place, resolvent, growth, sweep, lqr, reduce, init, report, doctor,
+    run, verify, export, place, resolvent, growth, sweep, schedule, lqr, reduce, init, report,
+    doctor,
 ):  # fmt: skip
     app.command()(_command)
 

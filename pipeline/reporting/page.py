@@ -8,9 +8,11 @@ from stillwake.core.files.storage import write_text
 from stillwake.core.runtime.errors import InputError
 from stillwake.reporting.provenance import settings, versions
 from stillwake.reporting.run_page import run_content
+from stillwake.reporting.schedule_page import schedule_content
 from stillwake.reporting.sources import read_case
 from stillwake.reporting.sweep_page import sweep_content
 from stillwake.store.results import Result, SweepResult, load_result, read_summary
+from stillwake.store.schedule_result import ScheduleResult
 
 
 def write_report(folder: Path) -> Path:
@@ -19,6 +21,9 @@ def write_report(folder: Path) -> Path:
     if isinstance(result, SweepResult):
         template = "sweep.html"
         content = sweep_content(result)
+    elif isinstance(result, ScheduleResult):
+        template = "schedule.html"
+        content = schedule_content(result)
     else:
         template = "run.html"
         content = run_content(result)
@@ -37,14 +42,15 @@ def write_report(folder: Path) -> Path:
     return path
 
 
-def _load(folder: Path) -> Result | SweepResult:
+def _load(folder: Path) -> Result | SweepResult | ScheduleResult:
     summary = read_summary(folder)
-    if "points" not in summary:
+    if not summary.keys() & {"points", "checks"}:
         return load_result(folder)
+    kind = SweepResult if "points" in summary else ScheduleResult
     try:
-        return SweepResult.model_validate(summary | {"folder": folder})
+        return kind.model_validate(summary | {"folder": folder})
     except ValueError:
         raise InputError(
-            f"{folder / 'summary.json'} is not the summary of a sweep. Running the sweep's "
+            f"{folder / 'summary.json'} is not the summary of a sweep or a schedule. Running its "
             "command again rebuilds it."
         ) from None

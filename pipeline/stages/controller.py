@@ -37,7 +37,7 @@ from stillwake.store.fingerprints import fingerprint, hashed, values_of
 from stillwake.store.folder import Record
 from stillwake.store.results import pairs
 
-_DECIDING = ("order", "max_order", "sensor_weight", "delay")
+_DECIDING = ("order", "max_order", "order_rule", "sensor_weight", "delay")
 # The longest delay, in times that the flow takes to cross the domain, and in units of D/U. No
 # reading is of use after a small share of the greater.
 _MOST_CROSSINGS, _MOST_TIME_UNITS = 5, 100

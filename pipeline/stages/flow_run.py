@@ -23,7 +23,7 @@ from stillwake.stages.runner import Monitor, Run, Stage
 from stillwake.store.case_files import store_case
 from stillwake.store.fields import device_points, write_fields
 from stillwake.store.folder import RunFolder
-from stillwake.store.schedules import load_schedule
+from stillwake.store.schedules import fixed_times_warnings, load_schedule
 from stillwake.store.snapshots import remove_snapshots
 
 
@@ -137,6 +137,8 @@ class FlowRun(Run):
         texts = idle_keys(self.case, self._was_passed_one)
         if self.designs_feedback:
             texts += mixed_units(self.case)
+        if self.schedule:
+            texts += fixed_times_warnings(self.case, self.instruments.lags)
         return [warning(text) for text in texts]
 
     def tell(self, remarks: Iterable[Remark]) -> None:

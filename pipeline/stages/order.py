@@ -24,6 +24,7 @@ from stillwake.stages.reduce import REDUCE
 from stillwake.stages.runner import Monitor, Stage
 from stillwake.stages.spectrum import SPECTRUM
 from stillwake.stages.steady import STEADY
+from stillwake.store import schedules
 from stillwake.store.folder import RunFolder
 
 FLOW_STAGES: list[Stage] = [
@@ -73,5 +74,6 @@ def run_folder(comm: Comm, path: Path, monitor: Monitor) -> RunFolder:
         files |= dict.fromkeys(stage.side_records, ())
         files[stage.name] = stage.files
     files[VERIFICATION] = ("verification.csv",)
+    files[schedules.RECORD] = (schedules.FILE,)
     # A sweep's first onset of instability.
     return RunFolder(comm, path, files | {"critical": ()}, monitor.say)

@@ -1,6 +1,7 @@
 """schedule.npz: the feedback for a range of Reynolds numbers, which `control.schedule` takes."""
 
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ from stillwake.core.settings import Kind
 from stillwake.flow.boundaries.conditions import MovingWall
 from stillwake.store.fingerprints import file_fingerprint, fingerprint, hashed
 
-FILE = "schedule.npz"
+RECORD, FILE = "schedule", "schedule.npz"
 # A Reynolds number times a factor may miss an end of the range by rounding.
 _ROUNDING = 1e-9
 
@@ -91,6 +92,16 @@ class StoredSchedule:
                     "Compare the case.toml in its folder, or make a schedule for this case."
                 )
         self._require_within(case.reynolds, f"the case has Re {case.reynolds:.6g}")
+        if (speeds := case.simulation.speeds) is None:
+            return
+        if cause := unlike_at_other_speeds(case):
+            raise InputError(
+                f"control.schedule cannot follow simulation.inflow in a case with {cause}: a "
+                "faster inflow then gives another flow than a lower viscosity does. Drop one."
+            )
+        for factor in (speeds.slowest, speeds.fastest):
+            reached = factor * case.reynolds
+            self._require_within(reached, f"simulation.inflow takes the flow to Re {reached:.6g}")
 
     def _require_within(self, reynolds: float, cause: str) -> None:
         low, high = self.reynolds[[0, -1]]
@@ -130,6 +141,28 @@ def unlike_at_other_speeds(case: Case) -> str | None:
     if case.terms:
         return "[[terms]]"
     return "[temperature]" if case.temperature else None
+
+
+def fixed_times_warnings(case: Case, lags: Array) -> list[str]:
+    """About the times that the checks of a schedule took for shrinking as the speed grows."""
+    times = {"control.delay": case.control.delay, "the actuators' lag": lags.any()}
+    fixed = " and ".join(name for name, is_set in times.items() if is_set)
+    if not (fixed and case.simulation.speeds):
+        return []
+    return [
+        f"simulation.inflow changes the flow's time scale, but not {fixed}. The linear checks of "
+        "control.schedule are for flow.speed, so only the simulation vouches for other speeds."
+    ]
+
+
+def require_schedules_fit(comm: Comm, cases: Iterable[Case]) -> None:
+    """Each file is read once."""
+    loaded: dict[Path, StoredSchedule | None] = {}
+    for case in cases:
+        if (path := case.control.schedule) and case.control.feedback != "none":
+            loaded[path] = stored = loaded.get(path) or load_schedule(comm, case)
+            assert stored is not None
+            stored.require_fit(case)
 
 
 def load_schedule(comm: Comm, case: Case, folder: Path | None = None) -> StoredSchedule | None:

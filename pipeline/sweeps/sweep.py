@@ -21,6 +21,7 @@ from stillwake.store.case_files import store_case
 from stillwake.store.fingerprints import fingerprint
 from stillwake.store.folder import file_name
 from stillwake.store.results import SweepResult
+from stillwake.store.schedules import require_schedules_fit
 from stillwake.sweeps.continuation import shed_along, stretches
 from stillwake.sweeps.design_gain import DesignGains, design_numbers
 from stillwake.sweeps.groups import Groups
@@ -107,6 +108,7 @@ def sweep(
         store_case(folder, worker.with_values(case))
 
     with deferred_signals(), all_or_none(comm), ExitStack() as locks:
+        require_schedules_fit(comm, (point.case for point in points))
         groups = Groups(comm, group_size)
         for own in {point.case.mesh: point.case for point in points}.values():
             check_level(own, comm, copies=max(min(groups.count, len(mine)), 1))

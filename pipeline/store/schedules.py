@@ -91,6 +91,9 @@ class StoredSchedule:
                     f"control.schedule was made for a case that differs from this one in {name}. "
                     "Compare the case.toml in its folder, or make a schedule for this case."
                 )
+        ports = len(case.actuators), len(case.sensors)
+        if self.controllers and self.controllers[0].D.shape != ports:
+            raise InputError("control.schedule: its controllers were changed. Make it again.")
         self._require_within(case.reynolds, f"the case has Re {case.reynolds:.6g}")
         if (speeds := case.simulation.speeds) is None:
             return
@@ -190,30 +193,47 @@ def load_schedule(comm: Comm, case: Case, folder: Path | None = None) -> StoredS
 
 
 def _read(path: Path) -> StoredSchedule:
-    mend = "Name the folder that `stillwake schedule` wrote, or run that command again."
     try:
         arrays = read_own_arrays(path)
     except InputError as error:
-        raise InputError(f"control.schedule: {error} {mend}") from None
+        raise InputError(f"control.schedule: {error}") from None
     try:
-        return _checked(arrays)
+        stored = _parsed(arrays)
     except (InputError, LookupError, TypeError, ValueError):
-        raise InputError(f"control.schedule: {path} holds no schedule. {mend}") from None
+        stored = None
+    if stored is None or not _is_consistent(stored):
+        raise InputError(
+            f"control.schedule: {path} holds no schedule. Name the folder that `stillwake "
+            "schedule` wrote, or run that command again."
+        )
+    return stored
 
 
-def _checked(arrays: dict[str, np.ndarray]) -> StoredSchedule:
+def _parsed(arrays: dict[str, np.ndarray]) -> StoredSchedule:
     made_for = dict(json.loads(str(arrays.pop("made_for"))))
-    arrays = {name: real_array(name, array) for name, array in arrays.items()}
+    arrays = {name: np.asarray_chkfinite(real_array(name, array)) for name, array in arrays.items()}
     reynolds = arrays["reynolds"]
-    rises = reynolds.ndim == 1 and len(reynolds) > 1 and (np.diff(reynolds, prepend=0) > 0).all()
-    if not (rises and all(np.isfinite(array).all() for array in arrays.values())):
-        raise ValueError
     if "K" in arrays:
-        if arrays["K"].shape[:-2] != reynolds.shape:
-            raise ValueError
         return StoredSchedule(reynolds, made_for, K=arrays["K"])
     controllers = tuple(
         Controller(*(arrays[f"{name}{number + 1}"] for name in "ABCDW"))
         for number in range(len(reynolds))
     )
     return StoredSchedule(reynolds, made_for, None, controllers, arrays["readings"])
+
+
+def _is_consistent(stored: StoredSchedule) -> bool:
+    def rises(numbers: Array) -> bool:
+        return numbers.ndim == 1 and len(numbers) > 1 and all(np.diff(numbers, prepend=0) > 0)
+
+    if not rises(stored.reynolds):
+        return False
+    if stored.K is not None:
+        return stored.K.shape[:-2] == stored.reynolds.shape
+    readings = np.asarray(stored.readings)
+    zero = np.zeros_like(stored.controllers[0].D)
+    return (
+        all(np.array_equal(controller.D, zero) for controller in stored.controllers)
+        and readings.shape[1:] == (1 + zero.shape[1],)
+        and rises(readings[:, 0])
+    )

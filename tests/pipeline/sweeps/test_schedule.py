@@ -9,13 +9,14 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.linalg
-from commands import DUCT, POST, in_process, stillwake
+from commands import DUCT, POST, ROOT, in_process, stillwake
 from hypothesis import given
 from hypothesis import strategies as st
 
 import stillwake as sw
 from stillwake.stages.nonlinear.closed_loop import base_law
 from stillwake.store.schedule_result import ScheduleCheck
+from stillwake.store.schedules import StoredSchedule, fixed_parts
 from stillwake.sweeps.bisection import NARROWEST, bisect, middle, widest_held
 
 
@@ -240,3 +241,41 @@ def test_controllers_serve_another_mesh_and_verify(controllers, tmp_path):
     exact = {"reynolds": [25, 25], "delay": 0, "gain": [1, 1]}
     found = sw.verify(result.folder, envelope=exact, refine=False).verification
     assert found.passed == found.trials
+
+
+STORED = ROOT / "tests" / "data" / "schedule" / "format-1.npz"
+"""That of the fixture `controllers`, from when the format was new."""
+
+
+def test_a_schedule_of_the_first_format_gives_the_loop_that_it_gave(tmp_path):
+    case = sw.load_case(DUCT, MIXED | {"control.schedule": STORED}, reynolds=28.28)
+    found = sw.run(case, tmp_path, until="controller").closed_loop
+    assert found[:2] == pytest.approx([-2.30367, -3.54362 + 0.56971j], rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"stillwake_format": 2}, "newer Stillwake"),
+        ({"reynolds": [40, 20]}, "holds no schedule"),
+        ({"reynolds": [20, 30, 40]}, "holds no schedule"),
+        ({"made_for": "[1]"}, "holds no schedule"),
+        ({"A1": np.full((4, 4), np.nan)}, "holds no schedule"),
+        ({"B2": np.ones((4, 2)), "D2": np.zeros((1, 2))}, "holds no schedule"),
+        ({"D1": np.ones((1, 3))}, "holds no schedule"),
+        ({"readings": np.ones((3, 2))}, "holds no schedule"),
+    ],
+)
+def test_a_changed_file_is_refused(changes, message, tmp_path):
+    np.savez(tmp_path / "schedule.npz", **dict(np.load(STORED)) | changes)
+    with pytest.raises(sw.InputError, match=message):
+        sw.run(sw.load_case(DUCT, MIXED | {"control.schedule": tmp_path}), tmp_path / "run")
+
+
+def test_a_flow_that_does_not_scale_refuses_a_changing_inflow():
+    moving = {"boundaries.Walls": {"type": "moving-wall", "velocity": [0.1, 0]}}
+    case = sw.load_case(DUCT, moving | {"simulation.inflow": [[1, 1.1]]})
+    stored = StoredSchedule(np.array([20.0, 40.0]), fixed_parts(case, reads_sensors=False))
+    stored.require_fit(case.updated({"simulation.inflow": None}))
+    with pytest.raises(sw.InputError, match="the moving wall Walls"):
+        stored.require_fit(case)

@@ -82,6 +82,12 @@ def key_figures(result: Result) -> list[Row]:
         rows.append(("gain schedule", f"{schedule}; the last alone: {capture.steady_law_verdict}"))
     if result.simulation:
         rows += _simulation_rows(result.simulation)
+    if (start := result.continuation) and start.used:
+        rows.append(("shedding", f"continued from the limit cycle of {start.neighbour}"))
+    if sources := result.copied_from:
+        rows.append(
+            ("copied", "; ".join(f"{stage} from {name}" for stage, name in sources.items()))
+        )
     return rows
 
 

@@ -10,7 +10,7 @@ from contextlib import AbstractContextManager, suppress
 from functools import partial
 from pathlib import Path
 
-from stillwake.core.files.storage import whole_file, write_text
+from stillwake.core.files.storage import whole_file
 from stillwake.core.record import Record
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Comm, on_root, on_root_only
@@ -45,8 +45,12 @@ class Siblings:
         """Within the `turn`: list the folder as one that holds the result."""
 
         def write() -> None:
-            names = dict.fromkeys([*self._listed(stage, key), folder.path.name])
-            write_text(self._list(stage, key), "\n".join(names))
+            path = self._list(stage, key)
+            if folder.path.name not in self._listed(stage, key):
+                with suppress(OSError):
+                    path.parent.mkdir(exist_ok=True)
+                    with path.open("a", encoding="utf-8") as names:
+                        names.write(f"{folder.path.name}\n")
 
         on_root_only(self._comm, write)
 

@@ -66,7 +66,7 @@ def developed_flow(run: FlowRun, key: str, progress: Progress) -> Record:
     found = None if continued.blow_up else limit_cycle(continued.history, scales)
     record = continued.checkpoint()
     opening = f"From the limit cycle of {name}, the flow {_in_words(run, found)}."
-    if run.product(SPECTRUM).stable:
+    if run.product(SPECTRUM).stable and not continued.blow_up:
         warning = (
             f"{opening} Its base flow is stable, so it has two states. The figures are those "
             "after a small disturbance."

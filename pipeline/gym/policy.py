@@ -11,7 +11,7 @@ from stillwake.core.arguments import real_array
 from stillwake.core.runtime.errors import InputError
 from stillwake.flow.stepper import Simulation
 from stillwake.stages.flow_run import FlowRun
-from stillwake.stages.nonlinear.capture import gain_schedule
+from stillwake.stages.nonlinear.capture import capture_law
 from stillwake.stages.nonlinear.closed_loop import base_law
 
 
@@ -28,7 +28,7 @@ class OwnPolicy:
             raise InputError('There is no policy with control.feedback = "none". Drop that key.')
         if not run.has_gain and run.given is None:
             raise InputError("A policy needs [[actuators]] and [[sensors]]. Add both.")
-        law = gain_schedule(run) or base_law(run)
+        law = capture_law(run) or base_law(run)
         assert law is not None
         # The noise and the delay are the environment's part of the chain.
         own = replace(chain, dt=chain.sample_time, steps_per_sample=1, noise=0.0, delay=0.0)

@@ -13,7 +13,7 @@ from stillwake.core.runtime.parallel import Comm, on_root
 from stillwake.reporting.display import Display
 from stillwake.stages.controller import CONTROLLER
 from stillwake.stages.flow_run import FlowRun
-from stillwake.stages.nonlinear.capture import gain_schedule
+from stillwake.stages.nonlinear.capture import capture_law
 from stillwake.stages.nonlinear.closed_loop import base_law, stages_behind_law
 from stillwake.stages.nonlinear.simulate import SIMULATE
 from stillwake.stages.order import FLOW_STAGES, run_folder
@@ -46,13 +46,13 @@ def finished_run(
                 else f"The feedback of the run in {folder} was a Python function, which no folder "
                 "holds. Only stillwake.verify(folder, controller=function) can take it."
             )
-        deciding = SIMULATE if run.may_schedule else stages_behind_law(run)[-1]
+        deciding = SIMULATE if run.may_capture else stages_behind_law(run)[-1]
         if not run.stored(deciding):
             raise InputError(
                 f"The run in {folder} has not finished its {deciding.name} stage, or its "
                 "case.toml was changed since. Run it first."
             )
         run.result = result
-        law = gain_schedule(run) or base_law(run)
+        law = capture_law(run) or base_law(run)
         assert law is not None
         yield run, law

@@ -84,7 +84,7 @@ class FlowRun(Run):
         return self.has_gain and not (self.case.control.gain_file or self.schedule)
 
     @property
-    def may_schedule(self) -> bool:
+    def may_capture(self) -> bool:
         """Whether the case lets a gain schedule be designed."""
         return self.designs_feedback and not self.is_robust and self.case.control.capture != "off"
 

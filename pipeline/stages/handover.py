@@ -8,7 +8,7 @@ from stillwake.flow.stepping.outputs import Outputs
 from stillwake.stages.controller import CONTROLLER
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.linearize import LINEARIZE
-from stillwake.stages.nonlinear.capture import CAPTURE, gain_schedule
+from stillwake.stages.nonlinear.capture import CAPTURE, capture_law
 from stillwake.stages.nonlinear.closed_loop import base_law, stages_behind_law
 from stillwake.stages.nonlinear.from_case import signal_chain, time_scales
 from stillwake.store.exports import SensorFeedback, exported_files, holds_feedback
@@ -33,8 +33,8 @@ def has_right_export(run: FlowRun) -> bool:
     """Whether the C code in the folder is that of its stored law, under the case's settings."""
     if not run.folder.has(CONTROLLER.name):
         return False
-    is_scheduled = run.folder.blocks("capture") and run.stored(CAPTURE)
-    law = (is_scheduled and gain_schedule(run)) or base_law(run)
+    is_captured = run.folder.blocks("capture") and run.stored(CAPTURE)
+    law = (is_captured and capture_law(run)) or base_law(run)
     if law is None or callable(law) or law.gains:
         return False
     try:

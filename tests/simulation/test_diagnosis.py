@@ -7,8 +7,8 @@ from small_flows import duct, linearized, node_points
 import stillwake as sw
 from stillwake.control.schedule import Schedule
 from stillwake.simulation.averaging import MeanFlow
-from stillwake.simulation.scheduling.design import Design, Window
-from stillwake.simulation.scheduling.diagnosis import diagnose
+from stillwake.simulation.capture.design import Design, Window
+from stillwake.simulation.capture.diagnosis import diagnose
 
 ONE = np.ones((1, 1))
 GAIN, CONTROLLER = Schedule.fixed(ONE), Schedule.fixed(sw.Controller(-ONE, ONE, ONE, 0 * ONE))

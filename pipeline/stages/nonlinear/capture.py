@@ -12,9 +12,9 @@ from stillwake.core.record import Record
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import on_root_only
 from stillwake.core.runtime.progress import Progress
-from stillwake.simulation.scheduling.design import Designer
-from stillwake.simulation.scheduling.diagnosis import diagnose
-from stillwake.simulation.scheduling.record import design_record, stored_design
+from stillwake.simulation.capture.design import Designer
+from stillwake.simulation.capture.diagnosis import diagnose
+from stillwake.simulation.capture.record import design_record, stored_design
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.nonlinear.closed_loop import base_law, loop_fingerprint, stages_behind_law
@@ -40,7 +40,7 @@ class CaptureStage(Stage[FlowRun, Schedule | None]):
     on_demand = True
 
     def applies(self, run: FlowRun) -> bool:
-        return run.may_schedule
+        return run.may_capture
 
     def require_possible(self, run: FlowRun) -> None:
         run.require_devices(self)
@@ -48,7 +48,7 @@ class CaptureStage(Stage[FlowRun, Schedule | None]):
     def prepare(self, run: FlowRun) -> None:
         if run.case.control.capture != "always":
             return
-        if not run.may_schedule:
+        if not run.may_capture:
             raise InputError(
                 'control.capture = "always" designs a gain schedule, so it needs actuators, '
                 'sensors, and control.feedback = "state" or "output" with no controller of your '
@@ -68,7 +68,7 @@ class CaptureStage(Stage[FlowRun, Schedule | None]):
         return fingerprint(loop_fingerprint(run), run.case.control.capture)
 
     def kept_records(self, run: FlowRun) -> Mapping[str, KeyStart]:
-        return super().kept_records(run) if run.may_schedule else {}
+        return super().kept_records(run) if run.may_capture else {}
 
     def is_current(self, run: FlowRun, record: Record) -> bool:
         """A controller that needed no help within one end time may need it within another."""
@@ -134,13 +134,13 @@ class CaptureStage(Stage[FlowRun, Schedule | None]):
 CAPTURE = CaptureStage()
 
 
-def may_be_scheduled(run: FlowRun) -> bool:
+def may_be_captured(run: FlowRun) -> bool:
     """Whether the capture stage has a say in the case's feedback."""
     return run.case.control.capture == "always" or is_tried(run)
 
 
-def gain_schedule(run: FlowRun) -> Schedule | None:
-    return run.product(CAPTURE) if may_be_scheduled(run) else None
+def capture_law(run: FlowRun) -> Schedule | None:
+    return run.product(CAPTURE) if may_be_captured(run) else None
 
 
 def _reason(run: FlowRun) -> str | None:

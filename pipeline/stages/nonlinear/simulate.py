@@ -19,7 +19,7 @@ from stillwake.stages.controller import CONTROLLER
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.handover import drop_outdated_handover
 from stillwake.stages.noise import attenuation
-from stillwake.stages.nonlinear.capture import CAPTURE, gain_schedule, may_be_scheduled
+from stillwake.stages.nonlinear.capture import CAPTURE, capture_law, may_be_captured
 from stillwake.stages.nonlinear.closed_loop import (
     CHECKPOINT,
     INFLOW_CHECKPOINT,
@@ -32,7 +32,7 @@ from stillwake.stages.nonlinear.closed_loop import (
     stages_behind_law,
 )
 from stillwake.stages.nonlinear.from_case import Steppers, changing_inflow, is_noise_driven
-from stillwake.stages.nonlinear.trial import calls_for_scheduling
+from stillwake.stages.nonlinear.trial import calls_for_capture
 from stillwake.stages.runner import Need, Stage, When
 from stillwake.store.fields import drawn, nodal
 from stillwake.store.fingerprints import fingerprint, values_of
@@ -62,7 +62,7 @@ class SimulateStage(Stage[FlowRun, None]):
             require_changeable_inflow(run.flow.domain)
 
     def needs(self, run: FlowRun) -> Sequence[Need]:
-        capture = [When(CAPTURE, lambda: may_be_scheduled(run))] if run.may_schedule else []
+        capture = [When(CAPTURE, lambda: may_be_captured(run))] if run.may_capture else []
         own = stages_behind_law(run) if run.case.simulation.speeds else closed_loop_needs(run)
         return [*own, *capture]
 
@@ -76,7 +76,7 @@ class SimulateStage(Stage[FlowRun, None]):
         kept = dict.fromkeys([self.name, VERIFICATION], run.fingerprint(self))
         kept[CHECKPOINT] = loop_fingerprint(run)
         kept[INFLOW_CHECKPOINT] = inflow_fingerprint(run)
-        return kept | ({REPLAY_CHECKPOINT: run.fingerprint(CAPTURE)} if run.may_schedule else {})
+        return kept | ({REPLAY_CHECKPOINT: run.fingerprint(CAPTURE)} if run.may_capture else {})
 
     def tidy(self, run: FlowRun) -> None:
         drop_outdated_handover(run)
@@ -91,7 +91,7 @@ class SimulateStage(Stage[FlowRun, None]):
             design = run.stored(CAPTURE)
             return design is not None and replayed["design"] == _design_key(run, design)
         figures = record.figures["simulation"]
-        return "inflow" in figures or not calls_for_scheduling(run, figures)
+        return "inflow" in figures or not calls_for_capture(run, figures)
 
     def can_be_copied(self, run: FlowRun) -> bool:
         """The files of snapshots are not among its `files`."""
@@ -110,8 +110,8 @@ class SimulateStage(Stage[FlowRun, None]):
             record = attenuation.attenuation_record(run, progress)
             return Record(figures | record.figures, record.arrays)
         replay = None
-        stop_early = run.may_schedule
-        if schedule := gain_schedule(run):
+        stop_early = run.may_capture
+        if schedule := capture_law(run):
             design = run.record(CAPTURE)
             replay = schedule, _design_key(run, design)
             figures["after_capture"] = {"design": replay[1]}

@@ -29,7 +29,7 @@ class TrialStage(Stage[FlowRun, str | None]):
     on_demand = True
 
     def applies(self, run: FlowRun) -> bool:
-        return run.may_schedule and run.case.control.capture == "auto"
+        return run.may_capture and run.case.control.capture == "auto"
 
     def require_possible(self, run: FlowRun) -> None:
         run.require_devices(self)
@@ -45,7 +45,7 @@ class TrialStage(Stage[FlowRun, str | None]):
         if experiment.blow_up and not experiment.was_developed:
             raise experiment.blow_up
         figures = outcome(experiment, progress=progress)["simulation"]
-        failed = calls_for_scheduling(run, figures)
+        failed = calls_for_capture(run, figures)
         if failed:
             run.monitor.say("note: one controller fails on this shedding; gain scheduling follows.")
         return Record({"trial": {"verdict": figures["verdict"], "failed": failed}})
@@ -67,7 +67,7 @@ def is_tried(run: FlowRun) -> bool:
     return scales.end is None or scales.end >= (scales.switch_on or 0) + FAIR_TRIAL * scales.period
 
 
-def calls_for_scheduling(run: FlowRun, figures: Mapping[str, Any]) -> bool:
+def calls_for_capture(run: FlowRun, figures: Mapping[str, Any]) -> bool:
     """Whether these are the figures of a controller that failed such a trial."""
     if figures["verdict"] not in ("not stabilised", "blew up") or not is_tried(run):
         return False

@@ -7,7 +7,7 @@ from stillwake.core.blocks import Numbering
 from stillwake.core.record import Record
 from stillwake.flow.linearization import Linearization
 from stillwake.simulation.averaging import MeanFlow
-from stillwake.simulation.scheduling.design import Design, Tuning, Window
+from stillwake.simulation.capture.design import Design, Tuning, Window
 
 # The stored names of a mean flow's fields, in their order.
 _MEANS = ("w", "w_squared", "v", "u", "y", "y_squared", "energy", "sway")

@@ -4,7 +4,7 @@ import numpy as np
 
 from stillwake.flow.space import TaylorHood
 from stillwake.simulation.averaging import MeanFlow
-from stillwake.simulation.scheduling.design import Design
+from stillwake.simulation.capture.design import Design
 
 # A sine that is clipped for this share of the time asks for 12% more than the limit.
 _OFTEN_SATURATED = 0.3

@@ -269,15 +269,25 @@ def _verified(
     """The pairs after a step of inverse iteration, if that shows their true residuals small."""
     pairs: Pairs = []
     rates = np.abs(values).clip(1e-3 * np.abs(values).max(initial=0.0) or abs(solver.shift or 1))
-    for index in np.argsort(np.abs(np.log(rates / abs(solver.shift or 1)))):
-        value = complex(values[index])
-        mode = modes[:, index]
-        # A far shift would hide the error.
-        if not 1 / 30 < abs(solver.shift or 0) / rates[index] < 30:
-            solver.factor_near(3 * rates[index], 0.3 * rates[index])
-        parts = multiply(system.M, np.column_stack([mode.real, mode.imag]))
-        image = ((solver.shift or 0) - value) * (solver.solve(parts) @ np.array([1, 1j]))
-        if not state_norm(system, image - mode) <= LARGEST_RESIDUAL * state_norm(system, mode):
-            return None
-        pairs.append((value, image))
+    waiting = np.argsort(np.abs(np.log(rates / abs(solver.shift or 1))))
+
+    def are_near() -> np.ndarray:
+        """A far shift would hide the error."""
+        ratios = abs(solver.shift or 0) / rates[waiting]
+        return (ratios > 1 / 30) & (ratios < 30)
+
+    while len(waiting):
+        if not are_near()[0]:
+            solver.factor_near(3 * rates[waiting[0]], 0.3 * rates[waiting[0]])
+        # The first has had its shift, wherever that had to go.
+        taken = np.append(True, are_near()[1:])
+        near, waiting = waiting[taken], waiting[~taken]
+        parts = np.hstack([modes[:, near].real, modes[:, near].imag])
+        parts = solver.solve(multiply(system.M, parts))
+        for index, real, imaginary in zip(near, *np.vsplit(parts.T, 2), strict=True):
+            value, mode = complex(values[index]), modes[:, index]
+            image = ((solver.shift or 0) - value) * (real + 1j * imaginary)
+            if not state_norm(system, image - mode) <= LARGEST_RESIDUAL * state_norm(system, mode):
+                return None
+            pairs.append((value, image))
     return pairs

@@ -12,6 +12,9 @@ from stillwake.core.system import System, mass_roots
 
 # Longer runs are nearly always cut.
 _LONGEST_RUN = 16
+_FIRST_RUN = 4
+# After a cut, so many whole runs come before a longer one.
+_PAUSE = 6
 # A run is cut where less than this is left of a unit vector, since errors grow by its inverse.
 _SHORT = 2e-2
 
@@ -33,7 +36,7 @@ class RationalSpace:
         self._last = self._orthonormal(start)[0]
         self._V.append(self._last)
         self.K, self.H = np.zeros((width, 0)), np.zeros((width, 0))
-        self._run_length = 2
+        self._pole: complex | None = None
 
     @property
     def dimension(self) -> int:
@@ -41,8 +44,18 @@ class RationalSpace:
 
     def grow(self, steps: int) -> None:
         """Add so many blocks with the solver's present shift as their pole."""
+        if self._pole != self._solver.shift:
+            self._pole, self._run_length, self._whole_runs = self._solver.shift, _FIRST_RUN, _PAUSE
         while steps > 0:
-            steps -= self._add_run(min(steps, self._run_length))
+            kept = self._add_run(tried := min(steps, self._run_length))
+            steps -= kept
+            # A cut wastes the solves past it, so it is not risked again at once.
+            if kept < tried:
+                self._run_length, self._whole_runs = kept, 0
+            elif self._whole_runs >= _PAUSE:
+                self._run_length = min(self._run_length + 2, _LONGEST_RUN)
+            else:
+                self._whole_runs += 1
 
     def fields(self, coefficients: np.ndarray) -> np.ndarray:
         both = self._V.combine(np.hstack([coefficients.real, coefficients.imag])) / self._roots
@@ -95,7 +108,6 @@ class RationalSpace:
             np.hstack([np.pad(old, ((0, size), (0, 0))), new])
             for old, new in ((self.K, K), (self.H, H))
         )
-        self._run_length = min(self._run_length + 2, _LONGEST_RUN) if kept == steps else kept
         return kept
 
     def _orthonormal(self, X: Array) -> tuple[Array, Array]:

@@ -17,13 +17,17 @@ from stillwake.core.sparse import Term
 # A larger forward error means a condition number above about 1e12. Cells with an aspect ratio of
 # 1e9 stay below that.
 _LARGEST_FORWARD_ERROR = 1e-4
+# The correction F⁻¹r is at most ‖F⁻¹‖ ‖r‖, and x is about ‖F⁻¹‖ or more, as b has random entries of
+# about 1. Below this ‖r‖, a b that hides a larger error has a chance of one in ten thousand.
+_HARMLESS_RESIDUAL = 1e-8
 
 
 class Accuracy(NamedTuple):
     """The errors of a solve F x = b with a random b.
 
     `backward` is max |b − F x| / (|F| |x| + |b|) over the rows (Oettli and Prager, 1964).
-    `forward` is the share by which a step of iterative refinement would change the first field.
+    `forward` is the share by which a step of iterative refinement would change the first field, or
+    a likely bound on it where that spares the solve.
     """
 
     backward: float
@@ -44,9 +48,10 @@ def measure_accuracy(
         product, bound = _product_and_bound(layout, terms, x)
         residual = b - product
         errors = np.nan_to_num(np.abs(residual) / (bound + np.abs(b)), nan=np.inf)
-        first = layout.local_start[1]
-        correction = solve(residual[:, None], first)
-        forward = np.divide(norm(comm, correction), norm(comm, x[:first]))
+        if not (forward := norm(comm, residual)) <= _HARMLESS_RESIDUAL:
+            first = layout.local_start[1]
+            correction = solve(residual[:, None], first)
+            forward = np.divide(norm(comm, correction), norm(comm, x[:first]))
     return Accuracy(comm.allreduce(float(errors.max(initial=0.0)), MPI.MAX), float(forward))
 
 

@@ -15,6 +15,8 @@ from stillwake.core.sparse import multiply, own_rows, transposed
 
 # As a share of the step. Beside a nearer pole, a solve keeps too few digits of the other modes.
 _TOO_NEAR = 1e-7
+# A mode's share of a random load is about 1, and below this once in a thousand.
+_UNLUCKY = 1e-3
 # Woodbury's formula loses about as many digits as the loop's gain has. Its solves are refined
 # above the first gain, and it is of no use above the second.
 _LARGE_GAIN, _LOST_GAIN = 1e6, 1e14
@@ -72,17 +74,10 @@ class ShiftedSolver(AbstractContextManager):
         for steps in (0, 1, 100, 1e4, 1e5, 1e6):
             with suppress(SingularMatrixError):
                 self.factor(moved := shift + steps * step)
-                if steps > 100 or self.distance_to_pole() > _TOO_NEAR * abs(step):
+                if steps > 100 or self._is_clear_of_poles(_TOO_NEAR * abs(step)):
                     return moved
         self.factor(shift := shift + 1e7 * step)
         return shift
-
-    def distance_to_pole(self) -> float:
-        """About the least |s − λ|, from two steps of inverse iteration."""
-        x = self.solve(self._roots * self._rows.random(1))
-        image = self.solve(multiply(self._mass.M, x))
-        with np.errstate(all="ignore"):
-            return float(np.divide(self._length(x), self._length(image)))
 
     def solve(self, R: NDArray, adjoint: bool = False) -> NDArray:
         """The `adjoint` has (sM − A)ᴴ, and takes the same factors."""
@@ -97,6 +92,13 @@ class ShiftedSolver(AbstractContextManager):
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _is_clear_of_poles(self, distance: float) -> bool:
+        """Whether the least |s − λ| is larger, by one or two steps of inverse iteration."""
+        x = self.solve(self._roots * self._rows.random(1))
+        if (length := self._length(x)) * distance < _UNLUCKY:
+            return True
+        return length > distance * self._length(self.solve(multiply(self._mass.M, x)))
 
     def _length(self, X: NDArray) -> float:
         return norm(self._comm, self._roots * X)

@@ -22,6 +22,8 @@ from stillwake.core.solvers.mumps.instance import whole_count
 _VERSION = b"5.8."
 # The matrix, the right-hand sides and the solutions all stay distributed.
 _CONTROLS = {18: 3, 20: 10, 21: 1}
+# In thousandths, between the sides of a separator. With METIS's own 200, ranks wait in a solve.
+_IMBALANCE = 50
 
 
 class Job(IntEnum):
@@ -72,7 +74,9 @@ class Structure(ctypes.Structure):
         ("version_number", c_char * 32),
         ("paths", c_char * (1024 + 256 + 1024)),
         ("lwk_user", c_int32),
-        # What follows takes under 2 kB. The rest is room for a longer layout.
+        ("saving", c_char * (1024 + 256)),
+        ("metis_options", c_int32 * 40),
+        # Room for what another version may add.
         ("rest", c_char * 2**16),
     ]
     lwk_user: int
@@ -95,6 +99,9 @@ class Structure(ctypes.Structure):
         """`entries` are this rank's row and column numbers, and must outlive the instance."""
         for number, value in (_CONTROLS | controls).items():
             self.icntl[number - 1] = value
+        # MUMPS sets one of METIS's options, NUMBERING. In each version, UFACTOR stands before that.
+        if (options := list(self.metis_options)).count(-1) == len(options) - 1 and 1 in options:
+            self.metis_options[options.index(1) - 1] = _IMBALANCE
         self.n, self.nnz_loc = size, entries.shape[1]
         self.irn_loc, self.jcn_loc = (numbers.ctypes.data for numbers in entries)
         return self.run(Job.ANALYSE)

@@ -28,13 +28,14 @@ from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.nonlinear.from_case import Steppers, signal_chain
 from stillwake.stages.nonlinear.robust import free_flow
 from stillwake.stages.nonlinear.scheduled_law import state_powers
+from stillwake.sweeps.groups import Groups
 
 type Carry = Callable[[Array], Array | None]
 """From values at the run's nodes to those at another mesh's, on that group's first rank."""
 
 
 class Original:
-    """All that a rig would know of the run, and its shedding. Every rank has it whole."""
+    """All that a rig would know of the run, and its shedding. Rank 0 has the mesh and fields."""
 
     def __init__(self, run: FlowRun, law: Law) -> None:
         comm = run.comm
@@ -47,11 +48,11 @@ class Original:
         self._sheds = free.sheds
         self._chain = signal_chain(run, free.scales)
         self._cfl_step = cfl_step(linear)
-        self._mesh, self._mesh_as_read = comm.bcast((run.flow.mesh, run.flow.mesh_as_read))
+        self._mesh, self._mesh_as_read = run.flow.mesh, run.flow.mesh_as_read
         self._law = law
 
         def whole(field: Array) -> Array:
-            return comm.bcast(space.nodes.gather(space.by_node(field)))
+            return space.nodes.gather(space.by_node(field))
 
         def on_lags(rows: Array) -> Array:
             return np.concatenate(comm.allgather(rows[len(linear.fluid.B) :]))
@@ -64,6 +65,11 @@ class Original:
             self._gains.append((fields, on_lags(gain.Kt).T, about, on_lags(gain.mean)))
         # A robust controller reads the sensors as they are.
         self._tare = (not run.is_robust) * Outputs(linear).steady_y
+
+    def hand_to(self, groups: Groups) -> None:
+        """Before they try anything. Only their first ranks need what is whole."""
+        whole = self._mesh, self._mesh_as_read, self._w, self._gains
+        self._mesh, self._mesh_as_read, self._w, self._gains = groups.to_first_ranks(whole)
 
     def tried(
         self, team: Comm, trials: Sequence[Trial], refined: bool, progress: Progress
@@ -97,7 +103,10 @@ class Original:
         if not refined:
             return lambda values: values if comm.rank == 0 else None
         points = None if target is None else target.points
-        sampling = on_root_only(comm, lambda: sampling_matrix(self._mesh, np.asarray(points))[0])
+        source = self._mesh
+        sampling = on_root_only(
+            comm, lambda: source and sampling_matrix(source, np.asarray(points))[0]
+        )
 
         def carry(values: Array) -> Array | None:
             if sampling is None:

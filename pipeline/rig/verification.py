@@ -176,6 +176,7 @@ def _rows(
             points.setdefault((planned.refined, planned.trial.reynolds), []).append(planned)
     count = max(n for n in range(1, max(len(points), 1) + 1) if comm.size % n == 0)
     groups = Groups(comm, comm.size // count)
+    original.hand_to(groups)
     team = groups.team
 
     def work(job: list[Planned]) -> dict[Planned, Row]:

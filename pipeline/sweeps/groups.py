@@ -20,6 +20,13 @@ class Groups:
         self._comm, self._number, self.count = comm, comm.rank // size, comm.size // size
         self.team = MPI.Intracomm(comm.Split(self._number))
 
+    def to_first_ranks[T](self, own: T) -> T:
+        """Each group's first rank gets the value of rank 0, and the others keep their own."""
+        peers = self._comm.Split(self.team.rank)
+        value = peers.bcast(own) if self.team.rank == 0 else own
+        peers.Free()
+        return value
+
     def each[T](self, action: Callable[[], T]) -> list[T]:
         """The result of each group's first rank.
 

@@ -17,25 +17,23 @@ from stillwake.core.blocks import concatenated
 
 
 @pytest.mark.parametrize(
-    ("name", "ranks", "partition"),
+    ("name", "ranks", "most_nodes"),
     [
-        pytest.param("post", 8, "lopsided", marks=pytest.mark.slow),
-        pytest.param("heated layer", 3, "lopsided", marks=pytest.mark.slow),
-        pytest.param("torus", 3, "lopsided", marks=pytest.mark.slow),
-        pytest.param("channel", 16, "usual", marks=pytest.mark.validation),
+        pytest.param("post", 8, 6, marks=pytest.mark.slow),
+        pytest.param("heated layer", 3, 0, marks=pytest.mark.slow),
+        pytest.param("torus", 3, 0, marks=pytest.mark.validation),
+        pytest.param("post", 16, 6, marks=pytest.mark.validation),
     ],
 )
-def test_a_run_agrees_with_one_process(tmp_path, name, ranks, partition):
+def test_a_run_agrees_with_one_process(tmp_path, name, ranks, most_nodes):
     alone, shared = tmp_path / "alone", tmp_path / name
     sw.run(CASES[name](tmp_path).updated(BRIEF), alone, skip="report")
-    python(SUPPORT / "crowded_runs.py", tmp_path, partition, name, ranks=ranks, timeout=3000)
+    python(SUPPORT / "crowded_runs.py", tmp_path, name, most_nodes, ranks=ranks, timeout=3000)
 
-    owned = json.loads((shared / "ranks.json").read_text())
-    assert any(rank["boundary"] == rank["devices"] == 0 for rank in owned)
-    if partition == "lopsided":
-        assert owned[-1]["unknowns"] == 0
-        # The row of a multiplier for the mean flow reaches every velocity.
-        assert bool(owned[-1]["whole vectors"]) == (name == "torus"), owned[-1]
+    last = json.loads((shared / "ranks.json").read_text())[-1]
+    assert last["boundary"] == last["devices"] == 0 and last["unknowns"] <= 2 * most_nodes
+    # The row of a multiplier for the mean flow reaches every velocity.
+    assert bool(last["whole vectors"]) == (name == "torus"), last
 
     found, right = summary(shared), summary(alone)
     assert (found["ranks"], found["sizes"]) == (ranks, right["sizes"])

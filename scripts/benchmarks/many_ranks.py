@@ -37,7 +37,7 @@ def collectives(bench: Bench) -> Rows:
 
 def memory(bench: Bench) -> Rows:
     """The peak GB of `channel` at level 6, by the end of each stage"""
-    stages = _STAGES[:4]
+    stages = _STAGES[:5]
     yield ["ranks", "", "rank", *stages]
     for count in (2,) if bench.quick else (2, 4, 8):
         for version, site in bench.sites.items():

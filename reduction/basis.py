@@ -1,10 +1,8 @@
 """A growing basis of divergence-free fields, orthonormal in the M inner product."""
 
-from functools import cached_property
-
 import numpy as np
 
-from stillwake.core.blocks import inner, transposed_times
+from stillwake.core.blocks import combine, inner, transposed_times
 from stillwake.core.orthogonalisation import Block, InnerProduct
 from stillwake.core.panels import Panels
 from stillwake.core.runtime.parallel import Array, total
@@ -17,17 +15,19 @@ _NOISE = 1e-13
 _DOUBTFUL = 1e-4
 # Two are usual. A block that is still not orthogonal after these is noise.
 _MOST_PASSES = 5
-# Whatever a caller would bear, no column drifts further off the constraint.
+# Whatever a caller would bear, no column drifts further.
 _LARGEST_DRIFT = 1e-10
-# So many random gradients tell a drift within a factor of ten, in all but 1 of 5,000 cases.
-_GRADIENTS = 4
+# Up to this drift, a correction of first order leaves only rounding errors.
+_SLIGHT = 1e-7
+# So many random loads tell a drift within a factor of ten, in all but 1 of 5,000 cases.
+_PROBES = 4
 
 
 class Basis(Panels):
     """The columns V, with VᵀMV = I and GᵀV = 0, and the system's matrix projected on them.
 
-    Gram-Schmidt multiplies the rounding errors that violate GᵀV = 0. A column's drift is its
-    distance from that constraint, in the norm of M, and a solve with M removes it.
+    Gram-Schmidt multiplies the rounding errors that violate these two conditions. A column's drift
+    is how far it is from meeting them, in the norm of M. A projection and a second pass remove it.
     """
 
     def __init__(self, system: System) -> None:
@@ -36,39 +36,53 @@ class Basis(Panels):
         self._T = np.zeros((0, 0))
         self._product = InnerProduct(system.comm, system)
         self._drift_limit = 0.0
+        # Random loads G p + M V ω. The work that they do on a new column is about its drift.
+        self._probes = np.zeros((self.rows, _PROBES))
 
     def take_over(self, other: "Basis") -> None:
         """The columns of a basis for the same matrices take the place of these."""
-        self._panels, self.dimension = other._panels, other.dimension
-        self._T, self._drift_limit = other._T, other._drift_limit
+        self._panels, self.dimension, self._T = other._panels, other.dimension, other._T
+        self._drift_limit, self._probes = other._drift_limit, other._probes
 
     def limit_drift(self, limit: float) -> bool:
-        """From now on, project only the columns that drift further. At first all are projected.
+        """From now on, correct only the columns that drift further. At first all are corrected.
 
-        Returns whether a lower limit has changed any of the columns that are there.
+        Returns whether the basis was orthonormalised anew, as it is for a much lower limit.
         """
-        before, self._drift_limit = self._drift_limit, min(limit, _LARGEST_DRIFT)
-        if self._drift_limit >= before:
+        before, limit = self._drift_limit, min(limit, _LARGEST_DRIFT)
+        if 0.1 * before <= limit <= before:
             return False
-        changed = False
-        for span, columns in self.panels(width=64):
-            # The Krylov space stays as it was, for a solve does not see a gradient.
-            if self._project(Block(columns, multiply(self.system.M, columns))):
-                self._T = self._T[: span.start, : span.start]
-                changed = True
-        return changed
+        self._drift_limit, size = limit, self.dimension
+        if limit < before:
+            self.dimension, self._T = 0, np.zeros((0, 0))
+        if limit:
+            self._probes = self._new_probes()
+        for span, columns in self.panels(self.dimension, size, width=64):
+            self.extend(Block(columns, multiply(self.system.M, columns)), [span.stop - span.start])
+        return limit < before
 
-    def projected_matrix(self) -> Array:
-        """T = VᵀAV. Only the rows and columns that are new are computed."""
+    def projected_matrix(self, leftover: tuple[Array, Array] | None = None) -> Array:
+        """T = VᵀAV. Only the rows and columns that are new are computed.
+
+        The `leftover` of the last T gives the rows below that T, as exactly as the drift allows.
+        """
         known, size = len(self._T), self.dimension
+        if known == size:
+            return self._T
         T = np.zeros((size, size))
-        T[:known, :known] = self._T
+        is_implied = leftover is not None and self._drift_limit and len(leftover[1]) == known
         for span, columns in self.panels(known, width=64):
-            forward, backward = self.system.apply(columns), self.system.dual.apply(columns)
-            for rows, earlier in self.panels(stop=span.stop):
-                T[rows, span] = transposed_times(earlier, forward)
-            for rows, earlier in self.panels(stop=span.start):
-                T[span, rows] = transposed_times(backward, earlier)
+            forward = self.system.apply(columns)
+            for rows, others in self.panels():
+                T[rows, span] = transposed_times(others, forward)
+            if known and not is_implied:
+                backward = self.system.dual.apply(columns)
+                for rows, earlier in self.panels(stop=known):
+                    T[span, rows] = transposed_times(backward, earlier)
+        if leftover is not None and is_implied:
+            MW = multiply(self.system.M, leftover[0])
+            for span, columns in self.panels(known):
+                T[span, :known] = transposed_times(columns, MW) @ leftover[1].T
         T = total(self.comm, T)
         T[:known, :known] = self._T
         self._T = T
@@ -86,7 +100,8 @@ class Basis(Panels):
     def extend(self, blocks: Block, widths: list[int]) -> list[Block]:
         """Add several blocks, and return each as it was stored: deflated, perhaps to nothing.
 
-        They meet V together, in two passes of Gram-Schmidt, and lose their drift in between.
+        They meet V together, in two passes of Gram-Schmidt with a projection on GᵀX = 0 between.
+        Under a `limit_drift`, the columns that keep it need only the first pass.
         Blocks after the first were made from others that had not yet met V. Once one has lost too
         many digits that way, it and the rest are dropped.
         """
@@ -95,7 +110,9 @@ class Basis(Panels):
             X = self.combine(-self.coordinates(blocks.MX), onto)
             if factors := self._product.cholesky_qr(X, 0.5 if attempt else _DOUBTFUL):
                 whole = factors[0]
-                if attempt:
+                if attempt or (self._drift_limit and self._mend(whole)):
+                    if self._drift_limit:
+                        self._probes += combine(whole.MX, self._mixture(whole.width))
                     self.append(whole.X)
                     return whole.split(widths)
             else:
@@ -111,7 +128,7 @@ class Basis(Panels):
                     whole = Block.joined([whole, block])
                     widths.append(block.width)
             # M X changes by a gradient only, which V does not see.
-            self._project(blocks := whole)
+            blocks = Block(self._projected(whole), whole.MX)
         return [Block.empty(len(X)) for _ in widths]
 
     def leftover(self, width: int, dimension: int | None = None) -> tuple[Array, Array]:
@@ -128,24 +145,38 @@ class Basis(Panels):
         # Rounding leaves a trace of V in W, which matters once the space is nearly invariant.
         return W.X, S - T.T @ trace
 
-    def _project(self, block: Block) -> bool:
-        """Remove the drift of the columns that pass the limit, in place. Returns whether any do."""
-        far = np.full(block.width, self.system.pressure.size > 0)
-        if self._drift_limit and far.any():
-            drifts = np.linalg.norm(inner(self.comm, self._gradients, block.X), axis=0)
-            far = drifts > self._drift_limit
-        if far.any():
-            block.X[:, far] = self.system.mass.solve(block.MX[:, far])
-        return bool(far.any())
+    def _projected(self, block: Block) -> Array:
+        return self.system.mass.solve(block.MX) if self.system.pressure.size else block.X
 
-    @cached_property
-    def _gradients(self) -> Array:
-        """The gradient parts of random loads. The work that they do on a column is about its drift.
+    def _mend(self, block: Block) -> bool:
+        """Correct the new columns that pass the limit, in place. False if any is too far off."""
+        mixture = self._mixture(block.width)
+        work = inner(self.comm, block.X, self._probes + combine(block.MX, mixture))
+        drifts = np.linalg.norm(work - mixture, axis=1)
+        if not np.all(drifts <= _SLIGHT):
+            return False
+        if len(far := np.flatnonzero(drifts > self._drift_limit)):
+            part = Block(block.X[:, far], block.MX[:, far])
+            # As in Cholesky QR, each column gives way to those before it, and mends its own length.
+            place = np.arange(block.width)[:, None]
+            overlap = inner(self.comm, block.X, part.MX) - (place == far)
+            overlap *= np.heaviside(far - place, 0.5)
+            X = self.combine(-self.coordinates(part.MX), self._projected(part))
+            block.X[:, far] = X - combine(block.X, overlap)
+        return True
 
-        GᵀX would need a unit, and would overlook a smooth divergence.
-        """
-        loads = random_load(self.system, _GRADIENTS) * np.sqrt(3 / _GRADIENTS)
-        return multiply(self.system.G, self.system.mass.solve_with_pressure(loads)[1])
+    def _mixture(self, width: int) -> Array:
+        """The ω of the next columns."""
+        return np.random.default_rng(self.dimension).normal(0, _PROBES**-0.5, (width, _PROBES))
+
+    def _new_probes(self) -> Array:
+        """The gradients come from random loads. GᵀX would need a unit, and miss a smooth error."""
+        system = self.system
+        probes = multiply(system.M, self.combine(self._mixture(self.dimension)))
+        if system.pressure.size:
+            loads = random_load(system, _PROBES) * np.sqrt(3 / _PROBES)
+            probes += multiply(system.G, system.mass.solve_with_pressure(loads)[1])
+        return probes
 
 
 def typical_rate(system: System, X: Array) -> float:

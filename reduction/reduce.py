@@ -42,7 +42,7 @@ _SPACES: dict[str, type[RationalArnoldi | ExtendedArnoldi]] = {
     "rational": RationalArnoldi,
     "extended": ExtendedArnoldi,
 }
-# The basis's drift off the constraint, as a share of the relative error that the model may have.
+# The basis's drift, as a share of the relative error that the model may have.
 _DRIFT = 1e-3
 _NOTHING_MOVES = "The inputs move no divergence-free field. Check B."
 _STIFF_NOTE = (

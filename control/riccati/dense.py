@@ -65,7 +65,7 @@ def _first_doublings(E: Array, g: Array, h: Array) -> tuple[Array, Array, Array]
         whitening = _inverse_root(coupling.T @ coupling)
         Ep, q = E.T @ (g @ whitening), h @ (coupling @ whitening)
         g, h = _compressed(np.hstack([g, Ep])), np.hstack([h, E @ _damped(h, coupling)])
-        E = E @ E - (E @ q) @ Ep.T
+        E = E @ (E - q @ Ep.T)
     return E, g, h @ h.T
 
 
@@ -73,8 +73,6 @@ def _double(E: Array, g: Array, Y: Array) -> Array:
     """The limit of Y. With no g, this is Smith's method for a Lyapunov equation."""
     for _ in range(_MOST_DOUBLINGS):
         size = np.linalg.norm(E)
-        if size <= _VANISHED:
-            return Y
         if not size < 1e100:
             break
         Yg = Y @ g
@@ -82,7 +80,9 @@ def _double(E: Array, g: Array, Y: Array) -> Array:
         Ep, q = E.T @ (g @ whitening), Yg @ whitening
         increment = E @ (Y - q @ q.T) @ E.T
         Y = Y + (increment + increment.T) / 2
-        g, E = _compressed(np.hstack([g, Ep])), E @ E - (E @ q) @ Ep.T
+        if size**2 <= _VANISHED:
+            return Y
+        g, E = _compressed(np.hstack([g, Ep])), E @ (E - q @ Ep.T)
     raise np.linalg.LinAlgError("doubling does not converge")
 
 

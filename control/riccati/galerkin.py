@@ -38,6 +38,7 @@ class GalerkinEquation:
         self._weights = residual_weights(system)
         self._scale = spectral_norm(system.comm, self._weights * space.start) ** 2
         self._ports = np.asfortranarray(np.hstack([system.B, system.C.T]))
+        self._leftover: tuple[Array, Array] | None = None
 
     def solve(self, tolerance: float, dimension: int | None = None) -> Iterate | None:
         """None if the small equation has no stabilising solution. It sets the space's next pole.
@@ -46,9 +47,9 @@ class GalerkinEquation:
         """
         comm, space, basis = self.system.comm, self.space, self.space.basis
         kept = slice(dimension)
-        T = basis.projected_matrix()[kept, kept]
+        T = basis.projected_matrix(self._leftover)[kept, kept]
         b, c = np.hsplit(basis.coordinates(self._ports)[kept], [self.system.inputs])
-        W, S = basis.leftover(space.width, dimension)
+        W, S = self._leftover = basis.leftover(space.width, dimension)
         # One rank decides, so that all agree even where their processors round differently. The odd
         # factor keeps the shift off the mirror image of a pole that the feedback moved.
         shift, accuracy = 0.87 * space.frequency, 1e-2 * tolerance

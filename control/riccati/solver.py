@@ -49,7 +49,7 @@ type Solver = Callable[[System, float, int, Progress], Solved]
 MAX_DIMENSION = 3000
 # The rational space needs its small solves for its poles. The extended one needs them only to
 # predict its end, where a near miss would repeat the dearest solve.
-_RATIONAL_PACE, _EXTENDED_PACE = Pace(growth=1.4, aim=0.6), Pace(growth=1.6, aim=0.3)
+_RATIONAL_PACE, _EXTENDED_PACE = Pace(growth=1.4, aim=0.6), Pace(growth=1.6, aim=0.6)
 METHODS: dict[str, tuple[type[BlockArnoldi], Pace] | Solver] = {
     "rational": (RationalArnoldi, _RATIONAL_PACE),
     "ebara": (ShiftedExtendedArnoldi, _EXTENDED_PACE),
@@ -62,8 +62,8 @@ SHIFT_INVERT = "shift-invert"
 _ACCURATE = 1e-8
 # Outputs are checked for slow modes if they change this much faster than those.
 _FAST_OUTPUT = 100
-# The basis's drift off the constraint adds about its own size to the residual. It may have this
-# share of the tolerance, until the residual stalls.
+# The basis's drift adds about its own size to the residual. It may have this share
+# of the tolerance, until the residual stalls.
 _DRIFT = 1e-2
 
 

@@ -37,7 +37,7 @@ type Figures = dict[str, Any]
 _PHASES = {
     "factor": ("direct.py", "factor"),
     "solve": ("direct.py", "solve"),
-    "small equation": ("galerkin.py", "_solve"),
+    "small equation": ("dense.py", "solve_small_riccati"),
 }
 
 

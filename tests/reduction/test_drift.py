@@ -1,4 +1,4 @@
-"""A basis is projected on the constraint only where it has drifted, and loses nothing by that."""
+"""A basis is corrected only where it has drifted, and loses nothing by that."""
 
 from contextlib import closing
 
@@ -32,13 +32,18 @@ def test_the_drift_stays_near_its_limit_in_any_units(decades):
         basis = space.basis
         basis.limit_drift(1e-10)
         space.grow(120)
+        basis.projected_matrix()
+        leftover = basis.leftover(space.width)
+        space.grow(150)
     assert 1e-12 < drifts(basis, units[:300]).max() < 1e-9
+    V = basis.combine(np.eye(basis.dimension))
+    assert 1e-13 < np.abs(V.T @ twin["M"] @ V - np.eye(150)).max() < 1e-9
+    np.testing.assert_allclose(V.T @ twin["A"] @ V, basis.projected_matrix(leftover), atol=1e-8)
 
-    basis.projected_matrix()
     assert basis.limit_drift(0.0)
     assert drifts(basis, units[:300]).max() < 1e-13
     V = basis.combine(np.eye(basis.dimension))
-    np.testing.assert_allclose(V.T @ twin["M"] @ V, np.eye(120), atol=1e-13)
+    np.testing.assert_allclose(V.T @ twin["M"] @ V, np.eye(150), atol=1e-13)
     np.testing.assert_allclose(V.T @ twin["A"] @ V, basis.projected_matrix(), atol=1e-13)
 
 

@@ -57,5 +57,6 @@ def test_another_system_starts_afresh(change):
 
 def test_a_kept_space_that_fails_gives_way_to_a_new_one():
     first = solve(kept := KeptSpace())
-    kept._space.basis._panels[0][:, 5] *= 1.001
-    assert solve(kept).history == first.history
+    kept._space.basis._panels[0][:, 5] += np.linspace(0, 1e-3, 140)
+    cost = unit_cost(sw.load_system(MATRICES), 1.0, 1.0)
+    assert minimise(cost, "rational", 1e-8, first.dimension, silent, kept).history == first.history

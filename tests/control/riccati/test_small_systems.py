@@ -99,7 +99,7 @@ def test_the_kalman_filter_of_a_chain_is_its_regulator_reversed():
 
 
 def test_a_named_method_runs_where_it_can_and_the_result_says_where_not():
-    for name, used in (("pendulum", "ebara"), ("two pendulums", "dense")):
+    for name, used in (("pendulum", "ebara"), ("weak input", "dense")):
         system = sw.load_system(TEXTBOOK[name])
         found = sw.stabilize(system, method="ebara").riccati
         assert found.method == used

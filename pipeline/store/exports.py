@@ -69,7 +69,7 @@ class SensorFeedback:
 
 def signed(name: str, text: str) -> str:
     """With a first line that tells later whether the rest was edited."""
-    mark = f"Written by Stillwake {version('stillwake')}, checksum {checksum(text)}"
+    mark = f"Written by Stillwake {version('stillwake')}, checksum {_checksum(text)}"
     return f"{_FIRST_LINES.get(Path(name).suffix, '/* {}. */').format(mark)}\n{text}"
 
 
@@ -84,10 +84,6 @@ def signed_archive(members: Mapping[str, str | bytes]) -> bytes:
     return stream.getvalue()
 
 
-def checksum(text: str) -> str:
-    return f"{zlib.crc32(text.encode(errors='replace')):08x}"
-
-
 def author(path: Path) -> Literal["stillwake", "edited", "user"] | None:
     """None if there is no such file. Release 0.2 wrote no checksum, so no edit of its shows."""
     if not path.exists():
@@ -96,7 +92,7 @@ def author(path: Path) -> Literal["stillwake", "edited", "user"] | None:
     if not _MARK.match(first):
         return "user"
     stated = re.search(r"checksum (\w+)", first)
-    return "edited" if stated and stated[1] != checksum(rest) else "stillwake"
+    return "edited" if stated and stated[1] != _checksum(rest) else "stillwake"
 
 
 def exported_files(folder: Path) -> list[Path]:
@@ -173,6 +169,10 @@ def _text(path: Path) -> str:
 
 def _members_text(archive: zipfile.ZipFile) -> str:
     return "\n".join(archive.read(name).decode(errors="replace") for name in archive.namelist())
+
+
+def _checksum(text: str) -> str:
+    return f"{zlib.crc32(text.encode(errors='replace')):08x}"
 
 
 def _read_constants(text: str) -> dict[str, Array]:

@@ -12,6 +12,7 @@ from stillwake.core.runtime.errors import InputError
 from stillwake.rig.formats.devices import Description, description_lines
 from stillwake.rig.formats.rendering import rendered
 from stillwake.store.exports import SensorFeedback, signed
+from stillwake.store.fingerprints import fingerprint
 
 FORMAT = 1
 """Of the JSON file."""
@@ -71,6 +72,14 @@ class Code:
             "constants": values,
             "last_event": math.ceil(max(last_law, values["RAMP"])) + 1,
         }
+
+    @property
+    def identity(self) -> str:
+        """Tells a compiled library or a saved state from that of another export."""
+        chain = self.feedback.chain
+        tables = {name: table.tolist() for name, table in self.content["constants"].items()}
+        flow = [self.description[key] for key in ("length", "speed", "dimension", "enclosed")]
+        return fingerprint(self.prefix, tables, chain.sample_time, chain.delay, flow)
 
 
 def c_files(code: Code) -> dict[str, str]:

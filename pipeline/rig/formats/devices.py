@@ -188,7 +188,7 @@ def _device(
 ) -> Description:
     """`field` is this rank's part of its loads or weights."""
     family = next(kind for kind in type(device).__mro__ if kind in _MEANINGS)
-    keys = device.model_dump(mode="json", exclude_none=True, exclude={"label"}, fallback=repr)
+    keys = device.model_dump(mode="json", exclude_none=True, exclude={"label"})
     found = {
         "name": name,
         "kind": device.type,

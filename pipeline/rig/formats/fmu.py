@@ -34,7 +34,7 @@ def fmu_files(code: Code) -> dict[str, bytes]:
         places[name] = len(variables)
         variables += group
     content = code.content | {
-        "guid": f"{{{uuid.uuid5(uuid.NAMESPACE_OID, sources[f'{prefix}.c'])}}}",
+        "guid": f"{{{uuid.uuid5(uuid.NAMESPACE_OID, code.identity)}}}",
         "version": version("stillwake"),
         "title": f"The feedback for {case['case']} at Re {case['reynolds']:g}",
         "variables": variables,

@@ -13,7 +13,7 @@ from stillwake.mesh.simplices import lattice, shapes
 from stillwake.rig.formats.c_code import Code, c_files
 from stillwake.rig.formats.devices import Description, device_title
 from stillwake.rig.formats.rendering import rendered
-from stillwake.store.exports import checksum, signed
+from stillwake.store.exports import signed
 
 _PROBES = sensors.VelocityX, sensors.VelocityY, sensors.VelocityZ
 # A face of the other mesh takes the nearest of these samples: so many steps along each edge.
@@ -51,8 +51,7 @@ def openfoam_files(code: Code) -> dict[str, str]:
         "case": case,
         "title": device_title,
         "walls": [[_sampled(u, wall) for wall in u["walls"]] for u in case["actuators"]],
-        # Not the first line, so that a later release continues a run of the same feedback.
-        "design": checksum(files[f"{prefix}.c"].partition("\n")[2]),
+        "design": code.identity,
     }
     templates = {
         f"{prefix}Feedback.C": "condition.C",

@@ -1,12 +1,13 @@
 """What an export says of the devices."""
 
 import json
+import re
 import zipfile
 from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from commands import DUCT, in_process
+from commands import DUCT, POST, in_process
 from compiled_controller import CompiledController
 
 import stillwake as sw
@@ -73,6 +74,7 @@ def test_walls_have_their_profiles_and_names_stay_text(tmp_path):
     assert (tmp_path / "export" / "controller.fmu").exists()
 
 
+@pytest.mark.slow
 def test_heat_is_described_and_openfoam_refuses_it_by_name(tmp_path):
     changes = {"temperature.prandtl": 1, "boundaries.Inlet.temperature": 0}
     actuators = [
@@ -99,3 +101,18 @@ def test_heat_is_described_and_openfoam_refuses_it_by_name(tmp_path):
         "(heat-flux), sensors.4 (velocity-x over a patch)."
     ) in said
     assert not (tmp_path / "export" / "controller-openfoam").exists()
+
+
+@pytest.mark.slow
+def test_a_jet_in_3d_has_its_flux_in_the_samples_for_openfoam(tmp_path):
+    case = sw.load_case(POST.with_name("box.toml"))
+    exported(tmp_path, case)
+    entries = (sw.export(tmp_path, format="openfoam") / "controller-openfoam/entries").read_text()
+    flux, strength = (
+        float(re.search(rf"{key} (\S+);", entries)[1]) for key in ("fluxIn", "strength")
+    )
+    rows = np.loadtxt(re.findall(r"^ +\((.*)\)$", entries, re.MULTILINE))
+    assert strength == pytest.approx(flux, rel=0.25)
+    _, normals, velocities = np.hsplit(rows, 3)
+    np.testing.assert_allclose(np.cross(normals, velocities), 0, atol=1e-8)
+    assert np.sum(normals * velocities) > 0

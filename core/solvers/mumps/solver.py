@@ -81,8 +81,7 @@ class MumpsSolver:
     def analyse(self, terms: Sequence[Term]) -> int:
         """Returns MUMPS's status. The `instance` then has its estimate."""
         through_petsc = any(self.comm.allgather(bool(users_petsc_options()) or not is_proven()))
-        kind = PetscInstance if through_petsc else CInstance
-        self.instance = instance = kind(self.comm, self._local_sizes)
+        instance = (PetscInstance if through_petsc else CInstance)(self.comm, self._local_sizes)
         controls = {
             # Matching in the analysis would suit the first matrix alone.
             6: 0,
@@ -94,7 +93,10 @@ class MumpsSolver:
             # for time stepping.
             48: 0,
         }
-        return instance.analyse(terms, controls)
+        status = instance.analyse(terms, controls)
+        # Only now: one that PETSc could not set up must not serve a later matrix.
+        self.instance = instance
+        return status
 
     def free_factors(self) -> None:
         """The analysis stays if it can."""

@@ -83,13 +83,14 @@ class Structure(ctypes.Structure):
 
     def start(self, comm: Comm) -> None:
         """With no output. The first five fields lie alike in all versions."""
-        self.sym, self.par, self.comm_fortran = 0, 1, comm.py2f()
+        self.sym, self.par, self._comm = 0, 1, comm
         self.run(Job.START)
         self.icntl[:4] = [0] * 4
 
     def run(self, job: Job) -> int:
         """Returns the status, which all ranks share. Positive ones are warnings, and give 0."""
-        self.job = job
+        # By this call on the communicator, `guard_ranks` sees that a collective one follows.
+        self.job, self.comm_fortran = job, self._comm.py2f()
         function = _function()
         assert function is not None
         function(ctypes.byref(self))

@@ -86,6 +86,8 @@ def test_an_error_at_a_random_moment(commands, unbroken, many, tmp_path, seed):
     [
         # On its way out the rank would free its factors, while the others solve with them.
         ("sweep", -1, "DirectSolver.solve", "MemoryError"),
+        # The same before the first solve, when no object of PETSc's has to be freed first.
+        ("sweep", -1, "measure_accuracy", "MemoryError"),
         # The others are on their way into MPI_Init.
         ("lqr", -1, "start_ranks", "RuntimeError"),
         # The error passes through SLEPc, which finds the left mode of a pole on the axis.

@@ -64,8 +64,9 @@ class RankGroups:
             U, W = (self.hand_out([factor] * count).real for factor in system.loop)
             loop = U, W
         B = np.zeros((M.local_size[0], 0))
-        rows = (Numbering.in_order(comm, size) for size in G.local_size)
-        self.system = System(M, A, G, B, B.T, B.T @ B, *rows, MassSolver(solvers, M, A), loop)
+        velocity, pressure = (Numbering.in_order(comm, size) for size in G.local_size)
+        mass = MassSolver(solvers, M, A)
+        self.system = System(M, A, G, B, B.T, B.T @ B, velocity, pressure, mass, loop)
 
     def hand_out(self, blocks: Sequence[NDArray]) -> NDArray:
         """This rank's rows of the block for its group. The blocks have one shape."""

@@ -8,15 +8,14 @@ from stillwake.store.schedule_result import ScheduleCheck
 
 # The ratio of an interval's ends at which it is halved no more. No rig knows its Re much better.
 NARROWEST = 1.02
-_DIGITS = 4
 
 type Interval = tuple[float, float]
 
 
 def middle(low: float, high: float) -> float:
     """In log Re, with few digits, since it names a folder."""
-    exact = math.sqrt(low * high)
-    return float(f"{exact:.{_DIGITS}g}") if high > NARROWEST * low else exact
+    digits = 4 if high > NARROWEST * low else 12
+    return float(f"{math.sqrt(low * high):.{digits}g}")
 
 
 def bisect(

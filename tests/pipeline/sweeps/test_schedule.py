@@ -62,6 +62,15 @@ def test_bad_input_is_refused_before_a_folder_is_made(arguments, message, tmp_pa
     assert not (tmp_path / "s").exists()
 
 
+@pytest.mark.slow
+def test_designs_that_fail_are_named_and_leave_no_schedule(tmp_path):
+    options = "--re", "20:30", "--set", "control.max_dimension=4", "-o", tmp_path
+    output = in_process("schedule", DUCT, *options, status=1)
+    assert "warning: Re 30: " in output and "No schedule was written" in output
+    assert "There is no design at Re 20." in (tmp_path / "report.html").read_text()
+    assert not (tmp_path / "schedule.npz").exists()
+
+
 @pytest.fixture(scope="module")
 def gains(tmp_path_factory):
     return sw.schedule(POST, (70, 130), keep=0.982, output=tmp_path_factory.mktemp("gains"))

@@ -47,7 +47,7 @@ def sweep_content(result: SweepResult) -> dict[str, Any]:
         "headline": sweep_headline(result),
         "tone": _tone(result),
         "warnings": result.errors,
-        "columns": [*map(key_text, keys), *columns],
+        "columns": [*map(key_text, keys), "status", *columns],
         "rows": rows,
         "convergence": convergence_table(result),
         "sections": [section for section in sections.values() if section.pictures],

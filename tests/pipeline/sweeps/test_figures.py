@@ -1,6 +1,7 @@
 """The columns of a sweep's table, against the time series and dense algebra."""
 
 import csv
+import re
 import shutil
 
 import numpy as np
@@ -115,3 +116,17 @@ def test_bad_design_points_are_refused_before_any_work(tmp_path, designs):
     with pytest.raises(sw.InputError):
         sw.sweep(DUCT, [20], design_reynolds=designs, output=tmp_path / "sweep")
     assert not (tmp_path / "sweep").exists()
+
+
+def test_a_gain_of_the_wrong_sign_raises_the_drag_and_the_verdict_opens_with_that(tmp_path):
+    sw.run(POST, tmp_path / "right", until="gain")
+    K = scipy.io.loadmat(tmp_path / "right" / "gain.mat")["K"]
+    scipy.io.savemat(tmp_path / "wrong.mat", {"K": -K})
+    changes = [f"control.gain_file={tmp_path / 'wrong.mat'}", "control.limit=0.2"]
+    options = [f"--set={change}" for change in changes]
+    said = in_process("run", POST, *options, "--skip=reduce,report", "-o", tmp_path / "right")
+    result = sw.load_result(tmp_path / "right")
+    series, ends = result.timeseries(), (result.simulation.switch_on, result.simulation.end)
+    before, after = (series["drag"][abs(series["t"] - end + 8) < 8].mean() for end in ends)
+    told = re.search(r"\nThe flow was NOT stabilised, and its mean drag ROSE by (.*)%: ", said)
+    assert float(told[1]) == pytest.approx(100 * (after / before - 1), abs=0.2)

@@ -43,6 +43,8 @@ _DIMENSION_IF_NEAR = 1400
 # Stable eigenvalues only inform, and are given up at this. The first of all gets so much more.
 _DIMENSION_FOR_STABLE = 600
 _MORE_FOR_THE_FIRST = 200
+# If none has converged by then, the rightmost on the real axis is sought.
+_MORE_FOR_ANY = 400
 # A pole that would move by less than this factor is not worth a factorisation.
 _SAME_POLE = 3.0
 # The first pole lies this far below the top of its band, from where it sees the fastest modes.
@@ -101,14 +103,17 @@ def search(
         if look.pending is not None or patient or is_listed:
             return look
         given_up_at = given_up_at or ritz.dimension
-        if ritz.dimension >= min(given_up_at + _MORE_FOR_THE_FIRST, room):
+        if ritz.dimension < min(given_up_at + _MORE_FOR_THE_FIRST, room):
+            last = look = _look(system, ritz, wanted._replace(number=1), True, last)
+            aims = look.values[:1] if look.pending is not None else look.values[:0]
+        elif not look.values.size and ritz.dimension < min(given_up_at + _MORE_FOR_ANY, room):
+            # With none to list, a search without a bound would have to start afresh.
+            aims = ritz.values[wanted.band.holds(ritz.values)]
+        else:
             return look
-        last = look = _look(system, ritz, wanted._replace(number=1), True, last)
-        first = complex(look.values[0]) if look.values.size else 0j
-        if look.pending is not None and abs(first.imag) < -0.1 * first.real:
-            # Poles on the right hardly part the modes that crowd along the negative axis.
-            return look._replace(pending=0.85 * first.real)
-        return look
+        # Poles on the right hardly part the modes that crowd along the negative axis.
+        aims = aims[np.abs(aims.imag) < -0.1 * aims.real]
+        return look._replace(pending=0.85 * float(aims[0].real)) if aims.size else look
 
     found = _converged(system, solver, _WIDTH, wanted.band.high / _BELOW_TOP, judge, progress, most)
     return found and found._replace(pairs=completed(system, solver, found.pairs, _WIDTH))

@@ -173,6 +173,16 @@ def test_the_first_eigenvalue_of_a_stable_system_gets_more_room_or_a_mark(monkey
     assert found.eigenvalues == pytest.approx([-1])
 
 
+def test_a_stable_system_keeps_its_bound_though_its_first_eigenvalue_is_given_up(monkeypatch):
+    """Where no Ritz value has converged, a real one is sought in the same space."""
+    monkeypatch.setattr(rational_search, "_DIMENSION_FOR_STABLE", 0)
+    monkeypatch.setattr(rational_search, "_MORE_FOR_THE_FIRST", 0)
+    rates = np.linspace(1, 30, 900)
+    ports = {"B": np.ones((900, 1)), "C": np.ones((1, 900))}
+    spectrum = sw.rightmost(sw.load_system({"A": sp.diags_array(-rates, format="csr")} | ports))
+    assert spectrum.is_bounded and spectrum.eigenvalues[0] == pytest.approx(-1, rel=1e-9)
+
+
 def test_a_space_that_loses_a_direction_ends_in_an_honest_failure():
     system = sw.load_system(beside_a_rod(TEXTBOOK["fast integrators"], 1200))
     with pytest.raises(sw.ComputationError, match="could not tell whether the system is stable"):

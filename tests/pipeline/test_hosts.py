@@ -104,7 +104,7 @@ def test_a_sweep_whose_groups_lie_across_or_within_hosts(hosts, tmp_path, places
 
 @long
 def test_an_error_on_the_far_host_ends_all_and_other_hosts_go_on(hosts, alone, tmp_path):
-    failing = [sys.executable, "-P", FAILING_RANK, 1, "Simulation.step", "MemoryError", "default"]
+    failing = [sys.executable, "-P", FAILING_RANK, 1, "step_together", "MemoryError", "default"]
     with started(hosts.mpiexec(TWO, *failing, *RUN, "-o", "out", cwd=tmp_path)) as job:
         output = "".join(job.communicate(timeout=120))
     assert job.returncode and "error on rank 1: The memory ran out" in output

@@ -10,7 +10,6 @@ import scipy.io
 from array_lengths import watching_arrays
 from commands import SUPPORT, python, summary
 from crowded_runs import BRIEF, CASES
-from dense_reference import relative
 
 import stillwake as sw
 from stillwake.core.blocks import concatenated
@@ -32,8 +31,9 @@ def test_a_run_agrees_with_one_process(tmp_path, name, ranks, most_nodes):
 
     last = json.loads((shared / "ranks.json").read_text())[-1]
     assert last["boundary"] == last["devices"] == 0 and last["unknowns"] <= 2 * most_nodes
-    # The row of a multiplier for the mean flow reaches every velocity.
-    assert bool(last["whole vectors"]) == (name == "torus"), last
+    # The others are small enough for dense methods, whose blocks have a column for each unknown.
+    if name == "post":
+        assert last["whole vectors"] == []
 
     found, right = summary(shared), summary(alone)
     assert (found["ranks"], found["sizes"]) == (ranks, right["sizes"])
@@ -47,8 +47,9 @@ def test_a_run_agrees_with_one_process(tmp_path, name, ranks, most_nodes):
             assert abs(found[key] - right[key]).max() <= tolerance * abs(right[key]).max()
     found, right = (sw.load_result(folder).timeseries() for folder in (shared, alone))
     for column, values in right.items():
-        if values.any():
-            assert relative(found[column], values) < 1e-6, column
+        # Without a body the forces are NaN, and a sensor that misses the mode reads rounding.
+        slack = 1e-6 * np.abs(np.nan_to_num(values)).max() + 1e-12
+        np.testing.assert_allclose(found[column], values, rtol=0, atol=slack, err_msg=column)
     assert (shared / "report.html").exists()
 
 

@@ -14,7 +14,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from stillwake.core.ghosts import GhostColumns
+from stillwake.core.halo import GhostColumns
 from stillwake.core.runtime.compiled_code import CompileError
 from stillwake.core.runtime.parallel import Array, Comm
 from stillwake.core.runtime.petsc import PETSc

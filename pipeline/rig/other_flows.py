@@ -13,7 +13,7 @@ from stillwake.control.loop import Law
 from stillwake.control.schedule import Schedule, StateLaw
 from stillwake.control.signals import SignalChain
 from stillwake.core.extension import own_share
-from stillwake.core.runtime.parallel import Array, Comm, on_root_only
+from stillwake.core.runtime.parallel import Array, Comm, together
 from stillwake.core.runtime.progress import Progress
 from stillwake.flow.linearization import Linearization, linearize
 from stillwake.flow.stepping.outputs import Outputs
@@ -102,11 +102,10 @@ class Original:
         comm = flow.domain.comm
         if not refined:
             return lambda values: values if comm.rank == 0 else None
-        points = None if target is None else target.points
-        source = self._mesh
-        sampling = on_root_only(
-            comm, lambda: source and sampling_matrix(source, np.asarray(points))[0]
-        )
+        sampling = None
+        with together(comm):
+            if self._mesh is not None and target is not None:
+                sampling = sampling_matrix(self._mesh, target.points)[0]
 
         def carry(values: Array) -> Array | None:
             if sampling is None:

@@ -130,7 +130,7 @@ def _write_numbers(axes: Axes, mesh: QuadMesh, cells: Array, quantity: str) -> N
     are_dark = mesh.to_rgba(values)[:, :3] @ (0.3, 0.6, 0.1) < 0.5
     for row, column, text, is_dark in zip(rows, columns, texts, are_dark, strict=True):
         colour = "white" if is_dark else canvas.INK
-        axes.text(column, row, text, ha="center", va="center", fontsize=8, color=colour)
+        axes.text(int(column), int(row), text, ha="center", va="center", fontsize=8, color=colour)
 
 
 def _colours(cells: Array, quantity: str) -> tuple[str, Normalize]:

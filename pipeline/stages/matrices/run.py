@@ -109,8 +109,8 @@ class MatrixRun(Run):
 
     def require_room(self, chosen: Sequence[Stage]) -> None:
         if any(stage.solves_response for stage in chosen):
-            rows = map(own_rows, (self.system.M, self.system.A, self.system.G))
-            require_indexable_system(self.comm, *rows, is_complex=True)
+            M, A, G = map(own_rows, (self.system.M, self.system.A, self.system.G))
+            require_indexable_system(self.comm, M, A, G, is_complex=True)
 
     def heading(self) -> dict[str, Any]:
         system = self.system

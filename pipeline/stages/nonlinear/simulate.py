@@ -11,6 +11,7 @@ from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.progress import Progress
 from stillwake.flow.heat.nusselt import nusselt_numbers
 from stillwake.flow.inflow.base_flows import require_changeable_inflow
+from stillwake.flow.stepping.blow_up import BlowUpError
 from stillwake.reduction.statespace import StateSpace
 from stillwake.simulation.inflow import inflow_figures
 from stillwake.simulation.outcome import outcome
@@ -109,15 +110,18 @@ class SimulateStage(Stage[FlowRun, None]):
                 )
             record = attenuation.attenuation_record(run, progress)
             return Record(figures | record.figures, record.arrays)
-        replay = None
+        replay, advice = None, None
         stop_early = run.may_capture
         if schedule := capture_law(run):
             design = run.record(CAPTURE)
             replay = schedule, _design_key(run, design)
             figures["after_capture"] = {"design": replay[1]}
+            advice = design.figures["capture"].get("advice")
             stop_early = "held_by" in design.figures["capture"] and run.case.simulation.end is None
         stop_early = stop_early and not changes_inflow
         experiment = run_closed_loop(run, self.name, progress, stop_early, replay, changes_inflow)
+        if experiment.blow_up and advice:
+            raise BlowUpError(f"{experiment.blow_up}\nThe capture had given up. {advice}")
         if experiment.blow_up:
             raise experiment.blow_up
         recorded = experiment.recorded()

@@ -241,7 +241,7 @@ class Simulation:
         fields = np.column_stack([self._before.w, self._now.w])
         readings = np.array([self.steps, self.energy, *self.forces, *self.u, *self.y])
         inflow = [self._inflow_start, self.inflow] if self._changing else []
-        marks = [self.dt], self._nominal.marks, inflow
+        marks = inflow, [self.dt], self._nominal.marks
         readings = np.concatenate([readings, self._noise, self._lags.memory, *marks])
         domain = self.linear.domain
         return {

@@ -34,14 +34,14 @@ def flow_marks(linear: Linearization) -> Array:
 
 def split_readings(readings: Array, sizes: Sequence[int], dt: float, marks: Array) -> list[Array]:
     """Into parts of these sizes, and one with any changing inflow's start and factor."""
-    ends = np.cumsum([*sizes, 1 + len(marks)])
-    *parts, found, inflow = np.split(np.array(readings, float), ends)
+    readings = np.array(readings, float)
     # Snapshots of earlier releases end before the marks.
-    if len(readings) - ends[-1] in (0, 2):
+    if len(readings) != sum(sizes):
+        readings, found = np.split(readings, [-1 - len(marks)])
+        if len(readings) - sum(sizes) not in (0, 2):
+            raise _other_devices()
         _require_same_flow(found, dt, marks)
-    elif len(readings) != sum(sizes):
-        raise _other_devices()
-    return [*parts, inflow]
+    return np.split(readings, np.cumsum(sizes))
 
 
 def require_same_mesh(unknowns: Numbering, fields: Array | None) -> None:

@@ -124,20 +124,20 @@ void interleave(const Block *X, int64_t width, double *restrict rows)
 /* A row is cut into parts that fit a register. The compiler would keep a longer one in memory. */
 #define SPARSE_GROUP(width)                                                                      \
     {                                                                                            \
-        enum { LANES = width < VECTOR ? width : VECTOR, PARTS = width / LANES };                 \
+        enum { LANES = width < VECTOR ? width : VECTOR, SPANS = width / LANES };                 \
         typedef double Part __attribute__((vector_size(8 * LANES), aligned(8), may_alias));      \
         const Part *parts = (const Part *)rows;                                                  \
         for (int64_t r = 0; r < Y.rows; r++) {                                                   \
-            Part even[PARTS] = {{0}}, odd[PARTS] = {{0}};                                        \
+            Part even[SPANS] = {{0}}, odd[SPANS] = {{0}};                                        \
             int64_t at = starts[r];                                                              \
             for (; at + 1 < starts[r + 1]; at += 2)                                              \
-                for (int k = 0; k < PARTS; k++) {                                                \
-                    even[k] += values[at] * parts[(int64_t)columns[at] * PARTS + k];             \
-                    odd[k] += values[at + 1] * parts[(int64_t)columns[at + 1] * PARTS + k];      \
+                for (int k = 0; k < SPANS; k++) {                                                \
+                    even[k] += values[at] * parts[(int64_t)columns[at] * SPANS + k];             \
+                    odd[k] += values[at + 1] * parts[(int64_t)columns[at + 1] * SPANS + k];      \
                 }                                                                                \
-            for (int k = 0; k < PARTS; k++) {                                                    \
+            for (int k = 0; k < SPANS; k++) {                                                    \
                 if (at < starts[r + 1])                                                          \
-                    even[k] += values[at] * parts[(int64_t)columns[at] * PARTS + k];             \
+                    even[k] += values[at] * parts[(int64_t)columns[at] * SPANS + k];             \
                 const Part sum = even[k] + odd[k];                                               \
                 for (int j = 0; j < LANES; j++)                                                  \
                     if (k * LANES + j < Y.columns)                                               \

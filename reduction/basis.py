@@ -3,10 +3,11 @@
 import numpy as np
 
 from stillwake.core.blocks import combine, inner, transposed_times
+from stillwake.core.halo import rows_times
 from stillwake.core.orthogonalisation import Block, InnerProduct
 from stillwake.core.panels import Panels
 from stillwake.core.runtime.parallel import Array, total
-from stillwake.core.sparse import multiply
+from stillwake.core.sparse import multiply, transposed
 from stillwake.core.system import System, random_load
 
 # A direction shorter than this, beside the unit vector it came from, is rounding noise.
@@ -19,6 +20,8 @@ _MOST_PASSES = 5
 _LARGEST_DRIFT = 1e-10
 # Up to this drift, a correction of first order leaves only rounding errors.
 _SLIGHT = 1e-7
+# What a sum of many terms loses, beside the sum of their sizes.
+_ROUNDING = 16 * float(np.finfo(float).eps)
 # So many random loads tell a drift within a factor of ten, in all but 1 of 5,000 cases.
 _PROBES = 4
 
@@ -144,6 +147,21 @@ class Basis(Panels):
         S, trace = np.hsplit(self.coordinates(np.hstack([system.dual.apply(W.X), W.MX]))[kept], 2)
         # Rounding leaves a trace of V in W, which matters once the space is nearly invariant.
         return W.X, S - T.T @ trace
+
+    def combine_on_constraint(self, coefficients: Array) -> Array:
+        """V times them, with no more divergence than rounding leaves in the longest column."""
+        system, X = self.system, self.combine(coefficients)
+        if not (self._drift_limit and system.pressure.size and coefficients.size):
+            return X
+        longest = X[:, np.linalg.norm(coefficients, axis=0).argmax()]
+        terms = rows_times(self.comm, abs(system.mass.solvers.constraint[1]), np.abs(longest))
+        Gt = transposed(system.G)
+        sizes = np.append(np.abs(multiply(Gt, X)).max(axis=0, initial=0.0), terms.max(initial=0.0))
+        Gt.destroy()
+        *divergences, largest = np.max(self.comm.allgather(sizes), axis=0)
+        if len(far := np.flatnonzero(np.array(divergences) > _ROUNDING * largest)):
+            X[:, far] = system.mass.solve(multiply(system.M, X[:, far]))
+        return X
 
     def _projected(self, block: Block) -> Array:
         return self.system.mass.solve(block.MX) if self.system.pressure.size else block.X

@@ -72,7 +72,7 @@ class GalerkinEquation:
         return residual_of(self.system, lambda Q: basis.combine(L @ (L.T @ basis.coordinates(Q))))
 
     def factor(self, L: Array) -> Array:
-        return self.space.basis.combine(L)
+        return self.space.basis.combine_on_constraint(L)
 
 
 def _lacking(T: Array, b: Array, S: Array, Y: Array | None) -> tuple[Array, Array, float] | None:

@@ -5,7 +5,7 @@ import tempfile
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,11 +17,19 @@ from benchmarks.stages import cavity, default, reduce, spectrum, sphere, sphere2
 from benchmarks.sweeps import cycles, weights
 
 
+def _median_run(runs: list[dict[str, Any]]) -> dict[str, Any]:
+    return sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
+
+
 def _solvers(bench: Bench, sizes: tuple[int, ...], ours: str, peer: str) -> Rows:
     yield ["system", "unknowns", "solver", "seconds", "ratio", "GB", "residual", "‖K‖", "work"]
     for name, reynolds in FLOWS:
         for size in sizes[: 1 if bench.quick else None]:
-            runs = {solver: bench.gain(name, reynolds, size, solver) for solver in (ours, peer)}
+            rounds = [
+                {solver: bench.gain(name, reynolds, size, solver) for solver in (ours, peer)}
+                for _ in range(1 if bench.quick else bench.repeats)
+            ]
+            runs = {solver: _median_run([each[solver] for each in rounds]) for solver in rounds[0]}
             for solver, run in runs.items():
                 ratio = run["seconds"] / runs[ours]["seconds"]
                 yield [name, run["unknowns"], solver, run["seconds"], ratio, run["gigabytes"],

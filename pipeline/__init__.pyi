@@ -36,7 +36,7 @@ from stillwake.store.schedule_result import ScheduleResult as ScheduleResult
 from stillwake.study import Study as Study
 from stillwake.study import place as place
 from stillwake.study import run as run
-from stillwake.sweeps.schedule import schedule as schedule
+from stillwake.sweeps.schedules.schedule import schedule as schedule
 from stillwake.sweeps.sweep import sweep as sweep
 
 __version__: str

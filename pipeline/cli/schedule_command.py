@@ -43,8 +43,12 @@ def schedule(
             "you."
         ) from None
     start(ranks, petsc, imports)
-    from stillwake.reporting.schedule_text import check_table, schedule_headline, schedule_warnings
-    from stillwake.sweeps.schedule import schedule as make_schedule
+    from stillwake.reporting.overviews.schedule_text import (
+        check_table,
+        schedule_headline,
+        schedule_warnings,
+    )
+    from stillwake.sweeps.schedules.schedule import schedule as make_schedule
 
     result = make_schedule(
         changed_case(case, None, level, changes),

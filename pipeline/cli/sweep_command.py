@@ -54,8 +54,8 @@ def sweep(
     """Run a case over Reynolds numbers or other keys, with groups of ranks side by side."""
     start(ranks, petsc, imports)
     loaded = changed_case(case, None, level, changes)
-    from stillwake.reporting.convergence_table import convergence_text
-    from stillwake.reporting.sweep_verdict import sweep_headline
+    from stillwake.reporting.overviews.convergence_table import convergence_text
+    from stillwake.reporting.overviews.sweep_verdict import sweep_headline
     from stillwake.sweeps.points import parse_values
     from stillwake.sweeps.sweep import sweep as run_sweep
 

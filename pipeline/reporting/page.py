@@ -6,11 +6,11 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from stillwake.core.files.storage import write_text
 from stillwake.core.runtime.errors import InputError
+from stillwake.reporting.overviews.schedule_page import schedule_content
+from stillwake.reporting.overviews.sweep_page import sweep_content
 from stillwake.reporting.provenance import settings, versions
 from stillwake.reporting.run_page import run_content
-from stillwake.reporting.schedule_page import schedule_content
 from stillwake.reporting.sources import read_case
-from stillwake.reporting.sweep_page import sweep_content
 from stillwake.store.results import Result, SweepResult, load_result, read_summary
 from stillwake.store.schedule_result import ScheduleResult
 

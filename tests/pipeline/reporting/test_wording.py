@@ -5,7 +5,7 @@ import json
 import pytest
 
 from stillwake.reporting.key_figures import key_figures
-from stillwake.reporting.sweep_verdict import sweep_headline
+from stillwake.reporting.overviews.sweep_verdict import sweep_headline
 from stillwake.reporting.verdict import headline
 from stillwake.store.results import Result, SweepResult
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from stopped_runs import assert_same_records, reports
 
 import stillwake as sw
-from stillwake.reporting.sweep_verdict import sweep_headline
+from stillwake.reporting.overviews.sweep_verdict import sweep_headline
 from stillwake.simulation.continuation import Continuation, Cycle
 from stillwake.sweeps.continuation import stretches
 from stillwake.sweeps.parts import Part

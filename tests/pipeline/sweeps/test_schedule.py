@@ -17,7 +17,7 @@ import stillwake as sw
 from stillwake.stages.nonlinear.closed_loop import base_law
 from stillwake.store.schedule_result import ScheduleCheck
 from stillwake.store.schedules import StoredSchedule, fixed_parts
-from stillwake.sweeps.bisection import NARROWEST, bisect, middle, widest_held
+from stillwake.sweeps.schedules.bisection import NARROWEST, bisect, middle, widest_held
 
 
 @given(st.floats(0.02, 1), st.floats(45, 200), st.integers(2, 40))

@@ -24,9 +24,9 @@ from stillwake.store.fingerprints import fingerprint
 from stillwake.store.folder import file_name
 from stillwake.store.schedule_result import ScheduleResult
 from stillwake.store.schedules import FILE, RECORD
-from stillwake.sweeps.bisection import Interval, bisect, widest_held
 from stillwake.sweeps.groups import Groups
-from stillwake.sweeps.schedule_points import SchedulePoints
+from stillwake.sweeps.schedules.bisection import Interval, bisect, widest_held
+from stillwake.sweeps.schedules.points import SchedulePoints
 from stillwake.sweeps.worker import Worker
 
 

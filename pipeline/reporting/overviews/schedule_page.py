@@ -4,7 +4,11 @@ from typing import Any
 
 from stillwake.reporting.charts.schedule import schedule_pictures
 from stillwake.reporting.content import Section
-from stillwake.reporting.schedule_text import check_table, schedule_headline, schedule_warnings
+from stillwake.reporting.overviews.schedule_text import (
+    check_table,
+    schedule_headline,
+    schedule_warnings,
+)
 from stillwake.store.schedule_result import ScheduleResult
 
 

@@ -10,9 +10,9 @@ from stillwake.reporting.charts.maps import design_gains, maps
 from stillwake.reporting.charts.neutral import neutral_curves
 from stillwake.reporting.charts.sweeps import QUANTITIES, contact_sheet, line_charts, trade_off
 from stillwake.reporting.content import Section, Tone
-from stillwake.reporting.convergence_table import convergence_table
+from stillwake.reporting.overviews.convergence_table import convergence_table
+from stillwake.reporting.overviews.sweep_verdict import sweep_headline
 from stillwake.reporting.provenance import key_text, value_text
-from stillwake.reporting.sweep_verdict import sweep_headline
 from stillwake.store.results import SweepPoint, SweepResult
 
 

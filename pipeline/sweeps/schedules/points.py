@@ -28,9 +28,9 @@ from stillwake.store.fingerprints import file_fingerprint, fingerprint
 from stillwake.store.results import pairs
 from stillwake.store.schedule_result import ScheduleCheck, ScheduleDesign
 from stillwake.store.schedules import StoredSchedule, fixed_parts
-from stillwake.sweeps.bisection import Interval, middle
 from stillwake.sweeps.groups import Groups
 from stillwake.sweeps.points import Point, make_points, neighbours
+from stillwake.sweeps.schedules.bisection import Interval, middle
 from stillwake.sweeps.worker import Worker
 
 _CHECK = "robustness"

@@ -1,0 +1,1 @@
+"""The pages and the words of sweeps and schedules, which span many runs."""

@@ -173,6 +173,7 @@ def test_a_schedule_s_export_stays_while_the_schedule_does(tmp_path, monkeypatch
     assert not (folder / "export").exists()
 
 
+@pytest.mark.slow
 def test_kinds_without_a_type_are_verified_and_exported_on_one_rank_and_two(tmp_path, many):
     python(ROOT / "tests" / "support" / "rig_on_ranks.py", tmp_path / "many", ranks=many)
     one = seen_in(tmp_path / "one")

@@ -64,6 +64,7 @@ def test_each_feedback_attenuates_as_its_linear_loop_does(folder, feedback):
     assert run.attenuation == pytest.approx(run.predicted_attenuation, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_run_that_goes_on_with_two_ranks_meets_the_noise_of_an_unbroken_one(tmp_path, many):
     jet = {"type": "slot", "boundary": "Walls", "between": [[0.3, 0], [0.9, 0]], "intensity": 1e-5}
     changes = {"control.feedback": "output", "control.noise": 1e-3, "control.seed": 5}

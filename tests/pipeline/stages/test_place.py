@@ -85,6 +85,7 @@ def test_two_ranks_choose_as_one_does(tmp_path, many):
     assert texts[0] == texts[1]
 
 
+@pytest.mark.slow
 def test_a_case_without_devices_gets_the_same_on_one_rank_and_two(tmp_path, many):
     case = sw.load_case(DUCT, actuators=[], sensors=[], placement={"sensor_type": "wall-shear"})
     result = sw.place(case, tmp_path / "one", actuators=1, sensors=1)

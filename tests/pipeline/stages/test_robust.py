@@ -69,6 +69,7 @@ def test_an_envelope_that_is_too_wide_leaves_no_controller_and_names_one_that_ho
     )
 
 
+@pytest.mark.slow
 def test_two_ranks_tune_the_controller_of_one(tmp_path, many):
     envelope = {"reynolds": [20, 20], "delay": 0, "gain": [1, 1]}
     case = sw.load_case(DUCT, ROBUST | {"control.order": 3}, envelope=envelope)

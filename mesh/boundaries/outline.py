@@ -10,6 +10,8 @@ from stillwake.mesh.boundaries.sides import CORNER, Foot, Side, unit
 
 # Of an edge's length: it outlasts the rounding of a typed point, and moves no device noticeably.
 _LIFT = 0.01
+# Of an edge's length: a node with less weight than this lies on the axis.
+_ON_AXIS = 1e-3
 
 
 def shape_functions(s: Array) -> tuple[Array, Array]:
@@ -37,19 +39,22 @@ class Curve(Side):
 
     @property
     def length(self) -> float:
-        return self.measure
+        return self.drawn.measure
 
     @cached_property
     def flux_weights(self) -> Array:
-        s, weights = np.polynomial.legendre.leggauss(2)
-        values, slopes = shape_functions((s + 1) / 2)
-        integrals = (values * weights / 2) @ slopes.T @ self.coordinates
-        return self._summed(turned_left(integrals))
+        values, steps = self._rule
+        return self._summed(turned_left(values @ steps))
 
     @cached_property
     def tangents(self) -> Array:
         """Unit vectors that carry no flux; they run anticlockwise around a body."""
-        return turned_left(self._unit_unless_folded(self.flux_weights))
+        normals = self.drawn.flux_weights
+        if self.weight is not None:
+            # On the axis no direction carries a flux.
+            off_axis = self.weight(self.points) > _ON_AXIS * np.linalg.norm(normals, axis=1)
+            normals = np.where(off_axis[:, None], self.flux_weights, normals)
+        return turned_left(self._unit_unless_folded(normals))
 
     @cached_property
     def corners(self) -> np.ndarray:
@@ -78,9 +83,7 @@ class Curve(Side):
 
     @cached_property
     def measures(self) -> Array:
-        s, weights = np.polynomial.legendre.leggauss(3)
-        slopes = shape_functions((s + 1) / 2)[1].T @ self.coordinates
-        return np.linalg.norm(slopes, axis=2) @ weights / 2
+        return np.linalg.norm(self._rule[1], axis=2).sum(axis=1)
 
     @property
     def chord_normals(self) -> Array:
@@ -146,6 +149,17 @@ class Curve(Side):
             here = values[np.searchsorted(self.middles, piece.middles)]
             rows.append(np.column_stack([np.full(len(here), number), there, here]))
         return np.vstack(rows), np.array(axis)
+
+    @property
+    def _rule(self) -> tuple[Array, Array]:
+        """Gauss's: the functions as (node, point), and the weighted steps as (edge, point, x)."""
+        s, weights = np.polynomial.legendre.leggauss(3)
+        values, slopes = shape_functions((s + 1) / 2)
+        steps = (slopes * weights / 2).T @ self.coordinates
+        if self.weight is not None:
+            points = (values.T @ self.coordinates).reshape(-1, 2)
+            steps *= self.weight(points).reshape(-1, len(s), 1)
+        return values, steps
 
     @cached_property
     def _directions(self) -> Array:

@@ -1,6 +1,7 @@
 """Sides that a translation maps on each other, and the nodes that are then one and the same."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
 
@@ -56,7 +57,7 @@ class Periodicity:
 
     def glued[S: Side](self, side: S) -> S:
         """With one node for each class, so that sums at a node run over the facets of all."""
-        return type(side)(self.leaders(side.facets), side.coordinates) if self else side
+        return replace(side, facets=self.leaders(side.facets)) if self else side
 
     def shifts(self, dimension: int, reach: float) -> Array:
         """Rows: zero, and the translations to all periods within this distance of the mesh."""
@@ -71,6 +72,7 @@ class Periodicity:
 
 def matched(names: tuple[str, str], first: Side, second: Side, scale: float = 1.0) -> Pair:
     """Raises unless they match node for node. The mesh is its file's times `scale`."""
+    first, second = first.drawn, second.drawn
     translation = _centre(second) - _centre(first)
     largest = max(np.abs(side.points).max() for side in (first, second))
     translation[np.abs(translation) < 1e-10 * largest] = 0.0

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple, Self
 
@@ -34,23 +34,34 @@ class Foot(NamedTuple):
 class Side(ABC):
     """Quadratic facets whose normals point into the fluid: a `Curve` or a `Surface`.
 
-    `points`, `normals` and `flux_weights` have one row for each of its `nodes`.
+    `points`, `normals` and `flux_weights` have one row for each of its `nodes`. A curve in the
+    section of a body of revolution has a `weight` at each point, such as 2πr. Its fluxes and
+    `measures` are then those of the surface that it stands for, and `drawn` has the curve's own.
     """
 
     facets: Indices  # (k, node) mesh nodes, vertices first
     coordinates: Array  # (k, node, x)
+    weight: Callable[[Array], Array] | None = None
 
     facet_word: ClassVar[str]
     measure_word: ClassVar[str]
 
     def __getitem__(self, chosen: np.ndarray) -> Self:
-        return type(self)(self.facets[chosen], self.coordinates[chosen])
+        return replace(self, facets=self.facets[chosen], coordinates=self.coordinates[chosen])
 
     def __len__(self) -> int:
         return len(self.facets)
 
     def __bool__(self) -> bool:
         return True
+
+    def weighted(self, weight: Callable[[Array], Array] | None) -> Self:
+        return replace(self, weight=weight)
+
+    @property
+    def drawn(self) -> Self:
+        """Without the weight, for questions about its shape."""
+        return self if self.weight is None else self.weighted(None)
 
     @property
     def dimension(self) -> int:
@@ -104,20 +115,21 @@ class Side(ABC):
     @property
     def size(self) -> float:
         """A length on the scale of the whole."""
-        return self.measure ** (1 / (self.dimension - 1))
+        return self.drawn.measure ** (1 / (self.dimension - 1))
 
     @property
     def encloses_body(self) -> bool:
         """Whether a closed piece has the fluid outside it. A plate encloses no volume."""
         if not self.is_closed:
             return False
-        return bool((self.twins >= 0).all()) or self.flux(self.points - self.points.mean(0)) > 0
+        outwards = self.points - self.points.mean(0)
+        return bool((self.twins >= 0).all()) or self.drawn.flux(outwards) > 0
 
     @property
     def turn(self) -> float:
         """Twice the largest angle between a normal and the mean one, in degrees."""
-        mean = self.flux_weights.sum(axis=0)
-        if np.linalg.norm(mean) < 1e-6 * self.measure:
+        mean = self.drawn.flux_weights.sum(axis=0)
+        if np.linalg.norm(mean) < 1e-6 * self.drawn.measure:
             return 360.0
         cosine = np.min(self._facet_normals @ unit(mean))
         return 2 * float(np.degrees(np.arccos(np.clip(cosine, -1, 1))))
@@ -261,4 +273,5 @@ class Side(ABC):
 
 def joined[S: Side](sides: Sequence[S]) -> S:
     facets = np.vstack([side.facets for side in sides])
-    return type(sides[0])(facets, np.vstack([side.coordinates for side in sides]))
+    coordinates = np.vstack([side.coordinates for side in sides])
+    return replace(sides[0], facets=facets, coordinates=coordinates)

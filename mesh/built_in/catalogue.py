@@ -13,6 +13,7 @@ DIMENSIONS = {
     "sphere": 3,
     "step": 2,
     "benard": 2,
+    "sphere-section": 2,
 }
 # By dimension. Stored folders are known by their level, so these stay as they are.
 _UNKNOWNS_BY_LEVEL = {2: (2_000, 4_800, 12_300, 28_900), 3: (18_000, 44_000, 105_000)}

@@ -1,4 +1,4 @@
-"""The built-in 2D geometries: an elliptic body with two slots in a rectangle."""
+"""The built-in 2D geometries: an elliptic body with two slots in a rectangle, or half of that."""
 
 import math
 from collections.abc import Callable
@@ -9,6 +9,7 @@ import gmsh
 import numpy as np
 
 from stillwake.mesh.built_in.gmsh_model import (
+    AXIS,
     BODY,
     INLET,
     OUTLET,
@@ -40,7 +41,10 @@ class Sizing:
 
 @dataclass(frozen=True)
 class Geometry:
-    """A rectangle around an ellipse. The lower slot is the mirror image of the upper one."""
+    """A rectangle around an ellipse. The lower slot is the mirror image of the upper one.
+
+    A `section` is the upper half, which stands for a body of revolution.
+    """
 
     x_range: tuple[float, float]
     y_range: tuple[float, float]
@@ -49,6 +53,7 @@ class Geometry:
     slot_angles: tuple[float, float]  # degrees of the ellipse's parametrisation, from downstream
     slip_sides: bool
     sizing: Sizing
+    section: bool = False
 
     @property
     def symmetric(self) -> bool:
@@ -99,6 +104,19 @@ GEOMETRIES = {
             wake_box=(0.12, 0.45, 0.12),
         ),
     ),
+    "sphere-section": Geometry(
+        x_range=(-20.0, 30.0),
+        y_range=(-20.0, 20.0),
+        centre=(0.0, 0.0),
+        half_axes=(0.5, 0.5),
+        slot_angles=(60.0, 90.0),
+        slip_sides=True,
+        sizing=Sizing(
+            body=0.02, wake=0.065, far=2.5, growth=0.13, wake_growth=0.1,
+            wake_box=(0.0, 4.0, 0.8),
+        ),
+        section=True,
+    ),
 }  # fmt: skip
 
 
@@ -120,7 +138,9 @@ def _triangulate(geometry: Geometry, scale: float, slot_edges: int) -> Triangula
         gmsh.model.mesh.setSizeCallback(_size_field(geometry, scale, slot_length / slot_edges))
         gmsh.model.mesh.generate(2)
         mesh = extracted(curves)
-    return with_mirror_image(mesh, np.eye(2)[1], geometry.centre[1]) if geometry.symmetric else mesh
+    if geometry.section or not geometry.symmetric:
+        return mesh
+    return with_mirror_image(mesh, np.eye(2)[1], geometry.centre[1])
 
 
 def _size_field(geometry: Geometry, scale: float, slot_size: float) -> Callable[..., float]:
@@ -184,13 +204,16 @@ def _draw(geometry: Geometry, slot_edges: int) -> dict[int, list[int]]:
     sides = [geo.addLine(upper_right, upper_left)]
     inlet = geo.addLine(upper_left, lower_left)
     outline = [outlet, sides[0], inlet]
+    groups = {INLET: [inlet], OUTLET: [outlet], SIDES: sides, BODY: arcs}
     if geometry.symmetric:
         ahead = geo.addLine(lower_left, rim[-1])
         behind = geo.addLine(rim[0], lower_right)
         loops = [[*outline, ahead, *(-arc for arc in reversed(arcs)), behind]]
+        if geometry.section:
+            groups[AXIS] = [ahead, behind]
     else:
         sides.append(geo.addLine(lower_left, lower_right))
         loops = [[*outline, sides[1]], arcs]
     geo.addPlaneSurface([geo.addCurveLoop(loop) for loop in loops])
     geo.synchronize()
-    return {INLET: [inlet], OUTLET: [outlet], SIDES: sides, BODY: arcs}
+    return groups

@@ -10,8 +10,8 @@ import numpy as np
 
 from stillwake.mesh.triangulation import FacetGroup, Triangulation
 
-INLET, OUTLET, SIDES, BODY = 1, 2, 3, 4
-_GROUP_NAMES = {INLET: "Inlet", OUTLET: "Outlet", SIDES: "Sides", BODY: "Body"}
+INLET, OUTLET, SIDES, BODY, AXIS = 1, 2, 3, 4, 5
+_GROUP_NAMES = {INLET: "Inlet", OUTLET: "Outlet", SIDES: "Sides", BODY: "Body", AXIS: "Axis"}
 _GMSH_LINE3 = 8
 _GMSH_TRIANGLE6 = 9
 # The count of unknowns moves in steps with the cell size, so a closer aim is seldom met.

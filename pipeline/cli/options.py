@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 CaseName = Annotated[
     str,
     Argument(
-        metavar="CASE", help="channel, cylinder, dfg, step, benard, dfg3d, sphere, or a TOML file."
+        metavar="CASE",
+        help="channel, cylinder, dfg, step, benard, dfg3d, sphere, sphere-section, or a TOML file.",
     ),
 ]
 SystemFile = Annotated[Path, Argument(help="A .mat or .npz file, or a folder of matrices.")]

@@ -66,6 +66,14 @@ def test_mirror_symmetry(name, axis):
     assert set(map(frozenset, image[mesh.cells])) == set(map(frozenset, mesh.cells))
 
 
+def test_the_section_of_the_sphere():
+    mesh = built("sphere-section", 0)
+    assert [group.name for group in mesh.groups] == ["Inlet", "Outlet", "Sides", "Body", "Axis"]
+    assert 50 * 20 - area(mesh) == pytest.approx(np.pi / 8, rel=1e-4)
+    assert lengths(mesh) == pytest.approx({1: 20, 2: 20, 3: 50, 4: np.pi / 2, 5: 49}, 1e-4)
+    assert mesh.points[mesh.groups[4].facets, 1] == pytest.approx(0, abs=1e-15)
+
+
 def test_further_levels_and_bad_requests():
     assert expected_unknowns(5) == pytest.approx(28900 * 2.4**2)
     with pytest.raises(InputError, match="level -1"):

@@ -11,10 +11,13 @@ from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, Indices, total
 from stillwake.core.runtime.petsc import PETSc
 from stillwake.core.settings import suggestion
+from stillwake.core.solvers.choice import SolverChoice
 from stillwake.core.solvers.factory import Solvers
 from stillwake.core.solvers.saddle import MassSolver, SaddleSolver
 from stillwake.core.sparse import from_rows, own_rows, transposed
+from stillwake.flow.boundaries.axis import ways_on_axis
 from stillwake.flow.boundaries.conditions import (
+    Axis,
     Boundary,
     FarField,
     MovingWall,
@@ -55,6 +58,9 @@ class Domain:
     On periodic sides a column spreads over the nodes that the `ties` join, on whichever ranks.
     The multipliers that hold a `mean_flow` are the last pressures, with empty columns in R.
     `iterative` names the solves that are not factored: "mass", "step" or both.
+
+    A mode with a wavenumber has a domain of its own. No net flux comes with it, so that domain is
+    never `enclosed`, and has no mean flow.
     """
 
     def __init__(
@@ -67,7 +73,11 @@ class Domain:
         terms: Sequence[Term] = (),
         temperature: TemperatureSettings | None = None,
         length: float = 1.0,
+        choice: SolverChoice | None = None,
     ) -> None:
+        self._choice = choice or SolverChoice()
+        self._temperature = temperature
+        self._length = length
         self.terms = terms
         self.speed = speed
         self.iterative = iterative
@@ -79,7 +89,10 @@ class Domain:
         self.ties = Ties(self.periodicity, space.nodes, space.layout.width)
         self.dirichlet = DirichletData(curves, conditions, speed, self.periodicity)
         self.outline = self.dirichlet.outline
-        self.flux_weights = np.sum([space.on_curve(c, c.flux_weights) for c in curves.values()], 0)
+        self.wavenumber = space.coordinates.wavenumber
+        self.flux_weights = np.sum(
+            [space.on_curve(c, space.coordinates.flux_weights(c)) for c in curves.values()], 0
+        )
         self.boundary_values = space.on_curve(self.outline, self.dirichlet.values)
         self.heat: Heat | None = None
         if temperature is not None:
@@ -90,11 +103,12 @@ class Domain:
         for part in self.dirichlet.parts.values():
             fixed |= np.isin(space.nodes.ids, part.nodes)
         self.walls = {n for n in self.dirichlet.parts if not isinstance(conditions[n], FarField)}
-        self.enclosed = not self.exits
+        self.enclosed = not (self.exits or self.wavenumber)
         self.P, keys = self.ties.basis(*self._free_directions(self.ties.summed(fixed) > 0))
         self.velocity = Numbering.by_rank_of(self.comm, keys)
         self.mean_flow = MeanFlow.free(space)
-        if self.periodicity and len(allowed := slipping_directions(space, self.P)):
+        may_drift = self.periodicity and not self.wavenumber
+        if may_drift and len(allowed := slipping_directions(space, self.P)):
             self.mean_flow = held_mean_flow(space, self.P, self.equations, allowed)
             if terms:
                 require_no_net_force(
@@ -102,7 +116,7 @@ class Domain:
                 )
         self.R, keys = Ties(self.periodicity, space.vertices).basis(*self._free_pressures())
         self.pressure = Numbering.by_rank_of(self.comm, keys)
-        if not self._is_driven():
+        if not (self.wavenumber or self._is_driven()):
             raise InputError(
                 "Nothing drives the flow: every prescribed velocity is zero. Add an inflow, a "
                 "moving wall, or a far-field whose velocity enters the fluid."
@@ -112,6 +126,13 @@ class Domain:
             "The boundaries",
             'Add an outflow, or use type = "far-field" where a stream both enters and leaves.',
         )
+
+    def at_wavenumber(self, wavenumber: float) -> "Domain":
+        """That of the modes of this one's base flows. It shares the choice of the solvers."""
+        space = self.space.at_wavenumber(wavenumber)
+        sides = self.curves, self.conditions, self.speed
+        physics = self.terms, self._temperature, self._length
+        return Domain(space, *sides, self.iterative, *physics, self._choice)
 
     @property
     def first_vertex(self) -> int:
@@ -223,7 +244,7 @@ class Domain:
 
     @cached_property
     def solvers(self) -> Solvers:
-        return Solvers(self.comm, self.G)
+        return Solvers(self.comm, self.G, self._choice)
 
     @cached_property
     def mass(self) -> MassSolver:
@@ -290,11 +311,18 @@ class Domain:
         d, width = space.dimension, space.layout.width
         ways = np.tile(np.eye(width), (len(fixed), 1, 1))
         stored = ways != 0
-        if slips := self.sides_of(Slip):
+        axes = self.sides_of(Axis) if self.wavenumber else []
+        if slips := [side for side in self.sides_of(Slip) if side not in axes]:
             slip = self.periodicity.glued(joined(slips))
             _, there, here = np.intersect1d(slip.nodes, space.nodes.ids, return_indices=True)
             ways[here, :d, :d] = np.pad(slip.slip_directions[there], ((0, 0), (0, 1), (0, 0)))
             stored[here, :d, :d] = ways[here, :d].any(axis=2, keepdims=True)
+        if axes:
+            on_axis = np.isin(space.nodes.ids, joined(axes).nodes)
+            way = ways_on_axis(space.coordinates, ways[on_axis, :d, :d])
+            ways[on_axis] = 0.0
+            ways[on_axis, 0, : d + 1] = way
+            stored[on_axis] = ways[on_axis] != 0
         stored[fixed, space.layout.velocity] = False
         if self.heat is not None:
             stored[self.ties.summed(self.heat.fixed) > 0, self.heat.place] = False

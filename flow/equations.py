@@ -1,6 +1,7 @@
 """The equations in weak form,  M w' = F(w) + G p,  Gᵀw = 0:  Navier-Stokes, and a case's terms.
 
-The base flow, the linear system, the forces and the time steps all come from this one F.
+The base flow, the linear system, the forces and the time steps all come from this one F. For a
+mode with a wavenumber, only M, G and the Jacobian at a base flow have a meaning.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -13,7 +14,7 @@ import dolfinx.fem.petsc
 import numpy as np
 import scipy.sparse as sp
 import ufl
-from ufl import div, grad, inner
+from ufl import inner
 from ufl.algorithms import expand_derivatives
 
 from stillwake.core.runtime.errors import InputError
@@ -23,6 +24,7 @@ from stillwake.core.sparse import from_rows, multiply, own_rows
 from stillwake.flow.boundaries.conditions import Boundary, Inflow, MovingWall, Wall
 from stillwake.flow.compiler import compile_forms
 from stillwake.flow.convection import Convection
+from stillwake.flow.coordinates import Calculus
 from stillwake.flow.heat.transport import Heat
 from stillwake.flow.space import QUADRATURE_DEGREE, TaylorHood
 from stillwake.flow.terms.forms import TermForm
@@ -60,7 +62,9 @@ class Equations:
         scalars = {name: (self._w[i], test[i]) for name, i in space.layout.scalar_places.items()}
         x, dx = ufl.SpatialCoordinate(space.mesh), ufl.dx(space.mesh, degree=QUADRATURE_DEGREE)
         ds = BoundaryMeasures(space, sides)
-        flow = FlowSymbols(space.mesh, u, scalars, nu, x, dx, stream, bounds, ds)
+        calculus = Calculus(space.coordinates, space.mesh)
+        flow = FlowSymbols(space.mesh, u, scalars, nu, x, dx, stream, bounds, ds, calculus)
+        grad, weighted = calculus.grad, calculus.weighted
 
         self.terms = self._written(terms, flow, v, conditions)
         bodies = [name for name, condition in conditions.items() if condition.forces]
@@ -68,12 +72,13 @@ class Equations:
         self.pushed_bodies = sorted({name for name, _ in tractions})
         self._tractions = [integral for _, integrals in tractions for integral in integrals]
         self._nonlinear = [term.form for term in self.terms if not term.is_linear]
-        plain = -(nu * inner(grad(u), grad(v)) + inner(grad(u) * u, v)) * dx
+        plain = -(nu * inner(grad(u), grad(v)) + inner(calculus.convected(u, u), v)) * dx
         if heat is not None:
             plain += heat.form(flow, v)
-        F = self._form = sum((term.form for term in self.terms), plain)
+        F = self._form = sum((term.form for term in self.terms), weighted(plain))
+        M, G = weighted(inner(trial, test) * dx), weighted(p * calculus.div(v) * dx)
         mass, gradient, self._F, self._jacobian = compile_forms(
-            space.comm, inner(trial, test) * dx, p * div(v) * dx, F, ufl.derivative(F, self._w)
+            space.comm, M, G, F, ufl.derivative(F, self._w)
         )
         self.M = self._assemble(mass, drop_zeros=True)
         self.G = self._assemble(gradient)

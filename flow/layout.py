@@ -11,9 +11,11 @@ TEMPERATURE = "temperature"
 class NodeLayout:
     """The components of the velocity, and then one for each named scalar field.
 
-    The first velocities are those along the mesh's axes. A whole field has `width` values for each
-    node in turn. The energy is ½∫ (|v|² + `scalar_weight` θ²), so that weight is a squared speed.
-    It multiplies the scalars' equations, and with them their rows of M.
+    The first velocities are those along the mesh's axes, and a mode with a wavenumber has a third
+    on a 2D mesh. A whole field has `width` values for each node in turn.
+
+    The energy is ½∫ (|v|² + `scalar_weight` θ²), so that weight is a squared speed. It multiplies
+    the scalars' equations, and with them their rows of M.
     """
 
     velocities: int
@@ -36,6 +38,12 @@ class NodeLayout:
     def weights(self) -> np.ndarray:
         """Of each component in the energy."""
         return np.repeat([1.0, self.scalar_weight], [self.velocities, len(self.scalars)])
+
+    def widened(self, field: np.ndarray, nodes: int) -> np.ndarray:
+        """A whole field that may lack the last velocities, with zeros for those."""
+        rows = field.reshape(nodes, -1)
+        lacking = [rows.shape[1] - len(self.scalars)] * (self.width - rows.shape[1])
+        return np.insert(rows, lacking, 0.0, axis=1).ravel() if lacking else field
 
     def filled(self, leading: np.ndarray, axis: int) -> np.ndarray:
         """With zeros for the components that are missing along this axis."""

@@ -114,6 +114,9 @@ class Linearization:
 
 
 def linearize(domain: Domain, instruments: Instruments, steady: SteadyState) -> Linearization:
+    """`domain` is the base flow's own, or that of its modes with a wavenumber."""
+    space = domain.space
+    steady = replace(steady, velocity=space.layout.widened(steady.velocity, len(space.nodes.ids)))
     A = domain.equations.jacobian(steady.velocity, steady.viscosity)
     inputs = input_terms(domain, A, instruments.wall, instruments.body_force)
     C, D, E = output_terms(domain, A, steady.viscosity, instruments, inputs)

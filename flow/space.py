@@ -6,6 +6,7 @@ The nodes are in ascending order, so a single process holds every array in the o
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from stillwake.core.arguments import real_array
 from stillwake.core.blocks import Numbering
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, Comm, Indices, total
+from stillwake.flow.coordinates import CoordinateSystem
 from stillwake.flow.layout import NodeLayout
 from stillwake.flow.ordering import ordered_space
 from stillwake.mesh.boundaries.sides import Side
@@ -44,11 +46,19 @@ class FacetRule(NamedTuple):
 
 
 class TaylorHood:
-    """P2 fields, by default a velocity alone, and P1 pressures, numbered by the mesh's nodes."""
+    """P2 fields, by default a velocity alone, and P1 pressures, numbered by the mesh's nodes.
+
+    Its quadratures carry the weight of its `coordinates`. Its gradients lie in the mesh's plane.
+    """
 
     def __init__(
-        self, comm: Comm, mesh: dolfinx.mesh.Mesh, layout: NodeLayout | None = None
+        self,
+        comm: Comm,
+        mesh: dolfinx.mesh.Mesh,
+        layout: NodeLayout | None = None,
+        coordinates: CoordinateSystem | None = None,
     ) -> None:
+        self.coordinates = coordinates or CoordinateSystem()
         self.comm = comm
         self.mesh = mesh
         self.dimension: int = mesh.topology.dim
@@ -71,6 +81,12 @@ class TaylorHood:
         )
         self._ghosted = dolfinx.la.vector(self.V.dofmap.index_map, width)
         self._element = basix.create_element(basix.ElementFamily.P, self._cell_type, 2)
+
+    def at_wavenumber(self, wavenumber: float) -> "TaylorHood":
+        """That of a mode, with the same nodes and pressures on each rank."""
+        layout = replace(self.layout, velocities=3)
+        coordinates = replace(self.coordinates, wavenumber=wavenumber)
+        return TaylorHood(self.comm, self.mesh, layout, coordinates)
 
     @cached_property
     def points(self) -> Array:
@@ -148,6 +164,7 @@ class TaylorHood:
         # Nanson's formula: n dS = |det J| ∇λ dŜ, with λ the opposite vertex's coordinate.
         inward = np.einsum("kr,kqrx->kqx", np.vstack([-np.ones(d), np.eye(d)])[opposite], inverses)
         areas = inward * (weights * np.abs(np.linalg.det(jacobians)))[..., None]
+        areas *= self.coordinates.weight(shapes[:, 0] @ self.cell_points[cells])[..., None]
         gradients = np.einsum("krqa,kqrx->kqax", shapes[:, 1:], inverses)
         return FacetRule(facets, cells, shapes[:, 0], gradients, coordinates[opposite], areas)
 
@@ -156,7 +173,8 @@ class TaylorHood:
         shapes, weights = self.quadrature if degree is None else self._rule(degree)
         points = np.einsum("qa,cax->qcx", shapes[0], self.cell_points)
         values = real_array("its field", density(points.reshape(-1, self.dimension)))
-        values = values.reshape(points.shape)
+        has_third = values.shape[1:] == (self.layout.velocities,)
+        values = values.reshape(*weights.shape, values.shape[1] if has_third else self.dimension)
         return self.assemble(np.einsum("qa,qc,qcx->xac", shapes[0], weights, values))
 
     def sum_at(self, points: Array, values: Array) -> Array:
@@ -226,7 +244,8 @@ class TaylorHood:
 
     def vorticity(self, field: Array) -> Array:
         """At this rank's nodes: ∂v/∂x − ∂u/∂y in 2D, and rows of three in 3D."""
-        turning = (gradient := self.gradient(field)) - gradient.transpose(0, 2, 1)
+        gradient = self.gradient(field)[:, : self.dimension]
+        turning = gradient - gradient.transpose(0, 2, 1)
         return turning[:, 1, 0] if self.dimension == 2 else turning[:, [2, 0, 1], [1, 2, 0]]
 
     @cached_property
@@ -239,7 +258,8 @@ class TaylorHood:
     def _rule(self, degree: int) -> tuple[Array, Array]:
         points, weights = basix.make_quadrature(self._cell_type, degree)
         shapes = self.shapes_at(points)
-        return shapes, weights[:, None] * np.abs(np.linalg.det(self.jacobians(shapes)))
+        sizes = weights[:, None] * np.abs(np.linalg.det(self.jacobians(shapes)))
+        return shapes, sizes * self.coordinates.weight(shapes[0] @ self.cell_points).T
 
     def _candidates(self, points: Array) -> tuple[Indices, Indices, Array]:
         """Pairs of a point and a cell that may hold it, with the reference coordinates."""

@@ -22,6 +22,7 @@ from numpy.typing import ArrayLike
 
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, total
+from stillwake.flow.coordinates import NO_NONLINEAR_MODE
 from stillwake.flow.devices.lags import Lags
 from stillwake.flow.functions.transfer import RecentTransfers
 from stillwake.flow.inflow.changing import ChangingInflow
@@ -70,6 +71,8 @@ class Simulation:
     """
 
     def __init__(self, linear: Linearization, dt: float, disturbance: Array) -> None:
+        if linear.domain.wavenumber:
+            raise InputError(f"A simulation {NO_NONLINEAR_MODE}")
         self.linear = linear
         self.dt = dt
         self.comm = linear.domain.comm

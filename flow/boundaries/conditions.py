@@ -190,6 +190,21 @@ class Slip(Boundary):
     type = "slip"
 
 
+class Axis(Slip):
+    """Of a body of revolution. A flow that does not depend on the angle slips along it."""
+
+    type = "axis"
+
+    @model_validator(mode="after")
+    def _no_wall(self) -> Self:
+        if self.forces or self.thermal != (None, None):
+            raise ValueError(
+                "the axis lies in the fluid, and has no area. Drop its forces, temperature or "
+                "heat_flux."
+            )
+        return self
+
+
 class Periodic(Boundary):
     """The flow on it is that on its `partner`; by default, on the periodic side that faces it."""
 

@@ -90,11 +90,12 @@ class Heat:
         """The temperature's part of F, but for the `load`. Only its convection is not linear."""
         theta, test = flow.scalars[TEMPERATURE]
         diffusivity = flow.viscosity / flow.constant(self.settings.prandtl)
-        transport = diffusivity * ufl.inner(ufl.grad(theta), ufl.grad(test))
-        transport += ufl.dot(flow.velocity, ufl.grad(theta)) * test
+        transport = diffusivity * ufl.inner(flow.calculus.grad(theta), flow.calculus.grad(test))
+        transport += flow.calculus.convected(theta, flow.velocity) * test
         level, slope = self.reference
         excess = theta - flow.constant(level) - ufl.dot(flow.constant(slope * self.up), flow.x)
-        lift = flow.constant(self.settings.buoyancy * self.speed**2 / self.length * self.up)
+        up = np.pad(self.up, (0, len(v) - len(self.up)))
+        lift = flow.constant(self.settings.buoyancy * self.speed**2 / self.length * up)
         return (excess * ufl.dot(lift, v) - transport) * flow.dx
 
     def load(self, viscosity: float) -> Array:

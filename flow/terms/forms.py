@@ -38,6 +38,7 @@ class TermForm:
                 # UFL drops the test function beside a factor of 0, which a sweep may pass through.
                 self.form = flow.constant(0.0) * v[0] * flow.dx
             self._check()
+            self.form = flow.calculus.weighted(self.form)
             self.derivative = expand_derivatives(ufl.derivative(self.form, state))
         except (InputError, MemoryError):
             raise

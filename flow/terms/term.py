@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any
 
 from mpi4py import MPI  # noqa: F401
 
@@ -14,12 +13,10 @@ from numpy.typing import ArrayLike
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.settings import Kind
+from stillwake.flow.coordinates import Calculus, Expression
 from stillwake.flow.remarks import Remark
 from stillwake.flow.space import TaylorHood
 from stillwake.flow.terms.measures import BoundaryMeasures
-
-type Expression = Any
-"""Of UFL, whose operators have no types."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +25,7 @@ class FlowSymbols:
 
     `scalars` has each further field with its test function. `stream` is the velocity of the
     oncoming stream, and `bounds` has the lowest and the highest corner of the mesh. `ds(name)` is
-    the measure of a boundary.
+    the measure of a boundary. `Equations` adds the weight of the `calculus` to every integral.
     """
 
     mesh: dolfinx.mesh.Mesh
@@ -40,6 +37,7 @@ class FlowSymbols:
     stream: Array
     bounds: Array
     ds: BoundaryMeasures
+    calculus: Calculus
 
     @property
     def temperature(self) -> Expression:

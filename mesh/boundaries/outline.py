@@ -46,6 +46,13 @@ class Curve(Side):
         values, steps = self._rule
         return self._summed(turned_left(values @ steps))
 
+    def weighted_normals(self, weight: Callable[[Array], Array]) -> Array:
+        """The `flux_weights` with a weight in the integral. They are exact for a linear one."""
+        s, weights = np.polynomial.legendre.leggauss(3)
+        values, slopes = shape_functions((s + 1) / 2)
+        along = (slopes.T @ self.coordinates) * weight(values.T @ self.coordinates)[..., None]
+        return self._summed(turned_left((values * weights / 2) @ along))
+
     @cached_property
     def tangents(self) -> Array:
         """Unit vectors that carry no flux; they run anticlockwise around a body."""

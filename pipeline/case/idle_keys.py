@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from stillwake.case.analyses import AnalysisSettings
 from stillwake.case.file import load_case
-from stillwake.case.settings import Case, ControlSettings, ReductionSettings
+from stillwake.case.settings import Case, ControlSettings, ReductionSettings, SimulationSettings
 
 _GAIN = ("method", "tolerance", "input_weight", "output_weight", "weights", "max_dimension")
 _ESTIMATOR = ("order", "max_order", "order_rule", "sensor_weight")
@@ -32,6 +32,9 @@ def _rules(case: Case, has_own_controller: bool) -> Iterator[tuple[str, Iterable
     every = [key for key in ControlSettings.model_fields if key not in ("feedback", "seed")] + seed
     if control.feedback == "none":
         yield "control", every, 'with control.feedback = "none"'
+    if case.flow.wavenumber:
+        linear_only = "with a flow.wavenumber, which has no nonlinear simulation"
+        yield "simulation", SimulationSettings.model_fields, linear_only
     for table, key in (("resolvent", "omega"), ("growth", "times")):
         if not getattr(case, table).values:
             yield table, AnalysisSettings.model_fields, f"without {table}.{key}"

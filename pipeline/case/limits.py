@@ -31,6 +31,11 @@ def require_within(value: float, case: Case, limit: str, what: str) -> None:
         )
 
 
+def node_width(case: Case, dimension: int) -> int:
+    """The unknowns at a node, in the largest of the case's systems."""
+    return dimension + bool(case.temperature) + bool(case.flow.wavenumber)
+
+
 def check_level(case: Case, comm: Comm, copies: int = 1) -> None:
     if (level := case.mesh.level) is not None:
         require_within(level, case, "level", f"Mesh level {level}")
@@ -73,7 +78,7 @@ def check_response(case: Case, comm: Comm, unknowns: int, dimension: int, stage:
 def pencil_entries(case: Case, unknowns: int, dimension: int) -> float:
     """About those of [A G; Gᵀ 0]."""
     nodes, vertices = _NEIGHBOURS[dimension]
-    return unknowns * ((dimension + bool(case.temperature)) * nodes + 2 * vertices)
+    return unknowns * (node_width(case, dimension) * nodes + 2 * vertices)
 
 
 def _require_memory(case: Case, comm: Comm, size: float, subject: str, fix: str) -> None:

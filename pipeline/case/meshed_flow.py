@@ -1,5 +1,6 @@
 """A case's mesh, domain and instruments, which neighbouring cases share."""
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -7,13 +8,14 @@ import numpy as np
 from stillwake.case.body_survey import body_remarks, force_measure, symmetry_planes
 from stillwake.case.boundary_survey import boundary_remarks
 from stillwake.case.heat_survey import heat_remarks
-from stillwake.case.limits import check_reduction, check_refined, check_size
+from stillwake.case.limits import check_reduction, check_refined, check_size, node_width
 from stillwake.case.overlaps import selection_remarks
 from stillwake.case.settings import Case
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Comm, on_root, on_root_only, total
 from stillwake.core.runtime.progress import Progress, silent
 from stillwake.core.settings import misfit
+from stillwake.flow.boundaries.axis import about_axis
 from stillwake.flow.boundaries.conditions import (
     Boundary,
     FarField,
@@ -59,7 +61,7 @@ def make_mesh(case: Case, comm: Comm) -> Triangulation | None:
     mesh = on_root_only(comm, make)
     if case.mesh.refine:
         nodes, dimension = comm.bcast(mesh and mesh.points.shape)
-        check_refined(case, comm, (dimension + bool(case.temperature)) * nodes, dimension)
+        check_refined(case, comm, node_width(case, dimension) * nodes, dimension)
     return on_root_only(comm, lambda: mesh and finished(mesh))
 
 
@@ -88,20 +90,25 @@ def _select(case: Case, mesh: Triangulation) -> tuple[dict[str, Side], list[Rema
 
 
 class MeshedFlow:
-    """A mesh with its boundary conditions, and the last base flow that was found on it."""
+    """A mesh with its boundary conditions, and the last base flow that was found on it.
+
+    `base` is the domain of the base flow, and `domain` that of its perturbations. They are one
+    unless the case has a wavenumber.
+    """
 
     def __init__(self, case: Case, comm: Comm, mesh: Triangulation | None, mesh_key: str) -> None:
         self.mesh_key = mesh_key
         self._settings = _flow_settings(case, mesh_key)
         nodes, dimension = comm.bcast(mesh and mesh.points.shape)
         _require_fit(case, dimension)
-        check_size(case, comm, (dimension + bool(case.temperature)) * nodes, dimension)
+        check_size(case, comm, node_width(case, dimension) * nodes, dimension)
         entries = with_partners(case.boundaries)
         roles = {name: _role(entry) for name, entry in entries.items()}
         self.mesh_as_read = as_read = mesh
         self.mesh = mesh = on_root_only(comm, lambda: as_read and with_inner_walls(as_read, roles))
         self.has_inner_walls: bool = comm.bcast(mesh is not as_read)
         curves, remarks = on_root(comm, lambda: _select(case, mesh))  # type: ignore[arg-type]
+        coordinates = about_axis(curves, entries) if case.flow.axisymmetric else None
         entries, on_functions = tabulated(comm, curves, entries, case.flow.speed)
         remarks += on_functions
         self._functions = {name: field_of(entry) for name, entry in case.boundaries.items()}
@@ -109,14 +116,15 @@ class MeshedFlow:
         layout = NodeLayout(dimension)
         if case.temperature:
             layout = NodeLayout(dimension, (TEMPERATURE,), case.flow.speed**2)
-        space = TaylorHood(comm, distribute_mesh(comm, mesh), layout)
+        space = TaylorHood(comm, distribute_mesh(comm, mesh), layout, coordinates)
         for number, term in enumerate(case.terms, 1):
             with naming("terms", number):
                 remarks += [remark.about(f"terms.{number}") for remark in term.remarks(space)]
         physics = case.terms, case.temperature, case.flow.length
-        self.domain = Domain(space, curves, entries, case.flow.speed, iterative, *physics)
-        self._remarks = remarks + boundary_remarks(self.domain)
-        self.symmetry_planes = symmetry_planes(self.domain)
+        self.base = Domain(space, curves, entries, case.flow.speed, iterative, *physics)
+        self.domain = self._domain_at(case.flow.wavenumber)
+        self._remarks = remarks + boundary_remarks(self.base)
+        self.symmetry_planes = symmetry_planes(self.base)
         self.last: SteadyState | None = None
         self.shared = False
         """Whether more cases will follow, so that Newton's symbolic analysis is worth keeping."""
@@ -124,7 +132,16 @@ class MeshedFlow:
         """What the user has been told already, for an earlier case."""
 
     def serves(self, case: Case, mesh_key: str) -> bool:
+        """At some wavenumber."""
         return self._settings == _flow_settings(case, mesh_key)
+
+    def at_wavenumber(self, wavenumber: float) -> "MeshedFlow":
+        """With the same mesh and base flow."""
+        if wavenumber == self.domain.wavenumber:
+            return self
+        other = copy(self)
+        other.domain = self._domain_at(wavenumber)
+        return other
 
     def with_values(self, case: Case) -> Case:
         """The case as it can be stored: with their values in place of this flow's functions."""
@@ -137,7 +154,7 @@ class MeshedFlow:
 
     def remarks(self, case: Case) -> list[Remark]:
         """On the mesh, the boundaries and the bodies."""
-        return self._remarks + body_remarks(case, self.domain) + heat_remarks(case, self.domain)
+        return self._remarks + body_remarks(case, self.base) + heat_remarks(case, self.base)
 
     def instruments(self, case: Case) -> Instruments:
         _require_fit(case, dimension := self.domain.space.dimension)
@@ -147,22 +164,29 @@ class MeshedFlow:
         others = case.objectives, case.disturbances
         return Instruments(self.domain, case.actuators, case.sensors, *scales, *others)
 
+    def base_instruments(self, case: Case) -> Instruments:
+        """No devices, but the drag and lift on the base flow's domain."""
+        return self.at_wavenumber(0).instruments(without_devices(case))
+
     def steady_state(self, case: Case, progress: Progress = silent) -> SteadyState:
         def advice(last: SteadyState) -> str:
             return self._why_newton_failed(case, last)
 
         self.last = solve_steady(
-            self.domain, case.reynolds, case.viscosity, self.last, progress, advice
+            self.base, case.reynolds, case.viscosity, self.last, progress, advice
         )
         return self.last
+
+    def _domain_at(self, wavenumber: float) -> Domain:
+        return self.base.at_wavenumber(wavenumber) if wavenumber else self.base
 
     def _why_newton_failed(self, case: Case, last: SteadyState) -> str:
         """The case's own doubts come first: a finer mesh does not fix a misread case."""
         finer = "a finer mesh (--level)" if case.mesh.geometry else "a finer mesh (mesh.refine)"
         causes = [remark.text for remark in self.remarks(case) if remark.level == "warning"]
-        space = self.domain.space
-        for name, curve in sorted(self.domain.exits.items()):
-            inward = space.on_curve(curve, curve.flux_weights) * last.velocity
+        space = self.base.space
+        for name, curve in sorted(self.base.exits.items()):
+            inward = space.on_curve(curve, space.coordinates.flux_weights(curve)) * last.velocity
             fluxes = space.velocities(inward).sum(axis=1)
             entering, gross = total(space.comm, [fluxes.clip(min=0).sum(), np.abs(fluxes).sum()])
             if entering > 0.02 * gross:
@@ -181,9 +205,15 @@ class MeshedFlow:
         )
 
 
+def without_devices(case: Case) -> Case:
+    sections = "actuators", "sensors", "objectives", "disturbances"
+    return case.model_copy(update=dict.fromkeys(sections, ()))
+
+
 def _flow_settings(case: Case, mesh_key: str) -> tuple:
     physics = case.boundaries, case.terms, case.temperature and case.temperature.coefficients
-    return mesh_key, *physics, case.flow.length, case.flow.speed, case.solver
+    flow = case.flow.length, case.flow.speed, case.flow.axisymmetric
+    return mesh_key, *physics, *flow, case.solver
 
 
 def _require_fit(case: Case, dimension: int) -> None:

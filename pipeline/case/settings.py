@@ -38,7 +38,8 @@ from stillwake.core.settings import (
     suggestion,
     unset,
 )
-from stillwake.flow.boundaries.conditions import Boundary
+from stillwake.flow.boundaries.conditions import Axis, Boundary
+from stillwake.flow.coordinates import NO_NONLINEAR_MODE
 from stillwake.flow.devices.actuators import Actuator
 from stillwake.flow.devices.energy import KineticEnergy
 from stillwake.flow.devices.sensors import Sensor
@@ -79,9 +80,31 @@ class FlowSettings(Settings):
     force_length: Annotated[Positive | None, Auto] = None
     viscosity: Annotated[Positive | None, Auto, Added] = None
     force_area: Annotated[Positive | None, Auto, Added] = None
+    axisymmetric: Annotated[bool, Added] = False
+    wavenumber: Annotated[NonNegative, Added] = 0.0
+
+    @field_validator("wavenumber", mode="before")
+    @classmethod
+    def _has_no_sign(cls, value: object) -> object:
+        if isinstance(value, int | float) and value < 0:
+            raise ValueError(f"a mode is a standing wave, which holds both signs. Give {-value:g}.")
+        return 0.0 if spelling(value) == "none" else value
+
+    @model_validator(mode="after")
+    def _whole_waves(self) -> Self:
+        if self.axisymmetric and not self.wavenumber.is_integer():
+            raise BadKeyError(
+                "wavenumber",
+                f"around an axis it counts the waves in a turn, so it is 0, 1, 2 and so on, and "
+                f"not {self.wavenumber!r}.",
+            )
+        return self
 
     def _misfit(self, dimension: int) -> tuple[str, str] | None:
-        return only_in_3d(self, dimension, "force_area")
+        for key in ("axisymmetric", "wavenumber"):
+            if dimension == 3 and getattr(self, key):
+                return key, "it makes a 2D mesh stand for a 3D flow, and this mesh is 3D. Drop it."
+        return None if self.axisymmetric else only_in_3d(self, dimension, "force_area")
 
 
 class MeshSettings(Settings):
@@ -259,7 +282,8 @@ class Case(Settings):
         format: The version of the case file's format.
         name: Names the run folder and the report.
         flow: The reference `length` and `speed`, the `force_length` and in 3D the
-            `force_area`, and any `viscosity`.
+            `force_area`, any `viscosity`, whether it is `axisymmetric`, and the `wavenumber` of
+            the perturbations around the axis or along the span.
         temperature: If the flow carries one: its `prandtl` number, and for buoyancy a `rayleigh`
             or a `richardson` number and the direction of `gravity`.
         reynolds: Length times speed over viscosity. It follows from `flow.viscosity` or from
@@ -339,7 +363,14 @@ class Case(Settings):
         if self.mesh.geometry and (problem := misfit(self, DIMENSIONS[self.mesh.geometry])):
             raise BadKeyError(*problem)
         self._refuse_misplaced_devices()
+        self._refuse_nonlinear_designs()
         for name, boundary in self.boundaries.items():
+            if isinstance(boundary, Axis) and not self.flow.axisymmetric:
+                raise BadKeyError(
+                    f"boundaries.{name}.type",
+                    "an axis needs flow.axisymmetric = true. A planar flow's line of symmetry has "
+                    'type = "slip".',
+                )
             if self.temperature is None and boundary.thermal != (None, None):
                 key = "heat_flux" if boundary.thermal[0] is None else "temperature"
                 raise BadKeyError(f"boundaries.{name}.{key}", NO_TEMPERATURE)
@@ -404,6 +435,17 @@ class Case(Settings):
                     f"sensors.{number}.type",
                     "no linear sensor reads an energy. List it under [[objectives]].",
                 )
+
+    def _refuse_nonlinear_designs(self) -> None:
+        if not self.flow.wavenumber:
+            return
+        control = self.control
+        if control.feedback == "robust" and not self.disturbances:
+            raise BadKeyError("control.feedback", f"the robust design {NO_NONLINEAR_MODE}")
+        if control.capture == "always":
+            raise BadKeyError("control.capture", f"a gain schedule {NO_NONLINEAR_MODE}")
+        if control.schedule:
+            raise BadKeyError("control.schedule", f"a schedule in Re {NO_NONLINEAR_MODE}")
 
     @property
     def viscosity(self) -> float:

@@ -15,6 +15,7 @@ from stillwake.control.riccati.kept import KeptSpace
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, on_root, on_root_only
 from stillwake.core.solvers.choice import SolverChoice
+from stillwake.flow.coordinates import NO_NONLINEAR_MODE
 from stillwake.flow.devices.instruments import Instruments, Readings
 from stillwake.flow.devices.sensors import Sensor
 from stillwake.flow.remarks import Remark, warning
@@ -86,7 +87,9 @@ class FlowRun(Run):
     @property
     def may_capture(self) -> bool:
         """Whether the case lets a gain schedule be designed."""
-        return self.designs_feedback and not self.is_robust and self.case.control.capture != "off"
+        if self.is_robust or self.case.flow.wavenumber:
+            return False
+        return self.designs_feedback and self.case.control.capture != "off"
 
     @property
     def is_robust(self) -> bool:
@@ -108,6 +111,10 @@ class FlowRun(Run):
             raise InputError(
                 f"The {stage.name} stage needs [[actuators]] and [[sensors]]. Add both."
             )
+
+    def require_nonlinear_flow(self, subject: str) -> None:
+        if self.case.flow.wavenumber:
+            raise InputError(f"{subject} {NO_NONLINEAR_MODE}")
 
     def require_room(self, chosen: Sequence[Stage]) -> None:
         sizes = self.flow.domain.velocity.size, self.flow.domain.space.dimension

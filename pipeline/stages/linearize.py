@@ -9,7 +9,7 @@ from stillwake.core.runtime.progress import Progress
 from stillwake.flow.linearization import Linearization, linearize
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.runner import Stage
-from stillwake.stages.steady import STEADY
+from stillwake.stages.steady import STEADY, jacobian_key
 from stillwake.store.corrections.flows import device_corrections
 from stillwake.store.fields import device_points
 from stillwake.store.fingerprints import described, fingerprint
@@ -30,7 +30,7 @@ class LinearizeStage(Stage[FlowRun, Linearization]):
         placed = run.instruments
         rows = run.flow.domain.space.unknowns
         return fingerprint(
-            run.fingerprint(STEADY),
+            jacobian_key(run),
             described(case.actuators, lambda: (rows, [placed.wall, placed.body_force])),
             described(case.sensors, lambda: (rows, [placed.velocity, placed.shear, placed.force])),
             *device_corrections(case, run.flow.domain, placed),

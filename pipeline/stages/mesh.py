@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from stillwake.case.meshed_flow import MeshedFlow, make_mesh
+from stillwake.case.meshed_flow import MeshedFlow, make_mesh, without_devices
 from stillwake.core.files.held import HeldFile
 from stillwake.core.runtime.parallel import on_root
 from stillwake.core.runtime.progress import Progress
@@ -32,7 +32,7 @@ class MeshStage(Stage[FlowRun, None]):
             key = run.fingerprint(self)
             if run.neighbour is None or not run.neighbour.serves(case, key):
                 run.neighbour = MeshedFlow(case, run.comm, self._as_read(run, key), key)
-            run.flow = run.neighbour
+            run.flow = run.neighbour = run.neighbour.at_wavenumber(case.flow.wavenumber)
             # Said before the devices are placed, since it helps to correct their errors.
             polygons = [note(_polygon_text(run, *wall)) for wall in run.shared(_polygons).items()]
             run.tell([*run.flow.remarks(case), *polygons])
@@ -47,7 +47,14 @@ class MeshStage(Stage[FlowRun, None]):
         return make_mesh(run.case, run.comm)
 
     def corrections(self, run: FlowRun) -> list[Correction]:
-        return outdated_records(run.case, run.flow, run.instruments)
+        """No release that needs one knew an axis or a wavenumber."""
+        case, flow = run.case, run.flow
+        if case.flow.axisymmetric:
+            return []
+        if case.flow.wavenumber:
+            planar = flow.at_wavenumber(0)
+            return outdated_records(without_devices(case), planar, flow.base_instruments(case))
+        return outdated_records(case, flow, run.instruments)
 
     def fingerprint(self, run: FlowRun) -> str:
         key = self._unrefined_fingerprint(run)

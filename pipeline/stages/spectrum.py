@@ -19,7 +19,7 @@ from stillwake.stages.amplification.estimate import amplification_figures
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.runner import Stage
-from stillwake.stages.steady import STEADY
+from stillwake.stages.steady import STEADY, jacobian_key
 from stillwake.store.corrections import Correction
 from stillwake.store.corrections.amplification import outdated_lists
 from stillwake.store.fields import drawn, nodal
@@ -35,7 +35,7 @@ class SpectrumStage(Stage[FlowRun, Spectrum]):
         return [STEADY]
 
     def fingerprint(self, run: FlowRun) -> str:
-        return run.fingerprint(STEADY)
+        return jacobian_key(run)
 
     def corrections(self, run: FlowRun) -> list[Correction]:
         return outdated_lists(run.flow.domain.velocity.size, 1 / run.instruments.time_unit)

@@ -30,17 +30,17 @@ class SteadyStage(Stage[FlowRun, SteadyState]):
         names = sorted(run.case.boundaries)
         walls = described(
             [case.boundaries[name] for name in names],
-            lambda: (run.flow.domain.space.unknowns, [run.flow.domain.boundary_values]),
+            lambda: (run.flow.base.space.unknowns, [run.flow.base.boundary_values]),
         )
         flow: list = [case.reynolds, case.flow.length, case.flow.speed, case.force_length]
-        flow += values_of(case.flow, "force_area")
+        flow += values_of(case.flow, "force_area", "axisymmetric")
         flow += [hashed(case.temperature)] if case.temperature else []
         corrections = flow_corrections(run.flow)
         return fingerprint(run.fingerprint(MESH), names, walls, flow, *corrections, *_terms(run))
 
     def compute(self, run: FlowRun, progress: Progress) -> Record:
         flow = run.flow
-        domain = run.flow.domain
+        domain = run.flow.base
         state = flow.steady_state(run.case, progress)
         if not flow.shared:
             domain.newton_solver.close()
@@ -48,7 +48,8 @@ class SteadyStage(Stage[FlowRun, SteadyState]):
         if nusselt := nusselt_numbers(domain, state.velocity, state.viscosity):
             figures["nusselt"] = nusselt
         if domain.bodies:
-            forces = body_forces(domain, state, run.instruments.drag_and_lift)
+            placed = run.instruments if flow.domain is domain else flow.base_instruments(run.case)
+            forces = body_forces(domain, state, placed.drag_and_lift)
             figures |= dict(zip(("drag", "lift", "side_force"), forces, strict=False))
         fields = nodal(domain.space, "velocity", state.velocity)
         fields["pressure"] = nodal_pressure(domain.space, flow.mesh, state.pressure)
@@ -60,7 +61,7 @@ class SteadyStage(Stage[FlowRun, SteadyState]):
 
     def load(self, run: FlowRun) -> SteadyState:
         record = run.record(self)
-        space = run.flow.domain.space
+        space = run.flow.base.space
         case = run.case
         velocity = from_nodal(space, "velocity", record.arrays)
         pressure = space.vertices.scatter(record.arrays.get("pressure"))
@@ -72,11 +73,17 @@ class SteadyStage(Stage[FlowRun, SteadyState]):
 STEADY = SteadyStage()
 
 
+def jacobian_key(run: FlowRun) -> str:
+    """The fingerprint of M, A and G. One base flow serves all wavenumbers."""
+    key, wavenumber = run.fingerprint(STEADY), run.case.flow.wavenumber
+    return fingerprint(key, "wavenumber", wavenumber) if wavenumber else key
+
+
 def _terms(run: FlowRun) -> list:
     """Their part of the fingerprint. A user's class can change, so its form counts too."""
     terms = run.case.terms
     own = [
-        run.flow.domain.equations.terms[index].identity()
+        run.flow.base.equations.terms[index].identity()
         for index, term in enumerate(terms)
         if not is_built_in(term)
     ]

@@ -22,7 +22,7 @@ from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.gain import GAIN
 from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.runner import Stage
-from stillwake.stages.steady import STEADY
+from stillwake.stages.steady import STEADY, jacobian_key
 from stillwake.store.corrections import Correction
 from stillwake.store.corrections.amplification import outdated_long_growth
 from stillwake.store.fields import drawn, nodal
@@ -156,7 +156,7 @@ def _feedback_stage(run: FlowRun) -> Stage | None:
 
 
 def _loop_keys(run: FlowRun) -> dict[str, str]:
-    keys = {"open": run.fingerprint(STEADY)}
+    keys = {"open": jacobian_key(run)}
     if feedback := _feedback_stage(run):
         keys["closed"] = run.fingerprint(feedback)
     return keys

@@ -43,6 +43,7 @@ class CaptureStage(Stage[FlowRun, Schedule | None]):
         return run.may_capture
 
     def require_possible(self, run: FlowRun) -> None:
+        run.require_nonlinear_flow(f"The {self.name} stage")
         run.require_devices(self)
 
     def prepare(self, run: FlowRun) -> None:

@@ -26,6 +26,7 @@ from stillwake.simulation.time_scales import (
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.spectrum import SPECTRUM
+from stillwake.stages.steady import STEADY
 from stillwake.store.released import may_come_to_rest
 
 
@@ -108,8 +109,8 @@ def linearized_at(run: FlowRun, reynolds: float, progress: Progress) -> Iterator
         yield nominal
         return
     steady = run.flow.steady_state(run.case.updated(reynolds=reynolds, envelope={}), progress)
-    run.flow.last = nominal.steady
-    run.flow.domain.newton_solver.close()
+    run.flow.last = run.product(STEADY)
+    run.flow.base.newton_solver.close()
     with closing(linearize(nominal.domain, run.instruments, steady)) as linear:
         yield linear
 

@@ -56,6 +56,9 @@ class SheddingStage(Stage[FlowRun, Shedding]):
     side_records = (FROM_BASE_FLOW, FROM_NEIGHBOUR)
     on_demand = True
 
+    def require_possible(self, run: FlowRun) -> None:
+        run.require_nonlinear_flow(f"The {self.name} stage")
+
     def needs(self, run: FlowRun) -> Sequence[Stage]:
         return [SPECTRUM]
 

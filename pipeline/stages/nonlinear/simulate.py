@@ -52,9 +52,10 @@ class SimulateStage(Stage[FlowRun, None]):
     def applies(self, run: FlowRun) -> bool:
         case = run.case
         can_act = case.can_close_loop or (callable(run.given) and bool(case.actuators))
-        return can_act or case.control.feedback == "none"
+        return not case.flow.wavenumber and (can_act or case.control.feedback == "none")
 
     def require_possible(self, run: FlowRun) -> None:
+        run.require_nonlinear_flow(f"The {self.name} stage")
         if not self.applies(run):
             run.require_devices(self)
 

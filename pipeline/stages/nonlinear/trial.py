@@ -32,6 +32,7 @@ class TrialStage(Stage[FlowRun, str | None]):
         return run.may_capture and run.case.control.capture == "auto"
 
     def require_possible(self, run: FlowRun) -> None:
+        run.require_nonlinear_flow(f"The {self.name} stage")
         run.require_devices(self)
 
     def needs(self, run: FlowRun) -> Sequence[Need]:

@@ -28,7 +28,7 @@ _WRONG_FORCES = "took forces along x and y, or with the traction of a neighbouri
 
 def flow_corrections(flow: MeshedFlow) -> list[str]:
     """Words for the fingerprint of the base flow."""
-    domain = flow.domain
+    domain = flow.base
     found = {
         "free stream": any(
             isinstance(condition, Inflow) and condition.stream(domain.curves[name]) is not None
@@ -45,6 +45,8 @@ def flow_corrections(flow: MeshedFlow) -> list[str]:
 
 def device_corrections(case: Case, domain: Domain, instruments: Instruments) -> list[str]:
     """Words for the fingerprint of the linear system."""
+    if not domain.space.coordinates.is_plain:
+        return []
     words = []
     for number, actuator in enumerate(case.actuators, 1):
         # Jets in 3D have always had their exact flux.
@@ -64,7 +66,9 @@ def force_corrections(
     domain: Domain, sensors: Sequence[Sensor], readings: Readings | None
 ) -> list[str]:
     """A word for a fingerprint, if a force among these sensors or objectives was misread."""
-    misread = readings is not None and any(
+    if readings is None or not domain.space.coordinates.is_plain:
+        return []
+    misread = any(
         _force_differs(domain, sensor.bodies(domain), sensor.axis, readings, column)
         for column, sensor in enumerate(sensors)
         if isinstance(sensor, ForceSensor)

@@ -1,0 +1,135 @@
+"""What the mesh stands for: the flow itself, or a section of a body of revolution or of a span.
+
+A mode with the wavenumber k is (u cos kφ, v cos kφ, w sin kφ), where φ is the angle θ about the
+axis or the place z along the span. u and v lie along the mesh's x and y, and the pressure and any
+scalar go as cos kφ. About a base flow without w, every matrix is then real.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401
+
+import dolfinx
+import numpy as np
+import ufl
+
+from stillwake.core.runtime.parallel import Array
+from stillwake.mesh.boundaries.outline import Curve, turned_left
+from stillwake.mesh.boundaries.sides import Side
+
+type Expression = Any
+"""Of UFL, whose operators have no types."""
+
+NO_NONLINEAR_MODE = (
+    "needs the nonlinear flow, which couples all wavenumbers, and flow.wavenumber picks one. Set "
+    "that to 0, or simulate on a 3D mesh."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class CoordinateSystem:
+    """An `axisymmetric` one has its axis through `origin`, and `radial` points into the fluid."""
+
+    axisymmetric: bool = False
+    wavenumber: float = 0.0
+    origin: Array = field(default_factory=lambda: np.zeros(2))
+    radial: Array = field(default_factory=lambda: np.array([0.0, 1.0]))
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the mesh and its own axes hold the whole flow."""
+        return not (self.axisymmetric or self.wavenumber)
+
+    @property
+    def axial(self) -> Array:
+        """The axis's direction, with its larger component positive."""
+        along = turned_left(self.radial)
+        return along * np.sign(along[np.abs(along).argmax()]) + 0.0
+
+    @property
+    def sweep(self) -> float:
+        """∫ cos² mθ over a turn."""
+        return np.pi if self.wavenumber else 2 * np.pi
+
+    def radius(self, points: Array) -> Array:
+        return (points - self.origin) @ self.radial
+
+    def weight(self, points: Array) -> Array:
+        """What makes an integral over the mesh one over the flow. A planar flow has a unit span."""
+        if not self.axisymmetric:
+            return np.ones(points.shape[:-1])
+        return self.sweep * self.radius(points)
+
+    def flux_weights(self, side: Side) -> Array:
+        """The side's own, with the `weight`."""
+        if not self.axisymmetric:
+            return side.flux_weights
+        assert isinstance(side, Curve)
+        return side.weighted_normals(self.weight)
+
+
+class Calculus:
+    """UFL's operators in a coordinate system.
+
+    Each entry of a result is the factor of cos kφ or of sin kφ. In a scalar product they meet in
+    pairs that are alike, so the integral over φ leaves the weight alone.
+    """
+
+    def __init__(self, coordinates: CoordinateSystem, mesh: dolfinx.mesh.Mesh) -> None:
+        self.coordinates = coordinates
+        self._mesh = mesh
+        if coordinates.is_plain:
+            return
+        # Constants, so that all wavenumbers and axes share their compiled code.
+        self._rate = self._constant(coordinates.wavenumber) if coordinates.wavenumber else 0
+        self._curvature = ufl.zero(2)
+        if coordinates.axisymmetric:
+            radial = self._constant(coordinates.radial)
+            r = ufl.dot(ufl.SpatialCoordinate(mesh) - self._constant(coordinates.origin), radial)
+            self._weight = self._constant(coordinates.sweep) * r
+            self._rate = self._rate / r
+            self._curvature = radial / r
+
+    def weighted(self, form: ufl.Form) -> ufl.Form:
+        """With the weight in each of its integrals."""
+        if not self.coordinates.axisymmetric:
+            return form
+        parts = form.integrals()
+        return ufl.Form([part.reconstruct(self._weight * part.integrand()) for part in parts])
+
+    def grad(self, f: Expression) -> Expression:
+        """That of a scalar is as long as the velocity. A vector's is 3 × 3 unless `is_plain`."""
+        if self.coordinates.is_plain:
+            return ufl.grad(f)
+        if f.ufl_shape:
+            return self._tensor(f, self._rate)
+        if not self.coordinates.wavenumber:
+            return ufl.grad(f)
+        return ufl.as_vector([f.dx(0), f.dx(1), -self._rate * f])
+
+    def div(self, u: Expression) -> Expression:
+        return ufl.div(u) if self.coordinates.is_plain else ufl.tr(self.grad(u))
+
+    def convected(self, f: Expression, u: Expression) -> Expression:
+        """(u·∇) f.
+
+        For a mode only its linearisation counts. The base flow has no w and does not depend on φ,
+        so no derivative along φ is left in that.
+        """
+        if not self.coordinates.wavenumber:
+            return ufl.grad(f) * u if f.ufl_shape else ufl.dot(u, ufl.grad(f))
+        if f.ufl_shape:
+            return self._tensor(f, 0) * u
+        return u[0] * f.dx(0) + u[1] * f.dx(1)
+
+    def _tensor(self, u: Expression, rate: Expression) -> Expression:
+        """∂uᵢ/∂xⱼ, where the third direction is that of φ."""
+        w = u[2] if len(u) == 3 else ufl.zero()
+        bend = self._curvature
+        rows = [[u[i].dx(0), u[i].dx(1), -rate * u[i] - bend[i] * w] for i in range(2)]
+        slopes = [w.dx(0), w.dx(1)] if len(u) == 3 else [0, 0]
+        return ufl.as_matrix([*rows, [*slopes, rate * w + bend[0] * u[0] + bend[1] * u[1]]])
+
+    def _constant(self, value: float | Array) -> Expression:
+        return dolfinx.fem.Constant(self._mesh, np.array(value, float))

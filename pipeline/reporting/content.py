@@ -2,29 +2,31 @@
 
 import base64
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal
+
+from stillwake.reporting.pictures.canvas import Drawing
 
 type Tone = Literal["good", "doubtful", "bad", "neutral"]
 
 
 @dataclass(frozen=True)
-class ColourBar:
-    colours: list[str]
-    low: str
-    quantity: str
-    high: str
-
-
-@dataclass(frozen=True)
 class Picture:
-    """`alt` says what is drawn, and `caption` how to read it. A wide one takes a whole row."""
+    """`alt` says what is drawn, and `caption` how to read it. A wide one takes a whole row.
+
+    Only the animation has bytes for its `drawing`. `name` stands in for a title that holds figures.
+    """
 
     title: str
     alt: str
-    image: bytes
+    drawing: Drawing | bytes
     caption: str = ""
     wide: bool = False
-    colour_bar: ColourBar | None = None
+    name: str = ""
+
+    @cached_property
+    def image(self) -> bytes:
+        return self.drawing if isinstance(self.drawing, bytes) else self.drawing.png()
 
     @property
     def address(self) -> str:

@@ -36,7 +36,7 @@ _TONES: dict[str, Tone] = {
 
 def run_content(result: Result) -> dict[str, Any]:
     is_flow = result.reynolds is not None
-    sections = _sections(Sources(result), is_flow)
+    sections = run_sections(result, animated=True)
     trials = result.verification.rows if result.verification else []
     return {
         "subject": f"Re {result.reynolds:g}" if is_flow else "matrices",
@@ -51,8 +51,9 @@ def run_content(result: Result) -> dict[str, Any]:
     }
 
 
-def _sections(sources: Sources, is_flow: bool) -> Iterator[Section]:
-    result = sources.result
+def run_sections(result: Result, animated: bool) -> Iterator[Section]:
+    """The animation also writes wake.gif. Nothing else here writes."""
+    sources, is_flow = Sources(result), result.reynolds is not None
     scene = Scene(sources)
     yield _section("The trials over time", sources, trial_charts.energies)
     if result.placement:
@@ -66,7 +67,8 @@ def _sections(sources: Sources, is_flow: bool) -> Iterator[Section]:
         yield _section("The flow", scene, field_pictures.steady_state)
     elif is_flow:
         slices = field_pictures.before_and_after, field_pictures.steady_state
-        yield _section("The flow", scene, field_pictures.animation, *slices)
+        film = [field_pictures.animation] if animated else []
+        yield _section("The flow", scene, *film, *slices)
         yield _section("Vortices", sources, vortex_pictures.vortices)
         if sources.holds("steady", "velocity_q"):
             yield _section("The flow from above", Scene(Sources(result, across=1)), *slices)

@@ -33,7 +33,7 @@ def spectra(sources: Sources) -> list[Picture]:
     canvas.legend_above(axes)
     alt = f"The rightmost eigenvalues in the complex plane: {', '.join(drawn)}"
     caption = "The rightmost eigenvalues. Those in the shaded half are unstable."
-    return [Picture("Spectra", alt, canvas.png(axes), caption)]
+    return [Picture("Spectra", alt, canvas.finished(axes), caption)]
 
 
 def convergence(sources: Sources) -> list[Picture]:
@@ -51,7 +51,7 @@ def convergence(sources: Sources) -> list[Picture]:
     caption = f"The true residual of the final solution is {riccati.residual:.1e}."
     if riccati.gain_error is not None:
         caption += f" The relative error of K is estimated at {riccati.gain_error:.0e}."
-    return [Picture("Riccati convergence", alt, canvas.png(axes), caption)]
+    return [Picture("Riccati convergence", alt, canvas.finished(axes), caption)]
 
 
 def bode(sources: Sources) -> list[Picture]:
@@ -69,4 +69,4 @@ def bode(sources: Sources) -> list[Picture]:
     canvas.legend_above(axes)
     alt = "The frequency responses of the full system and the reduced model, and their difference"
     caption = f"Of the {model.loop} loop. The largest measured error is {model.error:.2e}."
-    return [Picture("Bode plot", alt, canvas.png(axes), caption)]
+    return [Picture("Bode plot", alt, canvas.finished(axes), caption)]

@@ -56,7 +56,7 @@ def maps(result: SweepResult) -> list[Picture]:
             axes.plot(*np.transpose(failed), "X", color=RED)
             caption += " A cross marks a point that failed."
         alt = f"A map of {label} over {lines.along.name}, {keys}"
-        pictures.append(Picture(f"Map: {label}", alt, canvas.png(axes), caption))
+        pictures.append(Picture(f"Map: {label}", alt, canvas.finished(axes), caption))
     return pictures
 
 
@@ -78,7 +78,7 @@ def design_gains(result: SweepResult) -> list[Picture]:
         Picture(
             "Margin of each gain",
             "The margin of each design's gain at each Re",
-            canvas.png(axes),
+            canvas.finished(axes),
             "The slowest decay rate of the linear loop: a gain holds where its row is blue. A "
             "frame marks its design point.",
         )

@@ -39,4 +39,4 @@ def schedule_pictures(result: ScheduleResult) -> list[Picture]:
         f"and the dotted line is {100 * result.keep:g}% of a design. The stored schedule spans the "
         "shaded range."
     )
-    return [Picture("Decay between the design points", alt, canvas.png(axes), caption)]
+    return [Picture("Decay between the design points", alt, canvas.finished(axes), caption)]

@@ -114,7 +114,7 @@ class SweepLines[P: Point]:
             canvas.logarithmic(axes, "x")
         elif all(isinstance(place, int) for place in places):
             axes.locator_params("x", integer=True)
-        return Picture(title, f"{title} against {along.name}", canvas.png(axes), caption)
+        return Picture(title, f"{title} against {along.name}", canvas.finished(axes), caption)
 
     def with_legend(self, pictures: list[Picture]) -> list[Picture]:
         return [self._legend(), *pictures] if pictures and len(self.lines) > 1 else pictures
@@ -135,7 +135,7 @@ class SweepLines[P: Point]:
         caption = ""
         if len(self.lines) > len(names):
             caption = f"The first {len(names)} of {len(self.lines)} lines; the styles then repeat."
-        return Picture("Lines", f"The legend: {'; '.join(names)}", canvas.png(axes), caption)
+        return Picture("Lines", f"The legend: {'; '.join(names)}", canvas.finished(axes), caption)
 
 
 def values_of(points: Sequence[Point], quantity: str) -> Array:

@@ -106,7 +106,7 @@ def _trade_off(lines: SweepLines[SweepPoint]) -> Picture:
     return Picture(
         "Output against input",
         f"The output cost against the input cost, over {weight.name}",
-        canvas.png(axes),
+        canvas.finished(axes),
         "∫ zᵀz dt against ∫ uᵀu dt in the linear loop, after a unit impulse. The labels are "
         f"values of {weight.name}.",
     )
@@ -122,7 +122,7 @@ def contact_sheet(pictures: list[Picture]) -> Image.Image:
         axes = canvas.chart("", "")
         axes.set_axis_off()
         axes.text(0.45, 0.5, "No point has figures to plot.", ha="center", color=canvas.INK)
-        return Image.open(io.BytesIO(canvas.png(axes)))
+        return Image.open(io.BytesIO(canvas.finished(axes).png()))
     tiles = [Image.open(io.BytesIO(picture.image)) for picture in pictures]
     columns = 2 if len(tiles) == 4 else min(len(tiles), 3)
     rows = [tiles[start : start + columns] for start in range(0, len(tiles), columns)]

@@ -31,7 +31,7 @@ def inflow(sources: Sources) -> list[Picture]:
         return []
     axes = _over_time(sources, _columns(sources, "inflow"), "inflow's speed over the case's")
     caption = "The base flow and the speed in the force coefficients are those of the moment."
-    return [Picture("Inflow", "The inflow's speed over time", canvas.png(axes), caption)]
+    return [Picture("Inflow", "The inflow's speed over time", canvas.finished(axes), caption)]
 
 
 def energy(sources: Sources) -> list[Picture]:
@@ -51,7 +51,7 @@ def energy(sources: Sources) -> list[Picture]:
         caption += " This is the replay: the gain schedule is fixed, and runs by the clock."
     if run is None:
         caption += " The simulation did not finish; this is how far it came."
-    return [Picture("Energy", alt, canvas.png(axes), caption)]
+    return [Picture("Energy", alt, canvas.finished(axes), caption)]
 
 
 def forces(sources: Sources) -> list[Picture]:
@@ -69,7 +69,7 @@ def forces(sources: Sources) -> list[Picture]:
         change = drag_change(run) if run and name == "drag" else ""
         caption = f"The mean goes {change}." if change else ""
         alt = f"The {force} coefficient over time"
-        pictures.append(Picture(force.capitalize(), alt, canvas.png(axes), caption))
+        pictures.append(Picture(force.capitalize(), alt, canvas.finished(axes), caption))
     return pictures
 
 
@@ -82,7 +82,9 @@ def cost(sources: Sources) -> list[Picture]:
     axes = _over_time(sources, {"cost": np.cumsum(power * np.gradient(series["t"]))}, "∫ uᵀu dt")
     alt = "The integral of the inputs' squares over time"
     caption = f"{run.input_energy:.3g} in all. Holding the base flow costs nothing more."
-    return [Picture("The input's cost", alt, canvas.png(axes), caption if run.stabilised else "")]
+    return [
+        Picture("The input's cost", alt, canvas.finished(axes), caption if run.stabilised else "")
+    ]
 
 
 def inputs(sources: Sources) -> list[Picture]:
@@ -97,7 +99,7 @@ def inputs(sources: Sources) -> list[Picture]:
         caption = f"The dotted lines mark saturation, at ±{limit:g}."
         for level in (-limit, limit):
             axes.axhline(level, color=canvas.GREY, ls=":", lw=1.2)
-    return [Picture("Inputs", "The actuators' inputs over time", canvas.png(axes), caption)]
+    return [Picture("Inputs", "The actuators' inputs over time", canvas.finished(axes), caption)]
 
 
 def _columns(sources: Sources, *names: str) -> dict[str, np.ndarray]:

@@ -37,4 +37,4 @@ def energies(sources: Sources) -> list[Picture]:
     canvas.legend_above(axes, [Line2D([], [], color=c, label=name) for name, c in shown.items()])
     alt = "The perturbation's energy in each trial, on a logarithmic scale"
     caption = "Each period's largest energy. A trial holds at the dotted line; a cross fails."
-    return [Picture("What held", alt, canvas.png(axes), caption)]
+    return [Picture("What held", alt, canvas.finished(axes), caption)]

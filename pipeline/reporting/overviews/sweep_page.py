@@ -16,10 +16,9 @@ from stillwake.reporting.provenance import key_text, value_text
 from stillwake.store.results import SweepPoint, SweepResult
 
 
-def sweep_content(result: SweepResult) -> dict[str, Any]:
-    """Also writes each section's charts as an image."""
-    points = result.points
-    sections = {
+def sweep_sections(result: SweepResult) -> dict[str, Section]:
+    """By the names of their images in the folder."""
+    return {
         "neutral.png": Section("The onset of instability", neutral_curves(result)),
         "bifurcation.png": Section("Bifurcation diagram", bifurcation_diagram(result)),
         "trade_off.png": Section("The trade-off over a weight", trade_off(result)),
@@ -27,6 +26,12 @@ def sweep_content(result: SweepResult) -> dict[str, Any]:
         "maps.png": Section("Maps", maps(result)),
         "sweep.png": Section("Across the sweep", line_charts(result)),
     }
+
+
+def sweep_content(result: SweepResult) -> dict[str, Any]:
+    """Also writes each section's charts as an image."""
+    points = result.points
+    sections = sweep_sections(result)
     for name, section in sections.items():
         if section.pictures or name == "sweep.png":
             with whole_file(result.folder / name) as partial:

@@ -11,6 +11,13 @@ from stillwake.reporting.pictures.scene import STILL_WIDTH, Scene
 from stillwake.reporting.pictures.window import around, core_of
 from stillwake.store.results import AnalysisFigures
 
+_FIELDS = {
+    "forcing": "the optimal forcing",
+    "response": "the optimal response",
+    "initial": "the optimal initial field",
+    "final": "the optimal final field",
+}
+
 
 def harmonic_gains(scene: Scene) -> list[Picture]:
     if not (found := scene.sources.result.resolvent):
@@ -36,7 +43,7 @@ def optimal_fields(scene: Scene) -> list[Picture]:
     if result.reynolds is None:
         return []
     return [
-        _field(scene, stage, quantity, title)
+        _field(scene, stage, name, quantity, title)
         for (stage, name), title in titles.items()
         for quantity in quantities(scene.sources, stage, f"{name}_")
     ]
@@ -51,17 +58,17 @@ def _curve(
     canvas.logarithmic(axes, "y")
     alt = f"The largest {y_label} against the {x_label}"
     caption = f"Of the {figures.loop} loop. The largest is {figures.gain:.5g}. Also in {stage}.csv."
-    return Picture(title, alt, canvas.png(axes), caption)
+    return Picture(title, alt, canvas.finished(axes), caption)
 
 
-def _field(scene: Scene, stage: str, quantity: Quantity, title: str) -> Picture:
+def _field(scene: Scene, stage: str, field: str, quantity: Quantity, title: str) -> Picture:
     """In a window of its own, since a forcing may lie far upstream of its response."""
     mesh = scene.sources.mesh
     name, values = quantity
     window = around(np.vstack([scene.bodies, core_of(mesh, values, 0.99)]), scene.domain, 0.6)
     raster = Raster(mesh, window, STILL_WIDTH)
     pixels = raster(values)
-    scale = Scale(robust_limit(pixels, 99))
-    image = scale.png(pixels, raster.fluid)
+    figure = Scale(robust_limit(pixels, 99)).figure(raster, pixels, name)
     caption = f"{scene.described(window)} The velocities are in fields/{stage}.vtu."
-    return Picture(title, f"{name.capitalize()}. {title}", image, caption, True, scale.bar(name))
+    alt = f"{name.capitalize()}. {title}"
+    return Picture(title, alt, figure, caption, True, f"{name.capitalize()} of {_FIELDS[field]}")

@@ -33,7 +33,8 @@ def bubbles(scene: Scene) -> list[Picture]:
     window = around(np.vstack([scene.bodies, reversed_flow]), scene.domain, 0.15)
     raster = Raster(sources.mesh, window, STILL_WIDTH)
     (left, bottom), (right, top) = window
-    axes = canvas.blank(6.0, 3.0).add_axes((0, 0, 1, 1), facecolor=np.divide(SOLID, 255).tolist())
+    axes = canvas.plan(window, 6.0)
+    axes.set_facecolor(np.divide(SOLID, 255).tolist())
     place: dict = {"extent": (left, right, bottom, top), "origin": "upper"}
     axes.imshow(np.where(raster.fluid, 0.0, np.nan), cmap="Greys", vmin=0, vmax=1, **place)
 
@@ -56,12 +57,10 @@ def bubbles(scene: Scene) -> list[Picture]:
                 pixels, [level], colors=[colour], linewidths=1.3, linestyles=style, **place
             )
         handles.append(Line2D([], [], color=colour, ls=style, lw=1.3, label=label))
-    axes.spines[:].set_color(canvas.GREY)
-    axes.tick_params(color=canvas.GREY, labelcolor=canvas.INK, labelsize=10)
     canvas.legend_above(axes, handles)
     alt = "The outline of the reversed flow behind the body, for mean flows and the base flow"
     caption = (
         "Inside each line the mean flow runs backwards: that of the open loop, and those that the "
         "scheduled gains left in the design run. The dashed line is the base flow's."
     )
-    return [Picture("The bubble grows back", alt, canvas.png(axes, trim=True), caption, wide=True)]
+    return [Picture("The bubble grows back", alt, canvas.finished(axes), caption, wide=True)]

@@ -1,15 +1,17 @@
 """Colour scales, and pixels painted with them."""
 
-import io
 from dataclasses import dataclass
 
 import numpy as np
 from matplotlib import colormaps
-from PIL import Image
+from matplotlib.colors import Colormap, Normalize
 
-from stillwake.reporting.content import ColourBar
+from stillwake.reporting.pictures import canvas
+from stillwake.reporting.pictures.raster import Raster
 
 SOLID = (74, 85, 99)
+# In inches: room for the colour bar and its two numbers.
+_BAR_MARGIN = 1.05
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,8 @@ class Scale:
 
     @property
     def palette(self) -> list[int]:
-        return [*self._colours(self.levels).ravel().tolist(), *SOLID]
+        colours = self._shades(np.linspace(0, 1, self.levels), bytes=True)[:, :3]
+        return [*colours.ravel().tolist(), *SOLID]
 
     def indices(self, pixels: np.ndarray, fluid: np.ndarray) -> np.ndarray:
         shares = (pixels - self.origin) / self.limit
@@ -34,21 +37,37 @@ class Scale:
         levels = np.rint(shares.clip(0, 1) * (self.levels - 1))
         return np.where(fluid, levels, self.levels).astype(np.uint8)
 
-    def png(self, pixels: np.ndarray, fluid: np.ndarray) -> bytes:
-        image = Image.fromarray(self.indices(pixels, fluid))
-        stream = io.BytesIO()
-        image.putpalette(self.palette)
-        image.save(stream, "png")
-        return stream.getvalue()
+    @property
+    def range(self) -> tuple[float, float]:
+        return self.origin - self.signed * self.limit, self.origin + self.limit
 
-    def bar(self, quantity: str) -> ColourBar:
-        colours = [f"#{bytes(colour).hex()}" for colour in self._colours(11).tolist()]
-        low = f"{self.origin - self.signed * self.limit:g}".replace("-", "−", 1)
-        return ColourBar(colours, low, quantity, f"{self.origin + self.limit:g}")
+    def figure(self, raster: Raster, pixels: np.ndarray, quantity: str) -> canvas.Drawing:
+        """The `pixels` of a field in the raster's window, beside a colour bar."""
+        axes = canvas.plan(
+            raster.window, max(raster.width, 2 * raster.height) / canvas.DPI, right=_BAR_MARGIN
+        )
+        solid = np.divide(SOLID, 255).tolist()
+        image = axes.imshow(
+            np.ma.masked_array(pixels, ~raster.fluid),
+            self._shades.with_extremes(bad=solid),
+            Normalize(*self.range),
+            extent=tuple(np.transpose(raster.window).ravel()),
+            origin="upper",
+            interpolation="nearest",
+            interpolation_stage="data",
+        )
+        figure = canvas.finished(axes)
+        inch = 1 / (axes.get_position().width * figure.get_figwidth())
+        bar = figure.colorbar(image, axes.inset_axes((1 + 0.1 * inch, 0, 0.12 * inch, 1)))
+        ends = [f"{end:g}".replace("-", "−", 1) for end in self.range]
+        bar.set_ticks(self.range, labels=ends)
+        bar.ax.tick_params(color=canvas.GREY, labelcolor=canvas.INK, labelsize=10)
+        axes.set_title(quantity, loc="right", color=canvas.INK, fontsize=10)
+        return figure
 
-    def _colours(self, count: int) -> np.ndarray:
-        shades = colormaps["RdBu_r" if self.signed else "YlGnBu"]
-        return shades(np.linspace(0, 1, count), bytes=True)[:, :3]
+    @property
+    def _shades(self) -> Colormap:
+        return colormaps["RdBu_r" if self.signed else "YlGnBu"]
 
 
 def robust_limit(values: np.ndarray, percentile: float) -> float:

@@ -28,6 +28,7 @@ _GAIN_WIDTH = 760
 _MOST_GAINS = 8
 # Of the nodes: more than lie on a wall, even of a coarse mesh.
 _SURROUNDINGS = 0.2
+_MOMENTS = {"velocity": "of the base flow", "switch_on": "at switch-on", "final": "at the end"}
 
 
 def animation(scene: Scene) -> list[Picture]:
@@ -47,9 +48,9 @@ def animation(scene: Scene) -> list[Picture]:
     with whole_file(sources.result.folder / "wake.gif") as partial:
         partial.write_bytes(gif)
     alt = f"An animation of the {name} from t = {times[0]:.4g} to {times[-1]:.4g}"
-    caption = f"{scene.described(scene.wake)} Also in wake.gif."
+    caption = f"{scene.described(scene.wake)} The colours are those below. Also in wake.gif."
     title = f"The {'wake' if name == 'vorticity' else name} in motion"
-    return [Picture(title, alt, gif, caption, True, scale.bar(name))]
+    return [Picture(title, alt, gif, caption, wide=True)]
 
 
 def frame_painter(result: Result) -> Callable[[np.ndarray], np.ndarray]:
@@ -98,10 +99,10 @@ def leading_mode(scene: Scene) -> list[Picture]:
     pictures = []
     for name, values in shown:
         pixels = scene.raster(values)
-        scale = Scale(robust_limit(pixels, 99))
-        image = scale.png(pixels, scene.raster.fluid)
+        figure = Scale(robust_limit(pixels, 99)).figure(scene.raster, pixels, name)
         alt = f"The {name} of {subject}"
-        pictures.append(Picture(title, alt, image, caption, True, scale.bar(name)))
+        key = f"{name.capitalize()} of the leading mode"
+        pictures.append(Picture(title, alt, figure, caption, True, key))
     return pictures
 
 
@@ -122,10 +123,8 @@ def gains(scene: Scene) -> list[Picture]:
         caption = f"The field k of u{number} = −∫ k·v: where it senses. {scene.described(window)}"
         if number == _MOST_GAINS < count:
             caption += f" All {count} gains are in fields/gain.vtu."
-        image = scale.png(pixels, raster.fluid)
-        pictures.append(
-            Picture(f"The gain of u{number}", alt, image, caption, colour_bar=scale.bar("|k|"))
-        )
+        figure = scale.figure(raster, pixels, "|k|")
+        pictures.append(Picture(f"The gain of u{number}", alt, figure, caption))
     return pictures
 
 
@@ -137,10 +136,10 @@ def _flow(scene: Scene, title: str, stage: str, field: str) -> list[Picture]:
     caption = scene.described(scene.wake) if scene.sources.whole_mesh.dimension == 3 else ""
     pictures = []
     for name, values in quantities(scene.sources, stage, f"{field}_"):
-        scale = _flow_scale(scene, name)
-        image = scale.png(scene.raster(values), scene.raster.fluid)
+        figure = _flow_scale(scene, name).figure(scene.raster, scene.raster(values), name)
         alt = f"{name.capitalize()}. {title}"
-        pictures.append(Picture(title, alt, image, caption, True, scale.bar(name)))
+        key = f"{name.capitalize()} {_MOMENTS[field]}"
+        pictures.append(Picture(title, alt, figure, caption, True, key))
     return pictures
 
 

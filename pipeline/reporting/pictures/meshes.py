@@ -41,19 +41,19 @@ def meshes(scene: Scene) -> list[Picture]:
         caption += " Objectives (z) are green."
     if len(scene.devices("disturbance")):
         caption += " Disturbances (w) are purple."
-    pictures = [Picture("Mesh", alt, canvas.png(axes, trim=True), caption, wide=True)]
+    pictures = [Picture("Mesh", alt, canvas.finished(axes), caption, wide=True)]
     close = around(np.vstack([scene.bodies, scene.devices("actuator")[:, 1:]]), scene.domain, 0.5)
     if close.size[0] < 0.5 * wake.size[0]:
         axes = _mesh(mesh, close, 4.4)
         _mark_devices(axes, scene, close)
         alt = "A close view of the mesh around the bodies and actuators"
-        pictures.append(Picture("Close view", alt, canvas.png(axes, trim=True)))
+        pictures.append(Picture("Close view", alt, canvas.finished(axes)))
     if (wake.size < 0.99 * scene.domain.size).any():
         axes = _mesh(mesh, scene.domain, 4.4)
         axes.add_patch(Rectangle(tuple(wake.low), *wake.size, fill=False, ec=canvas.GREEN, lw=1.6))
         alt = "The mesh of the whole domain"
         caption = "The green frame is the part shown above."
-        pictures.append(Picture("Whole domain", alt, canvas.png(axes, trim=True), caption))
+        pictures.append(Picture("Whole domain", alt, canvas.finished(axes), caption))
     return pictures
 
 
@@ -74,13 +74,13 @@ def placed_devices(scene: Scene) -> list[Picture]:
             "Actuators (u) are orange, sensors (y) blue, objectives (z) green, old places grey."
         )
         alt = f"{title} on the mesh"
-        image = canvas.png(axes, trim=True)
-        pictures.append(Picture(title, alt, image, caption * (not pictures), wide=not pictures))
+        figure = canvas.finished(axes)
+        pictures.append(Picture(title, alt, figure, caption * (not pictures), wide=not pictures))
     return pictures
 
 
 def _mesh(mesh: Triangulation, window: Window, inches: float, shade: str = "#8b96a5") -> Axes:
-    axes = canvas.blank(inches, 0.6 * inches).add_axes((0, 0, 1, 1), facecolor="white")
+    axes = canvas.plan(window, inches)
     edges = mesh.cell_facets()[:, [0, 2, 1]]
     _, first, uses = np.unique(edges[:, 1], return_index=True, return_counts=True)
     paths = mesh.points[edges[first]]
@@ -91,11 +91,6 @@ def _mesh(mesh: Triangulation, window: Window, inches: float, shade: str = "#8b9
         for start in range(0, len(broken), _EDGES_AT_ONCE):
             part = broken[start : start + _EDGES_AT_ONCE].reshape(-1, 2)
             axes.plot(*part.T, color=colour, lw=width, snap=False, zorder=1 + width / 10)
-    (left, bottom), (right, top) = window
-    axes.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
-    axes.spines[:].set_color(canvas.GREY)
-    axes.tick_params(color=canvas.GREY, labelcolor=canvas.INK, labelsize=10)
-    axes.locator_params(nbins=6)
     return axes
 
 

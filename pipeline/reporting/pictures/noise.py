@@ -53,8 +53,8 @@ def fluctuations(scene: Scene) -> list[Picture]:
             title = f"The {name} flow's fluctuation"
             alt = f"The root mean square of the {name} perturbation's speed"
             caption = f"{scene.described(window)} Each picture has its own scale."
-            image = scale.png(pixels, raster.fluid)
-            pictures.append(Picture(title, alt, image, caption, True, scale.bar("rms speed")))
+            figure = scale.figure(raster, pixels, "rms speed")
+            pictures.append(Picture(title, alt, figure, caption, wide=True))
     return pictures
 
 
@@ -65,7 +65,7 @@ def _draw(axes: Axes, table: np.ndarray) -> None:
         axes.plot(x, np.where(curve > floor, curve, np.nan), color=colour, lw=1.6, label=name)
 
 
-def _finished(axes: Axes) -> bytes:
+def _finished(axes: Axes) -> canvas.Drawing:
     canvas.logarithmic(axes, "y")
     canvas.legend_above(axes)
-    return canvas.png(axes)
+    return canvas.finished(axes)

@@ -37,9 +37,8 @@ def sensitivities(scene: Scene) -> list[Picture]:
     for pixels, (_, title, quantity, meaning) in zip(map(raster, fields), _FIELDS, strict=True):
         scale = Scale(robust_limit(pixels, 99.9), signed=False)
         caption = f"{meaning} {scene.described(window)}"
-        image = scale.png(pixels, raster.fluid)
-        bar = scale.bar(quantity)
-        pictures.append(Picture(title, f"{title} over the domain", image, caption, colour_bar=bar))
+        figure = scale.figure(raster, pixels, quantity)
+        pictures.append(Picture(title, f"{title} over the domain", figure, caption))
     return pictures
 
 
@@ -64,7 +63,7 @@ def reaches(scene: Scene) -> list[Picture]:
         alt = f"The leading mode's controllability from a slot along {walls[number]}"
         caption = "How fast blowing there drives the leading mode."
         pictures.append(
-            Picture(f"Controllability along {walls[number]}", alt, canvas.png(axes), caption)
+            Picture(f"Controllability along {walls[number]}", alt, canvas.finished(axes), caption)
         )
     return pictures
 
@@ -100,7 +99,7 @@ def trade_off(sources: Sources) -> list[Picture]:
         "actuators the margin is a lower bound."
     )
     alt = "The H2 cost against the disk margin of all layouts that were tried"
-    return [Picture("Cost against margin", alt, canvas.png(axes), caption)]
+    return [Picture("Cost against margin", alt, canvas.finished(axes), caption)]
 
 
 def before_and_after(sources: Sources) -> list[Picture]:
@@ -126,4 +125,4 @@ def before_and_after(sources: Sources) -> list[Picture]:
     canvas.legend_above(axes)
     alt = "The H2 cost, disk margin, decay rate and input effort, before and after"
     caption = "Less cost and effort are better, and more margin and decay."
-    return [Picture("Before and after", alt, canvas.png(axes), caption)]
+    return [Picture("Before and after", alt, canvas.finished(axes), caption)]

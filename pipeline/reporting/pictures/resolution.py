@@ -40,9 +40,8 @@ def error_maps(scene: Scene) -> list[Picture]:
             Picture(
                 f"The error in {name}",
                 f"Each cell's share of the estimated error in {name}",
-                scale.png(pixels, raster.fluid),
+                scale.figure(raster, pixels, "a cell's share, %"),
                 caption,
-                colour_bar=scale.bar("a cell's share, %"),
             )
         )
     return pictures

@@ -78,7 +78,13 @@ def vortices(sources: Sources) -> list[Picture]:
     caption += f" {'x runs' if at_rest else 'The flow comes'} from the left, and {up} is up."
     frame = np.vstack([triangles for layers in scenes.values() for triangles, _ in layers])
     return [
-        Picture(title, f"{title}, as surfaces", _drawn(layers, frame, _TURNS[up]), caption)
+        Picture(
+            title,
+            f"{title}, as surfaces",
+            _drawn(layers, frame, _TURNS[up]),
+            caption,
+            name=title.partition(",")[0],
+        )
         for title, layers in scenes.items()
         if len(frame)
     ]
@@ -105,7 +111,7 @@ def _upward(mesh: Triangulation, curl: np.ndarray, level: float) -> str:
     return "z" if abs(weights @ depths) > 0.6 * np.abs(weights) @ np.abs(depths) else "y"
 
 
-def _drawn(layers: list[Layer], frame: np.ndarray, turn: np.ndarray) -> bytes:
+def _drawn(layers: list[Layer], frame: np.ndarray, turn: np.ndarray) -> canvas.Drawing:
     """Triangles are painted from the back to the front. `frame` has those that must fit."""
     right = unit(np.cross([0, 1, 0], _VIEW))
     screen = np.column_stack([right, np.cross(_VIEW, right)])
@@ -117,13 +123,14 @@ def _drawn(layers: list[Layer], frame: np.ndarray, turn: np.ndarray) -> bytes:
     order = np.argsort(corners.mean(axis=1) @ _VIEW)
     # An outline closes the seams of a solid surface, but would show in a veil.
     widths = 0.3 * (colours[order, 3] == 1)
-    axes = canvas.blank(5.0, 2.8).add_axes((0, 0, 1, 1))
-    axes.add_collection(
-        PolyCollection(list(corners[order] @ screen), color=colours[order], lw=widths)
-    )
     seen = frame.reshape(-1, 3) @ turn @ screen
     left, bottom = seen.min(axis=0)
     end, top = seen.max(axis=0)
+    figure = canvas.blank(5.0, 0.2 + min(2.8, 4.8 * (top - bottom) / (end - left)))
+    axes = figure.add_axes((0.02, 0.03, 0.96, 0.94))
+    axes.add_collection(
+        PolyCollection(list(corners[order] @ screen), color=colours[order], lw=widths)
+    )
     axes.set(xlim=(left, end), ylim=(bottom, top), aspect="equal")
     axes.set_axis_off()
-    return canvas.png(axes, trim=True)
+    return figure

@@ -30,7 +30,7 @@ def swept(figures, folder="", more=(), **axes):
 def drawn(monkeypatch):
     """The axes of each chart, which is not rendered."""
     charts = []
-    monkeypatch.setattr(canvas, "png", lambda axes: charts.append(axes) or b"")
+    monkeypatch.setattr(canvas, "finished", charts.append)
     return charts
 
 

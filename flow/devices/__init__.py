@@ -1,3 +1,3 @@
 """Actuators and sensors. Importing a kind lets case files name it."""
 
-from stillwake.flow.devices import thermal  # noqa: F401
+from stillwake.flow.devices import ring_slot, thermal  # noqa: F401

@@ -21,6 +21,20 @@ def unit(vectors: Array) -> Array:
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
 
+def ellipse_angles(outline: Array, points: Array) -> Array:
+    """Degrees from the first axis, as the parameter of the ellipse that fits a plane outline."""
+    low, high = outline.min(axis=0), outline.max(axis=0)
+    scaled, asked = (
+        (2 * x - low - high) / np.maximum(high - low, 1e-300) for x in (outline, points)
+    )
+    # No node need lie at an extreme, so a fit finds an ellipse better than its box does.
+    terms = np.hstack([scaled**2, scaled])
+    fit = np.linalg.lstsq(terms, np.ones(len(scaled)))[0]
+    if np.all(fit[:2] > 0) and np.allclose(terms @ fit, 1, atol=0.05):
+        asked = (asked + fit[2:] / (2 * fit[:2])) * np.sqrt(fit[:2])
+    return np.degrees(np.arctan2(asked[..., 1], asked[..., 0]))
+
+
 class Foot(NamedTuple):
     """The point of a side that is closest to another, with the normal and its facet's width."""
 
@@ -179,17 +193,7 @@ class Side(ABC):
         By default they are those of the nodes.
         """
         own = self.points[:, :2]
-        low, high = own.min(axis=0), own.max(axis=0)
-        scaled, asked = (
-            (2 * x - low - high) / np.maximum(high - low, 1e-300)
-            for x in (own, own if points is None else points[..., :2])
-        )
-        # No node need lie at an extreme, so a fit finds an ellipse better than its box does.
-        terms = np.hstack([scaled**2, scaled])
-        fit = np.linalg.lstsq(terms, np.ones(len(scaled)))[0]
-        if np.all(fit[:2] > 0) and np.allclose(terms @ fit, 1, atol=0.05):
-            asked = (asked + fit[2:] / (2 * fit[:2])) * np.sqrt(fit[:2])
-        return np.degrees(np.arctan2(asked[..., 1], asked[..., 0]))
+        return ellipse_angles(own, own if points is None else points[..., :2])
 
     @property
     @abstractmethod

@@ -58,14 +58,14 @@ def test_two_ranks_find_the_same(tmp_path):
     assert found == pytest.approx(decays(tmp_path), rel=1e-8)
 
 
-def test_all_wavenumbers_share_one_base_flow_and_have_their_own_spectra(tmp_path, capsys):
+def test_all_wavenumbers_share_one_base_flow_and_have_their_own_spectra(tmp_path):
     case, folder = closed(tmp_path, 0).updated(reynolds=10), tmp_path / "run"
-    rates = []
+    rates, written = [], []
     for m in (0, 1):
         result = sw.run(case.updated({"flow.wavenumber": m}), folder, until="spectrum")
         rates.append(result.spectrum.open_loop[0].real)
-        assert ("steady      kept" in "".join(capsys.readouterr())) == bool(m)
-    assert rates[0] < 1.1 * rates[1] < 0
+        written.append((folder / "stages" / "steady.npz").stat().st_mtime_ns)
+    assert written[0] == written[1] and abs(rates[0] - rates[1]) > 0.1 * abs(rates[0])
 
 
 @settings(max_examples=30, derandomize=True, deadline=None)

@@ -5,6 +5,7 @@ axis or the place z along the span. u and v lie along the mesh's x and y, and th
 scalar go as cos kφ. About a base flow without w, every matrix is then real.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,8 +14,11 @@ from mpi4py import MPI  # noqa: F401
 import dolfinx
 import numpy as np
 import ufl
+from numpy.typing import ArrayLike
 
+from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array
+from stillwake.flow.remarks import written
 from stillwake.mesh.boundaries.outline import Curve, turned_left
 from stillwake.mesh.boundaries.sides import Side
 
@@ -25,6 +29,8 @@ NO_NONLINEAR_MODE = (
     "needs the nonlinear flow, which couples all wavenumbers, and flow.wavenumber picks one. Set "
     "that to 0, or simulate on a 3D mesh."
 )
+# In radians: more than the error of a direction that is typed to four digits.
+_ALONG_AXIS = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +66,20 @@ class CoordinateSystem:
         if not self.axisymmetric:
             return np.ones(points.shape[:-1])
         return self.sweep * self.radius(points)
+
+    def revolved(self, curves: Mapping[str, Side]) -> dict[str, Side]:
+        """On a section, their fluxes and areas are those of the surfaces that they stand for."""
+        weight = self.weight if self.axisymmetric else None
+        return {name: curve.weighted(weight) for name, curve in curves.items()}
+
+    def require_axial(self, subject: str, vector: ArrayLike) -> None:
+        """For one that is the same everywhere, such as gravity."""
+        size = float(np.linalg.norm(vector))
+        if self.axisymmetric and abs(self.radial @ vector) > _ALONG_AXIS * size:
+            raise InputError(
+                f"{subject} is {written(vector)}, but an axisymmetric flow needs it along the "
+                f"axis. Give {written(size * self.axial)} or its negative, or use a 3D mesh."
+            )
 
     def flux_weights(self, side: Side) -> Array:
         """The side's own, with the `weight`."""

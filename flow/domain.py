@@ -15,7 +15,7 @@ from stillwake.core.solvers.choice import SolverChoice
 from stillwake.core.solvers.factory import Solvers
 from stillwake.core.solvers.saddle import MassSolver, SaddleSolver
 from stillwake.core.sparse import from_rows, own_rows, transposed
-from stillwake.flow.boundaries.axis import ways_on_axis
+from stillwake.flow.boundaries.axis import require_axial_symmetry, ways_on_axis
 from stillwake.flow.boundaries.conditions import (
     Axis,
     Boundary,
@@ -83,16 +83,16 @@ class Domain:
         self.iterative = iterative
         self.space = space
         self.comm = space.comm
-        self.curves = curves
+        self.curves = curves = space.coordinates.revolved(curves)
         self.conditions = conditions
         self.periodicity = periodicity_of(curves, conditions)
         self.ties = Ties(self.periodicity, space.nodes, space.layout.width)
         self.dirichlet = DirichletData(curves, conditions, speed, self.periodicity)
+        if space.coordinates.axisymmetric:
+            require_axial_symmetry(space.coordinates, conditions, self.dirichlet, self.periodicity)
         self.outline = self.dirichlet.outline
         self.wavenumber = space.coordinates.wavenumber
-        self.flux_weights = np.sum(
-            [space.on_curve(c, space.coordinates.flux_weights(c)) for c in curves.values()], 0
-        )
+        self.flux_weights = np.sum([space.on_curve(c, c.flux_weights) for c in curves.values()], 0)
         self.boundary_values = space.on_curve(self.outline, self.dirichlet.values)
         self.heat: Heat | None = None
         if temperature is not None:
@@ -153,7 +153,10 @@ class Domain:
     @cached_property
     def wind_axes(self) -> Array:
         """Rows: the directions of drag, of lift, and in 3D of the side force."""
-        return wind_axes(stream_direction(self.dirichlet, self.conditions))
+        stream = stream_direction(self.dirichlet, self.conditions)
+        if (coordinates := self.space.coordinates).axisymmetric:
+            stream = coordinates.axial * (-1 if stream @ coordinates.axial < 0 else 1) + 0.0
+        return wind_axes(stream)
 
     def sides_of(self, kind: type[Boundary]) -> list[Side]:
         """The boundaries with this kind of condition."""
@@ -311,7 +314,7 @@ class Domain:
         d, width = space.dimension, space.layout.width
         ways = np.tile(np.eye(width), (len(fixed), 1, 1))
         stored = ways != 0
-        axes = self.sides_of(Axis) if self.wavenumber else []
+        axes = self.sides_of(Axis)
         if slips := [side for side in self.sides_of(Slip) if side not in axes]:
             slip = self.periodicity.glued(joined(slips))
             _, there, here = np.intersect1d(slip.nodes, space.nodes.ids, return_indices=True)
@@ -319,9 +322,7 @@ class Domain:
             stored[here, :d, :d] = ways[here, :d].any(axis=2, keepdims=True)
         if axes:
             on_axis = np.isin(space.nodes.ids, joined(axes).nodes)
-            way = ways_on_axis(space.coordinates, ways[on_axis, :d, :d])
-            ways[on_axis] = 0.0
-            ways[on_axis, 0, : d + 1] = way
+            ways[on_axis] = ways_on_axis(space.coordinates, ways[on_axis])
             stored[on_axis] = ways[on_axis] != 0
         stored[fixed, space.layout.velocity] = False
         if self.heat is not None:

@@ -1,4 +1,4 @@
-"""The axis of a body of revolution: where it lies, and what a mode may do on it."""
+"""The axis of a body of revolution: where it lies, and what a flow and its modes may do on it."""
 
 from collections.abc import Mapping
 
@@ -6,13 +6,19 @@ import numpy as np
 
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array
-from stillwake.flow.boundaries.conditions import Axis, Boundary
+from stillwake.flow.boundaries.conditions import Axis, Boundary, FarField, Inflow
+from stillwake.flow.boundaries.dirichlet import DirichletData
 from stillwake.flow.coordinates import CoordinateSystem
 from stillwake.flow.remarks import written
+from stillwake.mesh.boundaries.periodic import Periodicity
 from stillwake.mesh.boundaries.sides import CORNER, Side, joined, unit
 
 # Of the largest coordinate: more than the rounding of a mesh file in single precision.
 _ON_THE_LINE = 1e-6
+# Of the translation between periodic sides, for the same reason.
+_SAME_RADIUS = 1e-4
+# Of a boundary's top speed: a smaller velocity across the axis is taken for rounding.
+_ACROSS_AXIS = 1e-3
 
 
 def about_axis(curves: Mapping[str, Side], conditions: Mapping[str, Boundary]) -> CoordinateSystem:
@@ -41,15 +47,62 @@ def about_axis(curves: Mapping[str, Side], conditions: Mapping[str, Boundary]) -
     return system
 
 
-def ways_on_axis(system: CoordinateSystem, in_plane: Array) -> Array:
-    """The unit vector along which a mode may move at each of some nodes of the axis, or zeros.
+def require_axial_symmetry(
+    system: CoordinateSystem,
+    conditions: Mapping[str, Boundary],
+    dirichlet: DirichletData,
+    periodicity: Periodicity,
+) -> None:
+    """Refuses what would mean one thing in the plane, and another once it is revolved."""
+    for pair in periodicity.pairs:
+        if abs(system.radial @ unit(pair.translation)) > _SAME_RADIUS:
+            raise InputError(
+                f"boundaries.{pair.names[0]}: its partner {pair.names[1]} lies at another radius. "
+                "An axisymmetric flow can be periodic only along its axis."
+            )
+    for name, condition in sorted(conditions.items()):
+        if isinstance(condition, FarField):
+            stream = condition.values(dirichlet.outline, dirichlet.speed)[0]
+            system.require_axial(f"boundaries.{name}: its velocity", stream)
+        elif name in dirichlet.parts:
+            _require_axial_at_poles(system, name, condition, dirichlet)
 
-    Only m = 1 has a velocity there that is the same from all sides: w is minus the radial one.
-    `in_plane` has the orthonormal rows along which the other boundaries let each node move.
+
+def ways_on_axis(system: CoordinateSystem, ways: Array) -> Array:
+    """What the axis leaves of the orthonormal `ways` (node, way, component) of some of its nodes.
+
+    A field there must be the same from all sides. For m = 0 that leaves the axial velocity and the
+    scalars. For m = 1 it leaves a velocity across the axis, whose w is minus its radial part.
     """
-    share = np.linalg.norm(in_plane @ system.radial, axis=1)
-    is_free = (share > np.cos(np.radians(CORNER / 2))) & (system.wavenumber == 1)
-    return np.outer(is_free, unit(np.append(system.radial, -1.0)))
+    left = np.zeros_like(ways)
+    direction = system.radial if system.wavenumber else system.axial
+    is_free = np.linalg.norm(ways[:, :2, :2] @ direction, axis=1) > np.cos(np.radians(CORNER / 2))
+    if system.wavenumber == 0:
+        left[is_free, 0, :2] = direction
+        left[:, 2:] = ways[:, 2:]
+    elif system.wavenumber == 1:
+        left[is_free, 0, :3] = unit(np.append(direction, -1.0))
+    return left
+
+
+def _require_axial_at_poles(
+    system: CoordinateSystem, name: str, condition: Boundary, dirichlet: DirichletData
+) -> None:
+    part, asked = dirichlet.parts[name], dirichlet.asked[name]
+    on_axis = np.isin(part.nodes, dirichlet.axis_nodes)
+    if isinstance(condition, Inflow) and condition.velocity is None:
+        wraps = on_axis.any() and condition.may_be_stream(part)
+        if wraps or condition.stream(part) is not None:
+            raise InputError(
+                f"boundaries.{name}: the inlet is curved. Give velocity = {written(system.axial)} "
+                'or the like for a stream along the axis, or direction = "normal".'
+            )
+    elif (np.abs(asked[on_axis] @ system.radial) > _ACROSS_AXIS * np.abs(asked).max()).any():
+        raise InputError(
+            f"boundaries.{name}: its velocity is {written(asked[on_axis][0])} on the axis, which "
+            f"runs along {written(system.axial)}. A flow across the axis is not axisymmetric. Turn "
+            "the velocity along the axis, or use a 3D mesh."
+        )
 
 
 def _along(axis: Side, slack: float, name: str) -> CoordinateSystem:

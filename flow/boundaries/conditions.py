@@ -95,14 +95,17 @@ class Inflow(Boundary):
     def has_direction(self) -> bool:
         return self.velocity is not None or self.direction is not None
 
-    def stream(self, curve: Side) -> Array | None:
-        """The axis of the free stream, if the inlet wraps around the flow as a far field does."""
+    def may_be_stream(self, curve: Side) -> bool:
+        """Whether it has no direction, and wraps around the flow as a far field does."""
         if self.has_direction or self.profile != "uniform":
-            return None
-        facing = curve.flux_weights.sum(axis=0)
+            return False
         wraps = max(piece.turn for piece in curve.pieces()) > _STREAM_TURN
-        converges = curve.flux(curve.points - curve.points.mean(axis=0)) < 0
-        if not (wraps and converges and np.linalg.norm(facing) > 0.1 * curve.measure):
+        return wraps and curve.drawn.flux(curve.points - curve.points.mean(axis=0)) < 0
+
+    def stream(self, curve: Side) -> Array | None:
+        """The axis of the free stream, if it `may_be_stream` and faces along one."""
+        facing = curve.flux_weights.sum(axis=0)
+        if not (self.may_be_stream(curve) and np.linalg.norm(facing) > 0.1 * curve.measure):
             return None
         aligned = np.abs(unit(facing)) > np.cos(np.radians(_AXIS_TOLERANCE))
         return np.sign(facing) * aligned if aligned.any() else None

@@ -8,7 +8,7 @@ import numpy as np
 from stillwake.core.arguments import real_array
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, Indices
-from stillwake.flow.boundaries.conditions import Boundary, FarField, Inflow, Slip
+from stillwake.flow.boundaries.conditions import Axis, Boundary, FarField, Inflow, Slip
 from stillwake.flow.boundaries.profiles import mirrored_rim, parabolic_profile
 from stillwake.mesh.boundaries.periodic import Periodicity
 from stillwake.mesh.boundaries.sides import Side, joined
@@ -23,7 +23,8 @@ class DirichletData:
     `parts` holds the facets of each boundary that prescribe a velocity, and `asked` that velocity
     before any neighbour has taken an end node. `averaged` tells whether two boundaries of the
     same precedence ask for different velocities where they meet. `mirrored` has, for each
-    parabolic inflow, the nodes at which it meets a plane of symmetry.
+    parabolic inflow, the nodes at which it meets a plane of symmetry or the axis. At the
+    `axis_nodes`, the `values` lie along the axis.
     """
 
     def __init__(
@@ -34,6 +35,7 @@ class DirichletData:
         periodicity: Periodicity | None = None,
     ) -> None:
         self._periodicity = periodicity or Periodicity()
+        self.speed = speed
         self.outline = joined([curves[name] for name in sorted(curves)])
         self.parts: dict[str, Side] = {}
         self.asked: dict[str, Array] = {}
@@ -64,6 +66,12 @@ class DirichletData:
         for _, peers in groupby(sorted(self.parts, key=rank), rank):
             self._impose(list(peers))
         self.values = self.values[self._rows(self.outline.nodes)]
+        self.axis_nodes: Indices = np.zeros(0, np.int64)
+        if axes := [curves[name] for name in curves if isinstance(conditions[name], Axis)]:
+            axis = joined(axes)
+            self.axis_nodes = axis.nodes
+            across = np.sum(self.on(axis) * axis.normals, axis=1, keepdims=True) * axis.normals
+            self.values[np.searchsorted(self.outline.nodes, axis.nodes)] -= across
 
     def on(self, curve: Side) -> Array:
         return self.values[np.searchsorted(self.outline.nodes, curve.nodes)]

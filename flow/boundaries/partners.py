@@ -26,6 +26,7 @@ def periodicity_of(
     curves: Mapping[str, Side], conditions: Mapping[str, Boundary], scale: float = 1.0
 ) -> Periodicity:
     """`scale` is the case's `mesh.scale`, for the advice on sides that do not match."""
+    curves = {name: curve.drawn for name, curve in curves.items()}
     partners = _named_partners(conditions)
     alone = [n for n in sorted(curves) if isinstance(conditions[n], Periodic) and n not in partners]
     for name in alone:

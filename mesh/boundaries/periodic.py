@@ -72,7 +72,6 @@ class Periodicity:
 
 def matched(names: tuple[str, str], first: Side, second: Side, scale: float = 1.0) -> Pair:
     """Raises unless they match node for node. The mesh is its file's times `scale`."""
-    first, second = first.drawn, second.drawn
     translation = _centre(second) - _centre(first)
     largest = max(np.abs(side.points).max() for side in (first, second))
     translation[np.abs(translation) < 1e-10 * largest] = 0.0

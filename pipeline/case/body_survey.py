@@ -10,7 +10,7 @@ from scipy.spatial.distance import pdist
 from stillwake.case.boundary_survey import entering_flux
 from stillwake.case.settings import Case
 from stillwake.core.runtime.parallel import Array
-from stillwake.flow.boundaries.conditions import FarField, Inflow, Slip
+from stillwake.flow.boundaries.conditions import Axis, FarField, Inflow, Slip
 from stillwake.flow.domain import Domain
 from stillwake.flow.remarks import Remark, fact, warning, written
 from stillwake.mesh.boundaries.sides import Side, joined, unit
@@ -30,10 +30,12 @@ _BUMP_TURN = 60.0
 _FLAT = 1e-6
 # A round body's spans differ by less than this ratio with the direction, even on a coarse mesh.
 _NARROWER = 0.98
+# In radians: a line that is tilted by less stands for a plane across the axis.
+_ACROSS_AXIS = 1e-3
 
 
 class _Body(NamedTuple):
-    """Its wall in the mesh, and the symmetry planes that cut it."""
+    """Its wall as drawn, and the symmetry planes that cut it. In a section the axis is one."""
 
     wall: Side
     planes: list[Plane]
@@ -77,8 +79,8 @@ class _Body(NamedTuple):
 
 
 def force_measure(case: Case, dimension: int) -> float:
-    """The length, or in 3D the area, in the force coefficients."""
-    return case.flow.force_area or case.force_length ** (dimension - 1)
+    """The length, or in 3D and on a section the area, in the force coefficients."""
+    return case.flow.force_area or case.force_length ** (dimension + case.flow.axisymmetric - 1)
 
 
 def symmetry_planes(domain: Domain) -> list[str]:
@@ -87,7 +89,8 @@ def symmetry_planes(domain: Domain) -> list[str]:
     return sorted(
         name
         for name, condition in domain.conditions.items()
-        if isinstance(condition, Slip) and (name in cutting or "sym" in name.casefold())
+        if isinstance(condition, Slip) and not isinstance(condition, Axis)
+        if name in cutting or "sym" in name.casefold()
     )
 
 
@@ -97,6 +100,8 @@ def body_remarks(case: Case, domain: Domain) -> list[Remark]:
     speed = _driving_speed(case, domain, inlets)
     stream, *across = domain.wind_axes
     bodies = _bodies(domain)
+    planes = symmetry_planes(domain)
+    is_section = case.flow.axisymmetric
     heights = []
     remarks = []
     for body in bodies:
@@ -108,16 +113,21 @@ def body_remarks(case: Case, domain: Domain) -> list[Remark]:
         remarks.append(
             fact(
                 f"body at {written(body.centre, 1e4 * heights[-1])}"
-                f"{', with its mirror image' if body.planes else ''}: "
+                f"{_completion(domain, body)}: "
                 f"{length if length > _FLAT * body.diameter else 0:.4g} long, "
                 f"{0 if is_flat else height:.4g} across, "
                 f"own Re {speed * heights[-1] / case.viscosity:.4g} at the speed {speed:.4g}"
             )
         )
     if domain.bodies and stream[0] < 1:
-        remarks.append(fact(f"drag is along {written(stream)}, and lift {written(across[0])}"))
-    if planes := symmetry_planes(domain):
-        is_cut = any(body.planes and body.wall.within(domain.bodies).any() for body in bodies)
+        lift = "" if is_section else f", and lift {written(across[0])}"
+        remarks.append(fact(f"drag is along {written(stream)}{lift}"))
+    if planes:
+        is_cut = any(
+            plane.boundary in planes and body.wall.within(domain.bodies).any()
+            for body in bodies
+            for plane in body.planes
+        )
         remarks.append(
             warning(
                 f"A symmetry plane ({', '.join(planes)}) admits symmetric modes only. "
@@ -136,11 +146,21 @@ def body_remarks(case: Case, domain: Domain) -> list[Remark]:
                 f"not meant, set flow.speed = {speed:.4g}."
             )
         )
-    if domain.space.dimension == 3 and domain.bodies:
-        remarks.append(fact(f"drag and lift are 2F/(U²A) with A = {force_measure(case, 3):.4g}"))
+    if (is_section or domain.space.dimension == 3) and domain.bodies:
+        area = force_measure(case, domain.space.dimension)
+        remarks.append(fact(f"drag and lift are 2F/(U²A) with A = {area:.4g}"))
     doubts = list(_on_length(case, domain, bodies if inlets else [], heights, speed))
     doubts += _on_jumps(domain)
     return remarks + [warning(doubt) for doubt in doubts]
+
+
+def _completion(domain: Domain, body: _Body) -> str:
+    """What makes a whole body of its wall in the mesh."""
+    on_axis = [isinstance(domain.conditions[plane.boundary], Axis) for plane in body.planes]
+    words = "" if all(on_axis) else ", with its mirror image"
+    if domain.space.coordinates.axisymmetric:
+        words += ", revolved about the axis" if any(on_axis) else ", a ring about the axis"
+    return words
 
 
 def _on_length(
@@ -159,6 +179,9 @@ def _on_length(
         return
     sizes = [*heights, *(body.diameter for body in bodies)]
     widths = [spans.min(), *(part.size for part in domain.dirichlet.parts.values())]
+    if (coordinates := domain.space.coordinates).axisymmetric:
+        sizes += [2 * coordinates.radius(body.wall.points).max() for body in bodies]
+        widths += [2 * coordinates.radius(side.points).max() for side in domain.curves.values()]
 
     def among(value: float, known: list[float]) -> bool:
         return any(_alike(value, size, _SAME_LENGTH) for size in known)
@@ -198,7 +221,7 @@ def _alike(first: float, second: float, ratio: float) -> bool:
 
 def _bodies(domain: Domain) -> list[_Body]:
     """The holes in the fluid, the walls that symmetry planes close, and bumps that have forces."""
-    bodies = [_Body(loop, []) for loop in domain.outline.pieces() if loop.encloses_body]
+    bodies = [_Body(loop, []) for loop in domain.outline.drawn.pieces() if loop.encloses_body]
     walls = [domain.curves[name] for name in domain.solid_walls]
     for piece in _other_pieces(walls, bodies):
         if planes := _closing_planes(domain, piece):
@@ -211,17 +234,26 @@ def _bodies(domain: Domain) -> list[_Body]:
 
 
 def _other_pieces(sides: list[Side], known: list[_Body]) -> list[Side]:
-    pieces = joined(sides).pieces() if sides else []
+    pieces = joined(sides).drawn.pieces() if sides else []
     return [piece for piece in pieces if not piece.within([body.wall for body in known]).any()]
 
 
 def _planes_at(domain: Domain, wall: Side) -> list[Plane]:
-    return [
+    planes = [
         plane
         for name, side in domain.curves.items()
         if isinstance(domain.conditions[name], Slip)
         # A plate that slips has fluid behind it, and no mirror image.
-        for plane in planes_beside(wall, name, side[side.twins < 0])
+        for plane in planes_beside(wall, name, side[side.twins < 0].drawn)
+    ]
+    if not (coordinates := domain.space.coordinates).axisymmetric:
+        return planes
+    # Any other straight line of a section is a cylinder or a cone.
+    return [
+        plane
+        for plane in planes
+        if isinstance(domain.conditions[plane.boundary], Axis)
+        or abs(plane.normal @ coordinates.radial) < _ACROSS_AXIS
     ]
 
 

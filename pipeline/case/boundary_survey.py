@@ -5,7 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from stillwake.core.runtime.parallel import Array
-from stillwake.flow.boundaries.conditions import FarField, Inflow, MovingWall, Outflow, Periodic
+from stillwake.flow.boundaries.conditions import (
+    Axis,
+    FarField,
+    Inflow,
+    MovingWall,
+    Outflow,
+    Periodic,
+)
 from stillwake.flow.domain import Domain
 from stillwake.flow.remarks import Remark, fact, note, warning, written
 from stillwake.mesh.boundaries.naming import extent
@@ -15,6 +22,10 @@ from stillwake.mesh.boundaries.sides import Side, unit
 _STRAIGHT = 1.0
 # The share of a flux that the mesh may lose, or that a wall may let through.
 _FLUX_TOLERANCE = 0.1
+_NO_AXIS = (
+    "despite its name, the flow is planar. For a body of revolution, set flow.axisymmetric = true "
+    'and give it type = "axis".'
+)
 
 
 def boundary_remarks(domain: Domain) -> list[Remark]:
@@ -25,6 +36,12 @@ def boundary_remarks(domain: Domain) -> list[Remark]:
         doubts = [*_on_velocity(domain, name), *_on_place(domain, name, bodies)]
         found = [fact(_described(domain, name, fluxes.get(name))), *map(warning, doubts)]
         remarks += [remark.about(f"boundaries.{name}") for remark in found]
+    if domain.space.dimension == 2 and not domain.space.coordinates.axisymmetric:
+        remarks += [
+            note(_NO_AXIS).about(f"boundaries.{name}")
+            for name in domain.curves
+            if name.strip().casefold() == "axis"
+        ]
     if len(domain.mean_flow):
         directions = " and ".join(written(each + 0.0) for each in domain.mean_flow.directions)
         remarks.append(
@@ -62,8 +79,12 @@ def _described(domain: Domain, name: str, flux: float | None) -> str:
         names, translation, _ = next(p for p in domain.periodicity.pairs if name in p.names)
         partner, sign = (names[1], 1) if name == names[0] else (names[0], -1)
         return ", ".join([*words, f"joined to {partner} at {written(sign * translation + 0.0)}"])
+    coordinates = domain.space.coordinates
+    if isinstance(condition, Axis):
+        origin = written(coordinates.origin, curve.size)
+        return ", ".join([*words, f"along {written(coordinates.axial)} through {origin}"])
     words += [
-        f"{curve.measure_word} {curve.measure:.4g}",
+        f"{'area' if coordinates.axisymmetric else curve.measure_word} {curve.measure:.4g}",
         "flux free" if flux is None else f"flux {flux:.4g}",
     ]
     if (asked := domain.dirichlet.asked.get(name)) is not None:
@@ -73,7 +94,8 @@ def _described(domain: Domain, name: str, flux: float | None) -> str:
             )
         if asked.any():
             words.append(f"peak velocity {written(asked[np.linalg.norm(asked, axis=1).argmax()])}")
-    if domain.dirichlet.is_mirrored(name):
+    data = domain.dirichlet
+    if data.is_mirrored(name) and not np.isin(data.mirrored[name], data.axis_nodes).any():
         words.append("continued by its mirror image at the slip boundary")
     return ", ".join(words)
 

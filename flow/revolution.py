@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stillwake.core.runtime.parallel import Array
+from stillwake.flow.coordinates import CoordinateSystem
 from stillwake.mesh.boundaries.sides import unit
 
 
@@ -48,8 +49,37 @@ class Cylindrical:
         return vectors @ self._basis.T
 
 
-def at_phase(mode: Array, phase: Array) -> Array:
-    """Rows (u cos, v cos, w sin, scalars cos) from rows (u, v, w, scalars), at mθ or βz."""
-    factors = np.outer(np.cos(phase), np.ones(mode.shape[1]))
-    factors[:, 2] = np.sin(phase)
-    return mode * factors
+def frame_of(section: CoordinateSystem) -> Cylindrical:
+    """That in which the section's axis stays where it is, in the plane z = 0."""
+    return Cylindrical((*section.origin.tolist(), 0.0), (*section.axial.tolist(), 0.0))
+
+
+def to_meridian(section: CoordinateSystem) -> Array:
+    """The orthogonal matrix from rows along the section's x and y to rows along s and r."""
+    return np.column_stack([section.axial, section.radial])
+
+
+def meridian_places(section: CoordinateSystem, points: ArrayLike) -> Array:
+    return (np.asarray(points) - section.origin) @ to_meridian(section)
+
+
+def section_points(section: CoordinateSystem, places: Array) -> Array:
+    return section.origin + places @ to_meridian(section).T
+
+
+def mode_in_3d(
+    section: CoordinateSystem, frame: Cylindrical, mode: Array, phi: Array, sine: bool = False
+) -> Array:
+    """Rows (velocity along x, y and z, scalars) from a mode's own, each at its angle θ or its z.
+
+    The `sine` is the same mode a quarter of a wave further on. A span has no use for the `frame`.
+    """
+    if not section.wavenumber:
+        mode = np.insert(mode, 2, 0.0, axis=1)
+    phase = section.wavenumber * phi - sine * np.pi / 2
+    field = mode * np.cos(phase)[:, None]
+    field[:, 2] = mode[:, 2] * np.sin(phase)
+    if section.axisymmetric:
+        field[:, :2] = field[:, :2] @ to_meridian(section)
+        field[:, :3] = frame.vectors(field[:, :3], phi)
+    return field

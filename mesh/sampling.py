@@ -13,7 +13,7 @@ from stillwake.mesh.triangulation import Triangulation
 # Bounds the memory of a batch to some 20 MB.
 _POINTS_AT_ONCE = 20_000
 # In cell widths, as far as a curved side may bulge past a straight one.
-_BULGE = 0.25
+BULGE = 0.25
 # In cell widths: the round-off of a point on a cell's side.
 _INSIDE = 1e-9
 
@@ -39,7 +39,7 @@ def sampling_matrix(mesh: Triangulation, points: Array) -> tuple[sp.csr_array, A
             cells[part] = near[best]
             depths[part] = inside[best]
     nodes = mesh.cells[cells]
-    close = depths > -_BULGE
+    close = depths > -BULGE
     places = np.einsum("px,pxr->pr", points - corners[cells, 0], inverses[cells])
     curved = pulled_back(mesh.points[nodes[close]], points[close])
     places[close] = np.where((curved > -2).all(axis=1, keepdims=True), curved, places[close])
@@ -49,7 +49,7 @@ def sampling_matrix(mesh: Triangulation, points: Array) -> tuple[sp.csr_array, A
     places[missed[found]] = within
     weights = barycentric(places)
     depths = weights.min(axis=1)
-    weights = weights.clip(min=-_BULGE)
+    weights = weights.clip(min=-BULGE)
     values = shapes((weights / weights.sum(axis=1, keepdims=True))[:, 1:])
     starts = np.arange(len(points) + 1) * nodes.shape[1]
     matrix = sp.csr_array((values.ravel(), nodes.ravel(), starts), (len(points), len(mesh.points)))
@@ -63,7 +63,7 @@ def _in_curved_cells(mesh: Triangulation, points: Array) -> tuple[Indices, Indic
     """
     nodes = mesh.points[mesh.cells]
     low, high = nodes.min(axis=1), nodes.max(axis=1)
-    reach = (0.5 + _BULGE) * (high - low)
+    reach = (0.5 + BULGE) * (high - low)
     nearby = KDTree(points).query_ball_point((low + high) / 2, reach.max(axis=1), p=np.inf)
     cells = np.repeat(np.arange(len(nodes)), [len(found) for found in nearby])
     which = np.fromiter(chain.from_iterable(nearby), np.int64)
@@ -72,7 +72,7 @@ def _in_curved_cells(mesh: Triangulation, points: Array) -> tuple[Indices, Indic
     which = which[in_box]
     places = pulled_back(nodes[cells], points[which])
     depths = barycentric(places).min(axis=1)
-    order = np.argsort(-depths, kind="stable")[: np.count_nonzero(depths > -_BULGE)]
+    order = np.argsort(-depths, kind="stable")[: np.count_nonzero(depths > -BULGE)]
     deepest = order[np.unique(which[order], return_index=True)[1]]
     return which[deepest], cells[deepest], places[deepest]
 
@@ -82,12 +82,16 @@ def stray_boundary_point(mesh: Triangulation, other: Triangulation) -> Array | N
     if mesh.dimension != other.dimension:
         return mesh.points[0]
     for own, foreign in ((mesh, other), (other, mesh)):
-        points = own.points[own.boundary_facets()]
-        sides = foreign.points[foreign.boundary_facets()]
-        points = points.reshape(-1, mesh.dimension)
-        sizes = np.ptp(sides, axis=1).max(axis=1)
-        distances, nearest = KDTree(sides.reshape(-1, mesh.dimension)).query(points, 8)
-        excess = (distances / sizes[nearest // sides.shape[1]]).min(axis=1)
-        if excess.max() > 0.5:
-            return points[excess.argmax()]
+        points = own.points[own.boundary_facets()].reshape(-1, mesh.dimension)
+        if (stray := off_boundary(foreign, points)) is not None:
+            return points[stray]
     return None
+
+
+def off_boundary(mesh: Triangulation, points: Array) -> int | None:
+    """Which point lies furthest from the mesh's boundary, if that is by over half a facet."""
+    sides = mesh.points[mesh.boundary_facets()]
+    sizes = np.ptp(sides, axis=1).max(axis=1)
+    distances, nearest = KDTree(sides.reshape(-1, mesh.dimension)).query(points, 8)
+    excess = (distances / sizes[nearest // sides.shape[1]]).min(axis=1)
+    return int(excess.argmax()) if excess.max() > 0.5 else None

@@ -72,8 +72,8 @@ class CarriedGain:
         width = domain.comm.bcast(None if self.fields is None else self.fields.shape[1])
         if width != domain.space.layout.width:
             raise InputError(
-                "control.gain_file: only one of the two flows carries a temperature. Name a run "
-                "with the same equations."
+                "control.gain_file: only one of the two flows carries a temperature, or has a "
+                "wavenumber. Name a run with the same equations."
             )
         k = domain.space.nodes.scatter(self.fields).reshape(-1, system.inputs)
         Kt = multiply(domain.M, domain.mass.solve(domain.P.T @ multiply(domain.equations.M, k)))

@@ -1,9 +1,9 @@
 """A slot around a 3D body of revolution, which is what a slot on its section stands for."""
 
-from typing import Annotated, Self
+from typing import Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import model_validator
 
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array
@@ -22,8 +22,6 @@ _MOST_SKEW = 0.1
 # In a wave around the ring. A quadratic edge spans a quarter of a wave to 3%.
 _FEWEST_EDGES = 3.9
 
-FromAxis = Annotated[Number, Field(ge=0, le=180)]
-
 
 class Ring(WallActuator):
     """Blows as a slot does, times cos(wavenumber θ − phase). The input is the peak velocity.
@@ -33,7 +31,7 @@ class Ring(WallActuator):
     """
 
     type = "ring"
-    angles: tuple[FromAxis, FromAxis] | None = None
+    angles: tuple[Number, Number] | None = None
     between: tuple[tuple[Number, NonNegative], tuple[Number, NonNegative]] | None = None
     wavenumber: Count = 0
     phase: Number = 0.0
@@ -92,7 +90,7 @@ class Ring(WallActuator):
 
         def profile(points: Array, _: Array) -> Array:
             angles = ellipse_angles(outline, self.frame.of(points)[0])
-            return parabola((angles - first) / (last - first))
+            return parabola((angles - first) % 360 / (last - first))
 
         return surface_jet(wall, self.boundary, "ring", profile)
 

@@ -11,6 +11,7 @@ import tomli_w
 from stillwake.case.changes import Place, changed, lookup, place_of, plain, with_value
 from stillwake.case.inheritance import built_in_text as built_in_text
 from stillwake.case.inheritance import on_built_in
+from stillwake.case.sections import section_devices
 from stillwake.case.settings import BUILT_IN, Case, with_one_viscosity
 from stillwake.case.validation import validated
 from stillwake.core.files.held import HELD_FOLDER, HeldFile
@@ -29,7 +30,8 @@ type CaseSource = Case | Mapping[str, Any] | str | Path
 def load_case(source: CaseSource, changes: Mapping[str, Any] | None = None, /, **keys: Any) -> Case:
     """Read a case, and change it as `Case.updated` does.
 
-    What a case takes from a built-in one follows a change of `mesh.scale` into the new units.
+    What a case takes from a built-in one follows a change of `mesh.scale` into the new units. One
+    that tries a section's gain or controller in 3D takes from there the devices that it leaves out.
 
     Args:
         source: A built-in case's name (such as "channel" or "sphere"), a TOML file, a dict
@@ -63,7 +65,7 @@ def load_case(source: CaseSource, changes: Mapping[str, Any] | None = None, /, *
     if spelling(source) in BUILT_IN:
         own = {"mesh": {"geometry": spelling(source)}}
         scaling = {k: v for k, v in changes.items() if place_of(k) in _SCALES}
-        tree = on_built_in(own, changed(own, scaling))
+        tree = _completed(own, changed(own, scaling), changes)
         return validated(Case, tree, with_one_viscosity(tree, changes))
     text, tree = _read(path)
     if lookup(tree, ["name"]) is None:
@@ -110,8 +112,19 @@ def _from_tree(
         if isinstance(name, str) and spelling(name) not in ("none", "auto"):
             tree = with_value(tree, place, folder / Path(name.replace("\\", "/")).expanduser())
     deciding = {k: v for k, v in changes.items() if place_of(k) in (*_SCALES, ("mesh", "geometry"))}
-    tree = on_built_in(tree, changed(tree, deciding))
+    tree = _completed(tree, changed(tree, deciding), changes)
     return validated(Case, tree, with_one_viscosity(tree, changes), locate)
+
+
+def _completed(
+    own: dict[str, Any], final: dict[str, Any], changes: Mapping[str, Any]
+) -> dict[str, Any]:
+    """With what it leaves to a built-in case, or to a section whose design it tries."""
+    tree = on_built_in(own, final)
+    deciding = {k: v for k, v in changes.items() if place_of(k)[0] in ("control", "flow")}
+    given = {spelling(key) for key in (*own, *changes)}
+    wanted = [key for key in ("actuators", "sensors") if key not in given]
+    return tree | section_devices(changed(tree, deciding), wanted)
 
 
 def _stored_velocities(tree: dict[str, Any]) -> list[Place]:

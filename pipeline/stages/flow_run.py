@@ -7,6 +7,7 @@ from typing import Any
 from stillwake.case.idle_keys import idle_keys
 from stillwake.case.limits import check_level, check_response, check_steps
 from stillwake.case.meshed_flow import MeshedFlow
+from stillwake.case.sections import section_of
 from stillwake.case.settings import Case
 from stillwake.case.weights import mixed_units
 from stillwake.control.controller import Controller, read_controller
@@ -63,6 +64,11 @@ class FlowRun(Run):
         self.schedule = load_schedule(self.comm, case, folder.path) if given is None else None
         if self.schedule:
             self.schedule.require_fit(case)
+        takes_design = given is None and case.control.feedback != "none"
+        self.section = on_root(self.comm, lambda: section_of(case)) if takes_design else None
+        """The axisymmetric run whose gain or controller this 3D flow tries."""
+        if self.section:
+            self.section.require_fit(case)
         self.given, self._was_passed_one = self._checked(given), given is not None
         self._warnings: dict[str, None] = {}
 
@@ -131,12 +137,15 @@ class FlowRun(Run):
             "outputs": len(case.sensors),
         }
         time_unit = case.force_length / case.flow.speed
+        coordinates = domain.space.coordinates
+        axis = {"origin": coordinates.origin.tolist(), "radial": coordinates.radial.tolist()}
         return {
             "name": case.name,
             "reynolds": case.reynolds,
             "time_unit": None if time_unit == 1 else time_unit,
             "sizes": sizes,
             "symmetry_planes": self.flow.symmetry_planes or None,
+            "axis": axis if coordinates.axisymmetric else None,
             "warnings": list(self._warnings),
         }
 
@@ -179,6 +188,8 @@ class FlowRun(Run):
         if given is not None and control.feedback == "none":
             raise InputError('A controller was given, but control.feedback is "none". Drop one.')
         if given is None and (file := control.file) and control.feedback != "none":
+            if section := self.section:
+                return on_root(self.comm, lambda: section.controller(file, self.case))
             return on_root(self.comm, lambda: read_controller(file, *ports))
         if self.schedule and self.schedule.controllers:
             return self.schedule.controller_at(self.case.reynolds)

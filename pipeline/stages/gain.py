@@ -152,9 +152,8 @@ def _carried_gain(run: FlowRun) -> CarriedGain:
     def read() -> CarriedGain:
         if run.schedule:
             return CarriedGain(run.schedule.gain_of(run.case, mesh_key, *sizes))
-        path, mesh = run.case.control.gain_file, run.flow.mesh
-        assert path is not None and mesh is not None
-        return read_carried_gain(path, run.folder.path, mesh, *sizes)
+        assert run.flow.mesh is not None
+        return read_carried_gain(run.case, run.folder.path, run.flow.mesh, run.flow.domain, lags)
 
     return on_root_only(run.comm, read) or CarriedGain()
 

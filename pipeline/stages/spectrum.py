@@ -9,7 +9,7 @@ from stillwake.core.blocks import inner
 from stillwake.core.eigen.basics import copies
 from stillwake.core.eigen.spectrum import Spectrum, aligned, doubts, rightmost, with_adjoint
 from stillwake.core.extension import own_share
-from stillwake.core.runtime.parallel import Array, ComplexArray
+from stillwake.core.runtime.parallel import Array, ComplexArray, on_root_only
 from stillwake.core.runtime.progress import Progress
 from stillwake.core.sparse import multiply
 from stillwake.flow.linearization import Linearization
@@ -24,12 +24,15 @@ from stillwake.store.corrections import Correction
 from stillwake.store.corrections.amplification import outdated_lists
 from stillwake.store.fields import drawn, nodal
 from stillwake.store.folder import Record
+from stillwake.store.mode_in_3d import write_mode_in_3d
 from stillwake.store.results import pairs
+
+_MODE_IN_3D = "fields/mode_3d.vtu"
 
 
 class SpectrumStage(Stage[FlowRun, Spectrum]):
     name = "spectrum"
-    files = ("fields/modes.vtu", "fields/adjoint.vtu", "fields/wavemaker.vtu")
+    files = ("fields/modes.vtu", "fields/adjoint.vtu", "fields/wavemaker.vtu", _MODE_IN_3D)
 
     def needs(self, run: FlowRun) -> Sequence[Stage]:
         return [STEADY]
@@ -47,6 +50,7 @@ class SpectrumStage(Stage[FlowRun, Spectrum]):
         spectrum = with_adjoint(linear.fluid, aligned(linear.fluid, spectrum, _sideways(linear)))
         fields = _mode_fields(linear, "mode", spectrum.modes, range(len(spectrum.eigenvalues)))
         run.write_fields("modes", fields)
+        _write_in_3d(run, fields, f"mode{spectrum.leading + 1}")
         arrays = {
             "modes": linear.domain.velocity.gather(spectrum.modes),
             **drawn(fields, f"mode{spectrum.leading + 1}_real", ""),
@@ -118,6 +122,13 @@ def _mode_fields(
         fields |= nodal(linear.domain.space, f"{name}{index + 1}_real", mode.real)
         fields |= nodal(linear.domain.space, f"{name}{index + 1}_imag", mode.imag)
     return fields
+
+
+def _write_in_3d(run: FlowRun, fields: dict[str, Array], name: str) -> None:
+    section, mesh = run.flow.domain.space.coordinates, run.flow.mesh
+    if not section.is_plain:
+        path = run.folder.path / _MODE_IN_3D
+        on_root_only(run.comm, lambda: mesh and write_mode_in_3d(path, mesh, section, fields, name))
 
 
 def _worst_resolution(linear: Linearization, spectrum: Spectrum, W: ComplexArray) -> Resolution:

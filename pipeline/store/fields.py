@@ -112,7 +112,10 @@ def read_fields(path: Path) -> tuple[Triangulation, dict[str, Array]]:
         (block,) = grid.cells
         dimension = {name: d for d, name in _CELL_TYPES.items()}[block.type]
         mesh = Triangulation(grid.points[:, :dimension], block.data.astype(np.int64), ())
-        fields = {name: x[:, :dimension] for name, x in grid.point_data.items() if x.ndim == 2}
+        fields = {name: x for name, x in grid.point_data.items() if x.ndim == 2}
+        # A mode with a wavenumber has a third velocity on its 2D mesh.
+        if not any(x[:, 2].any() for x in fields.values()):
+            fields = {name: x[:, :dimension] for name, x in fields.items()}
         for name in [*fields]:
             if (scalar := grid.point_data.get(f"{name}_{TEMPERATURE}")) is not None:
                 fields[name] = np.column_stack([fields[name], scalar])

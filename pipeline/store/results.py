@@ -47,6 +47,13 @@ class Sizes(Figures):
     outputs: int
 
 
+class AxisFigures(Figures):
+    """A point of a section's axis, and the unit vector from there into the fluid."""
+
+    origin: tuple[float, float]
+    radial: tuple[float, float]
+
+
 class SolverFigures(Figures):
     """`direct` is the LU of the last stage that took one. `fallbacks` counts over all stages."""
 
@@ -307,6 +314,7 @@ class Result(Figures):
         time_unit: The body's size over the case's speed, where that is not 1.
         symmetry_planes: The slip boundaries that stand for a mirror image of the flow. Modes
             that are antisymmetric about them were not examined.
+        axis: Where that of an axisymmetric flow lies.
         ranks: How many ran last.
         hosts: On how many hosts they ran.
         sizes: The numbers of unknowns, inputs and outputs.
@@ -337,6 +345,7 @@ class Result(Figures):
     reynolds: float | None = None
     time_unit: float | None = None
     symmetry_planes: list[str] | None = None
+    axis: AxisFigures | None = None
     ranks: int
     hosts: int | None = None
     sizes: Sizes | None = None

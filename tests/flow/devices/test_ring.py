@@ -66,7 +66,6 @@ def test_half_a_ring_is_refused_and_a_short_wave_is_named(body):
         ("cylinder", {"angles": [30, 90]}, "needs a 3D mesh"),
         ("sphere", {}, "give angles"),
         ("sphere", {"angles": [30, 30]}, "ends are the same"),
-        ("sphere", {"angles": [-30, 30]}, "angles.1"),
         ("sphere", {"angles": [30, 90], "phase": 90}, "no phase"),
         ("sphere", {"angles": [30, 90], "wavenumber": 1.5}, "wavenumber"),
     ],

@@ -13,12 +13,15 @@ from stillwake.core.files.storage import read_own_arrays
 from stillwake.core.runtime.errors import InputError
 from stillwake.mesh.level_sets import section
 from stillwake.mesh.triangulation import Triangulation
+from stillwake.reporting.mirror import Mirror
 from stillwake.store.results import Result
 
 # Distances from faces to the hull's planes that are held at once: 80 MB.
 _MOST_DISTANCES = 10**7
 # The faces of a curved outer wall lie inside its hull by less than this share of their size.
 _HULL_DEPTH = 0.2
+# The stages whose fields go as cos mθ. All others are the same around the axis.
+_OF_MODES = ("spectrum", "resolvent", "growth")
 
 
 class LostSourceError(Exception):
@@ -57,6 +60,10 @@ class Sources:
         value = values.get(key) if isinstance(values, dict) else None
         return float(value) if isinstance(value, int | float) else None
 
+    @property
+    def has_temperature(self) -> bool:
+        return isinstance(self.case.get("temperature"), dict)
+
     def holds(self, stage: str, name: str) -> bool:
         """For an array that records of an earlier release, or of other cases, do not have."""
         with suppress(LostSourceError):
@@ -79,10 +86,21 @@ class Sources:
         values = self.array(stage, name)
         if values.shape[:1] != self.whole_mesh.points.shape[:1]:
             raise LostSourceError(f"stages/{stage}.npz")
-        return self.shown(values, "vorticity" in name)
+        if self.mirror is None:
+            return self.shown(values, "vorticity" in name)
+        if name == "frames":
+            name = "temperature" if self.has_temperature else "vorticity"
+        elif values.ndim > 1:
+            return self.mirror.vectors(values)
+        sign = -1 if "vorticity" in name else 1
+        if stage in _OF_MODES and name.endswith(("vorticity", "temperature")):
+            sign *= (-1) ** int(self.setting("flow", "wavenumber") or 0)
+        return self.mirror.scalars(values, sign)
 
     def shown(self, values: np.ndarray, is_vorticity: bool) -> np.ndarray:
         """From the whole mesh's nodes to those of `mesh`. A vorticity is that about its normal."""
+        if self.mirror:
+            return self.mirror.scalars(values, -1 if is_vorticity else 1)
         if self.whole_mesh.dimension == 2:
             return values
         if is_vorticity:
@@ -97,7 +115,15 @@ class Sources:
     @property
     def mesh(self) -> Triangulation:
         """What flat pictures are drawn on: in 3D, a slice through the bodies."""
+        if self.mirror:
+            return self.mirror.mesh
         return self.whole_mesh if self.whole_mesh.dimension == 2 else self._section[0]
+
+    @cached_property
+    def mirror(self) -> Mirror | None:
+        """Of a section that reaches its axis. An annulus and its image would be two thin strips."""
+        mirror = Mirror(self.whole_mesh, axis) if (axis := self.result.axis) else None
+        return mirror if mirror and mirror.is_joined else None
 
     @cached_property
     def body_faces(self) -> np.ndarray:

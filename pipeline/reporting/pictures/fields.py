@@ -9,7 +9,6 @@ from stillwake.reporting.content import Picture
 from stillwake.reporting.pictures.animation import wake_gif
 from stillwake.reporting.pictures.colours import Scale, robust_limit
 from stillwake.reporting.pictures.quantities import (
-    has_temperature,
     is_at_rest,
     quantities,
     vorticity_unit,
@@ -129,7 +128,7 @@ def gains(scene: Scene) -> list[Picture]:
 
 
 def _filmed(sources: Sources) -> str:
-    return "temperature" if has_temperature(sources) else "vorticity"
+    return "temperature" if sources.has_temperature else "vorticity"
 
 
 def _flow(scene: Scene, title: str, stage: str, field: str) -> list[Picture]:

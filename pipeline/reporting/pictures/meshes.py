@@ -35,6 +35,8 @@ def meshes(scene: Scene) -> list[Picture]:
     if whole.dimension == 3:
         caption = f"{caption.replace('triangles', 'tetrahedra')} {scene.described(wake)}"
         caption += " The devices are projected on that plane." * bool(kinds)
+    if scene.sources.mirror:
+        caption += " They are drawn with their mirror image."
     if kinds:
         caption += " Actuators (u) are orange, and sensors (y) blue."
     if len(scene.devices("objective")):
@@ -106,7 +108,7 @@ def _mark_devices(axes: Axes, scene: Scene, window: Window, stage: str | None = 
         numbers = np.unique(rows[:, 0])
         for number in numbers:
             points = rows[rows[:, 0] == number, 1:]
-            size = 7 if len(points) == 1 else 3.5
+            size = 7 if len(points) == 1 + bool(scene.sources.mirror) else 3.5
             axes.plot(*points.T, "o", color=colour, ms=size, mew=0, zorder=4)
             if len(numbers) <= _MOST_NAMED and (label := _label_place(points, window, taken)):
                 anchor, side = label

@@ -17,10 +17,6 @@ class Quantity(NamedTuple):
     values: np.ndarray
 
 
-def has_temperature(sources: Sources) -> bool:
-    return isinstance(sources.case.get("temperature"), dict)
-
-
 def vorticity_unit(sources: Sources) -> float:
     return (sources.setting("flow", "speed") or 1.0) / (sources.setting("flow", "length") or 1.0)
 
@@ -28,7 +24,7 @@ def vorticity_unit(sources: Sources) -> float:
 def quantities(sources: Sources, stage: str, prefix: str = "") -> list[Quantity]:
     """Of a stored field: the temperature first. One that is only round-off is left out."""
     vorticity = Quantity("vorticity", sources.field(stage, f"{prefix}vorticity"))
-    if not has_temperature(sources):
+    if not sources.has_temperature:
         return [vorticity]
     temperature = Quantity("temperature", sources.field(stage, f"{prefix}temperature"))
     motion = np.abs(sources.array(stage, f"{prefix}vorticity")).max() / vorticity_unit(sources)
@@ -43,4 +39,4 @@ def moves(sources: Sources, stage: str, prefix: str) -> bool:
 
 def is_at_rest(sources: Sources) -> bool:
     """Whether the base flow only conducts heat."""
-    return has_temperature(sources) and not moves(sources, "steady", "velocity_")
+    return sources.has_temperature and not moves(sources, "steady", "velocity_")

@@ -33,6 +33,9 @@ class Scene:
         with suppress(LostSourceError):
             stage = stage or ("gain" if kind == "objective" else "linearize")
             rows = self.sources.array(stage, f"{kind}_points")
+            if mirror := self.sources.mirror:
+                images = np.column_stack([rows[:, 0], mirror.points(rows[:, 1:])])
+                return np.vstack([rows, images])
             return rows if rows.shape[1] == 3 else np.delete(rows, 1 + self.sources.across, axis=1)
         return np.zeros((0, 3))
 
@@ -53,6 +56,8 @@ class Scene:
     def described(self, window: Window) -> str:
         """For a caption."""
         sources = self.sources
+        if sources.mirror:
+            return f"Shown: {window}, on both sides of the axis."
         if sources.whole_mesh.dimension == 2:
             return f"Shown: {window}."
         place = round(sources.slice_place, 3 - int(np.log10(window.size.max()))) + 0.0

@@ -42,6 +42,10 @@ class Coordinates(tuple[float, ...]):
     """A point or a vector. It must have as many numbers as the mesh has dimensions."""
 
 
+class Components(Coordinates):
+    """A vector in the space of the velocities, of which a mode has three on a 2D mesh too."""
+
+
 def _two_or_three(value: object) -> object:
     if isinstance(value, str | int | float) or (
         isinstance(value, list | tuple) and len(value) not in (2, 3)
@@ -89,6 +93,7 @@ Count = Annotated[int, BeforeValidator(_real), Field(ge=0)]
 Size = Annotated[Count, Field(gt=0)]
 Point = Annotated[tuple[Number, ...], BeforeValidator(_two_or_three), AfterValidator(Coordinates)]
 Direction = Annotated[Point, AfterValidator(_not_zero)]
+VelocityDirection = Annotated[Direction, AfterValidator(Components)]
 
 
 class BadKeyError(ValueError):
@@ -126,6 +131,10 @@ class Settings(BaseModel):
 
     def _misfit(self, dimension: int) -> tuple[str, str] | None:
         """A key that has no meaning in this dimension, and why."""
+        return None
+
+    def _third_velocity(self) -> str | None:
+        """A key that needs one, which a 2D mesh has only in a mode with a wavenumber."""
         return None
 
     def chosen(self, *names: str) -> dict[str, Any]:
@@ -204,10 +213,20 @@ def walked(value: object, place: str = "") -> Iterator[tuple[str, object]]:
         yield from walked(item, f"{place}.{key}")
 
 
-def misfit(settings: Settings, dimension: int) -> tuple[str, str] | None:
+_NO_THIRD_VELOCITY = (
+    "the mesh is 2D, so there is no z. Only a mode whose flow.wavenumber is not 0 has a third "
+    "velocity there."
+)
+
+
+def misfit(settings: Settings, dimension: int, wavenumber: float = 0.0) -> tuple[str, str] | None:
     """The first key that does not suit a mesh of this dimension, and what to do about it."""
+    is_plane = dimension == 2 and not wavenumber
     for place, value in walked(settings):
-        if isinstance(value, Coordinates) and len(value) != dimension:
+        if isinstance(value, Components) and len(value) > dimension:
+            if is_plane:
+                return place, _NO_THIRD_VELOCITY
+        elif isinstance(value, Coordinates) and len(value) != dimension:
             count = "two numbers [x, y]" if dimension == 2 else "three numbers [x, y, z]"
             return place, (
                 f"the mesh is {dimension}D, so {count} are needed, with decimal points, not "
@@ -215,6 +234,8 @@ def misfit(settings: Settings, dimension: int) -> tuple[str, str] | None:
             )
         if isinstance(value, Settings) and (found := value._misfit(dimension)):
             return f"{place}.{found[0]}".strip("."), found[1]
+        if isinstance(value, Settings) and is_plane and (key := value._third_velocity()):
+            return f"{place}.{key}", _NO_THIRD_VELOCITY
     return None
 
 

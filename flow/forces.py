@@ -5,6 +5,7 @@ import numpy as np
 from stillwake.core.blocks import inner
 from stillwake.core.runtime.parallel import Array, total
 from stillwake.flow.devices.instruments import Readings
+from stillwake.flow.devices.symmetry import force_directions
 from stillwake.flow.domain import Domain
 from stillwake.flow.steady import SteadyState, momentum_residual
 
@@ -14,7 +15,7 @@ def body_forces(domain: Domain, state: SteadyState, forces: Readings) -> Array:
     if not domain.bodies:
         return np.full(forces.force.shape[1], np.nan)
     readings = base_readings(domain, state, forces)
-    if domain.equations.pushed_bodies:
+    if domain.equations.pushed_bodies and not domain.wavenumber:
         own = reaction_to_terms(domain, state.velocity, state.viscosity, forces)
         readings += total(domain.comm, own)
     return readings
@@ -25,10 +26,15 @@ def reaction_to_terms(domain: Domain, w: Array, viscosity: float, forces: Readin
 
     Such a term, like the friction of a wall that slips, is balanced within the momentum residual.
     """
-    return -forces.force_scale * domain.wind_axes @ domain.equations.push_of_bodies(w, viscosity)
+    push = domain.equations.push_of_bodies(w, viscosity)
+    directions = force_directions(domain)
+    return -forces.force_scale * directions @ push[: directions.shape[1]]
 
 
 def base_readings(domain: Domain, state: SteadyState, sensors: Readings) -> Array:
+    """A sensor of a mode reads the amplitude of a wave, of which the base flow has none."""
+    if domain.wavenumber:
+        return np.zeros(sensors.force.shape[1])
     residual = momentum_residual(domain, state.velocity, state.pressure, state.viscosity)
     return (
         inner(domain.comm, sensors.force, residual)

@@ -173,9 +173,19 @@ class TaylorHood:
         shapes, weights = self.quadrature if degree is None else self._rule(degree)
         points = np.einsum("qa,cax->qcx", shapes[0], self.cell_points)
         values = real_array("its field", density(points.reshape(-1, self.dimension)))
-        has_third = values.shape[1:] == (self.layout.velocities,)
-        values = values.reshape(*weights.shape, values.shape[1] if has_third else self.dimension)
+        values = values.reshape(*weights.shape, self.components_in("its field", values))
         return self.assemble(np.einsum("qa,qc,qcx->xac", shapes[0], weights, values))
+
+    def components_in(self, name: str, rows: Array) -> int:
+        """Of the vectors that a device returned. It may leave out a mode's third velocity."""
+        if rows.shape[-1:] != (3,):
+            return self.dimension
+        if self.layout.velocities == 2:
+            raise InputError(
+                f"{name} has three components. On a 2D mesh, only a mode whose flow.wavenumber is "
+                "not 0 has a third. Return two."
+            )
+        return 3
 
     def sum_at(self, points: Array, values: Array) -> Array:
         """Σ values·φ(points) for every velocity function φ, over the points in the fluid."""

@@ -144,6 +144,7 @@ class Study:
                 on the case's cells takes them exactly, in any order and partition. Into any other
                 they are interpolated, with a warning. With a temperature, a vector space takes
                 the velocity, a scalar one the temperature, and one with a further component both.
+                With a `flow.wavenumber`, the velocity has three components.
             Q: The same for the pressure; by default P1 on the mesh of V.
 
         Returns:

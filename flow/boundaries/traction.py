@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stillwake.core.runtime.parallel import Array
-from stillwake.flow.boundaries.conditions import Periodic, Slip
+from stillwake.flow.boundaries.conditions import Axis, Periodic, Slip
 from stillwake.flow.domain import Domain
 from stillwake.mesh.boundaries.sides import Side, unit
 
@@ -28,31 +28,33 @@ class ForceWeights(NamedTuple):
 
 
 def force_weights(domain: Domain, body: Side, direction: Array) -> ForceWeights:
-    """Of the force on a body along a unit vector."""
+    """Of the force on a body along a unit vector, which in a mode may have a third component."""
     space = domain.space
     outline = domain.outline
     chi = _test_function(domain, body)
     by_facet = chi[np.searchsorted(outline.nodes, outline.facets)]
     on_body = outline.within([body])
     # An outflow has no traction, those of periodic sides cancel, and slip has none along itself.
-    idle = outline.within([*domain.exits.values(), *domain.sides_of(Periodic)])
-    at_rim = (by_facet != on_body[:, None]).any(axis=1) & ~idle
+    # An axis has no area.
+    idle = [*domain.exits.values(), *domain.sides_of(Periodic), *domain.sides_of(Axis)]
+    at_rim = (by_facet != on_body[:, None]).any(axis=1) & ~outline.within(idle)
     slips = outline.within(domain.sides_of(Slip))
 
     chi_field = space.on_curve(outline, chi[:, None])
     rule = space.facet_rule(outline[at_rim])
     chi_at_points = np.einsum("kqa,ak->kq", rule.values, space.by_cell(chi_field)[0][:, rule.cells])
     missing = on_body[at_rim][rule.facets, None] - chi_at_points
-    normals = unit(rule.areas)
+    areas = np.pad(rule.areas, ((0, 0), (0, 0), (0, len(direction) - space.dimension)))
+    normals = unit(areas)
     along_normal = normals * (normals @ direction)[..., None]
     tested = np.where(slips[at_rim][rule.facets, None, None], along_normal, direction)
 
     cell_count, node_count, dimension = space.cell_points.shape
-    shear = np.zeros((cell_count, node_count, dimension))
+    shear = np.zeros((cell_count, node_count, len(direction)))
     slopes = np.einsum("kqax,kqx->kqa", rule.gradients, rule.areas)
     np.add.at(shear, rule.cells, np.einsum("kq,kqa,kqx->kax", missing, slopes, tested))
     pressure = np.zeros((cell_count, dimension + 1))
-    thrust = -missing * (rule.areas @ direction)
+    thrust = -missing * (areas @ direction)
     np.add.at(pressure, rule.cells, np.einsum("kq,kqv->kv", thrust, rule.barycentric))
     return ForceWeights(
         space.on_curve(outline, np.outer(chi, direction)),

@@ -9,7 +9,15 @@ from pydantic import model_validator
 from stillwake.core.arguments import real_array
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, total
-from stillwake.core.settings import Added, Direction, Kind, Point, Positive, only_in_3d
+from stillwake.core.settings import (
+    Added,
+    Direction,
+    Kind,
+    Point,
+    Positive,
+    VelocityDirection,
+    only_in_3d,
+)
 from stillwake.flow.boundaries.turning import turning
 from stillwake.flow.devices.jets import Jet, point_on, surface_jet
 from stillwake.flow.devices.openings import Opening
@@ -21,8 +29,9 @@ from stillwake.flow.devices.patches import (
     within_mesh,
 )
 from stillwake.flow.devices.periodic import joined_at_sides, shifts_into_mesh
+from stillwake.flow.devices.symmetry import single_valued
 from stillwake.flow.domain import Domain
-from stillwake.flow.remarks import Remark, warning
+from stillwake.flow.remarks import Remark, fact, warning
 from stillwake.mesh.boundaries.outline import Curve
 from stillwake.mesh.boundaries.sides import Side, unit
 from stillwake.mesh.boundaries.surface import Surface
@@ -41,6 +50,12 @@ class Action(NamedTuple):
     force: Array
     remarks: tuple[Remark, ...] = ()
     resolved: bool = True
+
+
+def conforming(domain: Domain, action: Action) -> Action:
+    """With one value on the walls where periodic sides join them, and where they meet an axis."""
+    wall, remarks = single_valued(domain, joined_at_sides(domain, action.wall))
+    return action._replace(wall=wall, remarks=(*action.remarks, *remarks))
 
 
 class Actuator(Kind):
@@ -97,7 +112,8 @@ class WallActuator(Actuator):
                 have one row for each node.
 
         Returns:
-            The velocity at each of `wall.points`.
+            The velocity at each of `wall.points`. With a `flow.wavenumber`, a third component may
+            follow on a 2D mesh.
         """
 
     def action(self, domain: Domain) -> Action:
@@ -110,9 +126,9 @@ class WallActuator(Actuator):
             This rank's part of the wall velocity for a unit input.
         """
         wall = domain.wall(self.boundary)
-        velocity = np.broadcast_to(
-            real_array("its velocity", self.velocity(wall)), wall.points.shape
-        )
+        given = real_array("its velocity", self.velocity(wall))
+        shape = len(wall.points), domain.space.components_in("its velocity", given)
+        velocity = np.broadcast_to(given, shape)
         values = domain.space.on_curve(wall, velocity)
         remarks = []
         if 0 < np.count_nonzero(velocity.any(axis=1)) < 3:
@@ -147,7 +163,8 @@ class ForceActuator(Actuator):
             points: Rows of places in the fluid.
 
         Returns:
-            Rows of the force there, per unit area or volume.
+            Rows of the force there, per unit area or volume. With a `flow.wavenumber`, a third
+            component may follow on a 2D mesh.
         """
 
     def action(self, domain: Domain) -> Action:
@@ -166,8 +183,13 @@ class ForceActuator(Actuator):
 def _blowing(opening: "Opening | Patch", domain: Domain) -> Action:
     wall = domain.wall(opening.boundary)
     jet = opening.jet(wall)
-    values = joined_at_sides(domain, domain.space.on_curve(wall, jet.velocity))
-    return Action(values, np.zeros_like(values), jet.remarks, jet.resolved)
+    values = domain.space.on_curve(wall, jet.velocity)
+    found, *remarks = jet.remarks
+    if domain.wavenumber:
+        along = "θ" if domain.space.coordinates.axisymmetric else "z"
+        found = fact(f"{found.text}, times cos({domain.wavenumber:g}{along})")
+    action = Action(values, np.zeros_like(values), (found, *remarks), jet.resolved)
+    return conforming(domain, action)
 
 
 class Slot(Opening, WallActuator):
@@ -275,6 +297,14 @@ class Rotation(WallActuator):
             )
         return wall.tangents
 
+    def action(self, domain: Domain) -> Action:
+        if domain.space.coordinates.axisymmetric:
+            raise InputError(
+                "a body of revolution that turns about its axis makes swirl, which a section does "
+                "not hold. Use a slot, or a 3D mesh."
+            )
+        return super().action(domain)
+
 
 class BodyForce(ForceActuator):
     """The force `direction` exp(−r² / 2 radius²), at distance r from `at`, times the input."""
@@ -282,13 +312,12 @@ class BodyForce(ForceActuator):
     type = "body-force"
     at: Point
     radius: Positive
-    direction: Direction = (0.0, 1.0)
+    direction: VelocityDirection = (0.0, 1.0)
 
     def force(self, points: Array) -> Array:
         r = np.linalg.norm(points - self.at, axis=1)
-        return (
-            np.exp(-((r / self.radius) ** 2) / 2)[:, None] * (*self.direction, 0.0)[: len(self.at)]
-        )
+        lacking = max(len(self.at) - len(self.direction), 0)
+        return np.exp(-((r / self.radius) ** 2) / 2)[:, None] * np.pad(self.direction, (0, lacking))
 
     def action(self, domain: Domain) -> Action:
         """What reaches past a periodic side comes in at its partner."""
@@ -306,5 +335,5 @@ class BodyForce(ForceActuator):
             low, high = within_mesh(domain, centre + shift - reach, centre + shift + reach)
             points = grid_in(low, high)
             forces = self.force(points - shift) * np.prod(high - low) / len(points)
-            load += space.sum_at(points, forces)
+            load += space.sum_at(points, space.coordinates.weight(points)[:, None] * forces)
         return Action(np.zeros(space.size), load, (narrow_warning("force"),), resolved=False)

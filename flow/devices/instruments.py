@@ -8,10 +8,9 @@ import numpy as np
 
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, total
-from stillwake.flow.devices.actuators import Action, Actuator
+from stillwake.flow.devices.actuators import Action, Actuator, conforming
 from stillwake.flow.devices.energy import KineticEnergy
 from stillwake.flow.devices.near_walls import felt_liftings
-from stillwake.flow.devices.periodic import joined_at_sides
 from stillwake.flow.devices.sensors import Reading, Sensor, force_reading
 from stillwake.flow.domain import Domain
 from stillwake.flow.remarks import Remark, note
@@ -128,8 +127,7 @@ class Instruments(Readings):
         actions = []
         for number, device in enumerate(devices, 1):
             with naming(section, number):
-                action = device.action(domain)
-                actions.append(action._replace(wall=joined_at_sides(domain, action.wall)))
+                actions.append(conforming(domain, device.action(domain)))
                 self._require_effect([actions[-1].wall, actions[-1].force])
             self._keep_remarks(f"{section}.{number}", actions[-1])
             domain.require_balance(actions[-1].wall, f"{section}.{number}", "Use a slot-pair.")
@@ -154,7 +152,8 @@ class Instruments(Readings):
         for number, sensor in enumerate(sensors, 1):
             with naming(section, number):
                 readings.append(sensor.reading(self._domain))
-                self._require_effect(readings[-1].weights)
+                if readings[-1].weights:
+                    self._require_effect(readings[-1].weights)
             self._keep_remarks(f"{section}.{number}", readings[-1])
         return readings
 

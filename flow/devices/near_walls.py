@@ -27,7 +27,7 @@ def felt_liftings(
     length: float,
 ) -> np.ndarray:
     """For each actuator, whether one of the readings feels its lifting. `length` is D."""
-    others = (each for each in readings if not each.holds_pressure)
+    others = (each for each in readings if each.weights and not each.holds_pressure)
     if not moves_wall.any() or any(_is_at_a_wall(domain, each, _NEAR * length) for each in others):
         return moves_wall
     # The shear is the same all around a body that turns, and so moves no pressure and no force.

@@ -73,7 +73,9 @@ class Opening(Settings):
             raise InputError(
                 f"no part of the slot lies on '{self.boundary}'. Correct its place or its boundary."
             )
-        if abs(covered - 1) > 0.02:
+        # A slot that is centred on the axis is a round jet, of which a section holds one half.
+        is_round = (np.abs(stretch.of_nodes[wall.poles] - 0.5) < 0.01).any()
+        if abs(covered * (1 + is_round) - 1) > 0.02:
             remarks.append(
                 warning(
                     f"'{self.boundary}' covers {covered:.0%} of the slot's angles, and the slot "
@@ -246,6 +248,8 @@ def _integrals(wall: Curve, places: Array) -> tuple[Array, float, float]:
         s = low + (high - low) * (point + 1) / 2
         values, slopes = shape_functions((samples[:-1] + (s - start) * step).clip(0, 1))
         stretch = np.linalg.norm(np.einsum("akq,kax->kqx", slopes, wall.coordinates), axis=2)
+        if wall.weight is not None:
+            stretch *= wall.weight(np.einsum("akq,kax->kqx", values, wall.coordinates))
         by_edge += np.einsum("akq,kq->ka", values, weight / 2 * widths * stretch * parabola(s))
     loads = np.bincount(np.searchsorted(wall.nodes, wall.edges).ravel(), by_edge.ravel())
     return loads, float(widths.sum()), float(np.abs(high - low).sum())

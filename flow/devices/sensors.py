@@ -10,7 +10,15 @@ from pydantic import model_validator
 
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, total
-from stillwake.core.settings import Added, Direction, Kind, Number, Point, Positive, only_in_3d
+from stillwake.core.settings import (
+    Added,
+    Direction,
+    Kind,
+    Number,
+    Point,
+    Positive,
+    VelocityDirection,
+)
 from stillwake.flow.boundaries.traction import force_weights
 from stillwake.flow.devices.faces import checked_foot, face_facts, foot_on
 from stillwake.flow.devices.patches import (
@@ -21,6 +29,7 @@ from stillwake.flow.devices.patches import (
     within_mesh,
 )
 from stillwake.flow.devices.periodic import shifts_into_mesh
+from stillwake.flow.devices.symmetry import force_directions, is_on_axis, vanishing
 from stillwake.flow.domain import Domain
 from stillwake.flow.remarks import Remark, note, warning, written
 from stillwake.mesh.boundaries.outline import turned_left
@@ -29,13 +38,16 @@ from stillwake.mesh.boundaries.sides import Side, joined, unit
 _OUTSIDE = "the patch is outside the fluid. Move it inside."
 # Of a wave: lets a wavenumber be typed with four digits.
 _WHOLE_WAVES = 2e-3
+# Of the domain's size: more than the rounding of a radius.
+_FLOOR = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
 class Reading:
     """Weights on this rank's part of whole fields. None stands for zeros.
 
-    It is not `resolved` if it is narrower than the cells.
+    It is not `resolved` if it is narrower than the cells. One that vanishes by symmetry has no
+    `weights`.
     """
 
     velocity: Array | None = None
@@ -56,12 +68,15 @@ class Reading:
 
 def force_reading(domain: Domain, bodies: list[Side], axis: int) -> Reading:
     """The force on the bodies along one of the wind axes."""
-    if not bodies:
+    directions = force_directions(domain)
+    if not (bodies and directions[axis].any()):
         return Reading()
     body = joined(bodies)
-    residual, shear, pressure = force_weights(domain, body, domain.wind_axes[axis])
+    residual, shear, pressure = force_weights(domain, body, directions[axis])
     reading = Reading(force=residual, shear=shear, pressure=pressure)
-    if not domain.enclosed or np.abs(body.flux_weights.sum(axis=0)).max() < 1e-9 * body.measure:
+    if not domain.enclosed:
+        return reading
+    if np.abs(directions @ body.flux_weights.sum(axis=0)).max() < 1e-9 * body.measure:
         return reading
     corner = domain.outline.points[domain.outline.nodes == domain.first_vertex][0]
     arbitrary = warning(
@@ -106,7 +121,8 @@ class FieldSensor(Sensor):
             points: Rows of places in the fluid.
 
         Returns:
-            Rows of the weight there, one for each component.
+            Rows of the weight there, one for each component. With a `flow.wavenumber`, a third
+            may follow on a 2D mesh.
         """
 
     def reading(self, domain: Domain) -> Reading:
@@ -122,16 +138,13 @@ class FieldSensor(Sensor):
         return Reading(velocity=weights, remarks=remarks)
 
 
-class _Component(Sensor):
+class LocalSensor(Sensor):
+    """One component at a point, or its mean over a disc, a ball or a box.
+
+    On a section, a mean is that of the amplitude over the ring which the patch stands for.
+    """
+
     axis: ClassVar[int]
-
-    def _misfit(self, dimension: int) -> tuple[str, str] | None:
-        return None if self.axis < dimension else ("type", "the mesh is 2D, so there is no z.")
-
-
-class LocalSensor(_Component):
-    """One component at a point, or its mean over a disc, a ball or a box."""
-
     quantity: ClassVar[str] = "velocity"
     at_a_wall: ClassVar[str] = "wall-shear"
 
@@ -153,9 +166,11 @@ class LocalSensor(_Component):
             return self._mean(domain, centre - self.radius, centre + self.radius)
         point, remarks = domain.locate(centre)
         values = domain.space.probe(point)[0][0]
-        weights = domain.space.assemble(np.multiply.outer(np.eye(len(point))[self.axis], values))
+        weights = domain.space.assemble(np.multiply.outer(self._component(domain), values))
         weights = self._weights(domain, weights)
         if total(domain.comm, np.abs(domain.P.T @ weights).sum()) < 1e-6:
+            if is_on_axis(domain, point):
+                return Reading(remarks=(vanishing(domain, f"this {self.quantity} on the axis"),))
             blind = warning(
                 f"the boundary prescribes the {self.quantity} at its point, so it observes nothing "
                 f'of the flow. Move it into the fluid, or use type = "{self.at_a_wall}".'
@@ -180,14 +195,17 @@ class LocalSensor(_Component):
         for shift, box, size in zip(shifts, boxes, sizes, strict=True):
 
             def density(points: Array, shift: Array = shift) -> Array:
-                return np.outer(self._covers(points - shift), np.eye(len(low))[self.axis])
+                return np.outer(self._covers(points - shift), self._component(domain))
 
             grid = grid_in(*box)
             share = size / len(grid) if len(shifts) > 1 or not narrow else 1.0
-            whole += share * float(self._covers(grid - shift).sum())
-            weights += (
-                share * space.sum_at(grid, density(grid)) if narrow else space.integrate(density)
-            )
+            # The floor gives a line along the axis its plain mean.
+            rings = space.coordinates.weight(grid).clip(min=_FLOOR * min(domain.outline.size, 1.0))
+            whole += share * float(rings @ self._covers(grid - shift))
+            if narrow:
+                weights += share * space.sum_at(grid, rings[:, None] * density(grid))
+            else:
+                weights += space.integrate(density)
         inside = total(space.comm, weights.sum())
         if not inside:
             raise InputError(_OUTSIDE)
@@ -196,6 +214,9 @@ class LocalSensor(_Component):
             remarks.append(note(f"{share}, and the mean is taken over that part."))
         weights = self._weights(domain, weights / inside)
         return Reading(velocity=weights, remarks=tuple(remarks), resolved=not narrow)
+
+    def _component(self, domain: Domain) -> Array:
+        return np.eye(domain.space.layout.velocities)[self.axis]
 
     def _weights(self, domain: Domain, weights: Array) -> Array:
         """Those on its own quantity, from those on the velocity along its `axis`."""
@@ -218,8 +239,13 @@ class VelocityY(LocalSensor):
 
 
 class VelocityZ(LocalSensor):
+    """On a 2D mesh, a mode's velocity along the span or around the axis."""
+
     type = "velocity-z"
     axis = 2
+
+    def _third_velocity(self) -> str | None:
+        return "type"
 
 
 def normal_slope(
@@ -233,22 +259,23 @@ def normal_slope(
 class WallShear(Sensor):
     """ν ∂(v·t)/∂n at a point of a wall. With the fluid above the wall, t points along +x.
 
-    In 3D, t is the part of `direction` that lies along the wall.
+    In 3D, or in a mode with a wavenumber, t is the part of `direction` that lies along the wall.
     """
 
     type = "wall-shear"
     unit_powers = (2, 0)
     boundary: str
     at: Point
-    direction: Annotated[Direction | None, Added] = None
+    direction: Annotated[VelocityDirection | None, Added] = None
 
-    def _misfit(self, dimension: int) -> tuple[str, str] | None:
-        return only_in_3d(self, dimension, "direction")
+    def _third_velocity(self) -> str | None:
+        return self.direction and "direction"
 
     def _tangent(self, normal: Array) -> Array:
-        if len(normal) == 2:
+        if len(normal) == 2 and self.direction is None:
             return -turned_left(normal)
-        wanted = unit(np.array(self.direction or (1.0, 0.0, 0.0)))
+        normal = np.append(normal, 0.0)[:3]
+        wanted = unit(np.append(self.direction or (1.0, 0.0), 0.0)[:3])
         if abs(wanted @ normal) > 0.995:
             raise InputError("the shear would be taken across the wall. Give a direction along it.")
         return unit(wanted - normal * (wanted @ normal))
@@ -257,6 +284,8 @@ class WallShear(Sensor):
         wall = domain.wall(self.boundary)
         slope, normal, remarks = normal_slope(domain, wall, self.boundary, self.at)
         weights = domain.space.assemble(np.multiply.outer(self._tangent(normal), slope))
+        if domain.wavenumber != 1 and is_on_axis(domain, np.array(self.at)):
+            return Reading(remarks=(vanishing(domain, "the shear on the axis"),))
         return Reading(shear=weights, remarks=remarks)
 
 
@@ -270,6 +299,8 @@ class Pressure(Sensor):
     def reading(self, domain: Domain) -> Reading:
         space = domain.space
         point, remarks = domain.locate(np.array(self.at))
+        if domain.wavenumber and is_on_axis(domain, point):
+            return Reading(remarks=(vanishing(domain, "the pressure on the axis"),))
         if (domain.outline.twins >= 0).any():
             foot = foot_on(domain.outline, point)
             if np.linalg.norm(foot.point - point) < foot.width:
@@ -291,12 +322,12 @@ class VelocityWave(Sensor):
 
     type = "velocity-wave"
     wavenumber: Direction
-    direction: Direction = (0.0, 1.0)
+    direction: VelocityDirection = (0.0, 1.0)
     phase: Number = 0.0
 
     def reading(self, domain: Domain) -> Reading:
         space = domain.space
-        along = unit(np.array((*self.direction, 0.0)[: space.dimension]))
+        along = unit(np.array((*self.direction, 0.0)[: space.layout.velocities]))
         for names, translation, _ in domain.periodicity.pairs:
             waves = abs(float(translation @ self.wavenumber)) / (2 * np.pi)
             longest = 2 * np.pi / np.linalg.norm(translation)
@@ -314,9 +345,13 @@ class VelocityWave(Sensor):
         return Reading(velocity=2 * weights / volume, remarks=remarks)
 
 
-class ForceSensor(_Component):
-    """A force coefficient of one boundary, or of all that have `forces = true`, in wind axes."""
+class ForceSensor(Sensor):
+    """A force coefficient of one boundary, or of all that have `forces = true`, in wind axes.
 
+    In a spanwise mode it is the amplitude of the force per unit span.
+    """
+
+    axis: ClassVar[int]
     unit_powers = (0, 0)
     boundary: str | None = None
 
@@ -331,7 +366,10 @@ class ForceSensor(_Component):
                 f"a term acts on {', '.join(names)}, and a sensor cannot read its share of the "
                 "force. Name another boundary for it, or choose another sensor."
             )
-        return force_reading(domain, bodies, self.axis)
+        reading = force_reading(domain, bodies, self.axis)
+        if not reading.weights:
+            return Reading(remarks=(vanishing(domain, f"the {self.type}"),))
+        return reading
 
 
 class Drag(ForceSensor):
@@ -347,3 +385,6 @@ class Lift(ForceSensor):
 class SideForce(ForceSensor):
     type = "side-force"
     axis = 2
+
+    def _misfit(self, dimension: int) -> tuple[str, str] | None:
+        return ("type", 'the mesh is 2D, so there is no z. Use "lift".') if dimension == 2 else None

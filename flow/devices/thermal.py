@@ -11,6 +11,7 @@ from stillwake.core.settings import Point, Positive, suggestion
 from stillwake.flow.devices.actuators import Action, Actuator, BodyForce
 from stillwake.flow.devices.faces import checked_foot
 from stillwake.flow.devices.sensors import LocalSensor, Reading, Sensor, normal_slope
+from stillwake.flow.devices.symmetry import is_on_axis, vanishing
 from stillwake.flow.domain import Domain
 from stillwake.flow.heat.nusselt import conduction_weights
 from stillwake.flow.heat.settings import NO_TEMPERATURE
@@ -118,4 +119,6 @@ class HeatFlux(Sensor):
             weights = conduction_weights(domain.space, heat, wall)
             return Reading(velocity=heat.length / wall.measure * weights)
         slope, _, remarks = normal_slope(domain, wall, self.boundary, self.at)
+        if domain.wavenumber and is_on_axis(domain, np.array(self.at)):
+            return Reading(remarks=(vanishing(domain, "the heat flux on the axis"),))
         return Reading(velocity=-heat.length * heat.assemble(slope), remarks=remarks)

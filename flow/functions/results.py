@@ -36,7 +36,8 @@ class Functions:
     """Each attribute is computed when it is first read, which all ranks must do together.
 
     Below, w is the perturbation from the base flow, with its values on the walls. u are the inputs
-    and a the actuators' actions: `lags` · a' = u − a, so that a = u where there is no lag.
+    and a the actuators' actions: `lags` · a' = u − a, so that a = u where there is no lag. On the
+    section of a body of revolution, each integral has the weight 2πr, or πr with a wavenumber.
 
     Attributes:
         V: The space of all Functions but the pressure.
@@ -54,7 +55,9 @@ class Functions:
     @cached_property
     def base_flow(self) -> Function:
         """The steady flow, with its boundary values."""
-        return self._transfer(self._sources.steady().velocity, "base_flow")
+        space = self._space
+        velocity = space.layout.widened(self._sources.steady().velocity, len(space.nodes.ids))
+        return self._transfer(velocity, "base_flow")
 
     @cached_property
     def pressure(self) -> Function:

@@ -116,9 +116,10 @@ def _components(space: TaylorHood, V: Any, degree: int) -> slice:
     geometry = V.mesh.geometry
     if (V.mesh.topology.dim, geometry.dim, geometry.x.dtype) != (d, d, np.float64):
         raise InputError(f"The mesh of {name} must be {d}D like the case's, in float64.")
-    choices: dict[tuple[int, ...], slice] = {(d,): slice(d), (width,): slice(width)}
-    if width == d + 1:
-        choices[()] = slice(d, width)
+    count = space.layout.velocities
+    choices: dict[tuple[int, ...], slice] = {(count,): slice(count), (width,): slice(width)}
+    if width == count + 1:
+        choices[()] = slice(count, width)
     if degree == 1:
         choices = {(): slice(1)}
     if (shape := tuple(V.value_shape)) not in choices:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from stillwake.core.runtime.parallel import Array, Indices
-from stillwake.mesh.boundaries.sides import CORNER, Foot, Side, unit
+from stillwake.mesh.boundaries.sides import CORNER, Foot, Side, ellipse_angles, unit
 
 # Of an edge's length: it outlasts the rounding of a typed point, and moves no device noticeably.
 _LIFT = 0.01
@@ -62,6 +62,24 @@ class Curve(Side):
             off_axis = self.weight(self.points) > _ON_AXIS * np.linalg.norm(normals, axis=1)
             normals = np.where(off_axis[:, None], self.flux_weights, normals)
         return turned_left(self._unit_unless_folded(normals))
+
+    @cached_property
+    def poles(self) -> np.ndarray:
+        """Whether the node is an end of the curve that lies on the axis."""
+        if self.weight is None:
+            return np.zeros(len(self.nodes), bool)
+        weights = self.weight(self.points)
+        is_end = np.isin(self.nodes, np.setxor1d(self.edges[:, 0], self.edges[:, 1]))
+        return is_end & (weights < _ON_AXIS * weights.max())
+
+    def angles(self, points: Array | None = None) -> Array:
+        """Those of a body's section, which runs from pole to pole, are about the whole body."""
+        if len(poles := self.points[self.poles]) != 2:
+            return super().angles(points)
+        across = unit(turned_left(poles[1] - poles[0]))
+        image = self.points - 2 * np.outer((self.points - poles[0]) @ across, across)
+        outline = np.vstack([self.points, image])
+        return ellipse_angles(outline, self.points if points is None else points)
 
     @cached_property
     def corners(self) -> np.ndarray:

@@ -217,5 +217,5 @@ def _flow_settings(case: Case, mesh_key: str) -> tuple:
 
 
 def _require_fit(case: Case, dimension: int) -> None:
-    if problem := misfit(case, dimension):
+    if problem := misfit(case, dimension, case.flow.wavenumber):
         raise InputError(": ".join(problem))

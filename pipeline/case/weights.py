@@ -9,10 +9,13 @@ from stillwake.case.settings import Case
 from stillwake.control.synthesis.lqg import DesignOptions
 from stillwake.core.runtime.parallel import Array
 from stillwake.flow.devices.actuators import Actuator
-from stillwake.flow.devices.energy import rows_of
-from stillwake.flow.devices.sensors import Sensor
+from stillwake.flow.devices.energy import KineticEnergy, rows_of
+from stillwake.flow.devices.sensors import FieldSensor, Sensor
 
-_SYMBOLS = {(1, 0): "U", (2, 0): "U²", (2, -1): "U²/D", (1, 1): "UD", (1, 2): "UD²"}
+_SYMBOLS: dict[tuple[float, float], str] = {
+    (1, 0): "U", (2, 0): "U²", (2, -1): "U²/D", (1, 1): "UD", (1, 1.5): "UD√D", (1, 2): "UD²",
+    (1, 3): "UD³",
+}  # fmt: skip
 
 
 def design_options(case: Case) -> DesignOptions:
@@ -30,12 +33,14 @@ def device_weights(case: Case) -> dict[str, Any]:
     control = case.control
     if control.weights == "raw":
         return control.chosen("input_weight", "output_weight", "sensor_weight")
-    inputs = _units(case, case.actuators)
+    inputs = units_of(case, case.actuators)
     strongest = max(case.disturbances, key=lambda each: each.noise_intensity or 1.0, default=None)
-    noises = _units(case, case.sensors) / (_units(case, [strongest]) if strongest else inputs)[0]
+    noises = (
+        units_of(case, case.sensors) / (units_of(case, [strongest]) if strongest else inputs)[0]
+    )
     return {
         "input_weight": np.divide(control.input_weight, inputs**2),
-        "output_weight": np.divide(control.output_weight, _units(case, case.weighed) ** 2),
+        "output_weight": np.divide(control.output_weight, units_of(case, case.weighed) ** 2),
         "sensor_weight": np.multiply(control.sensor_weight, noises**2),
     }
 
@@ -47,14 +52,14 @@ def mixed_units(case: Case) -> list[str]:
         tables.append("sensors")
     names = [f"{table}.{n + 1}" for table in tables for n in range(len(getattr(case, table)))]
     devices: list[Actuator | Sensor] = [each for table in tables for each in getattr(case, table)]
-    units, scaled = _units(case, devices), case.control.weights == "scaled"
+    units, scaled = units_of(case, devices), case.control.weights == "scaled"
     if scaled:
         units = units[: len(case.actuators) if case.control.reads_sensors else 1]
     differing = np.flatnonzero(~np.isclose(units, units[0], rtol=0.01, atol=0))
     if not len(differing):
         return []
     pair = " and ".join(
-        f"{names[index]} {_size(devices[index], units[index])}" for index in (0, differing[0])
+        f"{names[index]} {_size(case, devices[index], units[index])}" for index in (0, differing[0])
     )
     if scaled:
         return [
@@ -67,11 +72,18 @@ def mixed_units(case: Case) -> list[str]:
     ]
 
 
-def _units(case: Case, devices: Sequence[Actuator | Sensor]) -> Array:
+def units_of(case: Case, devices: Sequence[Actuator | Sensor]) -> Array:
     scales = np.array([case.flow.speed, case.force_length])
-    return np.array([np.prod(scales ** np.array(device.unit_powers)) for device in devices])
+    return np.array([np.prod(scales ** np.array(_powers(case, device))) for device in devices])
 
 
-def _size(device: Actuator | Sensor, unit: float) -> str:
-    symbol = _SYMBOLS.get(device.unit_powers)
+def _powers(case: Case, device: Actuator | Sensor) -> tuple[float, float]:
+    """Around an axis, an integral over the fluid has one length more. An energy is a square."""
+    speed, length = device.unit_powers
+    more = isinstance(device, FieldSensor) + isinstance(device, KineticEnergy) / 2
+    return speed, length + more * case.flow.axisymmetric
+
+
+def _size(case: Case, device: Actuator | Sensor, unit: float) -> str:
+    symbol = _SYMBOLS.get(_powers(case, device))
     return f"goes with {symbol} = {unit:.3g}" if symbol else "is a coefficient"

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from stillwake.core.eigen.spectrum import Spectrum
 from stillwake.core.runtime.parallel import Array, on_root
+from stillwake.flow.boundaries.conditions import Axis
 from stillwake.flow.devices.actuators import BodyForce, Patch, Slot
 from stillwake.flow.devices.sensors import (
     Pressure,
@@ -73,6 +74,8 @@ class Candidates:
             middle = (body.points[:, 1:].min(axis=0) + body.points[:, 1:].max(axis=0)) / 2
             if body.encloses_body and np.abs(middle - centre[1:]).max() < self._step / 2:
                 self.centre[1:] = np.round(middle / self._step, 1) * self._step
+        if domain.sides_of(Axis):
+            self.centre -= space.coordinates.radius(self.centre) * space.coordinates.radial
 
     def for_slot(self, slot: Slot | None, width: float) -> Iterator[Slot]:
         """On its own body, a slot that is given by angles keeps their span."""
@@ -135,7 +138,7 @@ class Candidates:
             found: list[Sensor] = []
             while len(found) < count and sizes.any():
                 first = int(np.argmax(sizes.round(6) == sizes.max().round(6)))
-                best, axis = divmod(first, self._dimension)
+                best, axis = divmod(first, sizes.shape[1])
                 found.append(PROBES[axis](at=self._tidy(points[best])))
                 sizes[np.linalg.norm(points - points[best], axis=1) < 0.99 * self._size] = 0.0
             return found
@@ -194,10 +197,11 @@ class Candidates:
                 yield np.array(list(itertools.product(*axes)))
 
     def _sampled(self, field: Array, points: Array) -> Array:
-        """Zero outside the fluid, and next to its boundary."""
+        """Zero outside the fluid, and next to its boundary, of which an axis is no part."""
         assert self._mesh is not None
         matrix, depths = sampling_matrix(self._mesh, points)
-        rim = np.vstack(list(self._domain.outline.samples(9)))
+        outline = self._domain.outline
+        rim = np.vstack(list(outline[~outline.within(self._domain.sides_of(Axis))].samples(9)))
         clear = KDTree(rim).query(points)[0] > _CLEARANCE * self._size
         return np.abs(matrix @ field) * (clear & (depths > -1e-9))[:, None]
 

@@ -246,8 +246,9 @@ class Catalogue:
         wall = self._domain.wall(actuator.boundary)
         velocity = actuator.velocity(wall)
         touched = wall[np.isin(wall.facets, wall.nodes[velocity.any(axis=1)]).any(axis=1)]
-        centre = np.average(wall.points, axis=0, weights=np.sum(wall.flux_weights * velocity, 1))
-        size = 1.5 * wall.flux(velocity)
+        fluxes = np.sum(wall.drawn.flux_weights * velocity, axis=1)
+        centre = np.average(wall.points, axis=0, weights=fluxes)
+        size = 1.5 * wall.drawn.flux(velocity)
         if isinstance(actuator, Patch):
             size = max(actuator.size or [2 * (actuator.radius or 0.0)])
         return Site(actuator, centre, touched.points, actuator.boundary, size)
@@ -266,7 +267,7 @@ class Catalogue:
 
     def _usual_width(self) -> float:
         """Wide enough for the finest wall's edges."""
-        walls = [self._domain.curves[name] for name in self._domain.solid_walls]
+        walls = [self._domain.curves[name].drawn for name in self._domain.solid_walls]
         measure = min((float(np.median(wall.measures)) for wall in walls), default=0.0)
         # A triangle's side is 1.5 times the root of its area.
         edge = measure if self._domain.space.dimension == 2 else 1.5 * measure**0.5

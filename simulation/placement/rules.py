@@ -61,9 +61,8 @@ class PlacementSettings(Settings):
     allow: Annotated[tuple[Region, ...], BeforeValidator(as_tuple)] = ()
     forbid: Annotated[tuple[Region, ...], BeforeValidator(as_tuple)] = ()
 
-    def _misfit(self, dimension: int) -> tuple[str, str] | None:
-        lacks_axis = dimension == 2 and self.sensor_type == "velocity-z"
-        return ("sensor_type", "the mesh is 2D, so there is no z.") if lacks_axis else None
+    def _third_velocity(self) -> str | None:
+        return "sensor_type" if self.sensor_type == "velocity-z" else None
 
     def permits(self, family: str, points: Array, wall: str | None) -> bool:
         """Whether a device may cover these points, on the wall of this name or in the fluid."""

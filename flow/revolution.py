@@ -37,8 +37,9 @@ class Cylindrical:
     def vectors(self, components: Array, theta: ArrayLike) -> Array:
         """From their components along s, r and θ."""
         along, radial, around = np.moveaxis(components, -1, 0)
-        across = (radial + 1j * around) * np.exp(1j * np.asarray(theta))
-        return np.stack([along, across.real, across.imag], axis=-1) @ self._basis
+        cos, sin = np.cos(theta), np.sin(theta)
+        turned = [along, radial * cos - around * sin, radial * sin + around * cos]
+        return np.stack(turned, axis=-1) @ self._basis
 
     def points(self, places: Array, theta: ArrayLike) -> Array:
         """From their (s, r)."""

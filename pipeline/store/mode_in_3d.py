@@ -36,20 +36,23 @@ def write_mode_in_3d(
     is_whole_turn = section.axisymmetric and section.wavenumber <= 2
     extent = 2 * np.pi if is_whole_turn else 4 * np.pi / section.wavenumber
     planes = _LAYERS + (not is_whole_turn)
-    phi = np.repeat(np.arange(planes) * extent / _LAYERS, len(nodes))
+    # The mode starts in the section's own half plane, even if that is the frame's θ = π.
+    is_opposite = section.axisymmetric and np.linalg.det(to_meridian(section)) < 0
+    sign = (-1) ** int(section.wavenumber * is_opposite)
+    phi = np.repeat(np.pi * is_opposite + np.arange(planes) * extent / _LAYERS, len(nodes))
     rows, frame = np.tile(nodes, planes), frame_of(section)
     points = np.column_stack([mesh.points[rows], phi])
     if section.axisymmetric:
         points = frame.points(meridian_places(section, mesh.points[rows]), phi)
-        if np.linalg.det(to_meridian(section)) < 0:
-            triangles = triangles[:, ::-1]
+    if is_opposite:
+        triangles = triangles[:, ::-1]
     starts = len(nodes) * (np.arange(_LAYERS + 1) % planes)[:, None, None]
     prisms = np.dstack([starts[:-1] + triangles, starts[1:] + triangles]).reshape(-1, 6)
     data = {}
     for part in (f"{name}_real", f"{name}_imag"):
         scalars = [key for key in (f"{part}_{TEMPERATURE}",) if key in fields]
         mode = np.column_stack([fields[key] for key in (part, *scalars)])
-        values = mode_in_3d(section, frame, mode[rows], phi).astype(np.float32)
+        values = mode_in_3d(section, frame, sign * mode[rows], phi).astype(np.float32)
         data |= {part: values[:, :3]} | dict(zip(scalars, values[:, 3:].T, strict=True))
     with whole_file(path) as partial:
         grid = meshio.Mesh(points.astype(np.float32), [("wedge", prisms.astype(np.int32))], data)

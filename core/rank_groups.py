@@ -6,7 +6,6 @@ A few ranks use their cores better in a factorisation than many do. Each group h
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache
 
 from mpi4py import MPI
 
@@ -15,7 +14,7 @@ from numpy.typing import NDArray
 
 from stillwake.core.blocks import Numbering
 from stillwake.core.runtime.errors import DirectSolverError
-from stillwake.core.runtime.parallel import Array, Comm
+from stillwake.core.runtime.parallel import Array, Comm, kept_on
 from stillwake.core.runtime.petsc import PETSc
 from stillwake.core.solvers.choice import SolverUse
 from stillwake.core.solvers.factory import Solvers
@@ -141,14 +140,4 @@ def _copied(matrix: PETSc.Mat, count: int, group: Comm) -> PETSc.Mat:
 
 def _group_of(comm: Comm, count: int) -> Comm:
     """MPI has few communicators to give, so each is made once."""
-    groups = comm.Get_attr(_attribute())
-    if not isinstance(groups, dict):
-        comm.Set_attr(_attribute(), groups := {})
-    if count not in groups:
-        groups[count] = comm.Split(comm.rank * count // comm.size)
-    return groups[count]
-
-
-@cache
-def _attribute() -> int:
-    return MPI.Comm.Create_keyval()
+    return kept_on(comm, ("group", count), lambda: comm.Split(comm.rank * count // comm.size))

@@ -3,7 +3,6 @@
 import tempfile
 import time
 from contextlib import ExitStack, suppress
-from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,7 +13,7 @@ import psutil
 from stillwake.core.runtime.control_groups import memory_limit
 from stillwake.core.runtime.error_agreement import known_to_all
 from stillwake.core.runtime.errors import InputError
-from stillwake.core.runtime.parallel import on_root
+from stillwake.core.runtime.parallel import kept_on, on_root
 
 # An NFS client may remember for some seconds that a name was missing.
 SECONDS_FOR_A_FILE = 5.0
@@ -30,19 +29,19 @@ class Host(NamedTuple):
 
 def hosts_of(comm: MPI.Intracomm) -> tuple[Host, ...]:
     """In the order of their first ranks. All ranks make the same call."""
-    if isinstance(known := comm.Get_attr(_attribute()), tuple):
-        return known
+    return kept_on(comm, "hosts", lambda: _find_hosts(comm))
+
+
+def _find_hosts(comm: MPI.Intracomm) -> tuple[Host, ...]:
     # MPI's own grouping would not do: MPICH takes each entry of a list of hosts for another.
     own = MPI.Get_processor_name(), _boot_id()
     memory = min(psutil.virtual_memory().total, memory_limit())
     machines: dict[tuple[str, str], dict[int, float]] = {}
     for rank, (machine, limit) in enumerate(comm.allgather((own, memory))):
         machines.setdefault(machine, {})[rank] = limit
-    hosts = tuple(
+    return tuple(
         Host(name, tuple(limits), max(limits.values())) for (name, _), limits in machines.items()
     )
-    comm.Set_attr(_attribute(), hosts)
-    return hosts
 
 
 def hosts_with_memory(comm: MPI.Intracomm, stated_gb: float | None) -> list[Host]:
@@ -92,8 +91,3 @@ def _can_write(path: Path) -> bool:
         except OSError:
             time.sleep(0.2)
     return False
-
-
-@cache
-def _attribute() -> int:
-    return MPI.Comm.Create_keyval()

@@ -1,7 +1,8 @@
 """Small MPI helpers that keep all ranks on the same path."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import suppress
+from functools import cache
 
 from mpi4py import MPI
 
@@ -25,6 +26,20 @@ def total(comm: Comm, local: ArrayLike) -> NDArray:
     summed = np.array(local, order="C")
     comm.Allreduce(MPI.IN_PLACE, summed)
     return summed
+
+
+def kept_on[T](comm: Comm, key: Hashable, make: Callable[[], T]) -> T:
+    """What `make` gave at the first call with this key. It lasts as long as the communicator."""
+    if not isinstance(kept := comm.Get_attr(_attribute()), dict):
+        comm.Set_attr(_attribute(), kept := {})
+    if key not in kept:
+        kept[key] = make()
+    return kept[key]
+
+
+@cache
+def _attribute() -> int:
+    return MPI.Comm.Create_keyval()
 
 
 def on_root_only[T](comm: Comm, action: Callable[[], T]) -> T | None:

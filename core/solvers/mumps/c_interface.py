@@ -7,7 +7,6 @@ several ranks takes longer than the solve. Nor can it free the factors and keep 
 import hashlib
 import weakref
 from collections.abc import Sequence
-from functools import cache
 from itertools import count
 
 from mpi4py import MPI
@@ -15,7 +14,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
-from stillwake.core.runtime.parallel import Array, Comm
+from stillwake.core.runtime.parallel import Array, Comm, kept_on
 from stillwake.core.runtime.petsc import PETSc
 from stillwake.core.solvers.block_matrix import Stacking
 from stillwake.core.solvers.mumps.instance import RankEstimate
@@ -175,11 +174,4 @@ class _Started:
 
 
 def _started_on(comm: Comm) -> _Started:
-    if not isinstance(started := comm.Get_attr(_attribute()), _Started):
-        comm.Set_attr(_attribute(), started := _Started(comm))
-    return started
-
-
-@cache
-def _attribute() -> int:
-    return MPI.Comm.Create_keyval()
+    return kept_on(comm, "mumps", lambda: _Started(comm))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from stillwake.case.changes import place_of
 from stillwake.case.settings import Case
 from stillwake.control.synthesis.lqg import DesignOptions
 from stillwake.core.runtime.parallel import Array
@@ -16,6 +17,11 @@ _SYMBOLS: dict[tuple[float, float], str] = {
     (1, 0): "U", (2, 0): "U²", (2, -1): "U²/D", (1, 1): "UD", (1, 1.5): "UD√D", (1, 2): "UD²",
     (1, 3): "UD³",
 }  # fmt: skip
+
+
+def is_cost_weight(key: str) -> bool:
+    """Whether a dotted key names a weight of the LQR cost, or an entry of one."""
+    return place_of(key)[:2] in map(place_of, ("control.input_weight", "control.output_weight"))
 
 
 def design_options(case: Case) -> DesignOptions:

@@ -7,9 +7,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from stillwake.case.changes import place_of, plain
+from stillwake.case.changes import plain
 from stillwake.case.meshed_flow import MeshedFlow
 from stillwake.case.settings import Case
+from stillwake.case.weights import is_cost_weight
 from stillwake.control.riccati.kept import KeptSpace
 from stillwake.core.runtime.error_agreement import all_or_none
 from stillwake.core.runtime.errors import (
@@ -30,9 +31,6 @@ from stillwake.store.siblings import Siblings
 from stillwake.study import run_through
 from stillwake.sweeps.figures import point_figures
 from stillwake.sweeps.points import Point
-
-# The Krylov space does not depend on them. It is large, so it is kept only if one is swept.
-_WEIGHTS = place_of("control.input_weight"), place_of("control.output_weight")
 
 
 class Worker:
@@ -117,7 +115,8 @@ class Worker:
         folder = run_folder(self._comm, self._path / point.name, display)
         run = FlowRun(point.case, FLOW_STAGES, folder, display, self._overwrite, None, self._flow)
         run.siblings = Siblings(self._comm, self._path, _conditions(point.case))
-        if any(place_of(key)[:2] in _WEIGHTS for key in point.settings):
+        # The Krylov space does not depend on a weight. It is large, so only such a sweep keeps it.
+        if any(map(is_cost_weight, point.settings)):
             run.kept_space = self._kept_space
         if not quiet:
             run.met = self._met.setdefault(point.name, {})

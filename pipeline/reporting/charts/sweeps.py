@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from PIL import Image
 
-from stillwake.case.changes import place_of
+from stillwake.case.weights import is_cost_weight
 from stillwake.reporting.charts.sweep_lines import (
     SweepLines,
     line_style,
@@ -36,7 +36,6 @@ QUANTITIES = {
 }
 SIGN_MATTERS = ("growth_rate", "margin", "robust_margin")
 _COSTS = ("input_cost", "output_cost")
-_WEIGHTS = (place_of("control.input_weight"), place_of("control.output_weight"))
 # More labels than this would run into each other on one curve.
 _MOST_WEIGHTS_NAMED = 8
 
@@ -82,7 +81,7 @@ def _mark(axes: Axes, result: SweepResult, quantity: str, along: str) -> None:
 def trade_off(result: SweepResult) -> list[Picture]:
     """The output's cost against the input's, along the first weight of the gain that varies."""
     for key in result.points[0].settings:
-        if place_of(key)[:2] in _WEIGHTS:
+        if is_cost_weight(key):
             lines = SweepLines(result.points, key)
             if lines.along.key == key and lines.has("output_cost"):
                 return lines.with_legend([_trade_off(lines)])

@@ -13,14 +13,14 @@ from stillwake.stages.steady import STEADY, jacobian_key
 from stillwake.store.corrections.flows import device_corrections
 from stillwake.store.fields import device_points
 from stillwake.store.fingerprints import described, fingerprint
-from stillwake.store.folder import Record
+from stillwake.store.folder import ROBUSTNESS, Record
 
 
 class LinearizeStage(Stage[FlowRun, Linearization]):
     name = "linearize"
     files = ("system.mat",)
     # A sweep's trial of another point's gain on this system.
-    side_records = ("robustness",)
+    side_records = (ROBUSTNESS,)
 
     def needs(self, run: FlowRun) -> Sequence[Stage]:
         return [STEADY]

@@ -34,6 +34,8 @@ from stillwake.store.results import Result
 FOLDER_FORMAT = 1
 TRIALS = "stages/trials"
 """Where `verify` keeps each finished trial."""
+ROBUSTNESS = "robustness"
+"""The record of how the feedback of other points does on a sweep's point. No overview shows it."""
 _OVERVIEWS = (
     "summary.json", "report.html", "wake.gif", "sweep.csv", "sweep.png", "convergence.csv",
     "neutral.csv", "neutral.png", "bifurcation.png", "trade_off.png", "design_gains.png",
@@ -186,7 +188,7 @@ class RunFolder:
         merged: dict[str, Any] = {"warnings": []} | about | {"version": version("stillwake")}
         merged |= {"ranks": self.comm.size, "hosts": len(hosts_of(self.comm))}
         # A sweep's trial of another point's gain shows in the sweep's table only.
-        for stage in (name for name in self._files if name != "robustness"):
+        for stage in (name for name in self._files if name != ROBUSTNESS):
             for name, block in self._figures.get(stage, {}).items():
                 if name == "warnings":
                     merged[name] = merged[name] + block
@@ -304,7 +306,7 @@ class RunFolder:
     def _remove(self, stage: str) -> None:
         record = f"stages/{stage}.npz"
         # What shows the stage's figures goes first, so that a kill leaves nothing stale.
-        shown_in = _OVERVIEWS if (self.path / record).exists() and stage != "robustness" else ()
+        shown_in = _OVERVIEWS if (self.path / record).exists() and stage != ROBUSTNESS else ()
         self._unlink([*shown_in, *self._files[stage], record])
 
     def _unlink(self, names: Iterable[str]) -> None:

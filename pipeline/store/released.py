@@ -9,7 +9,7 @@ from typing import Any
 from stillwake.case.changes import plain
 from stillwake.core.settings import Added, Kind, Settings
 from stillwake.store.fingerprints import hashed_type
-from stillwake.store.folder import Record, RunFolder
+from stillwake.store.folder import ROBUSTNESS, Record, RunFolder
 
 # The `Added` keys that 162e6da had, by the class that declares them.
 _ADDED_IN_SECOND_RELEASE = {
@@ -68,7 +68,7 @@ def blames_flow_for_failure(capture: Mapping[str, Any]) -> bool:
 
 def single_margin(folder: RunFolder, system_key: str, gain_key: str) -> dict[str, float]:
     """The releases kept the margin of one design's gain, in a record under both keys."""
-    record = folder.load("robustness", system_key + gain_key)
+    record = folder.load(ROBUSTNESS, system_key + gain_key)
     return {gain_key: record.figures["robust"]["margin"]} if record else {}
 
 

@@ -11,7 +11,7 @@ from stillwake.simulation.plants import CarriedGain
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.gain import GAIN, gain_plant
 from stillwake.stages.linearize import LINEARIZE
-from stillwake.store.folder import Record
+from stillwake.store.folder import ROBUSTNESS, Record
 from stillwake.store.released import single_margin
 from stillwake.sweeps.groups import Groups
 from stillwake.sweeps.points import Point
@@ -74,10 +74,10 @@ def _design_gain(worker: Worker, point: Point) -> DesignGain:
 def _margin(run: FlowRun, design: DesignGain) -> float:
     """The point's folder keeps the margin of each gain that was ever tried on its system."""
     key = run.fingerprint(LINEARIZE)
-    record = run.folder.load("robustness", key)
+    record = run.folder.load(ROBUSTNESS, key)
     known = record.figures["margins"] if record else single_margin(run.folder, key, design.key)
     if design.key not in known:
         closed = check_gain(gain_plant(run), design.gain.on(run.product(LINEARIZE)), 1)
         known = known | {design.key: -float(closed.eigenvalues[0].real)}
-        run.folder.save("robustness", key, Record({"margins": known}))
+        run.folder.save(ROBUSTNESS, key, Record({"margins": known}))
     return known[design.key]

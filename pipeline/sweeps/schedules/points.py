@@ -25,6 +25,7 @@ from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.mesh import MESH
 from stillwake.stages.steady import STEADY
 from stillwake.store.fingerprints import file_fingerprint, fingerprint
+from stillwake.store.folder import ROBUSTNESS
 from stillwake.store.results import pairs
 from stillwake.store.schedule_result import ScheduleCheck, ScheduleDesign
 from stillwake.store.schedules import StoredSchedule, fixed_parts
@@ -32,8 +33,6 @@ from stillwake.sweeps.groups import Groups
 from stillwake.sweeps.points import Point, make_points, neighbours
 from stillwake.sweeps.schedules.bisection import Interval, middle
 from stillwake.sweeps.worker import Worker
-
-_CHECK = "robustness"
 
 
 class SchedulePoints:
@@ -143,7 +142,7 @@ class SchedulePoints:
         with self._worker.run_of(point, quiet=True) as run, run.open():
             designs = on_root(run.comm, lambda: file_fingerprint(map(self._record_of, ends)))
             key = run.fingerprint(LINEARIZE) + fingerprint(designs, ends)
-            if (record := run.folder.load(_CHECK, key)) is None:
+            if (record := run.folder.load(ROBUSTNESS, key)) is None:
                 linear, reynolds = run.product(LINEARIZE), point.case.reynolds
                 plant = measured_plant(linear, point.case.control.delay)
                 with (
@@ -160,7 +159,7 @@ class SchedulePoints:
                     "closed_loop": pairs(loop.eigenvalues),
                     "warnings": doubts(loop, "closed"),
                 }
-                record = run.folder.save(_CHECK, key, Record({"blend": figures}))
+                record = run.folder.save(ROBUSTNESS, key, Record({"blend": figures}))
             return record.figures["blend"]
 
 

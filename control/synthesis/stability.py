@@ -11,7 +11,7 @@ from stillwake.control.controller import Controller
 from stillwake.control.delay import advanced_gain, in_series, pade, pade_order
 from stillwake.control.plant import Plant
 from stillwake.control.riccati.lqr import Regulator
-from stillwake.core.eigen.spectrum import Spectrum, leading_index, rightmost
+from stillwake.core.eigen.spectrum import Spectrum, leading_index, oscillates, rightmost
 from stillwake.core.extension import own_share, with_states
 from stillwake.core.runtime.errors import ComputationError
 from stillwake.core.runtime.parallel import Array
@@ -86,7 +86,7 @@ def delayed_regulator(plant: Plant, regulator: Regulator, progress: Progress) ->
 def oscillating_decay(eigenvalues: Sequence[complex]) -> float | None:
     """The decay rate of the slowest mode that oscillates, among those listed rightmost first."""
     value = eigenvalues[leading_index(eigenvalues)]
-    return -value.real if value.imag > 1e-6 * abs(value) else None
+    return -value.real if oscillates(value) else None
 
 
 def kept_decay(loop: Sequence[complex], design: Sequence[complex]) -> tuple[float, float]:

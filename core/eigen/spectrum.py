@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from numbers import Integral
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stillwake.core.blocks import inner
 from stillwake.core.eigen.band_search import search_in_bands
@@ -101,11 +102,15 @@ def doubts(spectrum: Spectrum, loop: str) -> list[str]:
     return []
 
 
+def oscillates(eigenvalues: complex | ComplexArray) -> NDArray[np.bool_]:
+    """Whether each has a frequency beyond round-off. Of a pair, only the upper one has."""
+    return np.greater(np.imag(eigenvalues), 1e-6 * np.abs(eigenvalues))
+
+
 def leading_index(eigenvalues: Sequence[complex]) -> int:
     """The index of the rightmost mode that oscillates, unless only real ones grow."""
     values = np.array(eigenvalues)
-    oscillating = values.imag > 1e-6 * np.abs(values)
-    return int(np.argmax(oscillating & ((values.real >= 0) | (values[0].real < 0))))
+    return int(np.argmax(oscillates(values) & ((values.real >= 0) | (values[0].real < 0))))
 
 
 @with_solver_threads

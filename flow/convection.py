@@ -1,6 +1,7 @@
 """∫ (v·∇)w · φ, which is all of the remainder of the plain equations, and of Boussinesq's.
 
-This is a shortcut for `Equations.remainder`, and is tested against it.
+This is a shortcut for `Equations.remainder`, and is tested against it. Without swirl, a section
+adds nothing but the weight of its quadrature.
 """
 
 import ctypes
@@ -34,7 +35,7 @@ def stable_time_step(space: TaylorHood, speed: float, viscosity: float) -> float
     is a fraction of the smallest cell. Below ν/w², diffusion wins on any mesh. The built-in wakes
     blow up at 1.3 to 2.5 times this step.
     """
-    sizes = space.quadrature[1].sum(axis=0)
+    sizes = space.cell_sizes
     w = max(speed, 1e-30)
     d = space.dimension
     h = (math.factorial(d) * min(space.comm.allgather(sizes.min(initial=math.inf)))) ** (1 / d)

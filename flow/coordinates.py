@@ -15,11 +15,12 @@ import dolfinx
 import numpy as np
 import ufl
 from numpy.typing import ArrayLike
+from ufl.algorithms import extract_arguments
 
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array
 from stillwake.flow.remarks import written
-from stillwake.mesh.boundaries.outline import Curve, turned_left
+from stillwake.mesh.boundaries.outline import turned_left
 from stillwake.mesh.boundaries.sides import Side
 
 type Expression = Any
@@ -81,24 +82,22 @@ class CoordinateSystem:
                 f"axis. Give {written(size * self.axial)} or its negative, or use a 3D mesh."
             )
 
-    def flux_weights(self, side: Side) -> Array:
-        """The side's own, with the `weight`."""
-        if not self.axisymmetric:
-            return side.flux_weights
-        assert isinstance(side, Curve)
-        return side.weighted_normals(self.weight)
-
 
 class Calculus:
     """UFL's operators in a coordinate system.
 
     Each entry of a result is the factor of cos kφ or of sin kφ. In a scalar product they meet in
     pairs that are alike, so the integral over φ leaves the weight alone.
+
+    A mode's `state` stands for both its base flow, which is the same at each φ, and its wave. So
+    the `base_flow` holds the same values a second time, and the wave is their difference.
     """
 
-    def __init__(self, coordinates: CoordinateSystem, mesh: dolfinx.mesh.Mesh) -> None:
+    def __init__(self, coordinates: CoordinateSystem, state: dolfinx.fem.Function) -> None:
         self.coordinates = coordinates
-        self._mesh = mesh
+        self._state = state
+        self._mesh = mesh = state.function_space.mesh
+        self.base_flow = state.copy() if coordinates.wavenumber else None
         if coordinates.is_plain:
             return
         # Constants, so that all wavenumbers and axes share their compiled code.
@@ -120,36 +119,29 @@ class Calculus:
 
     def grad(self, f: Expression) -> Expression:
         """That of a scalar is as long as the velocity. A vector's is 3 × 3 unless `is_plain`."""
-        if self.coordinates.is_plain:
+        if self.coordinates.is_plain or not (f.ufl_shape or self.coordinates.wavenumber):
             return ufl.grad(f)
-        if f.ufl_shape:
-            return self._tensor(f, self._rate)
+        if not f.ufl_shape:
+            return ufl.as_vector([f.dx(0), f.dx(1), -self._turning(f)])
+        bend = self._curvature
+        hoop = bend[0] * f[0] + bend[1] * f[1]
         if not self.coordinates.wavenumber:
-            return ufl.grad(f)
-        return ufl.as_vector([f.dx(0), f.dx(1), -self._rate * f])
+            return ufl.as_matrix([*([f[i].dx(0), f[i].dx(1), 0] for i in range(2)), [0, 0, hoop]])
+        turning = self._turning(f)
+        rows = [[f[i].dx(0), f[i].dx(1), -turning[i] - bend[i] * f[2]] for i in range(2)]
+        return ufl.as_matrix([*rows, [f[2].dx(0), f[2].dx(1), turning[2] + hoop]])
 
     def div(self, u: Expression) -> Expression:
         return ufl.div(u) if self.coordinates.is_plain else ufl.tr(self.grad(u))
 
     def convected(self, f: Expression, u: Expression) -> Expression:
-        """(u·∇) f.
+        """(u·∇) f."""
+        return ufl.dot(self.grad(f) if self.coordinates.wavenumber else ufl.grad(f), u)
 
-        For a mode only its linearisation counts. The base flow has no w and does not depend on φ,
-        so no derivative along φ is left in that.
-        """
-        if not self.coordinates.wavenumber:
-            return ufl.grad(f) * u if f.ufl_shape else ufl.dot(u, ufl.grad(f))
-        if f.ufl_shape:
-            return self._tensor(f, 0) * u
-        return u[0] * f.dx(0) + u[1] * f.dx(1)
-
-    def _tensor(self, u: Expression, rate: Expression) -> Expression:
-        """∂uᵢ/∂xⱼ, where the third direction is that of φ."""
-        w = u[2] if len(u) == 3 else ufl.zero()
-        bend = self._curvature
-        rows = [[u[i].dx(0), u[i].dx(1), -rate * u[i] - bend[i] * w] for i in range(2)]
-        slopes = [w.dx(0), w.dx(1)] if len(u) == 3 else [0, 0]
-        return ufl.as_matrix([*rows, [*slopes, rate * w + bend[0] * u[0] + bend[1] * u[1]]])
+    def _turning(self, f: Expression) -> Expression:
+        """k/r or β times the part of f that varies with φ, as far as a Jacobian sees it."""
+        unperturbed = ufl.replace(f, {self._state: self.base_flow})
+        return self._rate * (unperturbed if extract_arguments(f) else f - unperturbed)
 
     def _constant(self, value: float | Array) -> Expression:
         return dolfinx.fem.Constant(self._mesh, np.array(value, float))

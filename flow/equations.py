@@ -21,7 +21,7 @@ from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, together, total
 from stillwake.core.runtime.petsc import PETSc
 from stillwake.core.sparse import from_rows, multiply, own_rows
-from stillwake.flow.boundaries.conditions import Boundary, Inflow, MovingWall, Wall
+from stillwake.flow.boundaries.conditions import Axis, Boundary, Inflow, MovingWall, Wall
 from stillwake.flow.compiler import compile_forms
 from stillwake.flow.convection import Convection
 from stillwake.flow.coordinates import Calculus
@@ -60,10 +60,10 @@ class Equations:
         p = ufl.TrialFunction(space.Q)
         u, v = self._velocity(self._w), self._velocity(ufl.TestFunction(space.V))
         scalars = {name: (self._w[i], test[i]) for name, i in space.layout.scalar_places.items()}
-        x, dx = ufl.SpatialCoordinate(space.mesh), ufl.dx(space.mesh, degree=QUADRATURE_DEGREE)
+        dx = ufl.dx(space.mesh, degree=QUADRATURE_DEGREE)
         ds = BoundaryMeasures(space, sides)
-        calculus = Calculus(space.coordinates, space.mesh)
-        flow = FlowSymbols(space.mesh, u, scalars, nu, x, dx, stream, bounds, ds, calculus)
+        calculus = self._calculus = Calculus(space.coordinates, self._w)
+        flow = FlowSymbols(space.mesh, u, scalars, nu, dx, stream, bounds, ds, calculus)
         grad, weighted = calculus.grad, calculus.weighted
 
         self.terms = self._written(terms, flow, v, conditions)
@@ -169,6 +169,7 @@ class Equations:
         fixed = [
             n for n, kind in conditions.items() if isinstance(kind, Inflow | Wall | MovingWall)
         ]
+        axes = [name for name, kind in conditions.items() if isinstance(kind, Axis)]
         forms = []
         for number, term in enumerate(terms, 1):
             # The tags take all ranks, of which a term's own error may stop some.
@@ -178,6 +179,11 @@ class Equations:
                     forms.append(TermForm(term, flow, self._w, v))
             except InputError as error:
                 raise InputError(f"terms.{number}: {error}") from error.__cause__
+            if names := sorted(forms[-1].boundaries.intersection(axes)):
+                raise InputError(
+                    f"terms.{number}: it acts on the axis {names[0]}, which has no area. "
+                    "Integrate over flow.dx."
+                )
             if names := forms[-1].tractions(fixed):
                 raise InputError(
                     f"terms.{number}: it acts on {', '.join(names)}, where the velocity is "
@@ -216,6 +222,8 @@ class Equations:
     def _evaluate_at(self, w: Array, viscosity: float) -> None:
         self._viscosity.value = viscosity
         _assign(self._w, w)
+        if self._calculus.base_flow is not None:
+            _assign(self._calculus.base_flow, w)
 
     def _assemble_vector(self, form: dolfinx.fem.Form) -> Array:
         vector = dolfinx.fem.assemble_vector(form)

@@ -34,6 +34,8 @@ _SAME_SHARE = 1e-4
 # Of the case's speed: more than a mesh file in single precision leaves of a fluid at rest.
 _AT_REST = 1e-6
 _ROUND_OFF = 1e-12
+# Of a cell's largest radius.
+_ON_AXIS = 1e-3
 
 
 class Resolution(NamedTuple):
@@ -74,20 +76,32 @@ def _motion_resolution(domain: Domain, velocity: Array, length: float) -> Resolu
     """
     space = domain.space
     gradients = space.cell_gradients(velocity)
-    divergence = _integrated(space, np.trace(gradients) ** 2)
-    whole = _integrated(space, np.sum(gradients**2, axis=(0, 1)))
+    hoop = _hoop_strain(space, velocity, gradients)
+    divergence = _integrated(space, (np.trace(gradients) + hoop) ** 2)
+    whole = _integrated(space, np.sum(gradients**2, axis=(0, 1)) + hoop**2)
     centres = space.cell_points.mean(axis=1)
     if walls := domain.bodies or [domain.curves[name] for name in domain.solid_walls]:
         distances = KDTree(np.vstack([wall.points for wall in walls])).query(centres)[0]
         divergence /= 1 + (distances / length) ** 2
     outline = domain.outline
-    sharp = outline.corners & ~outline.folds & ~np.isin(outline.nodes, domain.periodicity.nodes)
+    in_fluid = np.append(domain.periodicity.nodes, domain.dirichlet.axis_nodes)
+    sharp = outline.corners & ~outline.folds & ~np.isin(outline.nodes, in_fluid)
     corners = space.on_curve(outline, sharp[:, None])
     divergence[space.by_cell(corners)[0].any(axis=0)] *= _AT_CORNERS
     if len(jumps := domain.dirichlet.jumps):
         widths = np.linalg.norm(np.ptp(space.cell_points, axis=1), axis=1)
         divergence[KDTree(jumps).query(centres)[0] < _AROUND_JUMPS * widths] = 0.0
     return _relative(space, divergence, whole)
+
+
+def _hoop_strain(space: TaylorHood, velocity: Array, gradients: Array) -> Array | float:
+    """The radial velocity over the radius at each cell's nodes. On the axis it is its slope."""
+    if not (coordinates := space.coordinates).axisymmetric:
+        return 0.0
+    radial, radii = coordinates.radial, coordinates.radius(space.cell_points).T
+    speeds = np.tensordot(radial, space.by_cell(velocity)[space.layout.velocity], 1)
+    slopes = np.einsum("j,jiqc,i->qc", radial, gradients, radial)
+    return np.divide(speeds, radii, out=slopes, where=radii > _ON_AXIS * radii.max(axis=0))
 
 
 def mode_resolution(domain: Domain, modes: ComplexArray, adjoints: ComplexArray) -> Resolution:

@@ -143,6 +143,12 @@ class TaylorHood:
         """The rule of the forms: its shapes, and its weights as (point, cell)."""
         return self._rule(QUADRATURE_DEGREE)
 
+    @cached_property
+    def cell_sizes(self) -> Array:
+        """Their areas or volumes in the mesh, without the weight."""
+        shapes, weights = self.quadrature
+        return np.sum(weights / self.coordinates.weight(shapes[0] @ self.cell_points).T, axis=0)
+
     def facet_rule(self, side: Side) -> FacetRule:
         """The rule of the forms, on a part of the boundary."""
         d = self.dimension

@@ -28,6 +28,10 @@ PERIODIC = (
     "the mesh pairs periodic edges, but the flow is not made periodic: each side takes the "
     "condition that [boundaries] gives it."
 )
+AXIS = (
+    "is an axis, but the flow is planar. For a body of revolution, set flow.axisymmetric = true "
+    'and give it type = "axis".'
+)
 ONLY_VERTICES_LABELLED = (
     "the file labels vertices but no edges, so it has no groups. Save it with its boundary "
     "edges, or choose the boundaries by box."

@@ -207,12 +207,16 @@ def stiff_step(linear: Linearization, perturbations: Iterable[Array]) -> float:
 
 
 def _trial_perturbations(linear: Linearization, share: float, speed: float) -> Iterator[Array]:
-    """A share of the base flow, which has its gradients, and a stream along each axis."""
+    """A share of the base flow, which has its gradients, and a stream along each axis.
+
+    A section has but one, since a uniform radial flow would have a source on the axis.
+    """
     space = linear.domain.space
+    axes = [space.coordinates.axial] if space.coordinates.axisymmetric else np.eye(space.dimension)
     for sign in (1, -1):
         yield sign * share * linear.steady.velocity
-        for axis in np.eye(space.layout.width)[: space.dimension]:
-            yield np.tile(sign * speed * axis, len(space.nodes.ids))
+        for axis in axes:
+            yield np.tile(space.layout.filled(sign * speed * axis, 0), len(space.nodes.ids))
 
 
 def small_step_warning(linear: Linearization, scales: TimeScales, given: Timing) -> str | None:
@@ -233,7 +237,7 @@ def small_step_warning(linear: Linearization, scales: TimeScales, given: Timing)
             "that limit. If the flow stays slow where it acts, try a larger simulation.dt."
         )
     d = space.dimension
-    volumes = space.quadrature[1].sum(axis=0)
+    volumes = space.cell_sizes
     smallest = math.inf, np.zeros(0)
     if len(volumes):
         vertices = space.V.dofmap.list[volumes.argmin(), : d + 1]

@@ -6,7 +6,7 @@ import numpy as np
 
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array
-from stillwake.flow.boundaries.conditions import Axis, Boundary, FarField, Inflow
+from stillwake.flow.boundaries.conditions import Axis, Boundary, FarField, Inflow, MovingWall
 from stillwake.flow.boundaries.dirichlet import DirichletData
 from stillwake.flow.coordinates import CoordinateSystem
 from stillwake.flow.remarks import written
@@ -19,6 +19,10 @@ _ON_THE_LINE = 1e-6
 _SAME_RADIUS = 1e-4
 # Of a boundary's top speed: a smaller velocity across the axis is taken for rounding.
 _ACROSS_AXIS = 1e-3
+_NO_SWIRL = (
+    "stands for swirl, and an axisymmetric base flow can have none. Give velocity = [x, y] in the "
+    "mesh's plane, or use a 3D mesh."
+)
 
 
 def about_axis(curves: Mapping[str, Side], conditions: Mapping[str, Boundary]) -> CoordinateSystem:
@@ -45,6 +49,15 @@ def about_axis(curves: Mapping[str, Side], conditions: Mapping[str, Boundary]) -
                 'type = "axis". If only a part lies there, give that part its own entry with a box.'
             )
     return system
+
+
+def require_no_swirl(conditions: Mapping[str, Boundary]) -> None:
+    for name, condition in sorted(conditions.items()):
+        velocity = getattr(condition, "velocity", None)
+        if isinstance(condition, MovingWall) and condition.rotation is not None:
+            raise InputError(f"boundaries.{name}.rotation: a wall that turns {_NO_SWIRL}")
+        if isinstance(velocity, tuple) and len(velocity) == 3:
+            raise InputError(f"boundaries.{name}.velocity: a third component {_NO_SWIRL}")
 
 
 def require_axial_symmetry(

@@ -41,6 +41,9 @@ class DirichletData:
         self.asked: dict[str, Array] = {}
         self.mirrored: dict[str, Indices] = {}
         slips = [curves[name] for name in curves if isinstance(conditions[name], Slip)]
+        axes = [curves[name] for name in curves if isinstance(conditions[name], Axis)]
+        axis = self.outline[self.outline.within(axes)]
+        self.axis_nodes = axis.nodes
         for name in sorted(curves):
             condition = conditions[name]
             curve = curves[name]
@@ -52,7 +55,8 @@ class DirichletData:
                 values = real_array("its velocity", values)
                 if isinstance(condition, Inflow) and condition.profile == "parabolic":
                     self.mirrored[name] = mirrored_rim(curve, slips)
-                    values = values * parabolic_profile(curve, self.mirrored[name])[:, None]
+                    profile = parabolic_profile(curve, self.mirrored[name], axis.nodes)
+                    values = values * profile[:, None]
             except InputError as error:
                 raise InputError(f"boundaries.{name}: {error}") from None
             self.parts[name] = curve
@@ -66,10 +70,7 @@ class DirichletData:
         for _, peers in groupby(sorted(self.parts, key=rank), rank):
             self._impose(list(peers))
         self.values = self.values[self._rows(self.outline.nodes)]
-        self.axis_nodes: Indices = np.zeros(0, np.int64)
-        if axes := [curves[name] for name in curves if isinstance(conditions[name], Axis)]:
-            axis = joined(axes)
-            self.axis_nodes = axis.nodes
+        if axes:
             across = np.sum(self.on(axis) * axis.normals, axis=1, keepdims=True) * axis.normals
             self.values[np.searchsorted(self.outline.nodes, axis.nodes)] -= across
 

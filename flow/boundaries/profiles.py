@@ -12,6 +12,8 @@ from stillwake.mesh.boundaries.sides import CORNER, Side, unit
 from stillwake.mesh.boundaries.surface import Surface
 from stillwake.mesh.simplices import lattice, shapes
 
+_NO_WALL = "a parabolic inflow needs a wall beside it. Use a uniform one."
+
 
 def parabola(s: Array) -> Array:
     return 4 * s * (1 - s)
@@ -39,7 +41,7 @@ def mirrored_rim(inlet: Side, slips: Sequence[Side]) -> Indices:
     return np.concatenate(found)
 
 
-def parabolic_profile(inlet: Side, mirrored: Indices) -> Array:
+def parabolic_profile(inlet: Side, mirrored: Indices, on_axis: Indices) -> Array:
     """At its nodes. Each connected part has a peak of its own, which lies on any `mirrored` rim."""
     profile = np.ones(len(inlet.nodes))
     for piece in inlet.pieces():
@@ -49,7 +51,9 @@ def parabolic_profile(inlet: Side, mirrored: Indices) -> Array:
                 'uniform profile, or type = "far-field" for a free stream.'
             )
         at = np.searchsorted(inlet.nodes, piece.nodes)
-        if isinstance(piece, Curve):
+        if isinstance(piece, Curve) and piece.weight is not None:
+            profile[at] *= _developed(piece, _walls_in_section(piece, mirrored, on_axis))
+        elif isinstance(piece, Curve):
             first, last = ~np.isin([piece.edges[0, 0], piece.edges[-1, 1]], mirrored)
             # Between two planes of symmetry it is one of a row of jets.
             walls = (first, last) if first or last else (True, True)
@@ -57,7 +61,7 @@ def parabolic_profile(inlet: Side, mirrored: Indices) -> Array:
         elif isinstance(piece, Surface):
             held = piece.rim[~np.isin(piece.nodes[piece.rim[:, 2]], mirrored)]
             if not len(held):
-                raise InputError("a parabolic inflow needs a wall beside it. Use a uniform one.")
+                raise InputError(_NO_WALL)
             product = _on_rectangle(piece, held)
             profile[at] *= _developed(piece, np.unique(held)) if product is None else product
     return profile
@@ -66,6 +70,15 @@ def parabolic_profile(inlet: Side, mirrored: Indices) -> Array:
 def _between(s: Array, first: bool, last: bool) -> Array:
     """Zero at s = 0 if the `first` side is a wall, and at 1 if the `last` is; else level there."""
     return parabola(s if first and last else 0.5 + (first * (s - 1) + last * s) / 2)
+
+
+def _walls_in_section(inlet: Curve, mirrored: Indices, on_axis: Indices) -> Indices:
+    """The places of the ends at which it is 0. Without a wall it is a jet."""
+    ends = np.setdiff1d([inlet.edges[0, 0], inlet.edges[-1, 1]], on_axis)
+    if not len(ends):
+        raise InputError(_NO_WALL)
+    walls = np.setdiff1d(ends, mirrored)
+    return np.searchsorted(inlet.nodes, walls if len(walls) else ends)
 
 
 def _on_rectangle(inlet: Surface, held: Indices) -> Array | None:
@@ -85,7 +98,7 @@ def _on_rectangle(inlet: Surface, held: Indices) -> Array | None:
     return profile
 
 
-def _developed(inlet: Surface, held: np.ndarray) -> Array:
+def _developed(inlet: Curve | Surface, held: np.ndarray) -> Array:
     """The flow in a long pipe of this cross-section: a paraboloid, if that is round."""
     stiffness, load = inlet.laplacian()
     profile = np.zeros(len(load))
@@ -95,4 +108,4 @@ def _developed(inlet: Surface, held: np.ndarray) -> Array:
     profile[free] = spsolve(stiffness[free][:, free].tocsc(), load[free])
     # No node need lie at the peak.
     by_face = profile[np.searchsorted(inlet.nodes, inlet.facets)]
-    return profile / (by_face @ shapes(lattice(2, 16)).T).max()
+    return profile / (by_face @ shapes(lattice(inlet.dimension - 1, 16)).T).max()

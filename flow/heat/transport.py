@@ -49,6 +49,8 @@ class Heat:
         self.speed = speed
         self.place = space.layout.scalar_places[TEMPERATURE]
         self.up = -unit(np.array(settings.gravity or -np.eye(space.dimension)[1]))
+        if settings.buoyancy:
+            space.coordinates.require_axial("temperature.gravity", 0 - self.up)
         self._space = space
         self._curves = curves
         self._conditions = conditions
@@ -94,8 +96,7 @@ class Heat:
         transport += flow.calculus.convected(theta, flow.velocity) * test
         level, slope = self.reference
         excess = theta - flow.constant(level) - ufl.dot(flow.constant(slope * self.up), flow.x)
-        up = np.pad(self.up, (0, len(v) - len(self.up)))
-        lift = flow.constant(self.settings.buoyancy * self.speed**2 / self.length * up)
+        lift = flow.constant(self.settings.buoyancy * self.speed**2 / self.length * self.up)
         return (excess * ufl.dot(lift, v) - transport) * flow.dx
 
     def load(self, viscosity: float) -> Array:

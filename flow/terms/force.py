@@ -3,6 +3,8 @@
 import ufl
 
 from stillwake.core.settings import Point
+from stillwake.flow.remarks import Remark
+from stillwake.flow.space import TaylorHood
 from stillwake.flow.terms.term import Expression, FlowSymbols, Term
 
 
@@ -14,3 +16,7 @@ class Force(Term):
 
     def form(self, flow: FlowSymbols, v: Expression) -> ufl.Form:
         return ufl.inner(flow.constant(self.value), v) * flow.dx
+
+    def remarks(self, space: TaylorHood) -> list[Remark]:
+        space.coordinates.require_axial("its value", self.value)
+        return []

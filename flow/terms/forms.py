@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from ufl.algorithms import compute_form_data, expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch
-from ufl.classes import Indexed, Zero
+from ufl.classes import CompoundDerivative, Indexed, Zero
 from ufl.corealg.traversal import unique_pre_traversal
 
 from stillwake.core.blocks import Numbering
@@ -47,8 +47,14 @@ class TermForm:
                 f"each part of its form must be linear in the test function, {_LIKE_THIS}."
             ) from None
         except Exception as error:
-            raise InputError(_failure(term, error)) from error
+            raise InputError(_failure(term, error) + _on_shapes(flow)) from error
         self.is_linear = state not in self.derivative.coefficients()
+
+    @property
+    def boundaries(self) -> set[str]:
+        """Those over which it integrates."""
+        integrals = self.form.integrals_by_type("exterior_facet")
+        return {self._flow.ds.names[integral.subdomain_id()] for integral in integrals}
 
     def tractions(self, names: Collection[str]) -> dict[str, list[ufl.Integral]]:
         """Its integrals that push the fluid, on those of these boundaries that have any."""
@@ -100,7 +106,28 @@ class TermForm:
                     "its form has a measure of its own. Integrate over flow.dx or flow.ds(name). "
                     "For a part of the fluid, multiply by a ufl.conditional in flow.x."
                 )
+        if not flow.calculus.coordinates.is_plain and self._has_planar_derivative():
+            raise InputError(
+                "it takes a derivative of the flow or of v by ufl.grad, .dx or the like, which "
+                "knows only the mesh's plane. On a section or with a wavenumber, use flow.grad, "
+                "flow.div or flow.convected."
+            )
         compute_form_data(form)
+
+    def _has_planar_derivative(self) -> bool:
+        left = [integral.integrand() for integral in self.form.integrals()]
+        seen = set()
+        while left:
+            if (node := left.pop()) in seen:
+                continue
+            seen.add(node)
+            if isinstance(node, CompoundDerivative) and any(
+                isinstance(part, ufl.Argument) or part is self._state
+                for part in unique_pre_traversal(node)
+            ):
+                return True
+            left += self._flow.gradients.get(node, node.ufl_operands)
+        return False
 
     def _check_data(self, given: Expression) -> None:
         mesh = self._flow.mesh
@@ -133,6 +160,18 @@ def _failure(term: Term, error: Exception) -> str:
         f"{type(term).__name__}.form failed{place}: {type(error).__name__}: {error}\n"
         "Its arguments are symbols of UFL, so write it with UFL's functions, such as ufl.exp."
     )
+
+
+def _on_shapes(flow: FlowSymbols) -> str:
+    """A form that serves the plane may fail for these."""
+    if flow.calculus.coordinates.wavenumber:
+        return (
+            " With a wavenumber the velocity has three components. flow.x, flow.normal and "
+            "flow.constant follow it, but a vector of your own needs the length of flow.velocity."
+        )
+    if flow.calculus.coordinates.axisymmetric:
+        return " On a section the velocity has two components and no swirl, and its gradient 3 × 3."
+    return ""
 
 
 def _sampled(function: dolfinx.fem.Function) -> np.ndarray:

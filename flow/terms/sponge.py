@@ -40,6 +40,8 @@ class Sponge(Term):
         return -sigma * ufl.inner(flow.velocity - target, v) * flow.dx
 
     def remarks(self, space: TaylorHood) -> list[Remark]:
+        if self.velocity:
+            space.coordinates.require_axial("its velocity", self.velocity)
         if not (volume := BoxMass(space, self.box).volume):
             raise InputError("its box holds no fluid, or is much thinner than the cells. Widen it.")
         share = volume / total(space.comm, space.quadrature[1].sum())

@@ -1,7 +1,8 @@
 """What a term is, and what it may be written in."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 from mpi4py import MPI  # noqa: F401
 
@@ -25,19 +26,26 @@ class FlowSymbols:
 
     `scalars` has each further field with its test function. `stream` is the velocity of the
     oncoming stream, and `bounds` has the lowest and the highest corner of the mesh. `ds(name)` is
-    the measure of a boundary. `Equations` adds the weight of the `calculus` to every integral.
+    the measure of a boundary. `TermForm` adds the weight of the `calculus` to every integral.
+
+    In a mode with a wavenumber the velocity has a third component, and all vectors here follow it.
+    `gradients` has what `grad` and its like have returned, each with its operands.
     """
 
     mesh: dolfinx.mesh.Mesh
     velocity: Expression
     scalars: dict[str, tuple[Expression, Expression]]
     viscosity: Expression
-    x: Expression
     dx: ufl.Measure
     stream: Array
     bounds: Array
     ds: BoundaryMeasures
     calculus: Calculus
+    gradients: dict[Expression, tuple[Expression, ...]] = field(default_factory=dict)
+
+    @property
+    def x(self) -> Expression:
+        return self._padded(ufl.SpatialCoordinate(self.mesh))
 
     @property
     def temperature(self) -> Expression:
@@ -51,11 +59,39 @@ class FlowSymbols:
     @property
     def normal(self) -> Expression:
         """On a boundary, the unit vector out of the fluid."""
-        return ufl.FacetNormal(self.mesh)
+        return self._padded(ufl.FacetNormal(self.mesh))
 
     def constant(self, value: ArrayLike) -> Expression:
         """A number or a vector that stays out of the compiled code, so a sweep compiles once."""
-        return dolfinx.fem.Constant(self.mesh, np.array(value, float))
+        return self._padded(dolfinx.fem.Constant(self.mesh, np.array(value, float)))
+
+    def grad(self, f: Expression) -> Expression:
+        """Of a scalar or a vector. On a section or in a mode, that of a vector is 3 × 3."""
+        return self._derived(self.calculus.grad, f)
+
+    def div(self, u: Expression) -> Expression:
+        return self._derived(self.calculus.div, u)
+
+    def convected(self, f: Expression, u: Expression) -> Expression:
+        """(u·∇) f."""
+        return self._derived(self.calculus.convected, f, u)
+
+    def _derived(self, operator: Callable[..., Expression], *operands: Expression) -> Expression:
+        if self.calculus.coordinates.is_plain:
+            return operator(*operands)
+        if operands[0].ufl_shape not in ((), self.velocity.ufl_shape):
+            raise InputError(
+                "on a section or with a wavenumber, only a scalar or a vector like flow.velocity "
+                "has a derivative. Integrate by parts, as in ufl.inner(stress, flow.grad(v))."
+            )
+        # UFL keeps a variable whole, so that it can be told from the derivatives of UFL's own.
+        marked = ufl.variable(operator(*operands))
+        self.gradients[marked] = operands
+        return marked
+
+    def _padded(self, value: Expression) -> Expression:
+        lacks_third = value.ufl_shape == (2,) and self.calculus.coordinates.wavenumber
+        return ufl.as_vector([*value, 0]) if lacks_third else value
 
     @property
     def _heat(self) -> tuple[Expression, Expression]:
@@ -86,7 +122,8 @@ class Term(Kind):
         Args:
             flow: Has the whole `velocity` and `temperature`, the `viscosity`, the place `x`, the
                 `normal` out of the fluid, the measures `dx` and `ds(name)`, `constant(value)`,
-                the `temperature_test` function, and the `mesh` for Functions of your own.
+                the `temperature_test` function, and the `mesh` for Functions of your own. Its
+                `grad`, `div` and `convected` also hold on a section and with a wavenumber.
             v: The velocity's test function.
 
         Returns:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from stillwake.core.runtime.parallel import Array, Indices
 from stillwake.mesh.boundaries.sides import CORNER, Foot, Side, ellipse_angles, unit
@@ -18,6 +19,10 @@ def shape_functions(s: Array) -> tuple[Array, Array]:
     """Values and slopes at s in [0, 1] of an edge's functions, in the order start, end, middle."""
     values = np.array([(1 - s) * (1 - 2 * s), s * (2 * s - 1), 4 * s * (1 - s)])
     return values, np.array([4 * s - 3, 4 * s - 1, 4 - 8 * s])
+
+
+_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(3)
+_VALUES, _SLOPES = shape_functions((_POINTS + 1) / 2)
 
 
 def turned_left(vectors: Array) -> Array:
@@ -43,15 +48,7 @@ class Curve(Side):
 
     @cached_property
     def flux_weights(self) -> Array:
-        values, steps = self._rule
-        return self._summed(turned_left(values @ steps))
-
-    def weighted_normals(self, weight: Callable[[Array], Array]) -> Array:
-        """The `flux_weights` with a weight in the integral. They are exact for a linear one."""
-        s, weights = np.polynomial.legendre.leggauss(3)
-        values, slopes = shape_functions((s + 1) / 2)
-        along = (slopes.T @ self.coordinates) * weight(values.T @ self.coordinates)[..., None]
-        return self._summed(turned_left((values * weights / 2) @ along))
+        return self._summed(turned_left(_VALUES @ self._steps))
 
     @cached_property
     def tangents(self) -> Array:
@@ -108,7 +105,7 @@ class Curve(Side):
 
     @cached_property
     def measures(self) -> Array:
-        return np.linalg.norm(self._rule[1], axis=2).sum(axis=1)
+        return np.linalg.norm(self._steps, axis=2).sum(axis=1)
 
     @property
     def chord_normals(self) -> Array:
@@ -175,16 +172,21 @@ class Curve(Side):
             rows.append(np.column_stack([np.full(len(here), number), there, here]))
         return np.vstack(rows), np.array(axis)
 
+    def laplacian(self) -> tuple[sp.csr_array, Array]:
+        """∫ φ' ψ' along the curve, and ∫ φ, for its nodes' functions."""
+        weights = np.linalg.norm(self._steps, axis=2)
+        stretches = np.linalg.norm(_SLOPES.T @ self.coordinates, axis=2)
+        blocks = np.einsum("kq,aq,bq->kab", weights / stretches**2, _SLOPES, _SLOPES)
+        at = np.repeat(self._places, 3, axis=1).ravel(), np.tile(self._places, 3).ravel()
+        return sp.csr_array((blocks.ravel(), at)), self._summed(weights @ _VALUES.T)
+
     @property
-    def _rule(self) -> tuple[Array, Array]:
-        """Gauss's: the functions as (node, point), and the weighted steps as (edge, point, x)."""
-        s, weights = np.polynomial.legendre.leggauss(3)
-        values, slopes = shape_functions((s + 1) / 2)
-        steps = (slopes * weights / 2).T @ self.coordinates
+    def _steps(self) -> Array:
+        """The tangents (edge, point, x) at Gauss's points, times all the weights of an integral."""
+        steps = (_SLOPES * _WEIGHTS / 2).T @ self.coordinates
         if self.weight is not None:
-            points = (values.T @ self.coordinates).reshape(-1, 2)
-            steps *= self.weight(points).reshape(-1, len(s), 1)
-        return values, steps
+            steps *= self.weight(_VALUES.T @ self.coordinates)[..., None]
+        return steps
 
     @cached_property
     def _directions(self) -> Array:

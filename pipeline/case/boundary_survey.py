@@ -17,15 +17,12 @@ from stillwake.flow.domain import Domain
 from stillwake.flow.remarks import Remark, fact, note, warning, written
 from stillwake.mesh.boundaries.naming import extent
 from stillwake.mesh.boundaries.sides import Side, unit
+from stillwake.mesh.raw import AXIS
 
 # In degrees: a straight inlet from a single-precision file turns less.
 _STRAIGHT = 1.0
 # The share of a flux that the mesh may lose, or that a wall may let through.
 _FLUX_TOLERANCE = 0.1
-_NO_AXIS = (
-    "despite its name, the flow is planar. For a body of revolution, set flow.axisymmetric = true "
-    'and give it type = "axis".'
-)
 
 
 def boundary_remarks(domain: Domain) -> list[Remark]:
@@ -37,11 +34,8 @@ def boundary_remarks(domain: Domain) -> list[Remark]:
         found = [fact(_described(domain, name, fluxes.get(name))), *map(warning, doubts)]
         remarks += [remark.about(f"boundaries.{name}") for remark in found]
     if domain.space.dimension == 2 and not domain.space.coordinates.axisymmetric:
-        remarks += [
-            note(_NO_AXIS).about(f"boundaries.{name}")
-            for name in domain.curves
-            if name.strip().casefold() == "axis"
-        ]
+        axes = [name for name in domain.curves if name.strip().casefold() == "axis"]
+        remarks += [note(f"by its name, {name} {AXIS}") for name in axes]
     if len(domain.mean_flow):
         directions = " and ".join(written(each + 0.0) for each in domain.mean_flow.directions)
         remarks.append(

@@ -15,7 +15,7 @@ from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Comm, on_root, on_root_only, total
 from stillwake.core.runtime.progress import Progress, silent
 from stillwake.core.settings import misfit
-from stillwake.flow.boundaries.axis import about_axis
+from stillwake.flow.boundaries.axis import about_axis, require_no_swirl
 from stillwake.flow.boundaries.conditions import (
     Boundary,
     FarField,
@@ -28,6 +28,7 @@ from stillwake.flow.boundaries.conditions import (
 from stillwake.flow.boundaries.functions import field_of
 from stillwake.flow.boundaries.partners import periodicity_of, with_partners
 from stillwake.flow.boundaries.tabulation import tabulated
+from stillwake.flow.coordinates import CoordinateSystem
 from stillwake.flow.devices.instruments import Instruments, naming
 from stillwake.flow.domain import Domain
 from stillwake.flow.layout import TEMPERATURE, NodeLayout
@@ -38,7 +39,7 @@ from stillwake.mesh.boundaries.naming import Selections
 from stillwake.mesh.boundaries.sides import Side
 from stillwake.mesh.cleaning.inner_walls import Role, with_inner_walls
 from stillwake.mesh.distributed import distribute_mesh
-from stillwake.mesh.raw import PERIODIC
+from stillwake.mesh.raw import AXIS, PERIODIC
 from stillwake.mesh.refinement import refined
 from stillwake.mesh.triangulation import Triangulation
 
@@ -85,7 +86,8 @@ def _select(case: Case, mesh: Triangulation) -> tuple[dict[str, Side], list[Rema
         raise InputError(f"{error}\nBoxes are in the units of the mesh after mesh.scale.") from None
     doubts = selection_remarks(selections, entries)
     is_periodic = periodicity_of(selections.curves, entries, case.mesh.scale)
-    notes = [text for text in mesh.notes if not (is_periodic and PERIODIC in text)]
+    heeded = [PERIODIC] * bool(is_periodic) + [AXIS] * case.flow.axisymmetric
+    notes = [text for text in mesh.notes if not any(words in text for words in heeded)]
     return selections.curves, [*map(note, notes), *doubts]
 
 
@@ -108,7 +110,8 @@ class MeshedFlow:
         self.mesh = mesh = on_root_only(comm, lambda: as_read and with_inner_walls(as_read, roles))
         self.has_inner_walls: bool = comm.bcast(mesh is not as_read)
         curves, remarks = on_root(comm, lambda: _select(case, mesh))  # type: ignore[arg-type]
-        coordinates = about_axis(curves, entries) if case.flow.axisymmetric else None
+        coordinates = about_axis(curves, entries) if case.flow.axisymmetric else CoordinateSystem()
+        curves = coordinates.revolved(curves)
         entries, on_functions = tabulated(comm, curves, entries, case.flow.speed)
         remarks += on_functions
         self._functions = {name: field_of(entry) for name, entry in case.boundaries.items()}
@@ -186,7 +189,7 @@ class MeshedFlow:
         causes = [remark.text for remark in self.remarks(case) if remark.level == "warning"]
         space = self.base.space
         for name, curve in sorted(self.base.exits.items()):
-            inward = space.on_curve(curve, space.coordinates.flux_weights(curve)) * last.velocity
+            inward = space.on_curve(curve, curve.flux_weights) * last.velocity
             fluxes = space.velocities(inward).sum(axis=1)
             entering, gross = total(space.comm, [fluxes.clip(min=0).sum(), np.abs(fluxes).sum()])
             if entering > 0.02 * gross:
@@ -217,5 +220,7 @@ def _flow_settings(case: Case, mesh_key: str) -> tuple:
 
 
 def _require_fit(case: Case, dimension: int) -> None:
+    if case.flow.axisymmetric:
+        require_no_swirl(case.boundaries)
     if problem := misfit(case, dimension, case.flow.wavenumber):
         raise InputError(": ".join(problem))

@@ -12,7 +12,7 @@ from stillwake.mesh.boundaries.sides import joined
 def revolved(points):
     """Each second point is the middle of an edge."""
     edges = np.arange(0, len(points) - 1, 2)[:, None] + [0, 2, 1]
-    return Curve(edges, points[edges]).weighted(lambda x: 2 * np.pi * x[:, 1])
+    return Curve(edges, points[edges]).weighted(lambda x: 2 * np.pi * x[..., 1])
 
 
 def half_circle(edges=24):

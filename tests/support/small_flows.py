@@ -1,6 +1,7 @@
 """Meshes on which the flow is known exactly."""
 
 import zlib
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -77,7 +78,7 @@ def disc(folder, boundaries=None, **keys):
 def meshed(case, fingerprint=""):
     """Each geometry of this file is meshed once."""
     file = case.mesh.file
-    key = file.name if file and file.match("flow*-*.geo") else case.mesh
+    key = file.name if isinstance(file, Path) and file.match("flow*-*.geo") else case.mesh
     key = key, case.mesh.scale, case.mesh.refine
     if key not in _MESHES:
         _MESHES[key] = make_mesh(case, MPI.COMM_WORLD)

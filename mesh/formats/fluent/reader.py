@@ -19,6 +19,7 @@ from stillwake.mesh.formats.fluent.zones import (
 )
 from stillwake.mesh.planar import cross, edge_keys, keys_used_once, place, sides
 from stillwake.mesh.raw import (
+    AXIS,
     THREE_DIMENSIONAL,
     VTK_EDGES,
     RawMesh,
@@ -53,6 +54,7 @@ def parse_fluent(data: bytes) -> RawMesh:
     check_listed(table[:, :2], len(points))
     rings = _rings(table)
     groups, slits = _groups(faces, rings, points)
+    notes += dict.fromkeys(f"the zone {zone} {AXIS}" for zone, _ in faces if zone.kind == "axis")
     points, cells, split = _without_polygons(points, rings)
     if split:
         notes.append(f"{split} cells with more than four edges were split into triangles.")
@@ -149,11 +151,6 @@ def _groups(
     for zone, rows in faces:
         is_outer = np.isin(edge_keys(rows[:, :2], len(points)), outer)
         edges = rows[is_outer, :2]
-        if zone.kind == "axis":
-            raise InputError(
-                f"the zone {zone} is an axis, and only plane flows can be computed. For the plane "
-                "flow on this mesh, change the zone's type to symmetry."
-            )
         if not is_outer.all() and zone.kind == "wall":
             slits.append(_facing_own_cell(rows[~is_outer], table, points))
             edges = np.vstack([edges, slits[-1]])

@@ -205,7 +205,6 @@ def test_each_programs_layout_as_editors_save_it(tmp_path, name, encoding, line_
             "fan blower",
             r"blower \(3\) has fluid on both",
         ),
-        ("fluent.msh", "velocity-inlet", "axis", "is an axis"),
     ],
     ids=lambda value: value[:20],
 )
@@ -218,6 +217,7 @@ def test_refusals(tmp_path, name, old, new, cause):
 @pytest.mark.parametrize(
     ("name", "old", "new", "note"),
     [
+        ("fluent.msh", "velocity-inlet", "axis", "is an axis, but the flow is planar"),
         ("freefem.msh", "1 3 4 0", "1 3 4 7", "regions 0, 7, and all are taken as fluid"),
         ("freefem.msh", FREEFEM, "3 1\n0 0 1\n2 0 1\n0 2 2\n1 2 3 0", "vertices but no edges"),
         ("freefem.msh", "2 3 5", "1 3 5", r"inside the fluid.*part of 5 at \(1, 0.5\)"),

@@ -21,6 +21,12 @@ _STEPS = {2: 32, 3: 4}
 
 
 def require_openfoam_fit(case: Case, law: Law) -> None:
+    if case.flow.axisymmetric or case.flow.wavenumber:
+        key = "axisymmetric" if case.flow.axisymmetric else "wavenumber"
+        raise InputError(
+            "The library for OpenFOAM places its devices in a planar or a 3D mesh, and this run "
+            f"has flow.{key}. Export a run on a 3D mesh, or call the code of --format c yourself."
+        )
     if isinstance(law, ReynoldsSchedule):
         raise InputError(
             "The library for OpenFOAM reads no speed, which the feedback of control.schedule "

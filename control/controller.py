@@ -1,5 +1,6 @@
 """A dynamic controller that works from the sensors alone."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import scipy.linalg
 from stillwake.core.arguments import positive_number, real_array
 from stillwake.core.files.controllers import read_controller_matrices
 from stillwake.core.runtime.errors import InputError
-from stillwake.core.runtime.parallel import Array
+from stillwake.core.runtime.parallel import Array, Indices
 from stillwake.reduction.statespace import StateSpace
 
 
@@ -26,6 +27,8 @@ class Controller(StateSpace):
         D: Actuators × sensors.
         W: States × actuators, or None. This anti-windup gain tells the controller what
             saturation took away.
+        set_points: Rows of a sensor's number, from 1, and the raw reading at which it is held; or
+            None. Such a sensor's y is its reading less that value, and not less the base flow's.
 
     Example:
         >>> law = sw.Controller(A=[[-2]], B=[[1, 0, 0]], C=[[-1], [1]], D=0)
@@ -34,6 +37,7 @@ class Controller(StateSpace):
     """
 
     W: Array | None = None
+    set_points: Array | None = None
 
     def __post_init__(self) -> None:
         for name, given in self.matrices().items():
@@ -44,20 +48,23 @@ class Controller(StateSpace):
         if not self.D.ndim:
             object.__setattr__(self, "D", np.full((inputs, sensors), self.D))
         shapes = (n, n), (n, sensors), (inputs, n), (inputs, sensors), (n, inputs)
-        for (name, matrix), shape in zip(self.matrices().items(), shapes, strict=False):
-            if matrix.shape != shape:
+        for name, shape in zip("ABCDW", shapes, strict=True):
+            if (matrix := getattr(self, name)) is not None and matrix.shape != shape:
                 raise InputError(
                     f"The controller's {name} has the shape {matrix.shape}, where {n} states, "
                     f"{sensors} sensors and {inputs} actuators need {shape}."
                 )
+        if self.set_points is not None:
+            object.__setattr__(self, "set_points", _sorted_set_points(self.set_points, sensors))
 
     def matrices(self) -> dict[str, Array]:
         """The matrices that `save` writes.
 
         Returns:
-            A, B, C and D by name, and W if there is one.
+            A, B, C and D by name, and W and set_points if it has them.
         """
-        return super().matrices() | ({} if self.W is None else {"W": self.W})
+        optional = {"W": self.W, "set_points": self.set_points}
+        return super().matrices() | {name: X for name, X in optional.items() if X is not None}
 
     def sampled(self, period: float) -> tuple[Array, Array]:
         """The controller behind a zero-order hold.
@@ -71,6 +78,30 @@ class Controller(StateSpace):
         W = np.zeros_like(self.C.T) if self.W is None else self.W
         driven = np.hstack([self.B - W @ self.D, W])
         return hold(self.A - W @ self.C, driven, positive_number("period", period))
+
+
+def stored_controller(arrays: Mapping[str, Array]) -> Controller:
+    """From its `matrices`, among others."""
+    return Controller(**{name: arrays[name] for name in (*"ABCDW", "set_points") if name in arrays})
+
+
+def held_sensors(set_points: Array) -> Indices:
+    """Counting from 0."""
+    return set_points[:, 0].astype(int) - 1
+
+
+def sensor_names(set_points: Array) -> list[str]:
+    return [f"y{index + 1}" for index in held_sensors(set_points)]
+
+
+def _sorted_set_points(rows: Array, sensors: int) -> Array:
+    is_table = rows.shape[1:] == (2,) and len(rows) and np.isfinite(rows).all()
+    if not is_table or len(set(rows[:, 0]) & set(range(1, sensors + 1))) < len(rows):
+        raise InputError(
+            "The controller's set_points need a row [number, reading] for each sensor that is "
+            f"held, with different numbers from 1 to {sensors}, not {rows.tolist()}."
+        )
+    return rows[rows[:, 0].argsort()]
 
 
 def hold(A: Array, B: Array, period: float) -> tuple[Array, Array]:

@@ -23,10 +23,14 @@ class StateLaw:
 
 @dataclass(frozen=True, eq=False)
 class OutputLaw:
-    """A controller that reads y − mean."""
+    """A controller that reads y − mean.
+
+    If it has set-points, ½ eᵀQe is the energy of the steady change that takes away their offsets e.
+    """
 
     controller: Controller
     mean: Array
+    Q: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)

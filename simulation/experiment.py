@@ -75,6 +75,10 @@ class Experiment(Recorder):
     def blow_up(self) -> BlowUpError | None:
         return next((course.blow_up for course in self._courses if course.blow_up), None)
 
+    def energy(self, flow: Simulation) -> float:
+        """That which the history notes, and by which the flow is judged."""
+        return flow.energy
+
     def run(self, progress: Progress, most_steps: float = math.inf) -> None:
         """Step to the `ending`, to a `blow_up`, or until so many steps have been taken in all."""
         if not self.history:
@@ -141,7 +145,7 @@ class Experiment(Recorder):
 
     def _note(self, flow: Simulation) -> None:
         phase = 0.0 if self._mode is None else float(inner(flow.comm, self._mode, flow.momentum))
-        self.history.append([flow.t, flow.energy, *flow.forces, *flow.u, *flow.y, phase])
+        self.history.append([flow.t, self.energy(flow), *flow.forces, *flow.u, *flow.y, phase])
 
     @abstractmethod
     def _ending(self, flow: Simulation) -> str | None:

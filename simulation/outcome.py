@@ -41,7 +41,8 @@ def outcome(
     switch = steps if experiment.switch_step is None else experiment.switch_step
     acted = experiment.loop is not None and switch < steps
     energy = history["energy"][switch:]
-    reference = energy[0] if switch and not scales.inflow else energy.max()
+    is_from_peak = not switch or scales.inflow or experiment.set_points
+    reference = energy.max() if is_from_peak else energy[0]
     last = experiment.at_last_speed
     last_unit = time_unit / scales.inflow.final
     figures = {
@@ -74,6 +75,7 @@ def outcome(
         if not figures["stabilised"] and left is not None:
             figures["strouhal_controlled"] = last_unit / np.diff(left).mean()
         figures |= _verdict(experiment, switch, figures["stabilised"], progress)
+        figures |= _at_set_points(experiment, controlled, figures)
     elif experiment.loop is not None:
         warnings.append("The simulation ended before the switch-on. Raise simulation.end.")
     return {"simulation": figures, "warnings": warnings}
@@ -138,6 +140,26 @@ def _verdict(
     return {"verdict": "stabilised" if stabilised else "decaying"}
 
 
+def _at_set_points(
+    experiment: Stabilisation, controlled: History, figures: dict[str, Any]
+) -> dict[str, Any]:
+    """Their figures, and the verdict in their terms."""
+    if not (experiment.set_points and experiment.loop):
+        return {}
+    flow, period = experiment.flow, experiment.scales.at_final_speed.period
+    verdict = figures["verdict"]
+    if figures["stabilised"]:
+        verdict = "held at the set-point"
+    elif verdict == "stable without feedback":
+        verdict = "decaying"
+    elif verdict in ("not stabilised", "steady elsewhere") and flow.rate * period < _AT_REST:
+        verdict = "set-point missed"
+    t = controlled["t"]
+    last = controlled.with_rows(controlled.rows[t >= t[-1] - _AVERAGED_PERIODS * period])
+    held = experiment.set_points.figures(last, flow.steady_y, experiment.loop.chain.limit)
+    return {"verdict": verdict, "set_points": held}
+
+
 def _noise_floor(experiment: Stabilisation, energy: Array, progress: Progress) -> float | None:
     """The level at which the energy has settled, if it falls again once the noise is taken away."""
     loop = experiment.loop
@@ -158,7 +180,7 @@ def _noise_floor(experiment: Stabilisation, energy: Array, progress: Progress) -
 
     def has_fallen(flow: Simulation) -> str | None:
         is_due = (flow.steps - start) % period == 0
-        return "quiet" if is_due and flow.energy < _QUIET_SHARE * level else None
+        return "quiet" if is_due and experiment.energy(flow) < _QUIET_SHARE * level else None
 
     with suppress(BlowUpError):
         quiet = part_of(progress, 1.0, "without the noise")

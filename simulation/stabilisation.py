@@ -12,6 +12,7 @@ from stillwake.simulation.driver import STEPS_PER_LOOK, Observer
 from stillwake.simulation.experiment import Experiment
 from stillwake.simulation.history import History
 from stillwake.simulation.inflow import nudge
+from stillwake.simulation.set_points import SetPoints
 from stillwake.simulation.stopping import GOAL, STABILISED, Ending, StoppingRule
 from stillwake.simulation.strides import adapt_step
 
@@ -25,7 +26,8 @@ class Stabilisation(Experiment):
 
     Until the switch-on, a step is one tick of `scales.dt`. With a `seed`, the flow's disturbances
     act from the switch-on, or without a loop from the start. An inflow that the flow follows
-    changes from the switch-on, which a flow without a loop has too.
+    changes from the switch-on, which a flow without a loop has too. With `set_points`, the energy
+    is from then on that about the state of rest.
     """
 
     def __init__(
@@ -36,11 +38,13 @@ class Stabilisation(Experiment):
         mode: Array,
         observers: Sequence[Observer] = (),
         seed: int | None = None,
+        set_points: SetPoints | None = None,
     ) -> None:
         observers = [*observers, self._nudge, self._stride]
         super().__init__(rule.scales, [flow], [loop], observers, mode=mode)
         self._seed = seed
-        self._rule = rule
+        self.set_points = set_points
+        self._rule = replace(rule, from_peak=True) if set_points else rule
         self._last_rule = replace(rule, scales=rule.scales.at_final_speed)
         self.switch_step: int | None = None
         self.at_switch_on = flow.deviation
@@ -83,6 +87,11 @@ class Stabilisation(Experiment):
             self._switch(flow.steps)
             start_inflow(flow)
             self.at_switch_on = flow.deviation
+
+    def energy(self, flow: Simulation) -> float:
+        if self.set_points is None or self.switch_step is None:
+            return flow.energy
+        return self.set_points.energy(flow, self.scales.at_final_speed.period)
 
     def record(self) -> Record:
         counters = {
@@ -167,7 +176,8 @@ class Stabilisation(Experiment):
             return 0.5 * flow.t / (self.scales.switch_on or flow.t + 5 * self.scales.period)
         if not self.at_last_speed:
             return 0.5
-        left = max(flow.energy / self.history["energy"][self.switch_step], GOAL)
+        energy = self.history["energy"][self.switch_step :]
+        left = max(energy[-1] / (energy.max() if self.set_points else energy[0]), GOAL)
         return 0.5 + 0.5 * max(math.log(left) / math.log(GOAL), 0.0)
 
 

@@ -38,12 +38,14 @@ class StoppingRule:
 
     It has also settled once its energy has `faded` to this share of the first.
     With `stop_early`, a law that plainly fails on developed shedding is given up soon.
+    With `from_peak`, the energy is to fall from its peak, and not from that at the switch-on.
     """
 
     scales: TimeScales
     alike: float = DEVELOPED
     stop_early: bool = False
     faded: float = GOAL
+    from_peak: bool = False
 
     @property
     def tolerance(self) -> float:
@@ -93,7 +95,8 @@ class StoppingRule:
                 return "stalled"
         if scales.end is not None:
             return None
-        if energy[-1] <= GOAL * (energy[switch:].max() if scales.inflow else energy[switch]):
+        from_peak = self.from_peak or scales.inflow
+        if energy[-1] <= GOAL * (energy[switch:].max() if from_peak else energy[switch]):
             return "stabilised"
         if (means := span_means(_PERIODS_OF_PATIENCE, _SPANS)) is None:
             return None

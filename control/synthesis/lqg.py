@@ -22,6 +22,7 @@ from stillwake.control.riccati.solver import (
     solve_riccati,
 )
 from stillwake.control.synthesis.fixed_order import SmallPlant, h2_cost
+from stillwake.control.synthesis.integral import IntegralAction
 from stillwake.control.synthesis.margins import (
     Margins,
     disk_margins,
@@ -267,7 +268,12 @@ def balanced_design(
 
 
 def design_lqg(
-    plant: Plant, K: Array, Z: Array | None, options: DesignOptions, progress: Progress
+    plant: Plant,
+    K: Array,
+    Z: Array | None,
+    options: DesignOptions,
+    progress: Progress,
+    integral: IntegralAction | None = None,
 ) -> OutputFeedback:
     """`design_controller` for a generalised plant. K and Z are as for `balanced_design`."""
     design = balanced_design(plant, K, Z, options, progress)
@@ -279,7 +285,10 @@ def design_lqg(
             return design.highest_stable(options.max_order)
         return design.lowest_adequate(options.max_order)
 
-    return verified(plant, design, on_root(plant.measured.comm, choose), progress)
+    def whole() -> Controller:
+        return integral.around(choose(), design.plant) if integral else choose()
+
+    return verified(plant, design, on_root(plant.measured.comm, whole), progress)
 
 
 @with_solver_threads

@@ -32,7 +32,7 @@ _DYNAMICS = r"a(k|c|d|mat|matrix|ctrl)"
 
 
 def read_controller_matrices(path: Path, inputs: int, outputs: int) -> dict[str, np.ndarray]:
-    """A, B, C, D and perhaps W, from `outputs` sensors to `inputs` actuators."""
+    """A, B, C, D and perhaps W and set_points, from `outputs` sensors to `inputs` actuators."""
     variables = Variables(read_arrays(path))
     with about(path):
         variables.enter_struct_with("ABC")
@@ -55,6 +55,8 @@ def read_controller_matrices(path: Path, inputs: int, outputs: int) -> dict[str,
                     f"{shapes[role][1]}. Is it for this case?"
                 )
             matrices[role] = fitted
+        for name in variables.beside("setpoints")[:1]:
+            matrices["set_points"] = dense(name, variables.take(name))
         _refuse_leftovers(variables, {role: shapes[role] for role in "DWE" if role not in given})
         return _explicit(matrices)
 

@@ -7,7 +7,7 @@ from stillwake.case.file import load_case
 from stillwake.case.settings import Case, ControlSettings, ReductionSettings, SimulationSettings
 
 _GAIN = ("method", "tolerance", "input_weight", "output_weight", "weights", "max_dimension")
-_ESTIMATOR = ("order", "max_order", "order_rule", "sensor_weight")
+_ESTIMATOR = ("order", "max_order", "order_rule", "sensor_weight", "integral_time")
 
 
 def idle_keys(case: Case, has_own_controller: bool) -> list[str]:
@@ -62,6 +62,8 @@ def _rules(case: Case, has_own_controller: bool) -> Iterator[tuple[str, Iterable
         yield "control", ["capture", "order_rule"], 'with control.feedback = "robust"'
     if control.order:
         yield "control", ["max_order", "order_rule"], "beside control.order"
+    if not control.set_points:
+        yield "control", ["integral_time"], "without control.set_points"
     if not control.noise:
         yield "control", seed, "without control.noise"
     if reduction.order:

@@ -16,6 +16,7 @@ from pydantic import (
 
 from stillwake.case.analyses import GrowthSettings, ResolventSettings
 from stillwake.case.changes import changed, lookup, place_of
+from stillwake.case.set_points import numbered_set_points
 from stillwake.case.validation import validated
 from stillwake.control.riccati.solver import METHODS
 from stillwake.core.files.held import HeldFile
@@ -26,6 +27,7 @@ from stillwake.core.settings import (
     Count,
     Keyword,
     NonNegative,
+    Number,
     Positive,
     Settings,
     Size,
@@ -165,6 +167,8 @@ class ControlSettings(Settings):
     file: File = None
     gain_file: Annotated[File, Added] = None
     schedule: Annotated[File, Added] = None
+    set_points: Annotated[dict[str, Number], Added] = Field(default={})
+    integral_time: Annotated[Positive | None, Auto, Added] = None
 
     @property
     def reads_sensors(self) -> bool:
@@ -188,6 +192,15 @@ class ControlSettings(Settings):
     @classmethod
     def _none_is_at_once(cls, value: object) -> object:
         return 0.0 if spelling(value) == "none" else value
+
+    @field_validator("set_points", mode="before")
+    @classmethod
+    def _by_name(cls, value: object) -> object:
+        if value is None or spelling(value) == "none":
+            return {}
+        if not isinstance(value, Mapping):
+            raise ValueError("give each value its sensor's name, as in { y2 = 0.1, lift = 0 }.")
+        return value
 
 
 class EnvelopeSettings(Settings):
@@ -360,9 +373,11 @@ class Case(Settings):
     def _consistent(self) -> Self:
         if self.format > CASE_FORMAT:
             raise BadKeyError("format", "this file is from a newer Stillwake. Upgrade to read it.")
-        if self.mesh.geometry and (problem := misfit(self, DIMENSIONS[self.mesh.geometry])):
+        dimension = DIMENSIONS.get(str(self.mesh.geometry))
+        if dimension and (problem := misfit(self, dimension, self.flow.wavenumber)):
             raise BadKeyError(*problem)
         self._refuse_misplaced_devices()
+        numbered_set_points(self.control.set_points, self.sensors)
         self._refuse_nonlinear_designs()
         for name, boundary in self.boundaries.items():
             if isinstance(boundary, Axis) and not self.flow.axisymmetric:

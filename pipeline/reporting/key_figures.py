@@ -9,6 +9,7 @@ from stillwake.store.results import (
     ResolutionFigures,
     Result,
     RiccatiFigures,
+    SetPointFigures,
     SimulationFigures,
     SteadyFigures,
     solver_name,
@@ -65,6 +66,8 @@ def key_figures(result: Result) -> list[Row]:
         rows.append(
             ("controller", _controller_text(result.controller, sizes.inputs if sizes else 1))
         )
+    if result.controller and (time := result.controller.integral_time):
+        rows.append(("integral time", f"{time:.3g}"))
     if robust := result.robust:
         text = "Re {:g} to {:g}, gain {:g} to {:g}".format(*robust.reynolds, *robust.gain)
         rows.append(("envelope", f"{text}, further delay up to {robust.delay:g}"))
@@ -165,6 +168,13 @@ def _controller_text(controller: ControllerFigures, inputs: int) -> str:
     )
 
 
+def set_points_text(held: SetPointFigures) -> str:
+    return " and ".join(
+        f"{name} = {held.reached[name]:.5g} (set-point {value:g})"
+        for name, value in held.wanted.items()
+    )
+
+
 def _simulation_rows(run: SimulationFigures) -> list[Row]:
     rows = []
     if run.strouhal:
@@ -176,6 +186,9 @@ def _simulation_rows(run: SimulationFigures) -> list[Row]:
     if run.switch_on is not None:
         text += f", feedback from t = {run.switch_on:.4g}, largest input {run.max_input:.3g}"
     rows.append(("simulation", text))
+    if held := run.set_points:
+        inputs = ", ".join(f"{u:.3g}" for u in held.inputs)
+        rows.append(("set-points", f"{set_points_text(held)}, by the mean inputs {inputs}"))
     if inflow := run.inflow:
         text = f"{inflow.slowest:g} to {inflow.fastest:g} times the case's, {inflow.at_end:.4g} at"
         flows = f"{inflow.base_flows} base flows, interpolated to {inflow.base_flow_error:.0e}"

@@ -24,6 +24,8 @@ from stillwake.store.results import Result
 
 _TONES: dict[str, Tone] = {
     "stabilised": "good",
+    "held at the set-point": "good",
+    "set-point missed": "bad",
     "decaying": "doubtful",
     "held at a noise floor": "doubtful",
     "inflow still changing": "doubtful",

@@ -1,7 +1,7 @@
 """A run's outcome in words, for the terminal and the report."""
 
 from stillwake.reporting.amplification import amplification_text
-from stillwake.reporting.key_figures import attenuation_text, eigenvalue_text
+from stillwake.reporting.key_figures import attenuation_text, eigenvalue_text, set_points_text
 from stillwake.reporting.verification import verification_text
 from stillwake.store.results import (
     PlacementFigures,
@@ -50,16 +50,22 @@ def _outcome(result: Result) -> str:
         return _outcome_under_noise(result, run)
     if run is None or run.verdict == "no feedback":
         return _outcome_without_closed_loop_run(result)
-    is_from_peak = run.inflow or not run.switch_on
+    is_from_peak = run.inflow or run.set_points or not run.switch_on
     reference = run.energy_peak if is_from_peak else run.energy_at_switch_on
     reference_name = "its peak" if is_from_peak else "that at switch-on"
     share = (
         f"the perturbation's energy ends at {run.energy_final / reference:.2g} of {reference_name}"
     )
+    if run.set_points:
+        share += f", with {set_points_text(run.set_points)}"
     rise = drag_rise(run)
     and_drag = f", and its mean drag ROSE by {percent_text(rise)}" if rise else ""
     if run.verdict == "inflow still changing":
         return f"The run ended while the inflow was still changing: {share}. Raise simulation.end."
+    if run.verdict == "held at the set-point":
+        return f"The flow is held at the set-point: {share}."
+    if run.verdict == "set-point missed":
+        return f"The flow came to rest, but NOT at the set-point. {_set_point_advice(run)}"
     if run.verdict == "steady elsewhere":
         text = f"The flow came to rest, but NOT at its base flow: {share}."
         if result.controller and not result.robust:
@@ -85,6 +91,17 @@ def _outcome(result: Result) -> str:
         falling = f"{share}, and still falls. Raise simulation.end."
         return f"The flow is NOT yet stabilised{and_drag}: {falling}"
     return f"The flow was NOT stabilised{and_drag}: {share}. {_advice(result, run)}"
+
+
+def _set_point_advice(run: SimulationFigures) -> str:
+    assert run.set_points
+    found = f"It has {set_points_text(run.set_points)}"
+    if saturated := run.set_points.saturated:
+        return f"{found}, with {' and '.join(saturated)} at control.limit. Raise that, or ask less."
+    return (
+        f"{found}. Give it time with a later simulation.end, or a shorter control.integral_time. A "
+        "controller of your own needs an integrator."
+    )
 
 
 def drag_rise(run: SimulationFigures | None) -> float | None:
@@ -166,6 +183,12 @@ def _advice(result: Result, run: SimulationFigures) -> str:
         return (
             f"Gain scheduling got to {capture.energy_reached:.2g} of the shedding's energy "
             f"and no further. {capture.advice}"
+        )
+    if run.set_points:
+        return (
+            "The controller is linear about the base flow, and no gain scheduling leads to a "
+            "set-point. Try simulation.switch_on = 0, a set-point nearer to the base flow's "
+            "reading, or a longer control.integral_time."
         )
     if run.inflow:
         return (

@@ -100,7 +100,7 @@ def export(
             require_openfoam_fit(run.case, law)
         if sample_time:
             check_sample_time(run, law, sample_time, display)
-        if (verdict := _verdict(run)) not in ("stabilised", "attenuated"):
+        if (verdict := _verdict(run)) not in ("stabilised", "attenuated", "held at the set-point"):
             display.say(f"warning: the verdict on this feedback is '{verdict}'.")
         if (trials := _verification(run)) and trials.passed < trials.trials:
             display.say(f"warning: {verification_text(trials)} {prefix}.h lists them.")

@@ -5,7 +5,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 from stillwake.case.file import load_case
-from stillwake.control.controller import Controller
+from stillwake.control.controller import Controller, stored_controller
 from stillwake.control.loop import Law, UserLaw
 from stillwake.core.files.storage import read_own_arrays
 from stillwake.core.runtime.errors import InputError
@@ -35,8 +35,7 @@ def finished_run(
     was_passed = result.controller and result.controller.disk_margin is None
     if given is None and was_passed and not (case.control.file or case.control.schedule):
         path = folder / "stages" / f"{CONTROLLER.name}.npz"
-        stored = on_root(comm, lambda: read_own_arrays(path))
-        given = Controller(**{name: stored[name] for name in "ABCDW" if name in stored})
+        given = stored_controller(on_root(comm, lambda: read_own_arrays(path)))
     run = FlowRun(case, FLOW_STAGES, run_folder(comm, folder, display), display, False, given)
     with closing(run), run.open(as_it_is=True):
         if bool(run.folder.blocks("function")) != (function is not None):

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from stillwake.case.weights import design_options
-from stillwake.control.controller import Controller
+from stillwake.control.controller import Controller, stored_controller
 from stillwake.control.riccati.hidden_modes import GrowingModes
+from stillwake.control.synthesis.integral import IntegralAction, integral_time
 from stillwake.control.synthesis.lqg import (
     balanced_design,
     check_order,
@@ -32,6 +33,11 @@ from stillwake.stages.nonlinear import robust
 from stillwake.stages.nonlinear.from_case import is_noise_driven
 from stillwake.stages.nonlinear.shedding import SHEDDING
 from stillwake.stages.runner import Need, Stage, When
+from stillwake.stages.set_points import (
+    given_controller,
+    integral_action,
+    refuse_misplaced_set_points,
+)
 from stillwake.stages.spectrum import SPECTRUM
 from stillwake.store.fingerprints import fingerprint, hashed, values_of
 from stillwake.store.folder import Record
@@ -56,6 +62,7 @@ class ControllerStage(Stage[FlowRun, Controller]):
 
     def prepare(self, run: FlowRun) -> None:
         control = run.case.control
+        refuse_misplaced_set_points(run)
         if control.feedback != "none":
             check_delays(run, run.case.envelope.delay if run.is_robust else None)
         if control.order and run.designs_feedback and control.reads_sensors:
@@ -80,11 +87,12 @@ class ControllerStage(Stage[FlowRun, Controller]):
         if run.is_robust:
             return fingerprint(_tuning_key(run), hashed(run.case.envelope))
         if run.given is None:
-            return fingerprint(run.fingerprint(GAIN), values_of(control, *_DECIDING))
+            integral = ("set_points", "integral_time") if control.set_points else ()
+            return fingerprint(run.fingerprint(GAIN), values_of(control, *_DECIDING, *integral))
         if run.schedule:
             return fingerprint(run.fingerprint(LINEARIZE), run.schedule.key, control.delay)
         if isinstance(run.given, Controller):
-            matrices = {name: matrix.tolist() for name, matrix in run.given.matrices().items()}
+            matrices = {name: X.tolist() for name, X in given_controller(run).matrices().items()}
             return fingerprint(run.fingerprint(LINEARIZE), matrices, *values_of(control, "delay"))
         # Nothing tells whether a function still does what it did.
         return run.comm.bcast(uuid.uuid4().hex)
@@ -94,21 +102,23 @@ class ControllerStage(Stage[FlowRun, Controller]):
         return kept | ({robust.CHECKPOINT: _tuning_key(run)} if run.is_robust else {})
 
     def compute(self, run: FlowRun, progress: Progress) -> Record:
+        integral, steady = integral_action(run)
         if isinstance(run.given, Controller):
-            controller, record = run.given, _checked(run, run.given, progress)
+            controller = given_controller(run)
+            record = _checked(run, controller, progress)
         elif run.is_robust and is_noise_driven(run):
             controller, closed_loop, margins, blocks = tuned_against_noise(
                 run, _tuning_key(run), progress
             )
             record = Record(_blocks(controller, closed_loop, margins, **blocks))
         else:
-            controller, record = _designed(run, progress)
+            controller, record = _designed(run, integral, progress)
         on_root_only(run.comm, lambda: controller.save(run.folder.path / "controller.mat"))
-        return Record(record.figures, record.arrays | controller.matrices())
+        record = record.with_warnings(*steady.figures["warnings"])
+        return Record(record.figures, record.arrays | steady.arrays | controller.matrices())
 
     def load(self, run: FlowRun) -> Controller:
-        stored = run.comm.bcast(run.record(self).arrays)
-        return Controller(**{name: stored[name] for name in "ABCDW" if name in stored})
+        return stored_controller(run.comm.bcast(run.record(self).arrays))
 
 
 CONTROLLER = ControllerStage()
@@ -137,7 +147,9 @@ def _checked(run: FlowRun, controller: Controller, progress: Progress) -> Record
     return Record(_blocks(controller, closed_loop, warnings=warnings))
 
 
-def _designed(run: FlowRun, progress: Progress) -> tuple[Controller, Record]:
+def _designed(
+    run: FlowRun, integral: IntegralAction | None, progress: Progress
+) -> tuple[Controller, Record]:
     plant = plant_of(run.product(LINEARIZE), run.case.control.delay)
     if plant.has_objectives:
         GrowingModes(plant.measured, plant.measured, run.product(SPECTRUM)).refuse_hidden()
@@ -147,11 +159,13 @@ def _designed(run: FlowRun, progress: Progress) -> tuple[Controller, Record]:
         controller, blocks["robust"] = robust.tuned_controller(run, _tuning_key(run), progress)
         design = verified(plant, balanced_design(plant, *lqr), controller, progress)
     else:
-        design = design_lqg(plant, *lqr)
+        design = design_lqg(plant, *lqr, integral)
         order = run.case.control.order
         blocks["warnings"] = order_warnings("control.order", order, design.controller)
     figures = _blocks(design.controller, design.closed_loop, design.margins, **blocks)
     figures["controller"]["estimator_residual"] = design.estimator_residual
+    if integral:
+        figures["controller"]["integral_time"] = integral_time(design.controller)
     arrays = {f"plant_{name}": matrix for name, matrix in design.plant.matrices().items()}
     return design.controller, Record(figures, arrays)
 

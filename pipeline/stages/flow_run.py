@@ -93,7 +93,7 @@ class FlowRun(Run):
     @property
     def may_capture(self) -> bool:
         """Whether the case lets a gain schedule be designed."""
-        if self.is_robust or self.case.flow.wavenumber:
+        if self.is_robust or self.case.flow.wavenumber or self.case.control.set_points:
             return False
         return self.designs_feedback and self.case.control.capture != "off"
 

@@ -5,18 +5,23 @@ from stillwake.control.schedule import Schedule
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import on_root
 from stillwake.flow.stepping.outputs import Outputs
+from stillwake.simulation.set_points import SetPoints
 from stillwake.stages.controller import CONTROLLER
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.nonlinear.capture import CAPTURE, capture_law
 from stillwake.stages.nonlinear.closed_loop import base_law, stages_behind_law
 from stillwake.stages.nonlinear.from_case import signal_chain, time_scales
+from stillwake.stages.set_points import tare_of
 from stillwake.store.exports import SensorFeedback, exported_files, holds_feedback
 
 
 def sensor_feedback(run: FlowRun, law: Schedule | ReynoldsSchedule) -> SensorFeedback:
-    """A robust controller needs no base flow's reading."""
+    """A robust controller needs no base flow's reading. A set-point is its sensor's tare."""
     tare = None if run.is_robust else Outputs(run.product(LINEARIZE)).steady_y
+    if tare is not None and SetPoints.of(law):
+        controller = run.product(CONTROLLER)
+        law, tare = Schedule.fixed(controller), tare_of(controller, tare)
     chain = signal_chain(run, run.shared(time_scales))
     return SensorFeedback(law, chain, tare, run.case.flow.speed)
 

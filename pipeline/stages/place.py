@@ -53,6 +53,11 @@ class PlaceStage(Stage[FlowRun, None]):
                     raise InputError(f"placement.{table}.{number}: {error}") from None
 
     def require_possible(self, run: FlowRun) -> None:
+        if run.case.control.set_points:
+            raise InputError(
+                "The place stage moves the sensors, so those of control.set_points would read "
+                "something else. Drop that key, and add it to placed.toml."
+            )
         devices = *run.case.actuators, *run.case.sensors
         thermal = all(isinstance(each, Heater | Thermometer | HeatFlux) for each in devices)
         if run.case.is_instrumented and thermal:

@@ -28,6 +28,8 @@ type Verdict = Literal[
     "not attenuated",
     "inflow still changing",
     "steady elsewhere",
+    "held at the set-point",
+    "set-point missed",
 ]
 
 
@@ -121,6 +123,7 @@ class ControllerFigures(Figures):
     gain_margin: tuple[float, float | None] | None = None
     phase_margin: float | None = None
     estimator_residual: float | None = None
+    integral_time: float | None = None
 
 
 class RobustFigures(Figures):
@@ -264,6 +267,15 @@ class ContinuationFigures(Figures):
     other_state: bool | None = None
 
 
+class SetPointFigures(Figures):
+    """The raw readings by sensor, and the `inputs`. All but the `wanted` are final means."""
+
+    wanted: dict[str, float]
+    reached: dict[str, float]
+    inputs: list[float]
+    saturated: list[str]
+
+
 class SimulationFigures(Figures):
     """Under noise, `free_energy` is the mean without feedback, and `free_rms` its top rms speed.
 
@@ -295,6 +307,7 @@ class SimulationFigures(Figures):
     input_energy: float | None = None
     noise_floor: float | None = None
     inflow: InflowFigures | None = None
+    set_points: SetPointFigures | None = None
     free_energy: float | None = None
     free_rms: float | None = None
     attenuation: float | None = None

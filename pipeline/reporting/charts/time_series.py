@@ -43,6 +43,8 @@ def energy(sources: Sources) -> list[Picture]:
     canvas.logarithmic(axes, "y")
     alt = "The energy of the perturbation over time, on a logarithmic scale"
     caption = "Of the perturbation: the velocity less that of the base flow."
+    if run and run.set_points:
+        caption += " From the switch-on, it is estimated about a flow at rest at the set-points."
     if len(switches := _switches(sources)):
         levels = np.interp(switches, sources.series["t"], sources.series["energy"])
         axes.plot(switches[:-1], levels[:-1], "o", color=canvas.ORANGE, ms=3.5, label="next gain")
@@ -81,10 +83,10 @@ def cost(sources: Sources) -> list[Picture]:
     power = np.sum([u**2 for name, u in series.items() if name.startswith("u")], axis=0)
     axes = _over_time(sources, {"cost": np.cumsum(power * np.gradient(series["t"]))}, "∫ uᵀu dt")
     alt = "The integral of the inputs' squares over time"
-    caption = f"{run.input_energy:.3g} in all. Holding the base flow costs nothing more."
-    return [
-        Picture("The input's cost", alt, canvas.finished(axes), caption if run.stabilised else "")
-    ]
+    caption = ""
+    if run.stabilised and not run.set_points:
+        caption = f"{run.input_energy:.3g} in all. Holding the base flow costs nothing more."
+    return [Picture("The input's cost", alt, canvas.finished(axes), caption)]
 
 
 def inputs(sources: Sources) -> list[Picture]:

@@ -16,6 +16,7 @@ from stillwake.flow.space import TaylorHood
 from stillwake.flow.stepping.outputs import Outputs
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.linearize import LINEARIZE
+from stillwake.stages.set_points import set_points_of
 
 type Description = dict[str, Any]
 """As JSON holds it. docs/export.md has the keys."""
@@ -104,6 +105,9 @@ def describe(run: FlowRun, subtracted: str) -> Description:
         | {"raw": True, "subtracted": subtracted, "base_reading": float(base[index])}
         for index, sensor in enumerate(case.sensors)
     ]
+    if (set_points := set_points_of(run)) is not None:
+        for number, value in set_points.tolist():
+            reading[int(number) - 1] |= {"subtracted": "the set-point", "set_point": value}
     acting = [
         _device(domain, f"u{index + 1}", actuator, (placed.wall + placed.body_force)[:, index])
         | {"lag": float(placed.lags[index]), "walls": list(_walls(domain, placed.wall[:, index]))}
@@ -153,6 +157,8 @@ def _facts(device: Description) -> dict[str, str]:
             f"Raw; the code subtracts {device['subtracted']}. The base flow reads "
             f"{_written(device['base_reading'])}."
         )
+    if "set_point" in device:
+        facts["held"] = f"At {_written(device['set_point'])}. Its tare is that set-point."
     if fluxes := [wall for wall in device.get("walls", ()) if "flux_in" in wall]:
         facts["flux"] = "; ".join(
             _pairs({key: wall[key] for key in ("boundary", "flux_in", "flux_out")})

@@ -22,6 +22,7 @@ class _Variable(NamedTuple):
     causality: str
     start: float
     description: str
+    variability: str = "continuous"
 
 
 def fmu_files(code: Code) -> dict[str, bytes]:
@@ -63,17 +64,25 @@ def _variables(code: Code) -> dict[str, list[_Variable]]:
     groups = {
         "y": [_Variable(y["name"], "input", y["base_reading"], _about(y)) for y in sensors],
         "u": [_Variable(u["name"], "output", 0.0, _about(u)) for u in actuators],
-        "switch_on": [_Variable("switch_on", "parameter", 0.0, "The time of the first sample")],
+        "switch_on": [
+            _Variable("switch_on", "parameter", 0.0, "The time of the first sample", "fixed")
+        ],
     }
     if speeds := code.content["speeds"]:
         about = f"The present flow.speed, from {speeds[0]:g} to {speeds[1]:g}"
         groups["speed"] = [_Variable("speed", "input", code.description["speed"], about)]
     if not code.content["tares"]:
+        tares = code.content["constants"]["TARE"].tolist()
         groups["tare"] = [
-            _Variable(f"tare{number}", "parameter", tare, f"It is subtracted from y{number}")
-            for number, tare in enumerate(code.content["constants"]["TARE"].tolist(), 1)
+            _Variable(f"tare{number}", "parameter", tare, _about_tare(y), "tunable")
+            for number, (y, tare) in enumerate(zip(sensors, tares, strict=True), 1)
         ]
     return groups
+
+
+def _about_tare(sensor: Description) -> str:
+    role = "The set-point of" if "set_point" in sensor else "It is subtracted from"
+    return f"{role} {sensor['name']}"
 
 
 def _about(device: Description) -> str:

@@ -11,6 +11,7 @@ from stillwake.core.runtime.parallel import on_root_only
 from stillwake.core.runtime.progress import Progress
 from stillwake.flow.stepper import Simulation
 from stillwake.simulation.driver import Observer
+from stillwake.simulation.set_points import SetPoints
 from stillwake.simulation.stabilisation import Stabilisation, before_switch_on
 from stillwake.simulation.stopping import DEVELOPED, PERIODIC, StoppingRule
 from stillwake.simulation.time_scales import TimeScales, leading_field
@@ -29,6 +30,7 @@ from stillwake.stages.nonlinear.resuming import finish
 from stillwake.stages.nonlinear.scheduled_law import scheduled_law
 from stillwake.stages.nonlinear.shedding import SHEDDING
 from stillwake.stages.runner import Need, Stage, When
+from stillwake.stages.set_points import holding_law
 from stillwake.stages.spectrum import SPECTRUM
 from stillwake.store.checkpoint import Checkpoint
 from stillwake.store.fingerprints import fingerprint, values_of
@@ -50,7 +52,11 @@ def base_law(run: FlowRun) -> Law | None:
         return run.given
     if run.schedule and not unlike_at_other_speeds(run.case):
         return scheduled_law(run, run.schedule)
-    return Schedule.fixed(run.product(CONTROLLER) if run.samples_sensors else run.product(GAIN))
+    if not run.samples_sensors:
+        return Schedule.fixed(run.product(GAIN))
+    if (controller := run.product(CONTROLLER)).set_points is None:
+        return Schedule.fixed(controller)
+    return holding_law(run, controller, run.comm.bcast(run.record(CONTROLLER).arrays.get("Q")))
 
 
 def stages_behind_law(run: FlowRun) -> list[Stage]:
@@ -130,7 +136,7 @@ def run_closed_loop(
         rule = StoppingRule(scales, PERIODIC if loop is None else DEVELOPED, stop_early)
         mode = leading_field(flow.linear, run.product(SPECTRUM))
         seed = run.case.control.seed if run.case.disturbances else None
-        return Stabilisation(flow, loop, rule, mode, observers, seed)
+        return Stabilisation(flow, loop, rule, mode, observers, seed, SetPoints.of(law))
 
     def write_series(experiment: Stabilisation) -> None:
         names, rows = experiment.history.names, experiment.history.rows[:, :-1]

@@ -127,6 +127,11 @@ def _designing(case: Case) -> Case:
     if control.file or control.gain_file:
         key = "file" if control.file else "gain_file"
         raise InputError(f"A schedule designs its own feedback. Drop control.{key}.")
+    if control.set_points:
+        raise InputError(
+            "A schedule has no integral action. Drop control.set_points, or hold them with one "
+            "controller, which needs no base flow's reading for them."
+        )
     changes: dict[str, str | None] = {"control.schedule": None, "envelope.reynolds": None}
     if control.reads_sensors and not control.order:
         # The lowest adequate order jumps with Re, and its decay with it, which no blend follows.

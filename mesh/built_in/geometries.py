@@ -104,9 +104,10 @@ GEOMETRIES = {
             wake_box=(0.12, 0.45, 0.12),
         ),
     ),
+    # The domain of `sphere`. A larger one crowds the spectrum with slowly decaying waves.
     "sphere-section": Geometry(
-        x_range=(-20.0, 30.0),
-        y_range=(-20.0, 20.0),
+        x_range=(-9.0, 18.0),
+        y_range=(-9.0, 9.0),
         centre=(0.0, 0.0),
         half_axes=(0.5, 0.5),
         slot_angles=(60.0, 90.0),

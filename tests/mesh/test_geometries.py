@@ -69,8 +69,8 @@ def test_mirror_symmetry(name, axis):
 def test_the_section_of_the_sphere():
     mesh = built("sphere-section", 0)
     assert [group.name for group in mesh.groups] == ["Inlet", "Outlet", "Sides", "Body", "Axis"]
-    assert 50 * 20 - area(mesh) == pytest.approx(np.pi / 8, rel=1e-4)
-    assert lengths(mesh) == pytest.approx({1: 20, 2: 20, 3: 50, 4: np.pi / 2, 5: 49}, 1e-4)
+    assert 27 * 9 - area(mesh) == pytest.approx(np.pi / 8, rel=1e-4)
+    assert lengths(mesh) == pytest.approx({1: 9, 2: 9, 3: 27, 4: np.pi / 2, 5: 26}, 1e-4)
     assert mesh.points[mesh.groups[4].facets, 1] == pytest.approx(0, abs=1e-15)
 
 

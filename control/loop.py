@@ -5,19 +5,19 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from stillwake.control.reynolds_schedule import ReynoldsSchedule
 from stillwake.control.schedule import Schedule
 from stillwake.control.signals import DelayLine, SignalChain
+from stillwake.control.user_law import UserLaw, argument_count
 from stillwake.core.arguments import real_array
 from stillwake.core.blocks import inner
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, Comm, on_root
 
-type UserLaw = Callable[[float, Array], ArrayLike]
-"""Maps the time and the sensors' reading to the input."""
 type Law = Schedule | ReynoldsSchedule | UserLaw
+type WholeState = Callable[[], Array]
+"""Is called on all ranks, and gives rank 0 the flow's state as it stands."""
 
 
 class Loop(ABC):
@@ -25,6 +25,7 @@ class Loop(ABC):
 
     Attributes:
         chain: The signal chain.
+        is_open: Whether the law reads nothing, and so only forces the flow.
         switch_on: The time from which it acts; infinite while that is not known.
         last_start: How long after the switch-on its last law starts.
         command: That of the last step, which reaches the actuators after the delay.
@@ -33,6 +34,8 @@ class Loop(ABC):
         drift: The base flow's reading then, less that at the case's own speed. A law that does not
             know the speed reads it along with the perturbation.
     """
+
+    is_open = False
 
     def __init__(self, chain: SignalChain, inputs: int, last_start: float = 0.0) -> None:
         self.chain = chain
@@ -77,12 +80,17 @@ class Loop(ABC):
 
 
 def close_loop(
-    comm: Comm, law: Law, chain: SignalChain, inputs: int, switch_on: float = 0.0
+    comm: Comm,
+    law: Law,
+    chain: SignalChain,
+    inputs: int,
+    switch_on: float = 0.0,
+    state: WholeState | None = None,
 ) -> Loop:
-    """A loop at rest. One law may serve any number of them."""
+    """A loop at rest. One law may serve any number of them. A function may need the `state`."""
     loop: Loop
     if callable(law):
-        loop = _FunctionLoop(comm, law, chain, inputs)
+        loop = _FunctionLoop(comm, law, chain, inputs, state)
     elif isinstance(law, ReynoldsSchedule) and law.gains:
         loop = _ScheduledGainLoop(comm, law, chain, inputs)
     elif isinstance(law, ReynoldsSchedule):
@@ -250,17 +258,33 @@ class _ScheduledControllerLoop(Loop):
 class _FunctionLoop(Loop):
     """A user's function is called on rank 0 from the switch-on. The state is the held command."""
 
-    def __init__(self, comm: Comm, function: UserLaw, chain: SignalChain, inputs: int) -> None:
+    def __init__(
+        self,
+        comm: Comm,
+        function: UserLaw,
+        chain: SignalChain,
+        inputs: int,
+        state: WholeState | None,
+    ) -> None:
         super().__init__(chain, inputs)
         self._comm = comm
         self._function = function
+        self._count = argument_count(function)
+        self._whole_state = state
+        self.is_open = self._count == 1
         self._state = np.zeros(inputs)
 
     def _command(self, t: float, y: Array, v: Array, response: Array) -> Array:
         if t > self.switch_on and (reading := self.chain.reading(t, y + self.drift)) is not None:
-            now = t - self.chain.dt
+            # Forcing need not wait for a reading, which is one step old when its command acts.
+            now = t if self.is_open else t - self.chain.dt
+            arguments = [now, reading][: self._count]
+            if self._count == 3:
+                assert self._whole_state is not None
+                arguments.append(state := self._whole_state())
+                state.flags.writeable = False
             name = "What the controller returns"
-            given = on_root(self._comm, lambda: real_array(name, self._function(now, reading)))
+            given = on_root(self._comm, lambda: real_array(name, self._function(*arguments)))
             demand = np.atleast_1d(given)
             if demand.shape != self._state.shape or not np.isfinite(demand).all():
                 raise InputError(

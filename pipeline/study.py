@@ -16,7 +16,7 @@ from stillwake.case.changes import plain
 from stillwake.case.file import CaseSource, load_case
 from stillwake.case.settings import Case
 from stillwake.control.controller import Controller
-from stillwake.control.loop import UserLaw
+from stillwake.control.user_law import UserLaw
 from stillwake.core.arguments import positive_number
 from stillwake.core.eigen.spectrum import Spectrum
 from stillwake.core.runtime.errors import InputError
@@ -67,8 +67,9 @@ class Study:
     Args:
         case: A `Case`, or what `load_case` takes: a built-in name, a file or a dict.
         output: The run folder; by default `runs/NAME-reRE`.
-        controller: Replaces the designed feedback: a `Controller`, or a function that maps the
-            time and the sensors' reading to the input.
+        controller: Replaces the designed feedback: a `Controller`, or a function that gives the
+            input. That takes the time and the sensors' reading, (t, y); the state too, (t, y, v);
+            or (t) alone, which forces the flow in open loop.
         overwrite: Whether the results of a different case in the folder may be replaced.
         verbose: Whether rank 0 prints notes and progress.
         comm: The ranks that share the work. All of them make the same calls.
@@ -246,8 +247,9 @@ def run(
         output: The run folder; by default `runs/NAME-reRE`.
         until: The last stage to do.
         skip: Stages to leave out, such as "reduce". No later one may need them.
-        controller: Replaces the designed feedback: a `Controller`, or a function that maps the
-            time and the sensors' reading to the input.
+        controller: Replaces the designed feedback: a `Controller`, or a function that gives the
+            input. That takes the time and the sensors' reading, (t, y); the state too, (t, y, v);
+            or (t) alone, which forces the flow in open loop.
         overwrite: Whether the results of a different case in the folder may be replaced.
         verbose: Whether rank 0 prints notes and progress.
         comm: The ranks that share the work. All of them make the same call.
@@ -347,7 +349,7 @@ def _request(run: FlowRun, last: str, skip: Collection[str]) -> str | None:
     case = run.case
     kinds = [*case.boundaries.values(), *case.actuators, *case.sensors, *case.objectives]
     kinds += [*case.disturbances, *case.terms]
-    if run.given is not None or not all(map(is_built_in, kinds)):
+    if (run.given is not None and not case.forcing) or not all(map(is_built_in, kinds)):
         return None
     asked = plain(case), run.fingerprint(MESH), run.shared(borrowed_key), last, list(skip)
     return fingerprint(*asked, run.comm.size, version("stillwake"))

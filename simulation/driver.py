@@ -8,7 +8,10 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
+from stillwake.control.loop import Law, Loop, close_loop
+from stillwake.control.signals import SignalChain
 from stillwake.core.runtime.interrupts import stop_if_asked
+from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.progress import Progress, silent
 from stillwake.flow.stepper import BlowUpError, Simulation, step_together
 from stillwake.flow.stepping.inputs import Feedback
@@ -33,6 +36,15 @@ class Course:
     def observe(self) -> None:
         for observer in self.observers:
             self.ending = observer(self.flow) or self.ending
+
+
+def loop_around(flow: Simulation, law: Law, chain: SignalChain, switch_on: float = 0.0) -> Loop:
+    """A loop at rest, whose law may read this flow's state."""
+
+    def state() -> Array:
+        return flow.linear.system.velocity.gather(flow.own_state)
+
+    return close_loop(flow.comm, law, chain, len(flow.u), switch_on, state)
 
 
 def drive[C: Course](

@@ -69,6 +69,11 @@ def outcome(
         warnings.append("The flow was not shedding periodically when the feedback came on.")
     if acted:
         figures["input_energy"] = np.trapezoid(np.sum(history.u**2, axis=1), t)
+    if acted and (forced := experiment.forced):
+        response, remarks = forced.figures(time_unit)
+        figures |= response
+        warnings += remarks
+    elif acted:
         controlled = history.with_rows(history.rows[switch:])
         figures |= controlled_forces(controlled, free, scales.at_final_speed.period)
         left = min(controlled, last, key=len).cycles(NEARLY_PERIODIC)

@@ -10,6 +10,7 @@ from stillwake.core.runtime.parallel import Array
 from stillwake.flow.stepper import Simulation, start_inflow
 from stillwake.simulation.driver import STEPS_PER_LOOK, Observer
 from stillwake.simulation.experiment import Experiment
+from stillwake.simulation.forcing import ForcedFlow
 from stillwake.simulation.history import History
 from stillwake.simulation.inflow import nudge
 from stillwake.simulation.set_points import SetPoints
@@ -73,6 +74,14 @@ class Stabilisation(Experiment):
             return self.history
         switch = len(self.history) if self.switch_step is None else self.switch_step
         return self.history.with_rows(self.history.rows[switch + self.scales.changing + 1 :])
+
+    @property
+    def forced(self) -> ForcedFlow | None:
+        """Once an open loop has been switched on."""
+        if self.loop is None or not self.loop.is_open or self.switch_step is None:
+            return None
+        wait = self.loop.chain.ramp + self.loop.chain.delay
+        return ForcedFlow(self.history, self.switch_step, wait, self.scales)
 
     def __call__(self, flow: Simulation) -> None:
         """Switches the feedback on when that is due."""
@@ -162,6 +171,8 @@ class Stabilisation(Experiment):
             history = self.at_last_speed
             is_over = end is None and history and self._has_settled(self._last_rule, history)
             return "settled" if is_over else None
+        if forced := self.forced:
+            return forced.ending() if end is None else None
         stride = self.scales.stride(flow)
         return self._rule.under_feedback(
             self.history, self.switch_step, self.loop.last_start, stride
@@ -174,7 +185,7 @@ class Stabilisation(Experiment):
             return flow.t / self.scales.end
         if self.switch_step is None:
             return 0.5 * flow.t / (self.scales.switch_on or flow.t + 5 * self.scales.period)
-        if not self.at_last_speed:
+        if self.forced or not self.at_last_speed:
             return 0.5
         energy = self.history["energy"][self.switch_step :]
         left = max(energy[-1] / (energy.max() if self.set_points else energy[0]), GOAL)

@@ -3,6 +3,7 @@
 import re
 import shlex
 import tomllib
+from typing import get_args
 
 import pytest
 import typer
@@ -87,7 +88,9 @@ def test_the_listed_defaults_are_the_real_ones():
             continue
         *tables, key = names[0].split(".")
         if len(tables) == 1:
-            default = sw.Case.model_fields[tables[0]].annotation.model_fields[key].default
+            table = sw.Case.model_fields[tables[0]].annotation
+            # A table may be optional.
+            default = (*get_args(table), table)[0].model_fields[key].default
             unset = ["auto", "none"] if default is None else [default]
             assert tomllib.loads(f"value = {stated}")["value"] in unset, names
             checked += 1

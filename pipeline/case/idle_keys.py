@@ -13,6 +13,7 @@ _ESTIMATOR = ("order", "max_order", "order_rule", "sensor_weight", "integral_tim
 def idle_keys(case: Case, has_own_controller: bool) -> list[str]:
     """Warnings that name them. `has_own_controller` is for one that a program passed."""
     warnings, named = [], set()
+    has_own_controller = has_own_controller or case.forcing is not None
     for table, keys, reason in _rules(case, has_own_controller):
         idle = [f"{table}.{key}" for key in keys if _is_set(case, table, key)]
         if idle := [name for name in idle if name not in named]:
@@ -46,6 +47,9 @@ def _rules(case: Case, has_own_controller: bool) -> Iterator[tuple[str, Iterable
             if control.feedback != "none":
                 timing = ("switch_on", "end", "dt", "disturbance", "snapshots", "inflow")
                 yield "simulation", timing, f'{lack}, unless control.feedback = "none"'
+    if case.forcing:
+        gain = () if reduction.loop == "closed" else _GAIN
+        yield "control", (*gain, *_ESTIMATOR, "capture", "noise"), "with [forcing]"
     if has_own_controller:
         yield "control", ["file", "gain_file", "schedule"], "when a controller is passed as well"
     if control.gain_file:

@@ -16,6 +16,7 @@ from pydantic import (
 
 from stillwake.case.analyses import GrowthSettings, ResolventSettings
 from stillwake.case.changes import changed, lookup, place_of
+from stillwake.case.forcing import ForcingSettings
 from stillwake.case.set_points import numbered_set_points
 from stillwake.case.validation import validated
 from stillwake.control.riccati.solver import METHODS
@@ -310,6 +311,7 @@ class Case(Settings):
         objectives: Outputs that the cost weighs in place of the sensors, and nobody measures.
         disturbances: Inputs that white noise drives, and the feedback does not command.
         control: How the feedback is designed and applied.
+        forcing: Any input in open loop that takes its place: `amplitude`, `strouhal` and `phase`.
         envelope: The errors that a robust controller is tuned for, and that `verify` tries.
         reduction: How the reduced model is made.
         resolvent: The frequencies and regions of the optimal harmonic gains.
@@ -337,6 +339,7 @@ class Case(Settings):
     objectives: Annotated[tuple[Sensor, ...], BeforeValidator(as_tuple), Added] = ()
     disturbances: Annotated[tuple[Actuator, ...], BeforeValidator(as_tuple), Added] = ()
     control: ControlSettings = ControlSettings()
+    forcing: Annotated[ForcingSettings | None, Auto, Added] = None
     envelope: Annotated[EnvelopeSettings, Added] = EnvelopeSettings()
     reduction: ReductionSettings = ReductionSettings()
     resolvent: Annotated[ResolventSettings, Added] = ResolventSettings()
@@ -378,6 +381,7 @@ class Case(Settings):
             raise BadKeyError(*problem)
         self._refuse_misplaced_devices()
         numbered_set_points(self.control.set_points, self.sensors)
+        self._refuse_unfit_forcing()
         self._refuse_nonlinear_designs()
         for name, boundary in self.boundaries.items():
             if isinstance(boundary, Axis) and not self.flow.axisymmetric:
@@ -436,6 +440,20 @@ class Case(Settings):
                 'a loop with control.delay has no finite order. Reduce the "open" one.',
             )
         return self
+
+    def _refuse_unfit_forcing(self) -> None:
+        if self.forcing is None:
+            return
+        self.forcing.require_fit(len(self.actuators))
+        if self.control.feedback == "none":
+            raise BadKeyError(
+                "control.feedback",
+                '"none" leaves the actuators idle, and [forcing] replaces the feedback by itself. '
+                "Drop one of the two.",
+            )
+        for key in ("file", "gain_file", "schedule"):
+            if getattr(self.control, key):
+                raise BadKeyError(f"control.{key}", "[forcing] drives the actuators too. Keep one.")
 
     def _refuse_misplaced_devices(self) -> None:
         for number, actuator in enumerate(self.actuators, 1):

@@ -184,7 +184,8 @@ def _simulation_rows(run: SimulationFigures) -> list[Row]:
         rows.append(("shedding", text))
     text = f"{run.steps} steps to t = {run.end:.4g}"
     if run.switch_on is not None:
-        text += f", feedback from t = {run.switch_on:.4g}, largest input {run.max_input:.3g}"
+        kind = "forcing" if run.verdict == "forced" else "feedback"
+        text += f", {kind} from t = {run.switch_on:.4g}, largest input {run.max_input:.3g}"
     rows.append(("simulation", text))
     if held := run.set_points:
         inputs = ", ".join(f"{u:.3g}" for u in held.inputs)

@@ -1,6 +1,7 @@
 """A run's outcome in words, for the terminal and the report."""
 
 from stillwake.reporting.amplification import amplification_text
+from stillwake.reporting.forcing import forcing_text
 from stillwake.reporting.key_figures import attenuation_text, eigenvalue_text, set_points_text
 from stillwake.reporting.verification import verification_text
 from stillwake.store.results import (
@@ -50,6 +51,8 @@ def _outcome(result: Result) -> str:
         return _outcome_under_noise(result, run)
     if run is None or run.verdict == "no feedback":
         return _outcome_without_closed_loop_run(result)
+    if run.verdict == "forced":
+        return forcing_text(run)
     is_from_peak = run.inflow or run.set_points or not run.switch_on
     reference = run.energy_peak if is_from_peak else run.energy_at_switch_on
     reference_name = "its peak" if is_from_peak else "that at switch-on"
@@ -90,7 +93,9 @@ def _outcome(result: Result) -> str:
     if run.verdict == "decaying":
         falling = f"{share}, and still falls. Raise simulation.end."
         return f"The flow is NOT yet stabilised{and_drag}: {falling}"
-    return f"The flow was NOT stabilised{and_drag}: {share}. {_advice(result, run)}"
+    text = f"The flow was NOT stabilised{and_drag}: {share}. {_advice(result, run)}"
+    # Only a function has no linear loop.
+    return text if result.closed_loop else f"{text} To force the flow, pass a function of t alone."
 
 
 def _set_point_advice(run: SimulationFigures) -> str:

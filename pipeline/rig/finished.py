@@ -6,7 +6,8 @@ from pathlib import Path
 
 from stillwake.case.file import load_case
 from stillwake.control.controller import Controller, stored_controller
-from stillwake.control.loop import Law, UserLaw
+from stillwake.control.loop import Law
+from stillwake.control.user_law import UserLaw
 from stillwake.core.files.storage import read_own_arrays
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Comm, on_root
@@ -31,6 +32,12 @@ def finished_run(
     case = load_case(folder / "case.toml")
     if case.control.feedback == "none" or not case.actuators:
         raise InputError(f"The run in {folder} has no feedback. Name one that has.")
+    was_forced = result.simulation and result.simulation.verdict == "forced"
+    if was_forced or case.forcing:
+        raise InputError(
+            f"Forcing in open loop is no feedback, so {folder} has nothing to verify or to export. "
+            "To try it in other flows, sweep a case with [forcing]."
+        )
     given: Controller | UserLaw | None = function
     was_passed = result.controller and result.controller.disk_margin is None
     if given is None and was_passed and not (case.control.file or case.control.schedule):

@@ -12,6 +12,7 @@ from stillwake.case.settings import Case
 from stillwake.control.loop import Law
 from stillwake.control.schedule import Schedule, StateLaw
 from stillwake.control.signals import SignalChain
+from stillwake.control.user_law import reads_state
 from stillwake.core.extension import own_share
 from stillwake.core.runtime.parallel import Array, Comm, together
 from stillwake.core.runtime.progress import Progress
@@ -58,6 +59,7 @@ class Original:
             return np.concatenate(comm.allgather(rows[len(linear.fluid.B) :]))
 
         self._w = whole(free.w)
+        self._base = whole(linear.steady.velocity) if reads_state(law) else np.zeros(0)
         self._gains = []
         for gain in () if callable(law) else law.gains:
             fields = whole(linear.fields(linear.system.mass.solve(gain.Kt)))
@@ -68,8 +70,8 @@ class Original:
 
     def hand_to(self, groups: Groups) -> None:
         """Before they try anything. Only their first ranks need what is whole."""
-        whole = self._mesh, self._mesh_as_read, self._w, self._gains
-        self._mesh, self._mesh_as_read, self._w, self._gains = groups.to_first_ranks(whole)
+        self._mesh, self._mesh_as_read = groups.to_first_ranks((self._mesh, self._mesh_as_read))
+        self._w, self._base, self._gains = groups.to_first_ranks((self._w, self._base, self._gains))
 
     def tried(
         self, team: Comm, trials: Sequence[Trial], refined: bool, progress: Progress
@@ -124,18 +126,33 @@ class Original:
         return replace(chain, dt=dt, steps_per_sample=1)
 
     def _law_on(self, linear: Linearization, carry: Carry) -> Law:
-        """A gain still acts on the difference from the flow that it was designed about."""
+        """A gain still acts on the difference from the flow that it was designed about.
+
+        A function's state is still that from the run's base flow.
+        """
+        domain = linear.domain
+
+        def state_of(velocity: Array, lags: Array) -> Array:
+            here = domain.space.nodes.scatter(carry(velocity)).ravel() - linear.steady.velocity
+            return np.append(domain.P.T @ here, lags[own_share(domain.comm, len(lags))])
+
+        if callable(function := self._law) and reads_state(function):
+            at_rest = np.zeros(np.count_nonzero(linear.instruments.lags))
+            base = linear.system.velocity.gather(state_of(self._base, at_rest))
+            return lambda t, y, v: function(t, y, _read_only(v - base))
         if callable(self._law) or not self._gains:
             return self._law
-        domain = linear.domain
         laws = []
         for fields, on_lags, about, lags in self._gains:
             K = CarriedGain(None, carry(fields), on_lags).on(linear)
-            difference = domain.space.nodes.scatter(carry(about)).ravel() - linear.steady.velocity
-            mean = np.append(domain.P.T @ difference, lags[own_share(domain.comm, len(lags))])
-            laws.append(StateLaw(np.asfortranarray(K.T), mean))
+            laws.append(StateLaw(np.asfortranarray(K.T), state_of(about, lags)))
         if isinstance(self._law, Schedule):
             return replace(self._law, laws=laws)
         return replace(
             self._law, gains=laws, state_powers=state_powers(linear, self._law.input_powers)
         )
+
+
+def _read_only(state: Array) -> Array:
+    state.flags.writeable = False
+    return state

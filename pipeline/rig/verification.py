@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from threadpoolctl import threadpool_limits
 
-from stillwake.control.loop import UserLaw
+from stillwake.control.user_law import UserLaw, is_forcing, reads_state
 from stillwake.core.record import Record
 from stillwake.core.runtime.error_agreement import all_or_none
 from stillwake.core.runtime.errors import ComputationError, InputError
@@ -85,6 +85,8 @@ def verify(
     """
     if not (controller is None or callable(controller)):
         raise InputError("verify finds a Controller in the folder. Pass only a function.")
+    if is_forcing(controller):
+        raise InputError("verify tries a feedback, and a function of t alone is none. Pass (t, y).")
     path = Path(folder).expanduser()
     display = Display(comm, verbose)
     with finished_run(comm, path, display, controller) as (run, law):
@@ -100,6 +102,11 @@ def verify(
                 f"boundaries.{functions[0]}.velocity was a Python function, and the folder has its "
                 "values only on this mesh, so no finer one can be tried. Pass --no-refine (in "
                 "Python, refine=False)."
+            )
+        if refine and reads_state(law):
+            raise InputError(
+                "The function reads the state, whose entries belong to the run's own mesh, so no "
+                "finer one can be tried. Pass refine=False."
             )
         case = run.case.updated({f"envelope.{k}": value for k, value in (envelope or {}).items()})
         check_delays(run, case.envelope.delay)

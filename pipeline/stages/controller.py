@@ -94,6 +94,8 @@ class ControllerStage(Stage[FlowRun, Controller]):
         if isinstance(run.given, Controller):
             matrices = {name: X.tolist() for name, X in given_controller(run).matrices().items()}
             return fingerprint(run.fingerprint(LINEARIZE), matrices, *values_of(control, "delay"))
+        if forcing := run.case.forcing:
+            return fingerprint(hashed(forcing), control.delay)
         # Nothing tells whether a function still does what it did.
         return run.comm.bcast(uuid.uuid4().hex)
 

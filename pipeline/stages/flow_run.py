@@ -11,8 +11,8 @@ from stillwake.case.sections import section_of
 from stillwake.case.settings import Case
 from stillwake.case.weights import mixed_units
 from stillwake.control.controller import Controller, read_controller
-from stillwake.control.loop import UserLaw
 from stillwake.control.riccati.kept import KeptSpace
+from stillwake.control.user_law import Harmonic, UserLaw
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, on_root, on_root_only
 from stillwake.core.solvers.choice import SolverChoice
@@ -85,6 +85,11 @@ class FlowRun(Run):
         """Whether the feedback rests on a gain, be it designed or another run's."""
         case = self.case
         return case.can_close_loop and case.control.feedback != "none" and self.given is None
+
+    @property
+    def has_function(self) -> bool:
+        """Whether the law is a user's code, whose state and meaning no folder holds."""
+        return callable(self.given) and not isinstance(self.given, Harmonic)
 
     @property
     def designs_feedback(self) -> bool:
@@ -187,6 +192,10 @@ class FlowRun(Run):
         ports = len(self.case.actuators), len(self.case.sensors)
         if given is not None and control.feedback == "none":
             raise InputError('A controller was given, but control.feedback is "none". Drop one.')
+        if forcing := self.case.forcing:
+            if given is not None:
+                raise InputError("A controller was given, but the case has [forcing]. Drop one.")
+            return forcing.law(ports[0], self.case.force_length / self.case.flow.speed)
         if given is None and (file := control.file) and control.feedback != "none":
             if section := self.section:
                 return on_root(self.comm, lambda: section.controller(file, self.case))

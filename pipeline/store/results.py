@@ -30,7 +30,9 @@ type Verdict = Literal[
     "steady elsewhere",
     "held at the set-point",
     "set-point missed",
+    "forced",
 ]
+type Response = Literal["locked on", "not locked on", "steady", "unsettled"]
 
 
 def pairs(eigenvalues: NDArray[np.complex128]) -> list[list[float]]:
@@ -302,6 +304,8 @@ class SimulationFigures(Figures):
     mean_drag_scatter: float | None = None
     rms_lift_controlled: float | None = None
     strouhal_controlled: float | None = None
+    strouhal_forcing: float | None = None
+    response: Response | None = None
     nusselt_at_switch_on: dict[str, float] | None = None
     nusselt_final: dict[str, float] | None = None
     input_energy: float | None = None
@@ -473,6 +477,7 @@ class SweepPoint(Figures):
     output_cost: float | None = None
     input_cost: float | None = None
     other_state: bool | None = None
+    response: Response | None = None
     robust_margins: dict[float, float] | None = None
 
 

@@ -85,7 +85,7 @@ def _beside(point: Point, key: str) -> str:
 def _free_flow(case: Case) -> list[Any]:
     """What the shedding's fingerprint is made of. That itself is known only on the mesh."""
     control, timing = case.control, case.simulation
-    samples = control.reads_sensors or (control.file and control.feedback != "none")
+    samples = case.forcing or control.reads_sensors or (control.file and control.feedback != "none")
     steps = timing.dt, timing.disturbance, control.sample_time if samples else None
     devices = case.actuators, case.sensors, case.disturbances
     return [case.reynolds, steps, case.mesh, equations_of(case), devices]

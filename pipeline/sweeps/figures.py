@@ -7,7 +7,7 @@ from stillwake.store.results import Result
 
 _OF_THE_SIMULATION = {
     "strouhal", "strouhal_controlled", "rms_lift", "rms_lift_controlled", "mean_drag",
-    "mean_drag_controlled", "input_energy",
+    "mean_drag_controlled", "input_energy", "response",
 }  # fmt: skip
 
 
@@ -33,7 +33,7 @@ def point_figures(result: Result | None) -> dict[str, Any]:
         row["margin"] = -closed[0].real
     if result.simulation and result.simulation.attenuation:
         row["attenuation"] = result.simulation.attenuation
-    elif result.simulation and result.simulation.verdict != "no feedback":
+    elif result.simulation and result.simulation.verdict not in ("no feedback", "forced"):
         row["stabilised"] = result.simulation.stabilised
     if run := result.simulation:
         row |= run.model_dump(include=_OF_THE_SIMULATION)

@@ -57,8 +57,9 @@ def _robust_range(rows: list[SweepPoint], design: float) -> tuple[float, float] 
 
 def write_overview(result: SweepResult, folder: RunFolder, display: Display) -> None:
     left_out = {"settings", "folder", "error", "robust_margins"}
-    if all(point.nusselt is None for point in result.points):
-        left_out.add("nusselt")
+    for rare in ("nusselt", "response"):
+        if all(getattr(point, rare) is None for point in result.points):
+            left_out.add(rare)
     rows = [
         {key: _cell(value) for key, value in point.settings.items()}
         | point.model_dump(exclude=left_out)

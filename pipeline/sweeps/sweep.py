@@ -160,4 +160,6 @@ def _checked_points(
     points = make_points(case, axes)
     if designs and len(points[0].settings) > 1:
         raise InputError("--design-re needs a sweep over Re alone. Drop --over.")
+    if designs and case.forcing:
+        raise InputError("--design-re tries a feedback, which [forcing] replaces. Drop one.")
     return points

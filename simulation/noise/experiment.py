@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from stillwake.control.loop import Law, Loop, close_loop
+from stillwake.control.loop import Law, Loop
 from stillwake.control.signals import SignalChain
 from stillwake.core.blocks import inner
 from stillwake.core.record import Record
 from stillwake.core.runtime.parallel import Array
 from stillwake.flow.stepper import Simulation
+from stillwake.simulation.driver import loop_around
 from stillwake.simulation.experiment import Experiment
 from stillwake.simulation.time_scales import TimeScales
 
@@ -49,7 +50,7 @@ class NoiseExperiment(Experiment):
             twin.seed = seed = _REALISATIONS * chain.seed + index % count
             if law is not None and index >= count:
                 own = replace(chain, seed=seed)
-                loops[index] = close_loop(flow.comm, law, own, len(flow.u), switch_on)
+                loops[index] = loop_around(twin, law, own, switch_on)
         super().__init__(scales, flows, loops, shown=-count)
         masses = flow.linear.domain.equations.M.getDiagonal().array
         self._vectors = np.sqrt(masses)[:, None] * self._unknowns.random(_PROJECTIONS)

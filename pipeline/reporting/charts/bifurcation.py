@@ -1,5 +1,6 @@
 """The bifurcation diagram: where the nonlinear flow settles, without and with feedback."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from matplotlib.lines import Line2D
@@ -16,7 +17,7 @@ from stillwake.reporting.content import Picture
 from stillwake.reporting.pictures import canvas
 from stillwake.store.results import SweepPoint, SweepResult
 
-NONLINEAR_QUANTITIES = {
+_QUANTITIES = {
     "strouhal": ("Strouhal number", "Of periodic shedding. A steady flow has none."),
     "strouhal_controlled": ("Strouhal number with feedback", "Of the shedding that it leaves."),
     "rms_lift": ("rms lift", "Of the coefficient, about its mean."),
@@ -25,9 +26,23 @@ NONLINEAR_QUANTITIES = {
     "mean_drag_controlled": ("mean drag with feedback", "Over the last two periods."),
     "input_energy": ("input energy", "∫ uᵀu dt, from the switch-on to the simulation's end."),
 }
+_FORCED_QUANTITIES = {
+    "strouhal_controlled": ("Strouhal number with forcing", "The wake's own, or the locked one."),
+    "rms_lift_controlled": ("rms lift with forcing", "After the transient."),
+    "mean_drag_controlled": ("mean drag with forcing", "After the transient."),
+}
 _FREE = {"ls": "--", "mfc": "white", "ms": 7}
 _BASE = {"ls": ":", "marker": ""}
 _RING = {"ls": "none", "marker": "o", "ms": 12, "mfc": "none", "color": RED}
+
+
+def nonlinear_quantities(points: Sequence[SweepPoint]) -> dict[str, tuple[str, str]]:
+    """The label and the caption of each."""
+    return _QUANTITIES | _FORCED_QUANTITIES if _are_forced(points) else _QUANTITIES
+
+
+def _are_forced(points: Sequence[SweepPoint]) -> bool:
+    return any(point.response for point in points)
 
 
 def bifurcation_diagram(result: SweepResult) -> list[Picture]:
@@ -45,12 +60,13 @@ def bifurcation_diagram(result: SweepResult) -> list[Picture]:
 
 
 def _chart(lines: SweepLines[SweepPoint], free: str, controlled: str) -> Picture:
-    label, caption = NONLINEAR_QUANTITIES[free or controlled]
+    label, caption = nonlinear_quantities(lines.points)[free or controlled]
+    control = "forcing" if _are_forced(lines.points) else "feedback"
     axes, is_alone = lines.chart(label), len(lines.lines) == 1
     branches: list[tuple[str, str, str, dict[str, Any]]] = [
         ("drag" if free == "mean_drag" else "", "base flow", canvas.GREY, _BASE),
-        (free, "no feedback", canvas.ORANGE, _FREE),
-        (controlled, "feedback", canvas.BLUE, {}),
+        (free, f"no {control}", canvas.ORANGE, _FREE),
+        (controlled, control, canvas.BLUE, {}),
     ]
     handles = []
     for quantity, name, colour, look in branches:

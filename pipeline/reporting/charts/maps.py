@@ -11,7 +11,7 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import FuncFormatter, NullLocator
 
 from stillwake.core.runtime.parallel import Array
-from stillwake.reporting.charts.bifurcation import NONLINEAR_QUANTITIES
+from stillwake.reporting.charts.bifurcation import nonlinear_quantities
 from stillwake.reporting.charts.sweep_lines import (
     RED,
     SweepLines,
@@ -37,7 +37,7 @@ def maps(result: SweepResult) -> list[Picture]:
         return []
     keys = ", ".join(key.name for key in lines.others)
     pictures = []
-    for quantity, (label, caption) in (QUANTITIES | NONLINEAR_QUANTITIES).items():
+    for quantity, (label, caption) in (QUANTITIES | nonlinear_quantities(result.points)).items():
         cells = np.full((len(lines.lines), len(lines.along.texts)), np.nan)
         failed = []
         for row, points in enumerate(lines.lines.values()):

@@ -5,7 +5,7 @@ from typing import Any
 from urllib.parse import quote
 
 from stillwake.core.files.storage import whole_file
-from stillwake.reporting.charts.bifurcation import NONLINEAR_QUANTITIES, bifurcation_diagram
+from stillwake.reporting.charts.bifurcation import bifurcation_diagram, nonlinear_quantities
 from stillwake.reporting.charts.maps import design_gains, maps
 from stillwake.reporting.charts.neutral import neutral_curves
 from stillwake.reporting.charts.sweeps import QUANTITIES, contact_sheet, line_charts, trade_off
@@ -64,15 +64,18 @@ def _columns(result: SweepResult) -> dict[str, list[Any]]:
     """By their heads, the figures that any point has."""
     columns = {
         label: [getattr(point, name) for point in result.points]
-        for name, (label, _) in (QUANTITIES | NONLINEAR_QUANTITIES).items()
+        for name, (label, _) in (QUANTITIES | nonlinear_quantities(result.points)).items()
     }
+    columns["response to forcing"] = [point.response for point in result.points]
     for design in result.robust_ranges or ():
         margins = [(point.robust_margins or {}).get(design) for point in result.points]
         columns[f"margin of the gain for Re {design:g}"] = margins
     return {head: cells for head, cells in columns.items() if set(cells) != {None}}
 
 
-def _figure_text(value: float | bool | None) -> str:
+def _figure_text(value: float | bool | str | None) -> str:
+    if isinstance(value, str):
+        return value
     if isinstance(value, bool):
         return "yes" if value else "no"
     return "–" if value is None else f"{value:.5g}"

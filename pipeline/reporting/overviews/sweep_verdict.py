@@ -1,5 +1,6 @@
 """A sweep's outcome in words, for the terminal and the report."""
 
+from collections import Counter
 from contextlib import suppress
 
 from stillwake.core.files.names import listing
@@ -32,6 +33,9 @@ def sweep_headline(result: SweepResult) -> str:
         sentences.append(
             f"The attenuation of noise is from {min(ratios):.3g} to {max(ratios):.3g}."
         )
+    if responses := Counter(point.response for point in points if point.response):
+        counts = ", ".join(f"{response} at {count}" for response, count in responses.items())
+        sentences.append(f"Under forcing, the flow was {counts}.")
     if twofold := [point.folder for point in points if point.other_state]:
         sentences.append(
             f"At {listing(twofold)}, a neighbour's limit cycle leads to another state than a start "

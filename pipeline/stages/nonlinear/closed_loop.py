@@ -5,12 +5,13 @@ import math
 import numpy as np
 
 from stillwake.case.settings import Case
-from stillwake.control.loop import Law, close_loop
+from stillwake.control.loop import Law
 from stillwake.control.schedule import Schedule
+from stillwake.control.user_law import Harmonic
 from stillwake.core.runtime.parallel import on_root_only
 from stillwake.core.runtime.progress import Progress
 from stillwake.flow.stepper import Simulation
-from stillwake.simulation.driver import Observer
+from stillwake.simulation.driver import Observer, loop_around
 from stillwake.simulation.set_points import SetPoints
 from stillwake.simulation.stabilisation import Stabilisation, before_switch_on
 from stillwake.simulation.stopping import DEVELOPED, PERIODIC, StoppingRule
@@ -96,7 +97,7 @@ def inflow_fingerprint(run: FlowRun) -> str:
 
 
 def loop_checkpoint(run: FlowRun, name: str = CHECKPOINT, key: str | None = None) -> Checkpoint:
-    if callable(run.given):
+    if run.has_function:
         # A checkpoint lacks the function's own state.
         run.folder.discard(name)
     return Checkpoint(run.folder, name, key or loop_fingerprint(run))
@@ -124,12 +125,12 @@ def run_closed_loop(
         checkpoint = loop_checkpoint(run)
 
     def set_up(scales: TimeScales, flow: Simulation) -> Stabilisation:
+        if isinstance(law, Harmonic):
+            law.require_resolved(scales.dt * scales.steps_per_sample)
         if changes_inflow:
             # The switch-on will start it.
             follow_inflow(run, flow, math.inf)
-        loop = None
-        if law is not None:
-            loop = close_loop(run.comm, law, signal_chain(run, scales), len(flow.u))
+        loop = None if law is None else loop_around(flow, law, signal_chain(run, scales))
         observers: list[Observer] = [frames(run, scales, loop)]
         if count := run.case.simulation.snapshots:
             observers.append(Snapshots(run.folder.path, run.flow.mesh, flow, scales.period, count))

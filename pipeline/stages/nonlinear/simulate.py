@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from stillwake.control.synthesis.margins import survives_sampling
+from stillwake.control.user_law import is_forcing
 from stillwake.core.record import Record
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.progress import Progress
@@ -60,7 +61,14 @@ class SimulateStage(Stage[FlowRun, None]):
             run.require_devices(self)
 
     def prepare(self, run: FlowRun) -> None:
-        if run.case.simulation.speeds:
+        case = run.case
+        if is_forcing(run.given) and (case.disturbances or case.simulation.speeds):
+            raise InputError(
+                "The response to forcing is judged without noise, and at one speed. Drop "
+                f"{'[[disturbances]]' if case.disturbances else 'simulation.inflow'}, or step the "
+                "flow with both in Study.simulation."
+            )
+        if case.simulation.speeds:
             require_changeable_inflow(run.flow.domain)
 
     def needs(self, run: FlowRun) -> Sequence[Need]:
@@ -84,7 +92,7 @@ class SimulateStage(Stage[FlowRun, None]):
         drop_outdated_handover(run)
 
     def is_current(self, run: FlowRun, record: Record) -> bool:
-        if callable(run.given):
+        if run.has_function:
             return False
         if not are_whole(run.comm, run.folder.path, record.figures):
             run.monitor.say("note: a snapshot is missing or changed, so all are written again.")
@@ -100,7 +108,7 @@ class SimulateStage(Stage[FlowRun, None]):
         return not run.case.simulation.snapshots
 
     def compute(self, run: FlowRun, progress: Progress) -> Record:
-        figures: dict[str, Any] = {"function": {}} if callable(run.given) else {}
+        figures: dict[str, Any] = {"function": {}} if run.has_function else {}
         changes_inflow = run.case.simulation.speeds is not None
         if is_noise_driven(run):
             if changes_inflow:

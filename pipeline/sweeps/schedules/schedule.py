@@ -124,6 +124,8 @@ def _designing(case: Case) -> Case:
             'A schedule blends LQR gains or LQG controllers. Set control.feedback = "state" or '
             f'"output", not "{control.feedback}".'
         )
+    if case.forcing:
+        raise InputError("A schedule designs its own feedback. Drop [forcing].")
     if control.file or control.gain_file:
         key = "file" if control.file else "gain_file"
         raise InputError(f"A schedule designs its own feedback. Drop control.{key}.")

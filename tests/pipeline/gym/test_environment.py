@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from functools import partial
 
 import gymnasium
 import numpy as np
@@ -11,6 +12,7 @@ from gym_on_ranks import episode
 from gymnasium.utils.env_checker import check_env
 
 import stillwake as sw
+from stillwake.flow.stepping.implicit import ImplicitStep
 
 CASE = sw.load_case(POST, {"control.limit": 0.5, "control.capture": "off"})
 
@@ -212,3 +214,84 @@ def test_a_study_s_flows_step_together_like_single_ones(folder):
     for phases in ([], 0.5, [-1], ["a"]):
         with pytest.raises(sw.InputError, match="phases must list"):
             study.simulations(phases)
+
+
+def assert_same(ours, theirs):
+    """For what a reset or a step returns."""
+    if isinstance(theirs, dict):
+        assert ours.keys() == theirs.keys()
+        ours, theirs = [ours[key] for key in theirs], list(theirs.values())
+    if isinstance(theirs, list | tuple):
+        for pair in zip(ours, theirs, strict=True):
+            assert_same(*pair)
+    else:
+        assert np.asarray(ours).dtype == np.asarray(theirs).dtype
+        np.testing.assert_allclose(ours, theirs, rtol=1e-5, atol=1e-9)
+
+
+NOISY = CASE.updated({"control.noise": 0.01})
+
+
+def test_masks_limits_seeds_and_attributes_are_those_of_the_sync_mode(folder):
+    def play(mode):
+        options = {"case": NOISY, "output": folder, "max_episode_steps": 3}
+        envs = gymnasium.make_vec("stillwake.gym:Stillwake-v0", 3, mode, **options)
+        played = [envs.reset(seed=5), envs.np_random_seed]
+        masks = {0: [False, True, False], 2: [True, False, False], 6: [True, False, True]}
+        for step, action in enumerate(np.random.default_rng(0).standard_normal((9, 3, 2))):
+            played.append(envs.step(action))
+            if step in masks:
+                asked = {"reset_mask": np.array(masks[step])}
+                played.append(envs.reset(seed=20 if step == 2 else None, options=asked))
+        envs.set_attr("label", [1, 2, 3])
+        envs.set_attr("pair", np.ones(3))
+        played += [envs.get_attr(name) for name in ("label", "pair", "period")]
+        played += [envs.np_random_seed, [each.random() for each in envs.np_random]]
+        return [*played, envs.call("reset", seed=1)]
+
+    ours = play(None)
+    assert_same(ours, play("sync"))
+    assert ours[1] == (5, 6, 7) and ours[5][3].tolist() == [True, False, True]
+
+
+def test_misuse_of_the_vector_environment_is_named(folder, monkeypatch):
+    make = partial(gymnasium.make_vec, "stillwake.gym:Stillwake-v0", 2, case=CASE, output=folder)
+    for limit in (0, 2.5):
+        with pytest.raises(sw.InputError, match="max_episode_steps must be"):
+            make(max_episode_steps=limit)
+    envs = make(max_episode_steps=-1)
+    with pytest.raises(sw.InputError, match="without reset_mask first"):
+        envs.reset(options={"reset_mask": [True, False]})
+    for mask in ([1, 0], [True], [False, False]):
+        with pytest.raises(sw.InputError, match="must be 2 booleans"):
+            envs.reset(options={"reset_mask": mask})
+    with pytest.raises(sw.InputError, match="each of the 2 copies"):
+        envs.set_attr("label", [1])
+    monkeypatch.setitem(sys.modules, "stillwake.gym.sb3", None)
+    with pytest.raises(sw.InputError, match="pip install stable-baselines3"):
+        envs.to_sb3()
+
+
+@pytest.mark.validation
+def test_stable_baselines3_learns_as_from_its_own_copies_with_fewer_solves(folder, monkeypatch):
+    sb3 = pytest.importorskip("stable_baselines3")
+    vec_env = sb3.common.vec_env
+    solves, solve = [], ImplicitStep.solve
+    monkeypatch.setattr(ImplicitStep, "solve", lambda *given: solves.append(1) or solve(*given))
+    options = {"case": NOISY, "output": folder, "max_episode_steps": 20}
+
+    def train(envs):
+        envs.seed(3)
+        played = [envs.reset(), *(envs.step(np.full((4, 2), 0.1)) for _ in range(22))]
+        assert played[20][2].all() and "terminal_observation" in played[20][3][0]
+        solves.clear()
+        agent = sb3.PPO("MlpPolicy", vec_env.VecMonitor(envs), n_steps=32, seed=0).learn(512)
+        returns = [episode["r"] for episode in agent.ep_info_buffer]
+        return [*played, envs.reset_infos], returns, len(solves)
+
+    ours = train(gymnasium.make_vec("stillwake.gym:Stillwake-v0", 4, **options).to_sb3())
+    make = partial(gymnasium.make, "stillwake.gym:Stillwake-v0", **options)
+    theirs = train(vec_env.DummyVecEnv([make] * 4))
+    assert_same(ours[0], theirs[0])
+    assert len(ours[1]) == 24 and ours[1] == pytest.approx(theirs[1], rel=1e-4)
+    assert 4 * ours[2] == theirs[2] > 0

@@ -445,13 +445,15 @@ class Case(Settings):
         if self.forcing is None:
             return
         self.forcing.require_fit(len(self.actuators))
+        if self.flow.wavenumber:
+            raise BadKeyError("forcing", f"its verdict {NO_NONLINEAR_MODE}")
         if self.control.feedback == "none":
             raise BadKeyError(
                 "control.feedback",
                 '"none" leaves the actuators idle, and [forcing] replaces the feedback by itself. '
                 "Drop one of the two.",
             )
-        for key in ("file", "gain_file", "schedule"):
+        for key in ("file", "gain_file", "schedule", "set_points"):
             if getattr(self.control, key):
                 raise BadKeyError(f"control.{key}", "[forcing] drives the actuators too. Keep one.")
 

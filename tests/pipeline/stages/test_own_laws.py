@@ -45,6 +45,7 @@ def test_whatever_can_take_the_time_and_the_reading_gets_those_alone():
         ({"actuators": []}, r"needs \[\[actuators"),
         ({"control.feedback": "none"}, "Drop one of the two"),
         ({"control.file": "other.mat"}, "Keep one"),
+        ({"flow.wavenumber": 1}, "forcing: its verdict"),
     ],
 )
 def test_forcing_that_does_not_fit_is_named(changes, words):

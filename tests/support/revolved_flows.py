@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 import stillwake as sw
 from stillwake.core.files.held import HeldFile
 from stillwake.mesh.built_in.gmsh_model import AXIS
-from stillwake.mesh.built_in.layering import revolved
+from stillwake.mesh.built_in.layering import extruded, revolved
 from stillwake.mesh.built_in.solid_geometries import _upper_half
 from stillwake.mesh.formats.gmsh.msh_writer import msh_bytes
 from stillwake.mesh.raw import RawMesh
@@ -58,3 +58,11 @@ def section_case(wavenumber, mesh=None, **keys):
     flow = {"axisymmetric": True, "wavenumber": wavenumber, "force_area": 1.0}
     sides = BOUNDARIES | {"Axis": {"type": "axis"}}
     return case_on(mesh or half_plane(), sides, flow=flow, **keys)
+
+
+def slab(span, layers):
+    """The half plane drawn out along z, with the group Ends."""
+    mesh = extruded(half_plane(), np.linspace(0, span, layers + 1))
+    faces = mesh.boundary_facets()[:, :3]
+    ends = faces[np.ptp(mesh.points[faces, 2], axis=1) == 0]
+    return replace(mesh, groups=(*mesh.groups, FacetGroup("Ends", 6, ends)))

@@ -30,6 +30,10 @@ class History:
         return self.rows[:, -1 if name == "phase" else self.names.index(name)]
 
     @property
+    def forces(self) -> Array:
+        return self.rows[:, 2 : self._inputs.start]
+
+    @property
     def u(self) -> Array:
         return self.rows[:, self._inputs]
 

@@ -14,8 +14,18 @@ from stillwake.store.results import (
 def headline(result: Result) -> str:
     """A few sentences that say whether the flow was stabilised, and what that leaves open."""
     trials = f" {verification_text(result.verification)}" if result.verification else ""
-    outcome = _outcome(result) + _inflow_sentence(result) + trials + amplification_text(result)
+    outcome = _outcome(result) + _load_sentence(result.simulation) + _inflow_sentence(result)
+    outcome += trials + amplification_text(result)
     return outcome + symmetry_caveat(result) + _mesh_caveat(result)
+
+
+def _load_sentence(run: SimulationFigures | None) -> str:
+    if not (run and run.load_ratio):
+        return ""
+    return (
+        f" After the switch-on, the force across the stream peaks at {run.load_ratio:.2f} times "
+        "that of the free flow."
+    )
 
 
 def _inflow_sentence(result: Result) -> str:

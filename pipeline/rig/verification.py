@@ -40,6 +40,7 @@ from stillwake.sweeps.groups import Groups
 _OFFSET, _NOISE = 0.5, 0.05
 # Of the inflow's speed: twice what the default envelope allows for good.
 _GUST = 0.1
+_LOADS = "peak_load", "free_peak_load"
 
 type Row = dict[str, Any]
 
@@ -213,7 +214,7 @@ def _row(planned: Planned, finding: Finding | None, error: str = "") -> Row:
     row |= {"delay": trial.delay, "gain": trial.gain}
     row["outcome"] = finding.outcome if finding else "not run"
     row["periods"] = finding.periods if finding and finding.held else None
-    for name in ("energy", "max_input", "input_energy", "noise_floor"):
+    for name in ("energy", "max_input", "input_energy", "noise_floor", *_LOADS):
         row[name] = finding and getattr(finding, name)
     if row["outcome"] == "blew up":
         row["energy"] = None

@@ -131,20 +131,38 @@ class ControllerFigures(Figures):
 class RobustFigures(Figures):
     """The envelope, the `rounds` and small `plants` of the tuning, and the most `periods` that a
     trial took which judged it. Against noise: the linear `attenuation`, and its worst corner's.
+
+    `largest_load_ratio` is the peak load over the free shedding's, in the last round's trials.
     """
 
     reynolds: tuple[float, float]
     delay: float
     gain: tuple[float, float]
+    load_ratio: float | None = None
     rounds: int
     plants: int
     seconds: float
     periods: float | None = None
+    largest_load_ratio: float | None = None
     attenuation: float | None = None
     least_attenuation: float | None = None
 
 
-class TrialFigures(Figures):
+class LoadFigures(Figures):
+    """The largest force across the stream after the switch-on, and that of the free flow."""
+
+    peak_load: float | None = None
+    free_peak_load: float | None = None
+
+    @property
+    def load_ratio(self) -> float | None:
+        """The first over the second."""
+        if self.peak_load is None or not self.free_peak_load:
+            return None
+        return self.peak_load / self.free_peak_load
+
+
+class TrialFigures(LoadFigures):
     """A row of verification.csv, and each period's largest energy over the shedding's."""
 
     trial: str
@@ -152,7 +170,9 @@ class TrialFigures(Figures):
     phase: float
     delay: float
     gain: float
-    outcome: Literal["stabilised", "stalled", "steady elsewhere", "too slow", "blew up", "not run"]
+    outcome: Literal[
+        "stabilised", "stalled", "steady elsewhere", "too slow", "overloaded", "blew up", "not run"
+    ]
     periods: float | None = None
     energy: float | None = None
     max_input: float | None = None
@@ -278,7 +298,7 @@ class SetPointFigures(Figures):
     saturated: list[str]
 
 
-class SimulationFigures(Figures):
+class SimulationFigures(LoadFigures):
     """Under noise, `free_energy` is the mean without feedback, and `free_rms` its top rms speed.
 
     `attenuation` is that mean over the one with feedback. Its interval has a confidence of 95%.

@@ -1,5 +1,6 @@
 """The developed shedding at one Reynolds number on one mesh, from which trials start."""
 
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,6 +13,7 @@ from stillwake.flow.linearization import Linearization
 from stillwake.flow.stepper import BlowUpError, Simulation
 from stillwake.simulation.averaging import MeanFlow, mean_flows
 from stillwake.simulation.driver import advance, steps_to_try
+from stillwake.simulation.loads import FREE_PERIODS, Forces, free_peak_load
 from stillwake.simulation.stopping import DEVELOPED
 
 # Of two periods each. A wake follows a change of Re by 5% within three, but near its onset.
@@ -20,11 +22,15 @@ _MOST_WINDOWS = 10
 
 @dataclass(frozen=True, eq=False)
 class OperatingPoint:
-    """The `flow` stands at phase 0, and only its twins are stepped. `mean` is its free mean."""
+    """The `flow` stands at phase 0, and only its twins are stepped. `mean` is its free mean.
+
+    It has a `peak_load` if it sheds, and that loads a body.
+    """
 
     flow: Simulation
     period: float
     mean: MeanFlow
+    peak_load: float | None
 
     @property
     def rms(self) -> Array:
@@ -44,13 +50,13 @@ def operating_point(
     for step in steps_to_try(dt):
         flow = Simulation(linear, step, w)
         try:
-            mean = _settled_mean(flow, period, _MOST_WINDOWS if sheds else 1, progress)
+            mean, load = _settled(flow, period, _MOST_WINDOWS if sheds else 1, progress)
         except BlowUpError as error:
             flow.close()
             blow_up = error
         else:
             flow.start_from(flow.deviation if sheds else w)
-            return OperatingPoint(flow, period, mean)
+            return OperatingPoint(flow, period, mean, load if sheds else None)
     raise blow_up
 
 
@@ -64,17 +70,24 @@ def at_phases(flow: Simulation, phases: Sequence[float], period: float) -> list[
     return [twins[index] for index in range(len(phases))]
 
 
-def _settled_mean(flow: Simulation, period: float, most: int, progress: Progress) -> MeanFlow:
-    """Runs the flow on until two windows in a row have the same energy, or for `most` windows."""
+def _settled(
+    flow: Simulation, period: float, most: int, progress: Progress
+) -> tuple[MeanFlow, float | None]:
+    """Runs the flow on until two windows in a row have the same energy, or for `most` windows.
+
+    Returns its last mean and peak load.
+    """
     means: list[MeanFlow] = []
+    forces: deque[Forces] = deque(maxlen=round(FREE_PERIODS * period / flow.dt))
 
     def has_settled(mean: MeanFlow) -> str | None:
         means.append(mean)
         alike = len(means) > 1 and abs(mean.energy / means[-2].energy - 1) < DEVELOPED
         return "settled" if alike or len(means) == most else None
 
-    advance(flow, observers=[mean_flows(flow, period, has_settled)], progress=progress)
-    return means[-1]
+    observers = [lambda flow: forces.append(flow.forces), mean_flows(flow, period, has_settled)]
+    advance(flow, observers=observers, progress=progress)
+    return means[-1], free_peak_load(forces)
 
 
 def _admissible(linear: Linearization, w: Array) -> Array:

@@ -8,21 +8,25 @@ from typing import Literal, cast
 
 import numpy as np
 
-from stillwake.control.loop import Law, close_loop
+from stillwake.control.loop import Law
 from stillwake.control.signals import SignalChain
 from stillwake.core.runtime.parallel import Array, total
 from stillwake.core.runtime.progress import Progress, silent
 from stillwake.flow.inflow.changing import ChangingInflow
 from stillwake.flow.inflow.table import SpeedTable
 from stillwake.flow.stepper import Simulation, follow
-from stillwake.simulation.averaging import AVERAGED_PERIODS, Means, hann_weights
-from stillwake.simulation.driver import Course, drive, steps_to_try
+from stillwake.simulation.averaging import AVERAGED_PERIODS, Means, main_frequency
+from stillwake.simulation.driver import Course, drive, loop_around, steps_to_try
+from stillwake.simulation.loads import peak_load
 from stillwake.simulation.robust.envelope import Trial
 from stillwake.simulation.robust.points import OperatingPoint, at_phases
+from stillwake.simulation.set_points import SetPoints
 from stillwake.simulation.stopping import FALLING, STABILISED
 from stillwake.simulation.time_scales import MOST_PERIODS
 
-type Outcome = Literal["stabilised", "stalled", "steady elsewhere", "too slow", "blew up"]
+type Outcome = Literal[
+    "stabilised", "stalled", "steady elsewhere", "too slow", "overloaded", "blew up"
+]
 
 # Noise is taken away once the energy has levelled off below this share, a tenth of the amplitude.
 _HELD_UNDER_NOISE = 1e-2
@@ -36,12 +40,14 @@ _GUST_PERIODS = 4
 class Patience:
     """A trial is to reach the share `goal` of the shedding's energy within `most_periods`.
 
-    It has stalled once so many `periods` bring no new low, by a tenth.
+    It has stalled once so many `periods` bring no new low, by a tenth. It ends as overloaded in
+    the period in which its load passes `load_ratio` times the free shedding's peak.
     """
 
     goal: float = STABILISED
     periods: int = 16
     most_periods: int = MOST_PERIODS
+    load_ratio: float | None = None
 
 
 @dataclass(eq=False)
@@ -51,6 +57,7 @@ class Finding:
 
     `mean` is this rank's part of the last mean perturbation, and `saturated` the share of that
     time which each input spent at its limit. `frequency` is the angular one of the last readings.
+    The `peak_load` leaves out what follows when the shedding is put back, since no real flow jumps.
     """
 
     trial: Trial
@@ -60,6 +67,8 @@ class Finding:
     max_input: float = 0.0
     input_energy: float = 0.0
     noise_floor: float | None = None
+    peak_load: float | None = None
+    free_peak_load: float | None = None
     frequency: float = 0.0
     mean: Array = field(default_factory=lambda: np.zeros(0))
     saturated: Array = field(default_factory=lambda: np.zeros(0))
@@ -72,17 +81,23 @@ class Finding:
     def energy(self) -> float:
         return self.energies[-1]
 
+    @property
+    def load_ratio(self) -> float:
+        """Zero if there is none."""
+        return (self.peak_load or 0.0) / self.free_peak_load if self.free_peak_load else 0.0
+
 
 def run_trials(
     point: OperatingPoint,
     law: Law,
     chain: SignalChain,
     trials: Sequence[Trial],
-    bias: Array,
+    bias: Array | None,
     patience: Patience = Patience(),
     progress: Progress = silent,
 ) -> Iterator[Finding]:
     """Yields each finding as it comes. The law reads the sensors' perturbation plus `bias`.
+    Without one, it reads their change since the first sample, as a robust controller's code does.
 
     A trial that blows up is repeated with half the time step. A function may have a state, so its
     trials run one after the other.
@@ -105,7 +120,7 @@ def _together(
     law: Law,
     chain: SignalChain,
     trials: Sequence[Trial],
-    bias: Array,
+    bias: Array | None,
     patience: Patience,
     progress: Progress,
 ) -> Iterator["_Rig"]:
@@ -134,17 +149,19 @@ class _Rig(Course):
         law: Law,
         chain: SignalChain,
         trial: Trial,
-        bias: Array,
+        bias: Array | None,
         patience: Patience,
     ) -> None:
         super().__init__(flow, self, [self._note, self._average, self._judge])
-        self.finding = Finding(trial)
+        self.finding = Finding(trial, free_peak_load=point.peak_load)
         self._point = point
         self._patience = patience
         self._shedding = flow.deviation
         delayed = replace(chain, delay=chain.delay + trial.delay, noise=0.0)
-        self._loop = close_loop(flow.comm, law, delayed, len(flow.u))
-        self._bias = bias + trial.offset * point.rms * (-1.0) ** np.arange(len(bias))
+        self._loop = loop_around(flow, law, delayed)
+        self._offsets = trial.offset * point.rms * (-1.0) ** np.arange(len(flow.y))
+        self._bias = self._offsets + (-flow.y if bias is None else bias)
+        self._set_points = SetPoints.of(law)
         self._noise = np.maximum(trial.noise * point.rms, chain.noise) if trial.noise else None
         self._generator = np.random.default_rng(chain.seed)
         self._returns = trial.returns
@@ -182,12 +199,17 @@ class _Rig(Course):
 
     def _note(self, flow: Simulation) -> None:
         finding = self.finding
-        share = flow.energy / self._point.mean.energy
+        energy = flow.energy
+        if self._set_points:
+            energy = self._set_points.energy(flow, self._point.period, self._offsets)
+        share = energy / self._point.mean.energy
         self._highest = max(self._highest, share)
         if share > self._patience.goal:
             finding.periods = (flow.t - self._gust_start) / self._point.period
         finding.max_input = max(finding.max_input, *map(abs, flow.u.tolist()))
         finding.input_energy += float(flow.u @ flow.u) * flow.dt
+        if not self._clock and (load := peak_load([flow.forces])) is not None:
+            finding.peak_load = max(finding.peak_load or 0.0, load)
 
     def _average(self, flow: Simulation) -> None:
         if flow.steps % _STEPS_PER_SAMPLE == 0:
@@ -211,6 +233,8 @@ class _Rig(Course):
         patience = self._patience
         finding.energies.append(self._highest)
         self._highest = 0.0
+        if patience.load_ratio and finding.load_ratio > patience.load_ratio:
+            return "overloaded"
         if finding.energy <= patience.goal and flow.t > self._gust_end:
             if self._returns:
                 self._put_shedding_back()
@@ -229,7 +253,7 @@ class _Rig(Course):
                 self._wait_from(0.0)
                 return None
             interval = _STEPS_PER_SAMPLE * flow.dt
-            finding.frequency = _main_frequency(np.array(self._readings)) / interval
+            finding.frequency = main_frequency(np.array(self._readings)) / interval
             is_steady = self._fluctuation <= patience.goal * self._point.mean.energy
             return "steady elsewhere" if is_steady else "stalled"
         return "too slow" if len(judged) >= patience.most_periods else None
@@ -256,11 +280,3 @@ class _Rig(Course):
     def _wait_from(self, time: float) -> None:
         """Judge the energy from so long after now."""
         self._first_judged = len(self.finding.energies) + round(time / self._point.period)
-
-
-def _main_frequency(samples: Array) -> float:
-    """In radians a sample. Over four periods, this padding places the peak to 1 in 1000."""
-    weights = hann_weights(len(samples))
-    length = 256 * len(samples)
-    spectrum = np.fft.rfft((samples - weights @ samples).T * weights, length)
-    return 2 * np.pi * float(np.linalg.norm(spectrum, axis=0).argmax()) / length

@@ -62,6 +62,12 @@ def test_no_rise_is_told_within_the_scatter_or_of_a_stabilised_flow(figures):
     assert "drag" not in headline(Result(folder="", **shedding(**figures)))
 
 
+def test_the_verdict_tells_the_peak_load_where_both_are_known():
+    both = shedding("stabilised", peak_load=1.2, free_peak_load=0.5)
+    assert "peaks at 2.40 times that of the free flow" in headline(Result(folder="", **both))
+    assert "peak" not in headline(Result(folder="", **shedding("stabilised", peak_load=1.2)))
+
+
 def test_a_sweep_s_first_sentence_tells_the_largest_rise(tmp_path):
     for name, drag in (("a", 1.3), ("b", 1.5), ("c", 1.255)):
         (tmp_path / name).mkdir()

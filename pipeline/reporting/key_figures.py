@@ -51,7 +51,7 @@ def key_figures(result: Result) -> list[Row]:
         fallbacks = f"; fallbacks to MUMPS: {solver.fallbacks}" if solver.fallbacks else ""
         rows.append(("direct solver", solver_name(solver.direct) + fallbacks))
     if result.steady:
-        rows.append(("base flow", _base_flow_text(result.steady)))
+        rows.append(("base flow", _base_flow_text(result.steady, has_lift=not result.axis)))
     rows += _eigenvalue_rows(result)
     if result.resolution and result.resolution.base_flow is not None:
         rows.append(("mesh error", _resolution_text(result.resolution)))
@@ -84,7 +84,7 @@ def key_figures(result: Result) -> list[Row]:
         schedule = f"{capture.laws} controllers, the last after {capture.periods:.1f} periods"
         rows.append(("gain schedule", f"{schedule}; the last alone: {capture.steady_law_verdict}"))
     if result.simulation:
-        rows += _simulation_rows(result.simulation)
+        rows += _simulation_rows(result.simulation, has_lift=not result.axis)
     if (start := result.continuation) and start.used:
         rows.append(("shedding", f"continued from the limit cycle of {start.neighbour}"))
     if sources := result.copied_from:
@@ -94,10 +94,10 @@ def key_figures(result: Result) -> list[Row]:
     return rows
 
 
-def _base_flow_text(steady: SteadyFigures) -> str:
+def _base_flow_text(steady: SteadyFigures, has_lift: bool) -> str:
     parts = []
     if steady.drag is not None:
-        parts += [f"drag {steady.drag:.6g}", f"lift {steady.lift:z.6f}"]
+        parts += [f"drag {steady.drag:.6g}", *[f"lift {steady.lift:z.6f}"] * has_lift]
     if steady.side_force is not None:
         parts.append(f"side force {steady.side_force:z.6f}")
     if steady.nusselt:
@@ -175,12 +175,13 @@ def set_points_text(held: SetPointFigures) -> str:
     )
 
 
-def _simulation_rows(run: SimulationFigures) -> list[Row]:
+def _simulation_rows(run: SimulationFigures, has_lift: bool) -> list[Row]:
     rows = []
     if run.strouhal:
         text = f"Strouhal number {run.strouhal:.4f}"
         if run.max_drag is not None:
-            text += f", largest drag {run.max_drag:.4f}, largest lift {run.max_lift:.4f}"
+            text += f", largest drag {run.max_drag:.4f}"
+            text += f", largest lift {run.max_lift:.4f}" * has_lift
         rows.append(("shedding", text))
     text = f"{run.steps} steps to t = {run.end:.4g}"
     if run.switch_on is not None:

@@ -56,6 +56,9 @@ def bifurcation_diagram(result: SweepResult) -> list[Picture]:
         ("", "input_energy"),
     ]
     drawn = [pair for pair in charts if any(name and lines.has(name) for name in pair)]
+    # A body of revolution sheds rings without any lift.
+    if any(point.strouhal and point.rms_lift == 0 for point in lines.points):
+        drawn.remove(("rms_lift", "rms_lift_controlled"))
     return lines.with_legend([_chart(lines, *pair) for pair in drawn])
 
 

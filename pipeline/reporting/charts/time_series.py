@@ -59,7 +59,7 @@ def energy(sources: Sources) -> list[Picture]:
 def forces(sources: Sources) -> list[Picture]:
     pictures = []
     run = sources.result.simulation
-    for name in ("drag", "lift", "side_force"):
+    for name in ("drag",) if sources.result.axis else ("drag", "lift", "side_force"):
         if name not in sources.series or not np.isfinite(sources.series[name]).any():
             continue
         force = name.replace("_", " ")

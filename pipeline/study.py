@@ -27,6 +27,7 @@ from stillwake.flow.stepper import Simulation
 from stillwake.reduction.statespace import StateSpace
 from stillwake.reporting.display import Display
 from stillwake.reporting.final_step import report
+from stillwake.simulation.flow_bases import FlowBases
 from stillwake.simulation.placement.rules import Aim
 from stillwake.stages.controller import CONTROLLER
 from stillwake.stages.flow_run import FlowRun
@@ -51,7 +52,7 @@ from stillwake.stages.order import (
     stage_names,
 )
 from stillwake.stages.place import PLACE
-from stillwake.stages.reduce import REDUCE
+from stillwake.stages.reduce import REDUCE, stored_bases
 from stillwake.stages.runner import Stage
 from stillwake.stages.spectrum import SPECTRUM
 from stillwake.stages.steady import STEADY
@@ -126,7 +127,15 @@ class Study:
     @property
     def model(self) -> StateSpace:
         """The reduced model."""
-        return self._product(REDUCE)
+        # Not kept in memory, so that it belongs to the `bases` even if the stage is done again.
+        with self._run.open([REDUCE]) as run:
+            return REDUCE.load(run)
+
+    @property
+    def bases(self) -> FlowBases:
+        """Those of `model`, read from the folder: `to_states(flow)`, and `function(x, u)` back."""
+        with self._run.open([REDUCE]) as run:
+            return stored_bases(run)
 
     @property
     def controller(self) -> Controller:

@@ -28,12 +28,16 @@ _INSTANT = 1e8
 
 
 class SlowPart(NamedTuple):
-    """x' = T x + b u, with the state v = V Q x, and T = σ − H⁻¹ in real Schur form."""
+    """x' = T x + b u, with the state v = V Q x, and T = σ − H⁻¹ in real Schur form.
+
+    The way back is x = `left`ᵀVᵀM v.
+    """
 
     T: Array
     b: Array
     Q: Array
     H: Array
+    left: Array
 
     @property
     def is_whole(self) -> bool:
@@ -58,9 +62,9 @@ class InvertedArnoldi(RationalArnoldi):
         self._begin(system, self._anchored.solve(system.B))
         self.frequency = math.sqrt(rates.own * self.anchor)
 
-    def slow_part(self) -> SlowPart:
-        H = self._inverse()
-        start = self.basis.coordinates(multiply(self.system.M, self.start))
+    def slow_part(self, order: int | None = None) -> SlowPart:
+        H = self._inverse()[:order, :order]
+        start = self.basis.coordinates(multiply(self.system.M, self.start))[:order]
         return on_root(self.system.comm, lambda: _slow_part(H, start, self.anchor))
 
     def model(self, order: int | None = None) -> StateSpace:
@@ -144,4 +148,4 @@ def _slow_part(H: Array, start: Array, anchor: float, instant: float = _INSTANT)
     R, _, right, left = split_modes(H, lambda value: abs(value) > least)
     count, inverse = len(R), np.linalg.inv(R)
     T = anchor * np.eye(count) - inverse
-    return SlowPart(T, inverse @ left[:count] @ start, right[:, :count], R)
+    return SlowPart(T, inverse @ left[:count] @ start, right[:, :count], R, left[:count].T)

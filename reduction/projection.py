@@ -1,18 +1,19 @@
 """Reduced systems on a Krylov basis: the paper's two, and that of a stiff system."""
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from stillwake.core.blocks import inner
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.sparse import multiply
+from stillwake.reduction.bases import Bases
 from stillwake.reduction.basis import Basis
 from stillwake.reduction.extended_arnoldi import ExtendedArnoldi
 from stillwake.reduction.inverted import InvertedArnoldi
 from stillwake.reduction.krylov import BlockArnoldi
 from stillwake.reduction.statespace import StateSpace, at_points
-from stillwake.reduction.truncation import leading_states
+from stillwake.reduction.truncation import Transformed, leading_states
 
 type Form = Literal["galerkin", "arnoldi"]
 
@@ -37,6 +38,18 @@ class GalerkinProjection:
 
     def matrices(self, order: int, form: Form) -> dict[str, Array]:
         return paper_matrices(self.space.basis, order, form)
+
+    def bases(self, order: int, form: Form, kept: Transformed) -> Bases:
+        """Of what is `kept` of the model on the first `order` columns."""
+        basis = self.space.basis
+        system = basis.system
+        if form == "arnoldi" and (plain := _plain_basis(basis, order)):
+            # Its states are Vᵀv, without M.
+            V, MW = (basis.combine(plain.change @ X) for X in (kept.right, kept.left))
+            return Bases(V, MW, system.velocity)
+        V = basis.combine(kept.right)
+        W = V if np.array_equal(kept.left, kept.right) else basis.combine(kept.left)
+        return Bases(V, multiply(system.M, W), system.velocity)
 
     def estimated_residuals(self, model: StateSpace, frequencies: Array) -> Array:
         """Of the whole space's `model`, from the Arnoldi relation."""
@@ -63,6 +76,14 @@ class StiffProjection(GalerkinProjection):
     def matrices(self, order: int, form: Form) -> dict[str, Array]:
         return as_paper_matrices(self.model(order), form)
 
+    def bases(self, order: int, form: Form, kept: Transformed) -> Bases:
+        """V lies in S times the Krylov space, from which the model reads its outputs too."""
+        space, system = self.space, self.space.system
+        slow = space.slow_part(order)
+        V = space.images.combine(slow.Q @ np.linalg.solve(slow.H, kept.right))
+        W = space.basis.combine(slow.left @ kept.left)
+        return Bases(V, multiply(system.M, W), system.velocity)
+
     def estimated_residuals(self, model: StateSpace, frequencies: Array) -> Array:
         return self.space.residuals(frequencies)
 
@@ -76,22 +97,36 @@ def galerkin_model(basis: Basis) -> StateSpace:
     return StateSpace(basis.projected_matrix(), B, Ct.T, system.D)
 
 
+class _PlainBasis(NamedTuple):
+    """VᵀV, and the `change` that makes V orthonormal without M."""
+
+    gram: Array
+    change: Array
+
+
+def _plain_basis(basis: Basis, order: int) -> _PlainBasis | None:
+    panels = basis.panels(stop=order, width=64)
+    gram = np.hstack([basis.coordinates(columns)[:order] for _, columns in panels])
+    squares = np.linalg.eigvalsh(gram)
+    if not squares[0] > _ONE_UNIT * squares[-1]:
+        return None
+    return _PlainBasis(gram, np.linalg.inv(np.linalg.cholesky(gram)).T)
+
+
 def paper_matrices(basis: Basis, order: int, form: Form) -> dict[str, Array]:
     """The paper's matrices, on the first `order` columns made orthonormal without M.
 
     `arnoldi` gives T_m = VᵀM⁻¹ΠAV, B_m and C_m; `galerkin` gives M_m, A_m, B_m and C_m.
     """
     system, model = basis.system, galerkin_model(basis)
-    panels = [columns for _, columns in basis.panels(stop=order, width=64)]
-    gram = np.hstack([basis.coordinates(columns)[:order] for columns in panels])
-    squares = np.linalg.eigvalsh(gram)
-    if not squares[0] > _ONE_UNIT * squares[-1]:
+    if not (plain := _plain_basis(basis, order)):
         return as_paper_matrices(leading_states(model, order), form)
-    change = np.linalg.inv(np.linalg.cholesky(gram)).T
+    gram, change = plain
     C = model.C[:, :order] @ change
     if form == "galerkin":
         A, B = change.T @ model.A[:order, :order] @ change, change.T @ model.B[:order]
         return {"M_m": change.T @ change, "A_m": A, "B_m": B, "C_m": C}
+    panels = (columns for _, columns in basis.panels(stop=order, width=64))
     images = (system.mass.solve(system.apply(columns)) for columns in panels)
     T = change.T @ np.hstack([basis.coordinates(X)[:order] for X in images]) @ change
     return {"T_m": T, "B_m": change.T @ gram @ model.B[:order], "C_m": C}

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Literal, NamedTuple
 
@@ -16,10 +16,13 @@ from stillwake.core.eigen.dense_search import balanced_form
 from stillwake.core.eigen.rates import Rates, system_rates
 from stillwake.core.eigen.spectrum import Spectrum, rightmost
 from stillwake.core.eigen.wrong_sign import suspecting_the_sign
+from stillwake.core.reprs import short_repr
 from stillwake.core.runtime.errors import ComputationError, DirectSolverError, InputError
 from stillwake.core.runtime.parallel import Array, on_root
 from stillwake.core.runtime.progress import Progress, silent
+from stillwake.core.sparse import multiply
 from stillwake.core.system import System, with_solver_threads
+from stillwake.reduction.bases import Bases
 from stillwake.reduction.extended_arnoldi import ExtendedArnoldi
 from stillwake.reduction.frequency import ARRIVED, FrequencyResponse, distance, gains, measure_error
 from stillwake.reduction.inverted import InvertedArnoldi
@@ -32,7 +35,7 @@ from stillwake.reduction.projection import (
     as_paper_matrices,
 )
 from stillwake.reduction.statespace import StateSpace
-from stillwake.reduction.truncation import balance, leading_states
+from stillwake.reduction.truncation import Transformed, balance
 
 type Space = Literal["rational", "extended"]
 
@@ -66,6 +69,7 @@ class Reduction:
         method: The Krylov space that was used. It is "shift-invert" for a stiff system, and "dense"
             where a small system's whole matrices took the Krylov model's place.
         on_axis: The frequencies of the poles on the imaginary axis, which the error leaves out.
+        bases: They take a state of the system `to_states` of the model, and back `from_states`.
     """
 
     model: StateSpace
@@ -77,6 +81,16 @@ class Reduction:
     seconds: float
     method: str = ""
     on_axis: tuple[float, ...] = ()
+    bases: Bases = field(kw_only=True)
+
+    def __repr__(self) -> str:
+        return short_repr(
+            self,
+            model=self.model,
+            error=self.error,
+            method=self.method,
+            warnings=self.warnings or None,
+        )
 
 
 @with_solver_threads
@@ -111,7 +125,7 @@ def reduce_system(
         progress: Is told the share of the work that is done, and a few words on it.
 
     Returns:
-        The `model`, whole on every rank, with its measured `error`.
+        The `model`, whole on every rank, with its measured `error` and its `bases`.
 
     Example:
         >>> lags = sw.load_system({"A": [[-1, 0], [0, -1000]], "B": [[1], [1]], "C": [[1, 1]]})
@@ -153,6 +167,7 @@ def reduce_system(
         time.perf_counter() - started,
         best.method,
         tuple(centre for centre, _ in best.gaps.bands),
+        bases=best.bases,
     )
 
 
@@ -171,7 +186,7 @@ class _Request(NamedTuple):
     def named_space(self) -> Space:
         return self.space or ("extended" if self.steps else "rational")
 
-    def truncated(self, model: StateSpace, reference: StateSpace | None, gaps: Gaps) -> StateSpace:
+    def truncated(self, model: StateSpace, reference: StateSpace | None, gaps: Gaps) -> Transformed:
         comm, order = self.system.comm, self.order
         if order:
             return on_root(comm, lambda: _truncated_to_order(model, order, gaps))
@@ -179,7 +194,7 @@ class _Request(NamedTuple):
             return on_root(
                 comm, lambda: _truncated_within(model, reference, 0.99 * self.goal, gaps)
             )
-        return model
+        return Transformed.unchanged(model)
 
 
 class _Attempt(NamedTuple):
@@ -189,6 +204,7 @@ class _Attempt(NamedTuple):
     krylov_order: int
     projected: dict[str, Array]
     gaps: Gaps
+    bases: Bases
 
     @property
     def error(self) -> float:
@@ -229,7 +245,7 @@ def _whole(request: _Request) -> _Attempt:
     # The rightmost ones may be only some of the parts into which rounding splits a multiple pole.
     poles = on_root(comm, lambda: np.linalg.eigvals(form.A).astype(complex))
     gaps = gap_finder(comm, poles[poles.imag >= 0], request.goal, size)(whole)
-    model = request.truncated(whole, whole, gaps)
+    model, right, left = request.truncated(whole, whole, gaps)
     # The error must be measured at each rate of the system. Such parts are none, but a stiff
     # system's slow modes may fall into a gap too.
     eigenvalues = request.spectrum.eigenvalues
@@ -237,7 +253,9 @@ def _whole(request: _Request) -> _Attempt:
         eigenvalues = eigenvalues[[not gaps.hold(value) for value in eigenvalues]]
     response = measure_error(system, model, whole, eigenvalues, gaps, request.progress)
     projected = as_paper_matrices(whole, request.form)
-    return _Attempt("dense", model, response, whole.order, projected, gaps)
+    V = form.V[system.velocity.ids]
+    bases = Bases(V @ right, multiply(system.M, V / form.scales**2 @ left), system.velocity)
+    return _Attempt("dense", model, response, whole.order, projected, gaps, bases)
 
 
 def _in_a_krylov_space(request: _Request) -> _Attempt:
@@ -263,24 +281,26 @@ def _in_a_krylov_space(request: _Request) -> _Attempt:
     if request.form == "arnoldi":
         model = StateSpace(projected["T_m"], projected["B_m"], projected["C_m"], model.D)
     gaps = gaps_of(reference or model)
-    model = request.truncated(model, reference, gaps)
+    kept = request.truncated(model, reference, gaps)
+    model, finest = kept.model, projection
     if reference is None:
-        projection = _projection(system, "rational", rates)
-        with closing(projection.space):
+        finest = _projection(system, "rational", rates)
+        with closing(finest.space):
             reference, _ = _converge(
-                projection,
+                finest,
                 lambda best, gaps: distance(model, best, gaps)[1].max(),
                 gaps_of,
                 progress,
             )
         gaps = gaps_of(reference)
-    residuals = partial(projection.residuals, reference)
+    residuals = partial(finest.residuals, reference)
     response = measure_error(
         system, model, reference, eigenvalues, gaps, progress, residuals, rates
     )
-    return _Attempt(
-        "shift-invert" if rates.stiff else space, model, response, size, projected, gaps
-    )
+    # They come last, so that they do not add to the peak of memory at the complex factors.
+    bases = projection.bases(size, request.form, kept)
+    method = "shift-invert" if rates.stiff else space
+    return _Attempt(method, model, response, size, projected, gaps, bases)
 
 
 def check_reduction_options(
@@ -368,26 +388,26 @@ def _converge(
             basis.limit_drift(comm.bcast(_DRIFT * enough / (size or math.inf)))
 
 
-def _truncated_to_order(model: StateSpace, order: int, gaps: Gaps) -> StateSpace:
+def _truncated_to_order(model: StateSpace, order: int, gaps: Gaps) -> Transformed:
     balanced, values = balance(model, gaps)
     if order < (unstable := int(np.isinf(values).sum())):
         raise InputError(
             f"The model has {unstable} unstable poles, with any on the imaginary axis. Ask for at "
             "least that order."
         )
-    return leading_states(balanced, order)
+    return balanced.leading(order)
 
 
 def _truncated_within(
     model: StateSpace, reference: StateSpace, tolerance: float, gaps: Gaps
-) -> StateSpace:
+) -> Transformed:
     balanced, values = balance(model, gaps)
     # No model comes closer than the first Hankel value that it leaves out.
-    for order in range(max(int(np.sum(values > tolerance)), 1), balanced.order + 1):
-        candidate = leading_states(balanced, order)
-        if distance(candidate, reference, gaps)[1].max() <= tolerance:
+    for order in range(max(int(np.sum(values > tolerance)), 1), balanced.model.order + 1):
+        candidate = balanced.leading(order)
+        if distance(candidate.model, reference, gaps)[1].max() <= tolerance:
             return candidate
-    return model
+    return Transformed.unchanged(model)
 
 
 def _order_note(model: StateSpace, order: int | None, truncate: bool) -> str:

@@ -1,5 +1,7 @@
 """Balanced truncation of a small model, which keeps its unstable part whole."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg
 
@@ -24,11 +26,28 @@ def leading_states(model: StateSpace, order: int) -> StateSpace:
     return StateSpace(model.A[:order, :order], model.B[:order], model.C[:, :order], model.D)
 
 
-def balance(model: StateSpace, gaps: Gaps = NO_GAPS) -> tuple[StateSpace, Array]:
+class Transformed(NamedTuple):
+    """A `model` whose states z stand for another's x = `right` z, with z = `left`ᵀx."""
+
+    model: StateSpace
+    right: Array
+    left: Array
+
+    @classmethod
+    def unchanged(cls, model: StateSpace) -> "Transformed":
+        identity = np.eye(model.order)
+        return cls(model, identity, identity)
+
+    def leading(self, order: int) -> "Transformed":
+        model = leading_states(self.model, order)
+        return Transformed(model, self.right[:, :order], self.left[:, :order])
+
+
+def balance(model: StateSpace, gaps: Gaps = NO_GAPS) -> tuple[Transformed, Array]:
     """The model with its states ordered by Hankel singular value, and those values.
 
-    Unstable states and those in the `gaps` come first, with the value ∞. Truncation is then
-    `leading_states`.
+    Unstable states and those in the `gaps` come first, with the value ∞. Truncation then keeps
+    the `leading` ones.
     """
     # Rounding may have put a pole this far to the left of the axis.
     edge = -1e-14 * float(np.linalg.norm(model.A, 1))
@@ -40,17 +59,20 @@ def balance(model: StateSpace, gaps: Gaps = NO_GAPS) -> tuple[StateSpace, Array]
     unstable, stable = slice(count), slice(count, None)
     B, C = left @ model.B, model.C @ right
     if count == model.order:
-        return StateSpace(T, B, C, model.D) if on_axis.size else model, np.full(count, np.inf)
-    right, left = _gramian_factor(A, B[stable]), _gramian_factor(A.T, C[:, stable].T)
-    values, to_left, to_right = balancing(left.T @ right)
-    left, right = left @ to_left, right @ to_right
+        split = Transformed(StateSpace(T, B, C, model.D), right, left.T)
+        return split if on_axis.size else Transformed.unchanged(model), np.full(count, np.inf)
+    R, L = _gramian_factor(A, B[stable]), _gramian_factor(A.T, C[:, stable].T)
+    values, to_left, to_right = balancing(L.T @ R)
+    L, R = L @ to_left, R @ to_right
     balanced = StateSpace(
-        scipy.linalg.block_diag(T, left.T @ A @ right),
-        np.vstack([B[unstable], left.T @ B[stable]]),
-        np.hstack([C[:, unstable], C[:, stable] @ right]),
+        scipy.linalg.block_diag(T, L.T @ A @ R),
+        np.vstack([B[unstable], L.T @ B[stable]]),
+        np.hstack([C[:, unstable], C[:, stable] @ R]),
         model.D,
     )
-    return balanced, np.append(np.full(count, np.inf), values)
+    right = np.hstack([right[:, unstable], right[:, stable] @ R])
+    left = np.hstack([left[unstable].T, left[stable].T @ L])
+    return Transformed(balanced, right, left), np.append(np.full(count, np.inf), values)
 
 
 def _gramian_factor(A: Array, B: Array) -> Array:

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 import stillwake as sw
 from stillwake.reduction.frequency import gains, measure_error
 from stillwake.reduction.marginal import Gaps
-from stillwake.reduction.truncation import balance, leading_states
+from stillwake.reduction.truncation import balance
 
 FREQUENCIES = np.geomspace(1e-3, 1e3, 13)
 
@@ -58,7 +58,7 @@ def test_truncation_keeps_the_unstable_poles_and_the_error_bound(seed, more):
     model = model_of(Dense(random_matrices(seed)))
     balanced, values = balance(model)
     growing = np.sort_complex(model.poles[model.poles.real > 0].round(8))
-    small = leading_states(balanced, len(growing) + more)
+    small = balanced.leading(len(growing) + more).model
     np.testing.assert_allclose(
         np.sort_complex(small.poles[small.poles.real > 0].round(8)), growing, atol=1e-7
     )

@@ -31,6 +31,8 @@ dependencies:
   - gymnasium
   # The tests
   - hypothesis
+  - ipykernel
+  - nbclient
   - pytest
   - pytest-xdist
   - slycot

@@ -14,7 +14,7 @@ from stillwake.core.runtime.parallel import Array, Indices
 from stillwake.reduction.statespace import StateSpace
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Controller(StateSpace):
     """x' = A x + B y + W (u_applied − u),  u = C x + D y.
 

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from stillwake.core.products import by_rows, set_combination, wide_times_narrow
+from stillwake.core.reprs import short_repr
 from stillwake.core.runtime.parallel import Array, Comm, Indices, total
 from stillwake.core.runtime.petsc import PETSc
 from stillwake.core.runtime.threads import even_slices
@@ -77,6 +78,9 @@ class Numbering:
 
     comm: Comm
     ids: Indices
+
+    def __repr__(self) -> str:
+        return short_repr(self, own_rows=len(self.ids))
 
     @classmethod
     def in_order(cls, comm: Comm, local_size: int) -> "Numbering":

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from stillwake.core.blocks import Numbering
+from stillwake.core.reprs import fields_repr
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, Indices
 
@@ -23,6 +24,8 @@ class Eliminated:
 
     unknowns: Indices
     feedthrough: Array
+
+    __repr__ = fields_repr
 
     def weights(
         self, Q: sparse.csr_array, R: sparse.csr_array, N: Array

@@ -7,7 +7,6 @@ import numpy as np
 
 # A list of up to so many numbers is written out.
 _FEW = 4
-_LONGEST_TEXT = 80
 
 
 def short_repr(thing: object, **facts: object) -> str:
@@ -24,13 +23,11 @@ def fields_repr(self: Any) -> str:
 
 def _brief(value: object) -> str:
     if isinstance(value, float | complex):
-        return f"{value:.4g}"
+        return f"{value.real:.6g}" if value.imag == 0 else f"{value:.4g}"
     if isinstance(value, np.ndarray):
         is_short = value.ndim == 1 and value.size <= _FEW
         return _brief(value.tolist()) if is_short else f"array{value.shape}"
     if isinstance(value, list | tuple) and not hasattr(value, "_fields"):
         shown = [*map(_brief, value[:_FEW]), *["…"] * (len(value) > _FEW)]
         return f"[{', '.join(shown)}]"
-    if isinstance(value, str) and len(value) > _LONGEST_TEXT:
-        return repr(value[:_LONGEST_TEXT] + "…")
     return repr(value)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from stillwake.core.arguments import real_array
 from stillwake.core.blocks import Numbering, inner, norm
 from stillwake.core.eliminated import Eliminated
+from stillwake.core.reprs import short_repr
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, Comm
 from stillwake.core.runtime.petsc import PETSc
@@ -64,6 +65,18 @@ class System:
     notes: tuple[str, ...] = ()
     balance: Array | None = None
     eliminated: Eliminated | None = None
+
+    def __repr__(self) -> str:
+        # PETSc knows the sizes without asking the other ranks.
+        velocities, pressures = self.G.getSize() if self.G else (None, None)
+        return short_repr(
+            self,
+            velocities=velocities,
+            pressures=pressures,
+            inputs=self.inputs,
+            outputs=self.outputs,
+            loop="open" if self.loop is None else "closed",
+        )
 
     @property
     def comm(self) -> Comm:

@@ -20,6 +20,7 @@ import dolfinx
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stillwake.core.reprs import short_repr
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, total
 from stillwake.flow.coordinates import NO_NONLINEAR_MODE
@@ -87,6 +88,9 @@ class Simulation:
         self._transfers = RecentTransfers(linear.domain.space)
         self._factor()
         self.start_from(disturbance)
+
+    def __repr__(self) -> str:
+        return short_repr(self, t=self.t, dt=self.dt, energy=self.energy)
 
     @property
     def t(self) -> float:

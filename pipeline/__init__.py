@@ -5,6 +5,7 @@ use, so that the command line can start MPI itself.
 """
 
 import ast
+import sys
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,8 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module 'stillwake' has no attribute '{name}'")
     # libmpi must be loaded before PETSc and DOLFINx.
     import_module("stillwake.core.runtime.launch").start_mpi(copies_allowed=True)
+    if "IPython" in sys.modules and (shell := sys.modules["IPython"].get_ipython()):
+        import_module("stillwake.reporting.notebook").register_tables(shell)
     return getattr(import_module(_MODULES[name]), name)
 
 

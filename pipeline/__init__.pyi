@@ -27,6 +27,7 @@ from stillwake.reduction.frequency import frequency_response as frequency_respon
 from stillwake.reduction.reduce import reduce_system as reduce_system
 from stillwake.reduction.statespace import StateSpace as StateSpace
 from stillwake.reduction.transient import step_response as step_response
+from stillwake.reporting.page import pictures as pictures
 from stillwake.rig.export import export as export
 from stillwake.rig.verification import verify as verify
 from stillwake.store.results import Result as Result

@@ -19,6 +19,7 @@ from stillwake.control.controller import Controller
 from stillwake.control.user_law import UserLaw
 from stillwake.core.arguments import positive_number
 from stillwake.core.eigen.spectrum import Spectrum
+from stillwake.core.reprs import short_repr
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, Comm, on_root, on_root_only
 from stillwake.core.system import System
@@ -96,6 +97,9 @@ class Study:
         self._display = Display(comm, verbose)
         folder = run_folder(comm, self.folder, self._display)
         self._run = FlowRun(self.case, FLOW_STAGES, folder, self._display, overwrite, controller)
+
+    def __repr__(self) -> str:
+        return short_repr(self, case=self.case, folder=str(self.folder))
 
     def run(self, until: str = "report", *, skip: str | Iterable[str] = ()) -> Result:
         """Do the stages that the folder lacks.

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from stillwake.core.blocks import inner
 from stillwake.core.eigen.rates import Rates
+from stillwake.core.reprs import fields_repr
 from stillwake.core.response import HarmonicResponse
 from stillwake.core.runtime.errors import ComputationError, InputError
 from stillwake.core.runtime.parallel import Array, ComplexArray
@@ -42,6 +43,8 @@ class FrequencyResponse:
     full: ComplexArray
     reduced: ComplexArray
     stand_in: StateSpace | None = None
+
+    __repr__ = fields_repr
 
     @property
     def errors(self) -> Array:

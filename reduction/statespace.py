@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from stillwake.core.arguments import real_array, real_frequencies
 from stillwake.core.files.formats.mat_writer import write_mat
+from stillwake.core.reprs import short_repr
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array, ComplexArray
 
@@ -42,6 +43,9 @@ class StateSpace:
     B: Array
     C: Array
     D: Array
+
+    def __repr__(self) -> str:
+        return short_repr(self, order=self.order, inputs=np.shape(self.B)[-1], outputs=len(self.C))
 
     @property
     def order(self) -> int:

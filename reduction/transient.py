@@ -8,6 +8,7 @@ import scipy.linalg
 
 from stillwake.core.arguments import positive_integer, positive_number
 from stillwake.core.blocks import inner
+from stillwake.core.reprs import fields_repr
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.sparse import multiply
@@ -32,6 +33,8 @@ class StepResponse:
     times: Array
     full: Array
     reduced: Array
+
+    __repr__ = fields_repr
 
 
 @with_solver_threads

@@ -47,7 +47,7 @@ def test_the_docstring_is_complete(name, thing):
 
 def examples():
     """A function must have one. Those that need a whole design are slow."""
-    slow = {"environment", "export", "place", "sweep", "verify"}
+    slow = {"environment", "export", "pictures", "place", "sweep", "verify"}
     for name, thing in dict(public_callables()).items():
         if ">>>" in (thing.__doc__ or "") or (name in sw.__all__ and inspect.isfunction(thing)):
             yield pytest.param(thing, id=name, marks=[pytest.mark.slow] * (name in slow))

@@ -35,6 +35,7 @@ from stillwake.core.arguments import positive_number
 from stillwake.core.blocks import combine, inner
 from stillwake.core.dense_form import FEW_STATES
 from stillwake.core.eigen.rates import Rates, row_rates, solved_rates, system_rates
+from stillwake.core.reprs import short_repr
 from stillwake.core.runtime.errors import ComputationError, DirectSolverError, InputError
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.progress import Progress, silent
@@ -93,6 +94,11 @@ class RiccatiSolution:
     history: tuple[Check, ...]
     seconds: float
     gain_error: float = math.nan
+
+    def __repr__(self) -> str:
+        return short_repr(
+            self, K=self.K, method=self.method, residual=self.residual, dimension=self.dimension
+        )
 
 
 class _Goal(NamedTuple):

@@ -25,6 +25,7 @@ from stillwake.core.eigen.rates import fastest_rate, looks_ordinary, slowest_rat
 from stillwake.core.eigen.rational_search import Wanted, find_again, search, search_above
 from stillwake.core.eigen.ritz import Band
 from stillwake.core.halo import rows_times
+from stillwake.core.reprs import short_repr
 from stillwake.core.runtime.errors import ComputationError, InputError
 from stillwake.core.runtime.parallel import Array, ComplexArray, total
 from stillwake.core.runtime.progress import Progress, silent
@@ -65,6 +66,9 @@ class Spectrum:
     adjoint: ComplexArray | None = None
     is_rightmost: bool = True
     is_bounded: bool = True
+
+    def __repr__(self) -> str:
+        return short_repr(self, eigenvalues=self.eigenvalues.tolist(), stable=self.stable)
 
     @property
     def unstable(self) -> np.ndarray:

@@ -21,6 +21,7 @@ from stillwake.case.set_points import numbered_set_points
 from stillwake.case.validation import validated
 from stillwake.control.riccati.solver import METHODS
 from stillwake.core.files.held import HeldFile
+from stillwake.core.reprs import short_repr
 from stillwake.core.settings import (
     Added,
     Auto,
@@ -348,6 +349,19 @@ class Case(Settings):
     placement: Annotated[PlacementSettings, Added] = PlacementSettings()
     solver: Annotated[SolverSettings, Added] = SolverSettings()
     limits: Limits = Limits()
+
+    def __repr__(self) -> str:
+        mesh = self.mesh
+        return short_repr(
+            self,
+            name=self.name,
+            reynolds=self.reynolds,
+            mesh=mesh.geometry or (mesh.file and mesh.file.name),
+            level=mesh.level,
+            actuators=len(self.actuators),
+            sensors=len(self.sensors),
+            feedback=self.control.feedback,
+        )
 
     @field_validator("reynolds", mode="wrap")
     @classmethod

@@ -23,7 +23,8 @@ class Display:
         # Open MPI gives its ranks a terminal, even if its own output goes to a file.
         is_own = sys.stdout.isatty() and "OMPI_COMM_WORLD_SIZE" not in os.environ
         terminal = is_own or TERMINAL_VARIABLE in os.environ
-        self._bars = bars and self._shows and terminal
+        # A notebook gives its shell commands a terminal too, but cannot redraw a bar.
+        self._bars = bars and self._shows and terminal and "JPY_PARENT_PID" not in os.environ
 
     def about(self, subject: str) -> "Display":
         """For one of several runs that share the screen."""

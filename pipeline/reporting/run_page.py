@@ -38,7 +38,6 @@ _TONES: dict[str, Tone] = {
 
 def run_content(result: Result) -> dict[str, Any]:
     is_flow = result.reynolds is not None
-    sections = run_sections(result, animated=True)
     trials = result.verification.rows if result.verification else []
     return {
         "subject": f"Re {result.reynolds:g}" if is_flow else "matrices",
@@ -48,7 +47,6 @@ def run_content(result: Result) -> dict[str, Any]:
         "figures": key_figures(result),
         "columns": COLUMNS,
         "trials": [(row, cells(row)) for row in trials],
-        "sections": [section for section in sections if section.pictures or section.gaps],
         "has_case": is_flow,
     }
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer
 
+from stillwake.core.reprs import short_repr
 from stillwake.core.runtime.errors import InputError
 
 SUMMARY_FORMAT = 1
@@ -42,6 +43,9 @@ def pairs(eigenvalues: NDArray[np.complex128]) -> list[list[float]]:
 
 class Figures(BaseModel):
     model_config = ConfigDict(frozen=True)
+
+    def __repr_args__(self) -> list[tuple[str | None, Any]]:
+        return [(name, value) for name, value in super().__repr_args__() if value is not None]
 
 
 class Sizes(Figures):
@@ -179,7 +183,7 @@ class TrialFigures(LoadFigures):
     input_energy: float | None = None
     noise_floor: float | None = None
     error: str | None = None
-    energies: list[float] = []
+    energies: list[float] = Field(default=[], repr=False)
 
 
 class VerificationFigures(Figures):
@@ -189,7 +193,7 @@ class VerificationFigures(Figures):
     passed: int
     not_run: int
     seconds: float
-    rows: list[TrialFigures]
+    rows: list[TrialFigures] = Field(repr=False)
 
 
 class ReductionFigures(Figures):
@@ -405,6 +409,16 @@ class Result(Figures):
     copied_from: dict[str, str] | None = None
     warnings: list[str] = []
 
+    def __repr__(self) -> str:
+        return short_repr(
+            self,
+            name=self.name,
+            reynolds=self.reynolds,
+            verdict=self.simulation and self.simulation.verdict,
+            folder=str(self.folder),
+            warnings=len(self.warnings) or None,
+        )
+
     @property
     def closed_loop(self) -> list[complex] | None:
         """The eigenvalues under the case's feedback: its controller, or else the gain."""
@@ -571,6 +585,16 @@ class SweepResult(Figures):
     robust_ranges: dict[float, tuple[float, float] | None] | None = None
     convergence: list[ConvergenceFigures] | None = None
     errors: list[str] = []
+
+    def __repr__(self) -> str:
+        return short_repr(
+            self,
+            name=self.name,
+            points=len(self.points),
+            succeeded=self.succeeded,
+            critical_value=self.critical_value or self.critical_reynolds,
+            folder=str(self.folder),
+        )
 
     @property
     def succeeded(self) -> bool:

@@ -5,6 +5,7 @@ from typing import Literal
 
 from pydantic import Field
 
+from stillwake.core.reprs import short_repr
 from stillwake.store.results import SUMMARY_FORMAT, Eigenvalue, Figures
 
 
@@ -65,6 +66,16 @@ class ScheduleResult(Figures):
     design_reynolds: list[float]
     checks: list[ScheduleCheck]
     designs: list[ScheduleDesign]
+
+    def __repr__(self) -> str:
+        return short_repr(
+            self,
+            name=self.name,
+            asked_range=self.asked_range,
+            held_range=self.held_range,
+            designs=len(self.design_reynolds),
+            folder=str(self.folder),
+        )
 
     @property
     def held_range(self) -> tuple[float, float] | None:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stillwake.core.eigen.basics import DENSE_SIZE
+from stillwake.core.reprs import fields_repr
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.progress import Progress, silent
 from stillwake.core.system import System, state_norm, with_solver_threads
@@ -60,6 +61,8 @@ class Growth:
     residuals: Array
     initial: Array
     final: Array
+
+    __repr__ = fields_repr
 
 
 @with_solver_threads

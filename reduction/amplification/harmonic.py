@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stillwake.core.reprs import fields_repr
 from stillwake.core.response import HarmonicResponse, Solve, Task
 from stillwake.core.runtime.parallel import Array, ComplexArray
 from stillwake.core.runtime.progress import Progress, silent
@@ -44,6 +45,8 @@ class Resolvent:
     residuals: Array
     forcings: ComplexArray
     responses: ComplexArray
+
+    __repr__ = fields_repr
 
 
 @with_solver_threads

@@ -74,8 +74,8 @@ def attributes(instance):
     return found
 
 
-def returned(folder):
-    """The attributes of what the public calls return, by the call."""
+def instances(folder):
+    """What the public calls return, by the call."""
     case = sw.load_case(DUCT, {"control.feedback": "output", "control.order": 2})
     study = sw.Study(case, folder)
     study.run("linearize")
@@ -83,7 +83,7 @@ def returned(folder):
     regulator = sw.stabilize(system)
     reduction = sw.reduce_system(system, steps=2)
     design = sw.design_controller(system, regulator.riccati, order=2)
-    instances = {
+    return {
         "Study": study,
         "Study.system": system,
         "Study.system.velocity": system.velocity,
@@ -102,9 +102,14 @@ def returned(folder):
         "step_response": sw.step_response(system, reduction.model, 0.1, 2),
         "design_controller": design,
         "design_controller.margins": design.margins,
-        "environment": sw.environment(sw.load_case(SHEDDING_CASE), folder / "gym").unwrapped,
     }
-    return {call: attributes(instance) for call, instance in instances.items()}
+
+
+def returned(folder):
+    """The attributes of those, and of the environment."""
+    found = instances(folder)
+    found["environment"] = sw.environment(sw.load_case(SHEDDING_CASE), folder / "gym").unwrapped
+    return {call: attributes(instance) for call, instance in found.items()}
 
 
 def fingerprints(case, folder):

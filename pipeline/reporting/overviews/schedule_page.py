@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from stillwake.reporting.charts.schedule import schedule_pictures
-from stillwake.reporting.content import Section
 from stillwake.reporting.overviews.schedule_text import (
     check_table,
     schedule_headline,
@@ -13,13 +11,11 @@ from stillwake.store.schedule_result import ScheduleResult
 
 
 def schedule_content(result: ScheduleResult) -> dict[str, Any]:
-    pictures = schedule_pictures(result)
     return {
         "subject": "a schedule for Re {:g} to {:g}".format(*result.asked_range),
         "headline": schedule_headline(result),
         "tone": "good" if result.succeeded else "bad",
         "warnings": schedule_warnings(result),
         "table": check_table(result),
-        "sections": [Section("Across the range", pictures)] if pictures else [],
         "has_case": True,
     }

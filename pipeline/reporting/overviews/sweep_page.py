@@ -16,9 +16,9 @@ from stillwake.reporting.provenance import key_text, value_text
 from stillwake.store.results import SweepPoint, SweepResult
 
 
-def sweep_sections(result: SweepResult) -> dict[str, Section]:
-    """By the names of their images in the folder."""
-    return {
+def sweep_sections(result: SweepResult, write: bool) -> list[Section]:
+    """To `write` is to leave each section's charts in the folder too, as one image."""
+    sections = {
         "neutral.png": Section("The onset of instability", neutral_curves(result)),
         "bifurcation.png": Section("Bifurcation diagram", bifurcation_diagram(result)),
         "trade_off.png": Section("The trade-off over a weight", trade_off(result)),
@@ -26,16 +26,15 @@ def sweep_sections(result: SweepResult) -> dict[str, Section]:
         "maps.png": Section("Maps", maps(result)),
         "sweep.png": Section("Across the sweep", line_charts(result)),
     }
+    for name, section in sections.items():
+        if write and (section.pictures or name == "sweep.png"):
+            with whole_file(result.folder / name) as partial:
+                contact_sheet(section.pictures).save(partial, "png")
+    return list(sections.values())
 
 
 def sweep_content(result: SweepResult) -> dict[str, Any]:
-    """Also writes each section's charts as an image."""
     points = result.points
-    sections = sweep_sections(result)
-    for name, section in sections.items():
-        if section.pictures or name == "sweep.png":
-            with whole_file(result.folder / name) as partial:
-                contact_sheet(section.pictures).save(partial, "png")
     keys = list(dict.fromkeys(key for point in points for key in point.settings))
     columns = _columns(result)
     rows = [
@@ -55,7 +54,6 @@ def sweep_content(result: SweepResult) -> dict[str, Any]:
         "columns": [*map(key_text, keys), "status", *columns],
         "rows": rows,
         "convergence": convergence_table(result),
-        "sections": [section for section in sections.values() if section.pictures],
         "has_case": True,
     }
 

@@ -123,6 +123,27 @@ def test_names_and_labels_stay_text(run, sweep):
         assert all(image["src"].startswith("data:image/") for image in page.all("img"))
 
 
+@pytest.mark.slow
+def test_a_script_gets_the_very_figures_of_the_page_and_changes_no_file(run, sweep):
+    for path in (run.folder / "report.html", sweep):
+        stamps = {file: file.stat().st_mtime_ns for file in path.parent.rglob("*")}
+        figures = list(stillwake.pictures(path.parent).values())
+        assert stamps == {file: file.stat().st_mtime_ns for file in path.parent.rglob("*")}
+        stills = [image["src"] for image in Page(path).all("img") if "image/png" in image["src"]]
+        assert len(figures) == len(stills)
+        for index in (0, -1):
+            assert figures[index].png() == base64.b64decode(stills[index].split(",")[1])
+
+
+@pytest.mark.slow
+def test_a_script_is_warned_of_the_pictures_that_are_lost(copy):
+    (copy / "stages" / "mesh.npz").unlink()
+    with pytest.warns(UserWarning, match="mesh.npz is missing"):
+        assert {"Spectra", "Mesh"} & stillwake.pictures(copy).keys() == {"Spectra"}
+    with pytest.raises(InputError, match="a result or its folder"):
+        stillwake.pictures(stillwake.load_case("dfg"))
+
+
 def test_the_animation_shows_when_the_feedback_comes_on(run):
     times = read_own_arrays(run.folder / "stages" / "simulate.npz")["frame_times"]
     with Image.open(run.folder / "wake.gif") as gif:

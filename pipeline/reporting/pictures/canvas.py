@@ -47,7 +47,8 @@ class Drawing(Figure):
 
 
 def blank(width: float, height: float) -> Drawing:
-    figure = Drawing((width, height), dpi=DPI, facecolor="white", layout="none")
+    figure = Drawing((width, height), dpi=DPI, facecolor="white")
+    figure.set_layout_engine("none")
     FigureCanvasAgg(figure)
     return figure
 

@@ -49,7 +49,10 @@ class Ring(WallActuator):
         return self
 
     def _misfit(self, dimension: int) -> tuple[str, str] | None:
-        advice = 'a ring needs a 3D mesh. With flow.axisymmetric, a "slot" is one.'
+        advice = (
+            "a ring needs a 3D mesh, and so does the design of a section. With flow.axisymmetric, "
+            'a "slot" is a ring.'
+        )
         return ("type", advice) if dimension == 2 else None
 
     @property
@@ -76,8 +79,8 @@ class Ring(WallActuator):
         # On an uneven mesh the nodes leave a small net flux, which no wave has.
         wave -= wall.flux(wave * even.velocity) / wall.flux(even.velocity)
         found, *remarks = even.remarks
-        shape = f"cos({self.wavenumber}θ{f' − {self.phase:g}°' * bool(self.phase)})"
-        remarks = [fact(f"{found.text} times {shape}"), *remarks]
+        shape = f"cos({self.wavenumber}θ − {self.phase:g}°)".replace("− -", "+ ")
+        remarks = [fact(f"{found.text}, times {shape}"), *remarks]
         coarse = self._too_coarse(wall, even.velocity.any(axis=1))
         return Jet(wave * even.velocity, (*remarks, *coarse), even.resolved and not coarse)
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from stillwake.case.changes import lookup, plain
 from stillwake.case.settings import Case
-from stillwake.control.controller import Controller, read_controller
+from stillwake.control.controller import Controller, held_sensors, read_controller
 from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.settings import Kind
@@ -97,9 +97,8 @@ class Design:
         # w goes as the sine, so it is read a quarter of a wave further on.
         quarters = copy + (kind == "velocity-z")
         theta = quarters * np.pi / (2 * self.coordinates.wavenumber or 1)
-        probe = sensor | {
-            "at": _tidy(frame.points(meridian_places(self.coordinates, sensor["at"]), theta))
-        }
+        place = meridian_places(self.coordinates, sensor["at"])
+        probe = sensor | {"at": _tidy(frame.points(place, theta))}
         if kind not in _VELOCITIES:
             return probe, 1.0
         own = np.eye(3)[_VELOCITIES.index(kind)]
@@ -142,9 +141,15 @@ class Design:
         """One copy of the section's for the cosine, and one for the sine."""
         ports = len(case.actuators) // self.copies, len(case.sensors) // self.copies
         single = read_controller(path, *ports).matrices()
+        held = single.pop("set_points", None)
+        signs = np.array([sign for _, sign in self.probes(self.frame(case))])
         both = {name: np.kron(np.eye(self.copies), matrix) for name, matrix in single.items()}
-        signs = [sign for _, sign in self.probes(self.frame(case))]
-        return Controller(**both | {name: both[name] * signs for name in "BD"})
+        both |= {name: both[name] * signs for name in "BD"}
+        if held is not None:
+            if self.copies > 1:
+                raise InputError(f"{path} has set_points, which a mode cannot hold. Drop them.")
+            held[:, 1] *= signs[held_sensors(held)]
+        return Controller(**both, set_points=held)
 
 
 def design_behind(path: object) -> Design | None:

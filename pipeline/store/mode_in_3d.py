@@ -15,7 +15,7 @@ from stillwake.mesh.triangulation import Triangulation
 
 # The file holds two waves, or one turn if that is less, in so many layers of prisms.
 _LAYERS = 24
-# A larger mesh gives only its vertices. These nodes make a file of about 5 MB.
+# A larger mesh gives only its vertices. These nodes make a file of about 10 MB.
 _MOST_NODES = 5000
 
 

@@ -41,6 +41,24 @@ def test_a_ring_blows_a_parabola_times_a_wave(body, m, phase):
         assert not m or abs(body.flux(ring.velocity(body))) < 1e-14
 
 
+@pytest.mark.parametrize(
+    ("name", "ends"), [("Inlet", [[-1.3, 0.1], [-1.3, 1.1]]), ("Sides", [[2, 1.2], [-1, 1.2]])]
+)
+def test_a_ring_lies_on_a_flat_end_or_on_a_pipe(name, ends):
+    wall = wall_of(ball(), name)
+    x, y, z = wall.points.T
+    start, end = np.array(ends)
+    share = (
+        (np.column_stack([x, np.hypot(y, z)]) - start) @ (end - start) / np.sum((end - start) ** 2)
+    )
+    right = (4 * share * (1 - share)).clip(min=0) * np.cos(np.arctan2(z, y))
+    ring = Ring(boundary=name, between=ends, wavenumber=1)
+    # The nodes are scaled to carry the profile's exact flux.
+    scale = speeds(ring, wall).max() / right.max()
+    assert scale == pytest.approx(1, abs=0.05)
+    np.testing.assert_allclose(speeds(ring, wall), scale * right, atol=1e-6)
+
+
 def test_a_ring_turns_with_its_body(body):
     turn, shift = (0.0, -np.pi / 2, 0.0), (3.0, -1.0, 2.0)
     upright = wall_of(moved(ball(size=0.14, ends=(-0.8, 0.8), top=0.8), turn, shift))

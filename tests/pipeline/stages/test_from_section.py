@@ -97,6 +97,19 @@ def test_a_device_without_a_form_in_3d_is_named(tmp_path, keys, name):
         sw.Study(sw.load_case("sphere", {"control.file": file}), tmp_path / "out")
 
 
+def test_a_reading_that_changes_its_sign_in_3d_takes_its_set_point_along(tmp_path):
+    below = {"type": "velocity-y", "at": [1, -0.5]}
+    written_section(
+        tmp_path, 0, (0, -1), actuators=[SLOT | {"angles": [-90, -60]}], sensors=[below]
+    )
+    file = tmp_path / "controller.mat"
+    sw.Controller([[0]], [[2]], [[3]], [[4]], set_points=[[1, 0.1]]).save(file)
+    case = sw.load_case("sphere", {"control.file": file})
+    law = sw.Study(case, tmp_path / "out")._run.given
+    assert case.sensors[0].at == (1, 0.5, 0)
+    assert (law.B.item(), law.C.item(), law.D.item(), law.set_points[0, 1]) == (-2, 3, -4, -0.1)
+
+
 def state_response(system):
     with system.solver(complex_shifts=True) as solver:
         solver.factor(1j * OMEGA)

@@ -12,6 +12,7 @@ from stillwake.core.runtime.progress import Progress, part_of, silent
 from stillwake.flow.stepper import BlowUpError, Simulation
 from stillwake.simulation.driver import advance
 from stillwake.simulation.history import History, means_between, peak
+from stillwake.simulation.loads import FREE_PERIODS, free_peak_load, peak_load
 from stillwake.simulation.stabilisation import Stabilisation
 from stillwake.simulation.stopping import FALLING, NEARLY_PERIODIC, STABILISED
 
@@ -76,6 +77,7 @@ def outcome(
     elif acted:
         controlled = history.with_rows(history.rows[switch:])
         figures |= controlled_forces(controlled, free, scales.at_final_speed.period)
+        figures |= peak_loads(controlled, free, scales.period)
         left = min(controlled, last, key=len).cycles(NEARLY_PERIODIC)
         if not figures["stabilised"] and left is not None:
             figures["strouhal_controlled"] = last_unit / np.diff(left).mean()
@@ -117,6 +119,14 @@ def controlled_forces(controlled: History, free: History, period: float) -> dict
         means = means_between(spans, t, drag), means_between(cycles, free["t"], free["drag"])
         figures["mean_drag_scatter"] = sum(map(np.ptp, means))
     return figures
+
+
+def peak_loads(controlled: History, free: History, period: float) -> dict[str, float | None]:
+    """After the switch-on, and just before it, if the flow has been free for long enough."""
+    t = free["t"]
+    start = t[-1] - FREE_PERIODS * period
+    before = free_peak_load(free.forces[t >= start].tolist()) if start >= 0 else None
+    return {"peak_load": peak_load(controlled.forces.tolist()), "free_peak_load": before}
 
 
 def _verdict(

@@ -71,6 +71,10 @@ def key_figures(result: Result) -> list[Row]:
     if robust := result.robust:
         text = "Re {:g} to {:g}, gain {:g} to {:g}".format(*robust.reynolds, *robust.gain)
         rows.append(("envelope", f"{text}, further delay up to {robust.delay:g}"))
+        if robust.largest_load_ratio:
+            bound = f"; the bound is {robust.load_ratio:g}" if robust.load_ratio else ""
+            text = f"up to {robust.largest_load_ratio:.2f} times the free flow's peak{bound}"
+            rows.append(("  load in it", text))
         if robust.attenuation:
             text = (
                 f"{robust.attenuation:.3g}, and {robust.least_attenuation:.3g} at the worst corner"
@@ -191,6 +195,10 @@ def _simulation_rows(run: SimulationFigures, has_lift: bool) -> list[Row]:
     if held := run.set_points:
         inputs = ", ".join(f"{u:.3g}" for u in held.inputs)
         rows.append(("set-points", f"{set_points_text(held)}, by the mean inputs {inputs}"))
+    if run.peak_load:
+        text = f"{run.peak_load:.4f} across the stream"
+        free = f", against {run.free_peak_load:.4f} before the switch-on" if run.load_ratio else ""
+        rows.append(("peak load", text + free))
     if inflow := run.inflow:
         text = f"{inflow.slowest:g} to {inflow.fastest:g} times the case's, {inflow.at_end:.4g} at"
         flows = f"{inflow.base_flows} base flows, interpolated to {inflow.base_flow_error:.0e}"

@@ -57,14 +57,22 @@ def test_a_trial_is_the_flow_that_a_user_would_step(lqg):
     controller, flow = study.controller, study.simulation(phase=row.phase)
     Phi, Gamma = controller.sampled(flow.dt)
     ramp = 2 * np.pi / abs(study.spectrum.eigenvalues[0])
-    x, used = np.zeros(controller.order), 0.0
+    x, used, lifts = np.zeros(controller.order), 0.0, []
     for _ in range(1500):
         s = min((flow.t + flow.dt) / ramp, 1)
         u = s * s * (3 - 2 * s) * controller.C @ x
         x = Phi @ x + Gamma @ np.append(flow.y, u)
         flow.step(u)
         used += u @ u * flow.dt
+        lifts.append(abs(flow.lift))
     assert row.input_energy == pytest.approx(used, rel=0.05)
+    assert row.peak_load == pytest.approx(max(lifts), rel=0.05)
+    run, series = lqg.simulation, lqg.timeseries()
+    assert run.peak_load == pytest.approx(
+        np.abs(series["lift"][series["t"] >= run.switch_on]).max()
+    )
+    assert row.free_peak_load == pytest.approx(run.free_peak_load, rel=0.02)
+    assert run.free_peak_load == pytest.approx(run.max_lift, rel=0.05)
 
 
 @pytest.mark.slow

@@ -33,7 +33,11 @@ FOLDERS = {
     "solid": "run box.toml",
 }
 THIRD_FOLDERS = {
-    "robust": ["run robust.toml --skip reduce", "verify robust --no-refine", "export robust"],
+    "robust": [
+        "run robust.toml --skip reduce",
+        "verify robust --no-refine --no-span",
+        "export robust",
+    ],
     "noisy": [
         "run noisy.toml --skip reduce",
         "resolvent noisy.toml --omega 0,1,2",

@@ -144,7 +144,9 @@ class _Track:
             self._followed[value] = rightmost
 
     def _resembles(self, eigenvalue: complex, guess: complex) -> bool:
-        size = max(map(abs, [guess, *self._followed.values()]))
+        # A steady mode has no size of its own near its crossing.
+        rates = [tried.real for tried in self.tried.values()]
+        size = max(map(abs, [guess, *self._followed.values(), *rates]))
         return abs(eigenvalue - guess) <= _RESEMBLANCE * size
 
     def _prediction(self, value: float) -> complex | None:

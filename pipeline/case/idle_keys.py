@@ -36,6 +36,7 @@ def _rules(case: Case, has_own_controller: bool) -> Iterator[tuple[str, Iterable
     if case.flow.wavenumber:
         linear_only = "with a flow.wavenumber, which has no nonlinear simulation"
         yield "simulation", SimulationSettings.model_fields, linear_only
+        yield "control", ["noise"], linear_only
     for table, key in (("resolvent", "omega"), ("growth", "times")):
         if not getattr(case, table).values:
             yield table, AnalysisSettings.model_fields, f"without {table}.{key}"

@@ -17,6 +17,7 @@ def verify(
         list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a key of [envelope].")
     ] = None,
     refine: Annotated[bool, Option(help="Try a finer mesh too, which takes longest.")] = True,
+    span: Annotated[bool, Option(help="Find the span on which a planar design can hold.")] = True,
     ranks: Ranks = None,
     petsc: Petsc = "",
     imports: Imports = None,
@@ -26,6 +27,7 @@ def verify(
     from stillwake.case.changes import place_of
     from stillwake.case.file import parse_value
     from stillwake.reporting.verification import table_lines, verification_text
+    from stillwake.reporting.wavenumbers import modes_caveat
     from stillwake.rig import verification
 
     envelope = {}
@@ -33,10 +35,11 @@ def verify(
         if place_of(key)[:-1] != ("envelope",):
             raise InputError(f"verify takes the run as it is, so {key} cannot be set. Drop it.")
         envelope[key.partition(".")[2]] = parse_value(text)
-    result = verification.verify(folder, envelope=envelope, refine=refine, verbose=True)
+    result = verification.verify(folder, envelope=envelope, refine=refine, span=span, verbose=True)
     found = result.verification
     assert found is not None
-    say("\n".join(["", *table_lines(found), "", verification_text(found), f"Results: {folder}"]))
+    verdict = verification_text(found) + modes_caveat(result)
+    say("\n".join(["", *table_lines(found), "", verdict, f"Results: {folder}"]))
     if errors := dict.fromkeys(row.error for row in found.rows if row.error):
         raise ComputationError("\n".join(["Some trials could not be run.", *errors]))
 

@@ -3,6 +3,7 @@
 import math
 
 from stillwake.reporting.amplification import amplification_rows
+from stillwake.reporting.wavenumbers import span_rows, wavenumber_text
 from stillwake.store.results import (
     ControllerFigures,
     LoopFigures,
@@ -52,7 +53,9 @@ def key_figures(result: Result) -> list[Row]:
         rows.append(("direct solver", solver_name(solver.direct) + fallbacks))
     if result.steady:
         rows.append(("base flow", _base_flow_text(result.steady, has_lift=not result.axis)))
-    rows += _eigenvalue_rows(result)
+    if result.axis or result.wavenumber:
+        rows.append(("wavenumber", wavenumber_text(result)))
+    rows += _eigenvalue_rows(result) + span_rows(result.span)
     if result.resolution and result.resolution.base_flow is not None:
         rows.append(("mesh error", _resolution_text(result.resolution)))
     if placement := result.placement:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from stillwake.reporting.charts import linear as linear_charts
+from stillwake.reporting.charts import span as span_charts
 from stillwake.reporting.charts import time_series as time_charts
 from stillwake.reporting.charts import trials as trial_charts
 from stillwake.reporting.content import Picture, Section, Tone
@@ -56,6 +57,7 @@ def run_sections(result: Result, animated: bool) -> Iterator[Section]:
     sources, is_flow = Sources(result), result.reynolds is not None
     scene = Scene(sources)
     yield _section("The trials over time", sources, trial_charts.energies)
+    yield _section("Along the span", sources, span_charts.growth_rates)
     if result.placement:
         places = _section("Placement", scene, mesh_pictures.placed_devices)
         scores = placement_pictures.trade_off, placement_pictures.before_and_after

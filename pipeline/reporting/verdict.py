@@ -4,6 +4,7 @@ from stillwake.reporting.amplification import amplification_text
 from stillwake.reporting.forcing import forcing_text
 from stillwake.reporting.key_figures import attenuation_text, eigenvalue_text, set_points_text
 from stillwake.reporting.verification import verification_text
+from stillwake.reporting.wavenumbers import modes_caveat
 from stillwake.store.results import (
     PlacementFigures,
     Result,
@@ -16,7 +17,7 @@ def headline(result: Result) -> str:
     trials = f" {verification_text(result.verification)}" if result.verification else ""
     outcome = _outcome(result) + _load_sentence(result.simulation) + _inflow_sentence(result)
     outcome += trials + amplification_text(result)
-    return outcome + symmetry_caveat(result) + _mesh_caveat(result)
+    return outcome + modes_caveat(result) + symmetry_caveat(result) + _mesh_caveat(result)
 
 
 def _load_sentence(run: SimulationFigures | None) -> str:

@@ -1,5 +1,6 @@
 """`export`: a finished run's sensor-based feedback as C99, as an FMU, or for OpenFOAM."""
 
+import textwrap
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
@@ -17,6 +18,7 @@ from stillwake.core.runtime.parallel import Comm, on_root, on_root_only
 from stillwake.core.settings import spelling, suggestion
 from stillwake.reporting.display import Display
 from stillwake.reporting.verification import table_lines, verification_text
+from stillwake.reporting.wavenumbers import modes_caveat
 from stillwake.rig.finished import finished_run
 from stillwake.rig.formats.c_code import Code, c_files, check_prefix
 from stillwake.rig.formats.devices import describe
@@ -29,6 +31,9 @@ from stillwake.stages.nonlinear.simulate import SIMULATE, VERIFICATION
 from stillwake.store.exports import DIRECTORY, author, chosen_sample_time, exported_files
 from stillwake.store.results import VerificationFigures
 from stillwake.store.schedules import FILE as SCHEDULE
+
+# Of a line in the header's comment.
+_WIDTH = 96
 
 FORMATS: dict[str, Callable[[Code], Mapping[str, str | bytes]]] = {
     "c": c_files,
@@ -156,6 +161,7 @@ def _verification(run: FlowRun) -> VerificationFigures | None:
 def _evidence(run: FlowRun) -> list[str]:
     under = ", under simulation.inflow" if run.case.simulation.speeds else ""
     lines = [f"The nonlinear simulation at Re {run.case.reynolds:g}{under}: {_verdict(run)}."]
+    lines += textwrap.wrap(modes_caveat(run.result).strip() if run.result else "", _WIDTH)
     if (trials := _verification(run)) is None:
         return [*lines, "This feedback was NOT verified: `stillwake verify` has not tried it."]
     return [*lines, f"`stillwake verify`: {verification_text(trials)}", *table_lines(trials)]

@@ -25,9 +25,11 @@ from stillwake.rig.other_flows import Original
 from stillwake.simulation.robust.envelope import Envelope, Trial
 from stillwake.simulation.robust.trials import Finding
 from stillwake.stages.controller import check_delays
+from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.nonlinear.from_case import is_noise_driven
 from stillwake.stages.nonlinear.robust import envelope_of
 from stillwake.stages.nonlinear.simulate import SIMULATE, VERIFICATION
+from stillwake.stages.span import SPAN, is_planar
 from stillwake.store.checkpoint import Checkpoint
 from stillwake.store.fingerprints import fingerprint
 from stillwake.store.folder import TRIALS, RunFolder
@@ -56,6 +58,7 @@ def verify(
     *,
     envelope: Mapping[str, Any] | None = None,
     refine: bool = True,
+    span: bool = True,
     controller: UserLaw | None = None,
     verbose: bool = False,
     comm: Comm = MPI.COMM_WORLD,
@@ -70,17 +73,19 @@ def verify(
         folder: The run's folder.
         envelope: Keys of `[envelope]` that replace the case's, such as `{"reynolds": [90, 110]}`.
         refine: Whether to try the mesh with each cell split once, which takes longest.
+        span: Whether to seek a planar flow's modes that vary along the span, and grow.
         controller: The run's feedback, if that was a function. Its t starts at 0 in each trial.
         verbose: Whether notes and progress are printed.
         comm: The ranks that share the trials. All of them make the same call.
 
     Returns:
         The run's figures, whose `verification` counts the `trials` and those that `passed`.
+        Its `span` has the `limit` of the spans between slip ends on which the feedback can hold.
 
     Example:
         >>> run = sw.run(case.updated({"control.capture": "off"}, reynolds=20), "lqr", until="gain")
         >>> exact = {"reynolds": [20, 20], "delay": 0, "gain": [1, 1]}
-        >>> found = sw.verify(run.folder, envelope=exact, refine=False).verification
+        >>> found = sw.verify(run.folder, envelope=exact, refine=False, span=False).verification
         >>> found.passed, found.trials
         (6, 6)
     """
@@ -91,6 +96,7 @@ def verify(
     path = Path(folder).expanduser()
     display = Display(comm, verbose)
     with finished_run(comm, path, display, controller) as (run, law):
+        run.require_nonlinear_flow("verify")
         if is_noise_driven(run):
             raise InputError(
                 "verify tries whether shedding is stabilised, but this flow is stable, and noise "
@@ -131,12 +137,23 @@ def verify(
             table = [{name: row[name] for name in row if name != "energies"} for row in rows]
             run.folder.write("verification.csv", table_text(table))
             run.folder.save(VERIFICATION, key, Record({"verification": figures}))
-            renew_header(run, law)
+        if span and is_planar(run):
+            _examine_span(run)
         result = run.summarise()
+        renew_header(run, law)
         if result.verification and result.verification.trials < len(plan):
             run.note(f"these trials lack the gust. To add it, delete stages/{VERIFICATION}.npz.")
         report(run.folder, display)
     return result
+
+
+def _examine_span(run: FlowRun) -> None:
+    """The trials stand without it, as for a user's term that is written for the plane alone."""
+    try:
+        with all_or_none(run.comm):
+            run.record(SPAN)
+    except (ComputationError, InputError) as error:
+        run.monitor.say(f"warning: modes that vary along the span were NOT examined. {error}")
 
 
 def _lacks_trials(result: Result | None) -> bool:

@@ -148,6 +148,7 @@ class FlowRun(Run):
             "name": case.name,
             "reynolds": case.reynolds,
             "time_unit": None if time_unit == 1 else time_unit,
+            "wavenumber": case.flow.wavenumber if domain.space.dimension == 2 else None,
             "sizes": sizes,
             "symmetry_planes": self.flow.symmetry_planes or None,
             "axis": axis if coordinates.axisymmetric else None,

@@ -22,6 +22,7 @@ from stillwake.stages.nonlinear.trial import TRIAL
 from stillwake.stages.place import PLACE
 from stillwake.stages.reduce import REDUCE
 from stillwake.stages.runner import Monitor, Stage
+from stillwake.stages.span import SPAN
 from stillwake.stages.spectrum import SPECTRUM
 from stillwake.stages.steady import STEADY
 from stillwake.store import schedules
@@ -38,6 +39,7 @@ FLOW_STAGES: list[Stage] = [
     REDUCE,
     RESOLVENT,
     GROWTH,
+    SPAN,
     SHEDDING,
     TRIAL,
     CAPTURE,

@@ -231,6 +231,21 @@ class GrowthFigures(AnalysisFigures):
     t: float
 
 
+class SpanFigures(Figures):
+    """The ranges of the spanwise wavenumber β that are `unstable` without feedback.
+
+    Between slip ends, no span below the `limit` admits such a β, and neither do those in the
+    `windows`. The rightmost `eigenvalues` were found at the `wavenumbers`; none above can grow.
+    """
+
+    unstable: list[tuple[float, float]]
+    limit: float | None = None
+    windows: list[tuple[float, float]] | None = None
+    wavenumbers: list[float]
+    eigenvalues: list[Eigenvalue]
+    seconds: float
+
+
 class LoopFigures(Figures):
     """Of the LQG loop with one set of places. `order` is the least that does nearly as well."""
 
@@ -353,6 +368,8 @@ class Result(Figures):
         name: Of the case, or of the file of matrices.
         reynolds: None for bare matrices.
         time_unit: The body's size over the case's speed, where that is not 1.
+        wavenumber: That of the perturbations which were examined on a 2D mesh: m around an axis,
+            or else β along the span.
         symmetry_planes: The slip boundaries that stand for a mirror image of the flow. Modes
             that are antisymmetric about them were not examined.
         axis: Where that of an axisymmetric flow lies.
@@ -371,6 +388,7 @@ class Result(Figures):
         reduction: The reduced model's order and measured error.
         resolvent: The largest harmonic gain, and its frequency.
         growth: The largest transient growth, and its time.
+        span: The spanwise wavenumbers that grow, and the spans that admit none of them.
         capture: The gain schedule, if one was designed.
         continuation: In a sweep: the start of the shedding from a neighbouring point.
         simulation: The verdict on the nonlinear flow, its energies and its forces.
@@ -385,6 +403,7 @@ class Result(Figures):
     name: str
     reynolds: float | None = None
     time_unit: float | None = None
+    wavenumber: float | None = None
     symmetry_planes: list[str] | None = None
     axis: AxisFigures | None = None
     ranks: int
@@ -402,6 +421,7 @@ class Result(Figures):
     reduction: ReductionFigures | None = None
     resolvent: ResolventFigures | None = None
     growth: GrowthFigures | None = None
+    span: SpanFigures | None = None
     capture: CaptureFigures | None = None
     continuation: ContinuationFigures | None = None
     simulation: SimulationFigures | None = None
@@ -484,7 +504,8 @@ class SweepPoint(Figures):
     `margin` is minus the rightmost real part of the closed loop, and `robust_margin` the same
     under the gain of the sweep's design point. With several of those, `robust_margins` has it by
     their Reynolds numbers. `nusselt` is the largest of the base flow's. The figures after that
-    are those of the point's `simulation`, `riccati` and `continuation`.
+    are those of the point's `simulation`, `riccati`, `continuation` and `span`. It is
+    `least_stable` if no point that differs in its wavenumber alone has a larger growth rate.
     """
 
     settings: dict[str, Any]
@@ -513,6 +534,8 @@ class SweepPoint(Figures):
     other_state: bool | None = None
     response: Response | None = None
     robust_margins: dict[float, float] | None = None
+    span_limit: float | None = None
+    least_stable: bool | None = None
 
 
 class ConvergenceFigures(Figures):
@@ -537,6 +560,7 @@ class Onset(Figures):
 
     The flow is `unstable` above or below it. `growth_rate` and `frequency` are of the rightmost
     eigenvalue there, by the full search; `warning` says if that could not bound what it missed.
+    It is the `first` if no other wavenumber turns unstable before it.
     """
 
     settings: dict[str, Any]
@@ -545,6 +569,7 @@ class Onset(Figures):
     frequency: float | None = None
     growth_rate: float | None = None
     warning: str | None = None
+    first: bool | None = None
 
 
 class SweepResult(Figures):
@@ -560,8 +585,9 @@ class SweepResult(Figures):
         points: The main figures of each point, or its error.
         critical_key: The key in which the onset of instability was sought.
         onsets: Each onset in it, for each combination of the other keys: the neutral curve.
-        critical_value: The first of those, if no other key varies.
+        critical_value: The first of those, if no other key varies, or only the wavenumber.
         critical_reynolds: The same, if the key is the Reynolds number.
+        critical_wavenumber: The wavenumber of that onset, if several were swept.
         design_reynolds: The point whose gain was tried at the others.
         robust_range: The unbroken span of swept values at which that gain holds.
         robust_ranges: In place of those two, with several design points: each one's span.
@@ -580,6 +606,7 @@ class SweepResult(Figures):
     onsets: list[Onset] | None = None
     critical_value: float | None = None
     critical_reynolds: float | None = None
+    critical_wavenumber: float | None = None
     design_reynolds: float | None = None
     robust_range: tuple[float, float] | None = None
     robust_ranges: dict[float, tuple[float, float] | None] | None = None

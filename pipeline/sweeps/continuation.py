@@ -48,6 +48,8 @@ def stretches(
     if not may_shed or (key := _continued_key(points)) is None:
         return []
     names = {point.name for point in mine}
+    # A mode with a wavenumber has no nonlinear flow.
+    points, mine = ([p for p in some if not p.case.flow.wavenumber] for some in (points, mine))
     met = [_free_flow(point.case) for point in points if point.name not in names]
     lines: dict[str, list[Point]] = {}
     for point in mine:

@@ -29,6 +29,8 @@ def point_figures(result: Result | None) -> dict[str, Any]:
         row["harmonic_gain"] = result.resolvent.gain
     if result.growth:
         row["transient_growth"] = result.growth.gain
+    if result.span:
+        row["span_limit"] = result.span.limit
     if closed := result.closed_loop:
         row["margin"] = -closed[0].real
     if result.simulation and result.simulation.attenuation:

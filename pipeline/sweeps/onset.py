@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 from typing import Any, NamedTuple
 
 from stillwake.case.changes import place_of, value_at
@@ -16,15 +16,19 @@ from stillwake.core.runtime.progress import Progress
 from stillwake.core.system import System
 from stillwake.flow.linearization import linearize
 from stillwake.reporting.provenance import settings_text, value_text
+from stillwake.reporting.wavenumbers import wavenumber_key
 from stillwake.stages.spectrum import SPECTRUM
 from stillwake.store.fingerprints import fingerprint
 from stillwake.store.folder import Record, RunFolder
 from stillwake.store.results import Onset, SweepResult, load_result
 from stillwake.sweeps.groups import Groups
 from stillwake.sweeps.points import Point
+from stillwake.sweeps.wavenumbers import better_wavenumbers, with_first
 from stillwake.sweeps.worker import Worker
 
 REYNOLDS = "reynolds"
+# Of the wavenumber at which a neutral curve turns.
+_MOST_REFINEMENTS = 3
 
 
 class Line(NamedTuple):
@@ -89,11 +93,15 @@ def _nudged(case: Case, key: str) -> Case:
             "named by its place, as in terms.1.value.2."
         )
     step = 1e-3 * (abs(value) or 1.0)
+    refusals = []
     for moved in (value + step, value - step):
-        with suppress(InputError):
+        try:
             return case.updated({key: moved})
+        except InputError as error:
+            refusals.append(error)
     raise InputError(
-        f"{key} cannot take values near {value:g}, so it has no onset. Sweep it with --over."
+        f"{key} cannot take values near {value:g}, so it has no onset. Sweep it with --over.\n"
+        f"{refusals[0]}"
     )
 
 
@@ -120,18 +128,43 @@ def with_onsets(
 ) -> SweepResult:
     """The groups share the lines among them."""
     search = _Search(groups, worker, result)
-    outcomes = groups.hand_out(lines, search.along, result.folder / "stages" / "queue-onsets")
-    onsets = [onset for found, _ in outcomes for onset in found]
+    onsets: list[Onset] = []
+    errors, done, waiting = list(result.errors), [], list(lines)
+    for _ in range(1 + _MOST_REFINEMENTS):
+        queue = result.folder / "stages" / "queue-onsets"
+        for found, failures in groups.hand_out(waiting, search.along, queue):
+            onsets += found
+            errors += failures
+        done += waiting
+        if not (waiting := _towards_first_onsets(done, onsets)):
+            break
+    onsets = with_first(onsets)
     key = lines[0].key
+    figures: dict[str, Any] = {"critical_key": key, "onsets": onsets, "errors": errors}
     value = onsets[0].value if onsets and len(lines) == 1 else None
-    figures = {
-        "critical_key": key,
-        "onsets": onsets,
-        "critical_value": value,
-        "critical_reynolds": value if key == REYNOLDS else None,
-        "errors": result.errors + [error for _, errors in outcomes for error in errors],
-    }
+    firsts = [onset for onset in onsets if onset.first]
+    if len(firsts) == 1 and (swept := wavenumber_key(firsts[0].settings)):
+        (first,) = firsts
+        if all(line.settings | {swept: 0} == first.settings | {swept: 0} for line in lines):
+            value, figures["critical_wavenumber"] = first.value, first.settings[swept]
+    figures |= {"critical_value": value, "critical_reynolds": value if key == REYNOLDS else None}
     return result.model_copy(update=figures)
+
+
+def _towards_first_onsets(lines: Sequence[Line], onsets: Sequence[Onset]) -> list[Line]:
+    """Further lines, at the spanwise wavenumbers at which the neutral curves seem to turn."""
+    if (swept := wavenumber_key(lines[0].settings)) is None:
+        return []
+    further: list[Line] = []
+    for onset, wavenumber in better_wavenumbers(onsets, swept):
+        line = next(line for line in lines if line.settings == onset.settings)
+        near, settings = line.moved(onset.value), line.settings | {swept: wavenumber}
+        if not (near.case.flow.axisymmetric or any(settings == tried.settings for tried in lines)):
+            # Under the name of a point of the sweep, it would be taken to have that one's spectrum.
+            point = Point(f"{near.name}-near", settings, near.case.updated({swept: wavenumber}))
+            record = f"critical-{len(lines) + len(further) + 1}"
+            further.append(Line(line.key, settings, [point], record))
+    return further
 
 
 class _Search:

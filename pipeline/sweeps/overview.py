@@ -13,6 +13,7 @@ from stillwake.store.results import SweepPoint, SweepResult
 from stillwake.store.tables import table_text
 from stillwake.sweeps.convergence import convergence
 from stillwake.sweeps.points import Point
+from stillwake.sweeps.wavenumbers import with_least_stable
 
 
 def sweep_result(
@@ -24,7 +25,7 @@ def sweep_result(
     designs: list[float],
 ) -> SweepResult:
     places = {point.name: place for place, point in enumerate(points)}
-    rows = sorted(rows, key=lambda row: places[row.folder])
+    rows = with_least_stable(sorted(rows, key=lambda row: places[row.folder]))
     ranges = {design: _robust_range(rows, design) for design in designs}
     alone = designs[0] if len(designs) == 1 else None
     return SweepResult(
@@ -57,7 +58,7 @@ def _robust_range(rows: list[SweepPoint], design: float) -> tuple[float, float] 
 
 def write_overview(result: SweepResult, folder: RunFolder, display: Display) -> None:
     left_out = {"settings", "folder", "error", "robust_margins"}
-    for rare in ("nusselt", "response"):
+    for rare in ("nusselt", "response", "span_limit", "least_stable"):
         if all(getattr(point, rare) is None for point in result.points):
             left_out.add(rare)
     rows = [
@@ -85,10 +86,11 @@ def write_overview(result: SweepResult, folder: RunFolder, display: Display) -> 
         ]
         folder.write("convergence.csv", table_text(orders))
     if result.onsets:
+        unused = set() if any(onset.first for onset in result.onsets) else {"first"}
         onsets = [
             {key: _cell(value) for key, value in onset.settings.items()}
             | {"critical_value": onset.value}
-            | onset.model_dump(exclude={"settings", "value"})
+            | onset.model_dump(exclude={"settings", "value"} | unused)
             for onset in result.onsets
         ]
         folder.write("neutral.csv", table_text(onsets))

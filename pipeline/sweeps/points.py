@@ -89,15 +89,17 @@ def working_order(points: Sequence[Point]) -> list[Point]:
 
 def equations_of(case: Case) -> tuple:
     """All that decides the base flow, but for the mesh and the Reynolds number."""
-    return case.boundaries, case.terms, case.temperature, case.flow, case.solver
+    flow = case.flow.model_copy(update={"wavenumber": 0.0})
+    return case.boundaries, case.terms, case.temperature, flow, case.solver
 
 
 def _by_stage(case: Case) -> list:
-    """What decides the mesh, the equations, the base flow, the system and the Krylov space."""
+    """What decides the mesh, the equations, the base flow, A, the system and the Krylov space."""
     return [
         case.mesh,
         equations_of(case),
         case.reynolds,
+        case.flow.wavenumber,
         (case.actuators, case.sensors, case.disturbances),
         (case.objectives, case.control.model_copy(update={"input_weight": None})),
     ]

@@ -15,6 +15,7 @@ from stillwake.core.runtime.errors import InputError
 from stillwake.core.runtime.interrupts import deferred_signals
 from stillwake.core.runtime.parallel import Comm, on_root_only
 from stillwake.reporting.display import Display
+from stillwake.reporting.wavenumbers import wavenumber_key
 from stillwake.stages.flow_run import subject_of
 from stillwake.stages.order import run_folder, stage_name, stage_names
 from stillwake.store.case_files import store_case
@@ -67,7 +68,7 @@ def sweep(
         part: `"I/N"` or `(I, N)`, with I from 1: do only the I-th of N shares of the points.
             Separate jobs may fill one folder so, and the last to finish writes its overview.
         until: The last stage at each point; by default the report, or the spectrum with
-            `critical_in`, or if only `critical` is asked for.
+            `critical_in`, over `flow.wavenumber`, or if only `critical` is asked for.
         skip: Stages to leave out at each point. No later one may need them.
         output: The sweep's folder, with a run folder for each point; by default `runs/NAME-sweep`.
         overwrite: Whether the results of a different case in the folder may be replaced.
@@ -87,7 +88,8 @@ def sweep(
     case = load_case(case)
     share = None if part is None else parse_part(part)
     axes = dict(over or {}) | ({} if reynolds is None else {"reynolds": list(reynolds)})
-    until = stage_name(until or ("report" if axes and critical_in is None else "spectrum"))
+    is_about_stability = not axes or critical_in is not None or wavenumber_key(axes)
+    until = stage_name(until or ("spectrum" if is_about_stability else "report"))
     skipped = stage_names(skip)
     sought = sought_key(critical, critical_in)
     designs = design_numbers(case, design_reynolds)

@@ -173,7 +173,7 @@ def test_a_wake_with_a_sponge_is_stilled_and_verified_and_serves_the_gym(tmp_pat
     plain = sw.run(case.updated(terms=[]), tmp_path / "plain", until="steady")
     assert result.steady.drag != pytest.approx(plain.steady.drag, rel=1e-3)
     envelope = {"reynolds": (90, 90), "gain": (1, 1), "delay": 0}
-    checked = sw.verify(tmp_path, envelope=envelope, refine=False).verification
+    checked = sw.verify(tmp_path, envelope=envelope, refine=False, span=False).verification
     assert checked.passed == checked.trials > 0
     with closing(sw.environment(case, tmp_path, periods=12)) as env:
         observation, _ = env.reset(seed=0)

@@ -3,13 +3,14 @@
 from stillwake.reporting.charts.sweep_lines import SweepLines, line_style, values_of
 from stillwake.reporting.content import Picture
 from stillwake.reporting.provenance import key_text
+from stillwake.reporting.wavenumbers import wavenumber_key
 from stillwake.store.results import Onset, SweepResult
 
 
 def neutral_curves(result: SweepResult) -> list[Picture]:
     """The onsets and their frequencies, if another key of the sweep has several numbers."""
     onsets = result.onsets or []
-    lines = SweepLines(onsets)
+    lines = SweepLines(onsets, wavenumber_key(onsets[0].settings) if onsets else None)
     if not lines.along.is_numeric or len(lines.along.texts) < 2:
         return []
     sides = {each.unstable for each in onsets if each.unstable}
@@ -40,4 +41,5 @@ def _chart(
             branch = [onset for onset in onsets if onset.unstable == side]
             style = line_style(index) | {"marker": "v" if side == "below" else "^", "ms": 6}
             lines.plot(axes, branch, values_of(branch, quantity), **style)
+    lines.ring(axes, [onset for onset in lines.points if onset.first], quantity, "first onset")
     return lines.picture(axes, title, caption)

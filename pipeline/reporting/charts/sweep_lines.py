@@ -93,6 +93,11 @@ class SweepLines[P: Point]:
             style["ls"] = "none"
         axes.plot([self.along.place(point) for point in points], values, **style)
 
+    def ring(self, axes: Axes, points: Sequence[P], quantity: str, label: str) -> None:
+        if points:
+            style = {"marker": "o", "ms": 12, "mfc": "none", "color": canvas.INK, "ls": "none"}
+            self.plot(axes, points, values_of(points, quantity), label=label, **style)
+
     def picture(
         self, axes: Axes, title: str, caption: str, handles: Sequence[Line2D] = ()
     ) -> Picture:

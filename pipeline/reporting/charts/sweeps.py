@@ -32,6 +32,7 @@ QUANTITIES = {
     "harmonic_gain": ("harmonic gain", "The largest ‖v‖/‖f‖ over the frequencies."),
     "transient_growth": ("transient growth", "The largest ratio of energies over the times."),
     "attenuation": ("attenuation", "The mean energy without feedback over that with it."),
+    "span_limit": ("span that holds", "No shorter span between slip ends admits a growing wave."),
     "stabilised": ("stabilised", "In the nonlinear simulation."),
 }
 SIGN_MATTERS = ("growth_rate", "margin", "robust_margin")
@@ -58,6 +59,8 @@ def _chart(result: SweepResult, lines: SweepLines[SweepPoint], quantity: str) ->
     if quantity == "stabilised":
         axes.set_yticks([0, 1], ["no", "yes"])
         axes.set_ylim(-0.5, 1.5)
+    if quantity == "growth_rate":
+        lines.ring(axes, [p for p in result.points if p.least_stable], quantity, "least stable")
     if quantity in SIGN_MATTERS:
         axes.axhline(0, color=canvas.INK, lw=0.9)
     if quantity in _COSTS and spans_decades(values_of(result.points, quantity)):

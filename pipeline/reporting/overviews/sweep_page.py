@@ -65,6 +65,7 @@ def _columns(result: SweepResult) -> dict[str, list[Any]]:
         for name, (label, _) in (QUANTITIES | nonlinear_quantities(result.points)).items()
     }
     columns["response to forcing"] = [point.response for point in result.points]
+    columns["least stable wavenumber"] = [point.least_stable for point in result.points]
     for design in result.robust_ranges or ():
         margins = [(point.robust_margins or {}).get(design) for point in result.points]
         columns[f"margin of the gain for Re {design:g}"] = margins

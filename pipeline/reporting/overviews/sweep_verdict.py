@@ -1,5 +1,6 @@
 """A sweep's outcome in words, for the terminal and the report."""
 
+import math
 from collections import Counter
 from contextlib import suppress
 
@@ -7,6 +8,7 @@ from stillwake.core.files.names import listing
 from stillwake.core.runtime.errors import InputError
 from stillwake.reporting.provenance import key_text
 from stillwake.reporting.verdict import drag_rise, percent_text, symmetry_caveat
+from stillwake.reporting.wavenumbers import sweep_sentences, wavenumber_key, wavenumber_text
 from stillwake.store.results import Result, SweepResult, load_result
 
 
@@ -41,8 +43,9 @@ def sweep_headline(result: SweepResult) -> str:
             f"At {listing(twofold)}, a neighbour's limit cycle leads to another state than a start "
             "from the base flow, whose figures are shown."
         )
-    sentences += _onset_sentences(result)
+    sentences += _onset_sentences(result, runs)
     sentences += _design_sentences(result)
+    sentences += sweep_sentences(result, runs)
     return " ".join(sentences) + next(filter(None, map(symmetry_caveat, runs)), "")
 
 
@@ -56,11 +59,13 @@ def _design_sentences(result: SweepResult) -> list[str]:
     return [f"Of the values tried, {first.format(*holding[0])}{''.join(others)}."]
 
 
-def _onset_sentences(result: SweepResult) -> list[str]:
+def _onset_sentences(result: SweepResult, runs: list[Result]) -> list[str]:
     onsets = result.onsets or []
     name = key_text(result.critical_key or "reynolds")
     values = [onset.value for onset in onsets]
-    if onsets and result.critical_value is None:
+    if runs and result.critical_wavenumber is not None:
+        sentences = _first_onset_sentences(result, runs[0])
+    elif onsets and result.critical_value is None:
         span = f"from {name} {min(values):.4g} to {max(values):.4g}"
         sentences = [f"The neutral curve runs {span}."]
     elif onsets:
@@ -74,6 +79,21 @@ def _onset_sentences(result: SweepResult) -> list[str]:
     else:
         return []
     return sentences + list(dict.fromkeys(onset.warning for onset in onsets if onset.warning))
+
+
+def _first_onset_sentences(result: SweepResult, run: Result) -> list[str]:
+    (first,) = (onset for onset in result.onsets or () if onset.first)
+    key, wavenumber = str(wavenumber_key(first.settings)), result.critical_wavenumber
+    text = (
+        f"The flow first turns unstable {first.unstable} {key_text(str(result.critical_key))} "
+        f"{first.value:.4g}, to modes with {wavenumber_text(run, wavenumber)}"
+    )
+    if wavenumber and not run.axis:
+        text += f", a wavelength of {2 * math.pi / wavenumber:.3g}"
+    swept = [onset.settings[key] for onset in result.onsets or ()]
+    if wavenumber and wavenumber in (min(swept), max(swept)):
+        text += ". That is an end of the neutral curve, so a wavenumber beyond it may come earlier"
+    return [f"{text}."]
 
 
 def _point_results(result: SweepResult) -> list[Result]:

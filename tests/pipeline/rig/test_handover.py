@@ -96,7 +96,7 @@ def test_every_format_and_prefix_follows_the_feedback(folder, monkeypatch):
     sw.export(folder, format="fmu", prefix="unit")
     sw.export(folder, format="openfoam", prefix="foam", sample_time=0.05)
     keep_trials(monkeypatch, slice(1))
-    sw.verify(folder)
+    sw.verify(folder, span=False)
     header = (export / "foam-openfoam" / "foam.h").read_text()
     assert "held in all 1" in header and "#define FOAM_SAMPLE_TIME 0.05\n" in header
     assert "held in all 1" in zipfile.Path(export / "unit.fmu", "sources/unit.h").read_text()
@@ -130,7 +130,7 @@ def test_the_header_says_what_was_verified_and_a_failed_trial_is_warned_of(folde
     keep_trials(monkeypatch, slice(2))
     row = verification._row
     monkeypatch.setattr(verification, "_row", lambda *of: row(*of) | {"outcome": outcomes.pop()})
-    sw.verify(folder)
+    sw.verify(folder, span=False)
     text = header.read_text()
     assert "ONLY 1 of 2 trials (stalled: 1)" in text and text.count("another phase") == 2
     assert "warning: The feedback held in ONLY 1 of 2" in in_process("export", folder)
@@ -143,7 +143,7 @@ def test_the_header_says_what_was_verified_and_a_failed_trial_is_warned_of(folde
 
 def test_the_trials_go_when_the_controller_is_made_again(folder, monkeypatch):
     keep_trials(monkeypatch, slice(1))
-    sw.verify(folder)
+    sw.verify(folder, span=False)
     assert run(folder).verification.trials == 1
     (folder / "controller.mat").unlink()
     assert run(folder).verification is None

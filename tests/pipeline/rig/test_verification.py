@@ -11,6 +11,7 @@ from rig_on_ranks import keep_trials
 import stillwake as sw
 
 NOMINAL = {"reynolds": [90, 90], "delay": 0, "gain": [1, 1]}
+TRIALS, FLAGS = {"refine": False, "span": False}, ["--no-refine", "--no-span"]
 SIMULATE = {"until": "simulate", "skip": "reduce"}
 CASE = sw.load_case(POST, {"control.feedback": "output", "control.capture": "off"})
 
@@ -27,7 +28,7 @@ def by_name(result):
 def lqg(tmp_path_factory):
     folder = tmp_path_factory.mktemp("lqg")
     sw.run(CASE, folder, **SIMULATE)
-    return sw.verify(folder, envelope={"reynolds": [90, 95], "gain": [0.01, 1]}, refine=False)
+    return sw.verify(folder, envelope={"reynolds": [90, 95], "gain": [0.01, 1]}, **TRIALS)
 
 
 @pytest.mark.slow
@@ -89,15 +90,15 @@ def test_a_killed_verification_of_a_gain_goes_on_and_two_ranks_agree_with_one(tm
     case = sw.load_case(POST, {"actuators.1.lag": 0.1}, envelope=NOMINAL | {"reynolds": [90, 92]})
     sw.run(case, tmp_path / "one", **SIMULATE)
     folder = shutil.copytree(tmp_path / "one", tmp_path / "two")
-    right = sw.verify(tmp_path / "one", refine=False)
+    right = sw.verify(tmp_path / "one", **TRIALS)
     assert outcomes(right)[-2:] == [("corner", "stabilised"), ("corner", "steady elsewhere")]
     first = sorted(
         (tmp_path / "one").glob("stages/trials/*/*.npz"), key=lambda p: p.stat().st_mtime
     )
-    with started([BIN / "stillwake", "verify", folder, "--no-refine"]) as process:
+    with started([BIN / "stillwake", "verify", folder, *FLAGS]) as process:
         wait_for(folder / first[0].relative_to(tmp_path / "one"), process)
         kill(process)
-    assert "trials from an earlier run" in stillwake("verify", folder, "--no-refine", "-n", many)
+    assert "trials from an earlier run" in stillwake("verify", folder, *FLAGS, "-n", many)
     found = sw.load_result(folder)
     assert outcomes(found) == outcomes(right)
     for ours, theirs in zip(found.verification.rows, right.verification.rows, strict=True):
@@ -111,7 +112,7 @@ def test_a_user_s_controller_and_function_are_tried_too(lqg, tmp_path, monkeypat
     sw.run(case, tmp_path, controller=designed, **SIMULATE)
     with monkeypatch.context() as patch:
         keep_trials(patch, slice(2, 3))
-        right = by_name(sw.verify(tmp_path, refine=False))["another phase"]
+        right = by_name(sw.verify(tmp_path, **TRIALS))["another phase"]
     assert right.periods == pytest.approx(by_name(lqg)["another phase"].periods)
 
     def idle(t, y):
@@ -121,14 +122,14 @@ def test_a_user_s_controller_and_function_are_tried_too(lqg, tmp_path, monkeypat
         sw.verify(tmp_path, controller=idle)
     sw.run(case.updated({"simulation.end": 1}), tmp_path, controller=idle, **SIMULATE)
     assert "was a Python function" in in_process("verify", tmp_path, status=2)
-    result = sw.verify(tmp_path, controller=idle, refine=False)
+    result = sw.verify(tmp_path, controller=idle, **TRIALS)
     assert result.simulation and {outcome for _, outcome in outcomes(result)} == {"stalled"}
 
 
 def test_a_gain_is_carried_to_the_finer_mesh(tmp_path, monkeypatch):
     keep_trials(monkeypatch, slice(-1, None))
     sw.run(sw.load_case(DUCT, {"control.capture": "off"}), tmp_path, until="gain")
-    (row,) = sw.verify(tmp_path).verification.rows
+    (row,) = sw.verify(tmp_path, span=False).verification.rows
     # Poiseuille flow is exact on both meshes.
     assert (row.trial, row.outcome) == ("finer mesh", "stabilised") and row.max_input > 0
 
@@ -138,7 +139,7 @@ def test_a_trial_that_cannot_be_computed_is_no_verdict(tmp_path, monkeypatch):
     case = sw.load_case(DUCT, {"control.capture": "off"})
     unknowns = sw.run(case, tmp_path, until="mesh").sizes.velocity
     sw.run(case.updated({"limits.unknowns": 2 * unknowns}), tmp_path, until="gain")
-    said = in_process("verify", tmp_path, status=1)
+    said = in_process("verify", tmp_path, "--no-span", status=1)
     assert "1 of 2 trials (not run: 1)" in said and "limits.unknowns" in said
     assert "cannot be set" in in_process("verify", tmp_path, "--set", "reynolds=5", status=2)
     assert "nominal 1" in in_process("verify", tmp_path, "--set=envelope.gain=[2,3]", status=2)

@@ -76,9 +76,9 @@ def test_verify_keeps_each_trial_and_those_that_a_release_kept(tmp_path):
         if '"corner"' in path.read_text():
             path.unlink()
     with reports("Re 94"):
-        sw.verify(folder, refine=False)
+        sw.verify(folder, refine=False, span=False)
     with reports() as seen:
-        found = sw.verify(folder, refine=False).verification.rows
+        found = sw.verify(folder, refine=False, span=False).verification.rows
     assert {text.partition(":")[0] for text in seen} <= {"Re 94", "report"}
     assert (gust := found.pop(6)).trial == "gust" and gust.outcome == "stabilised"
     assert found[:-2] == right[:-2] and [row.outcome for row in found[-2:]] == ["stabilised"] * 2

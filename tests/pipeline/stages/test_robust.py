@@ -47,7 +47,7 @@ def test_a_killed_design_with_lags_and_forces_goes_on_with_two_ranks_and_holds(t
         kill(process)
     said = stillwake(*command, "-n", many)
     assert "goes on after" in said and "one fixed controller of order 8" in said
-    found = sw.verify(tmp_path, refine=False).verification
+    found = sw.verify(tmp_path, refine=False, span=False).verification
     assert found.passed == found.trials == 11
 
 

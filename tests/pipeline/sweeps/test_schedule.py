@@ -248,7 +248,7 @@ def test_controllers_serve_another_mesh_and_verify(controllers, tmp_path):
     result = sw.run(case, tmp_path / "run", until="simulate", skip="reduce")
     assert any("but not the actuators' lag" in warning for warning in result.warnings)
     exact = {"reynolds": [25, 25], "delay": 0, "gain": [1, 1]}
-    found = sw.verify(result.folder, envelope=exact, refine=False).verification
+    found = sw.verify(result.folder, envelope=exact, refine=False, span=False).verification
     assert found.passed == found.trials
 
 

@@ -13,6 +13,7 @@ from stillwake.flow.stepper import BlowUpError, Simulation
 from stillwake.simulation.driver import advance
 from stillwake.simulation.history import History, means_between, peak
 from stillwake.simulation.loads import FREE_PERIODS, free_peak_load, peak_load
+from stillwake.simulation.set_points import energy_of_motion
 from stillwake.simulation.stabilisation import Stabilisation
 from stillwake.simulation.stopping import FALLING, NEARLY_PERIODIC, STABILISED
 
@@ -163,11 +164,12 @@ def _at_set_points(
         return {}
     flow, period = experiment.flow, experiment.scales.at_final_speed.period
     verdict = figures["verdict"]
+    is_at_rest = energy_of_motion(flow, period) <= STABILISED * figures["energy_peak"]
     if figures["stabilised"]:
         verdict = "held at the set-point"
     elif verdict == "stable without feedback":
         verdict = "decaying"
-    elif verdict in ("not stabilised", "steady elsewhere") and flow.rate * period < _AT_REST:
+    elif verdict == "steady elsewhere" or (verdict == "not stabilised" and is_at_rest):
         verdict = "set-point missed"
     t = controlled["t"]
     last = controlled.with_rows(controlled.rows[t >= t[-1] - _AVERAGED_PERIODS * period])

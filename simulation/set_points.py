@@ -14,6 +14,11 @@ from stillwake.flow.stepper import Simulation
 from stillwake.simulation.history import History
 
 
+def energy_of_motion(flow: Simulation, period: float) -> float:
+    """½‖w'‖²/ω². For an oscillation of this period, its mean is the energy about the mean flow."""
+    return flow.energy * (flow.rate * period / (2 * math.pi)) ** 2
+
+
 @dataclass(frozen=True, eq=False)
 class SetPoints:
     """The `rows` are a `Controller`'s, and Q is its `OutputLaw`'s."""
@@ -33,12 +38,11 @@ class SetPoints:
     def energy(self, flow: Simulation, period: float, errors: Array | float = 0.0) -> float:
         """An estimate of that about the state of rest, which is not known beforehand.
 
-        It is ½‖w'‖²/ω², which is exact for an oscillation of this period, plus the energy of the
-        steady change that the offsets still call for. The sensors read with these `errors`.
+        It is that of the motion, plus that of the steady change which the offsets still call for.
+        The sensors read with these `errors`.
         """
         offsets = (flow.steady_y + flow.y + errors)[held_sensors(self.rows)] - self.rows[:, 1]
-        motion = flow.energy * (flow.rate * period / (2 * math.pi)) ** 2
-        return motion + float(offsets @ self.Q @ offsets) / 2
+        return energy_of_motion(flow, period) + float(offsets @ self.Q @ offsets) / 2
 
     def figures(self, last: History, base: Array, limit: float) -> dict[str, Any]:
         """From the means over the `last` steps. `base` is the base flow's reading."""

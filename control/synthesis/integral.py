@@ -48,8 +48,10 @@ class IntegralAction:
         inner = sensitivity(plant, core)
         rates = -inner.poles.real.max() * _RATES
         if rates[0] <= 0:
-            # The check on the full system names that fault.
-            return core
+            raise ComputationError(
+                f"The LQG controller of order {core.order} does not stabilise its model, so no "
+                "integral action can be added. Raise control.max_order or control.order."
+            )
         if self.time is None:
             return self._joined(core, M, self._safe_rate(core, M, plant, rates))
         controller = self._joined(core, M, 1 / self.time)

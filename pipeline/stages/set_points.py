@@ -94,13 +94,8 @@ def integral_action(run: FlowRun) -> tuple[IntegralAction | None, Record]:
     inputs = np.linalg.pinv(gain[held] / roots) / roots[:, None]
     fields = fields @ inputs
     Q = inner(run.comm, fields, multiply(linear.domain.equations.M, fields))
-    needed = np.abs(inputs @ (set_points[:, 1] - Outputs(linear).steady_y[held])).max()
-    warnings = []
-    if case.control.limit and needed > case.control.limit:
-        warnings.append(
-            f"By the linear model the set-points take a steady input of {needed:.3g}, which is "
-            f"past control.limit = {case.control.limit:g}."
-        )
+    offsets = set_points[:, 1:] - Outputs(linear).steady_y[held, None]
+    warnings = _reach_warnings(run, inputs @ offsets, fields @ offsets)
     action = IntegralAction(set_points, inputs, gain @ inputs, case.control.integral_time)
     return action, Record({"warnings": warnings}, {"Q": Q})
 
@@ -118,12 +113,28 @@ def tare_of(controller: Controller, base: Array) -> Array:
     return tare
 
 
+def _relative_peaks(run: FlowRun, fields: Array) -> Array:
+    """Of each column, over the case's speed."""
+    peaks = run.comm.allgather(np.abs(fields).max(axis=0, initial=0.0))
+    return np.max(peaks, axis=0) / run.case.flow.speed
+
+
+def _reach_warnings(run: FlowRun, inputs: Array, field: Array) -> list[str]:
+    """From the steady inputs and the change of the flow that reach the set-points."""
+    limit, needed = run.case.control.limit, np.abs(inputs).max()
+    text = f"By the linear model the set-points take a steady input of {needed:.3g}, which"
+    if limit and needed > limit:
+        return [f"{text} is past control.limit = {limit:g}."]
+    if (change := _relative_peaks(run, field).item()) > 1:
+        return [f"{text} changes the flow by {change:.3g} times flow.speed, far past that model."]
+    return []
+
+
 def _refuse_zero_gain(run: FlowRun, set_points: Array, gain: Array, fields: Array) -> None:
     case = run.case
-    speeds = np.max(run.comm.allgather(np.abs(fields).max(axis=0, initial=0.0)), axis=0)
     units = units_of(case, case.sensors)[held_sensors(set_points)]
     # A force that the pressure balances moves no fluid, and is then measured by its own unit.
-    speeds = np.maximum(speeds / case.flow.speed, _NO_GAIN / units_of(case, case.actuators))
+    speeds = np.maximum(_relative_peaks(run, fields), _NO_GAIN / units_of(case, case.actuators))
     if np.linalg.svd(gain / np.outer(units, speeds), compute_uv=False)[-1] < _NO_GAIN:
         names = " and ".join(sensor_names(set_points))
         apart = " independently" if len(set_points) > 1 else ""

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stillwake.core.blocks import inner, norm
+from stillwake.core.reprs import fields_repr
 from stillwake.core.runtime.errors import ComputationError, InputError, SingularMatrixError
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.progress import Progress, silent
@@ -44,6 +45,8 @@ class SteadyState:
     velocity: Array
     pressure: Array
     residual: float
+
+    __repr__ = fields_repr
 
 
 def momentum_residual(domain: Domain, w: Array, p: Array, viscosity: float) -> Array:

@@ -13,6 +13,7 @@ import stillwake as sw
 folder = Path(sys.argv[1])
 things = instances(folder) | {"Case": sw.load_case("dfg"), "Result": sw.load_result(folder)}
 things["bases"] = things["Study"].bases
+things["base_flow"] = things["Study.simulation"].base_flow()
 # A system that has not yet asked the ranks for its size.
 vars(things["load_system"].velocity).pop("size", None)
 if MPI.COMM_WORLD.rank == 0:

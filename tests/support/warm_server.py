@@ -28,7 +28,7 @@ def import_all():
         import_module("slepc4py.lib").ImportSLEPc(),
     ]
     for module in pkgutil.walk_packages(import_module("stillwake").__path__, "stillwake."):
-        if not module.name.endswith(("__main__", "geo_worker")):
+        if not module.name.endswith(("__main__", "geo_worker", "sb3")):
             import_module(module.name)
     gc.freeze()
     return libraries

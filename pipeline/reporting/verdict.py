@@ -201,10 +201,11 @@ def _advice(result: Result, run: SimulationFigures) -> str:
             f"and no further. {capture.advice}"
         )
     if run.set_points:
+        first = "simulation.switch_on = 0" if run.switch_on else "a later simulation.end"
         return (
             "The controller is linear about the base flow, and no gain scheduling leads to a "
-            "set-point. Try simulation.switch_on = 0, a set-point nearer to the base flow's "
-            "reading, or a longer control.integral_time."
+            f"set-point. Try {first}, a set-point nearer to the base flow's reading, or a longer "
+            "control.integral_time."
         )
     if run.inflow:
         return (

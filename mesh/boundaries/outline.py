@@ -71,7 +71,8 @@ class Curve(Side):
 
     def angles(self, points: Array | None = None) -> Array:
         """Those of a body's section, which runs from pole to pole, are about the whole body."""
-        if len(poles := self.points[self.poles]) != 2:
+        # Those of a disc without thickness are one point.
+        if len(poles := np.unique(self.points[self.poles], axis=0)) != 2:
             return super().angles(points)
         across = unit(turned_left(poles[1] - poles[0]))
         image = self.points - 2 * np.outer((self.points - poles[0]) @ across, across)

@@ -40,3 +40,10 @@ def test_tangents_carry_no_flux_and_exist_on_the_axis(seed):
     axis = revolved(np.outer(np.linspace(0, 1, 5), [1.0, 0.0]))
     assert axis.measure == 0
     np.testing.assert_allclose(axis.tangents, np.tile([-1.0, 0.0], (5, 1)))
+
+
+def test_a_disc_without_thickness_has_two_faces_and_a_profile():
+    disc = revolved(np.outer([0, 1, 2, 3, 4, 3, 2, 1, 0], [0.0, 0.25]))
+    assert disc.measure == pytest.approx(2 * np.pi)
+    rows, _ = disc.profile(np.ones(4))
+    assert rows[:, 1] == pytest.approx([0.25, 0.75, 1.25, 1.75])

@@ -93,6 +93,7 @@ def test_no_fluid_passes_a_wall_that_slips_or_crosses_the_axis():
     assert np.count_nonzero(on_axis[:, 0]) == len(on_axis) - 1
 
 
+@pytest.mark.slow
 def test_a_periodic_pipe_is_driven_by_a_force_and_without_a_wall_holds_its_mean_flow():
     points, velocity = solved(cylinder(PERIODIC, terms=[{"type": "force", "value": (0.2, 0)}]))
     assert np.abs(velocity - np.outer(1 - points[:, 1] ** 2, [1, 0])).max() < 1e-9

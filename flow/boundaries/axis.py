@@ -129,4 +129,5 @@ def _along(axis: Side, slack: float, name: str) -> CoordinateSystem:
     # An axis along x or y stays exactly so.
     radial = unit(np.where(np.abs(radial) * np.ptp(axis.points, axis=0).max() > slack, radial, 0.0))
     radial = radial * np.sign(axis.chord_normals[0] @ radial) + 0.0
-    return CoordinateSystem(True, origin=(centre @ radial) * radial, radial=radial)
+    offset = centre @ radial if abs(centre @ radial) > _ON_THE_LINE * slack else 0.0
+    return CoordinateSystem(True, origin=offset * radial + 0.0, radial=radial)

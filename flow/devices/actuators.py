@@ -1,6 +1,7 @@
 """The kinds of actuator. Each says what one unit of its input does to the flow."""
 
 from abc import abstractmethod
+from dataclasses import replace
 from typing import Annotated, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -181,13 +182,16 @@ class ForceActuator(Actuator):
 
 
 def _blowing(opening: "Opening | Patch", domain: Domain) -> Action:
-    wall = domain.wall(opening.boundary)
+    wall, coordinates = domain.wall(opening.boundary), domain.space.coordinates
+    if coordinates.axisymmetric:
+        # The flux that is told is that of a ring which blows evenly.
+        wall = wall.weighted(replace(coordinates, wavenumber=0).weight)
     jet = opening.jet(wall)
     values = domain.space.on_curve(wall, jet.velocity)
     found, *remarks = jet.remarks
     if domain.wavenumber:
-        along = "θ" if domain.space.coordinates.axisymmetric else "z"
-        found = fact(f"{found.text}, times cos({domain.wavenumber:g}{along})")
+        along = "θ" if coordinates.axisymmetric else "z"
+        found = fact(f"{found.text} times cos({domain.wavenumber:g}{along})")
     action = Action(values, np.zeros_like(values), (found, *remarks), jet.resolved)
     return conforming(domain, action)
 

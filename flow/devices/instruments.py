@@ -99,6 +99,7 @@ class Instruments(Readings):
         self.time_unit = length / speed
         self.remarks: list[Remark] = []
         self.unresolved: list[str] = []
+        self._vanishing: set[str] = set()
         self.wall, self.body_force = self._acting("actuators", actuators)
         self.disturbances = self._disturbing(disturbances)
         readings = self._placed("sensors", sensors)
@@ -120,6 +121,14 @@ class Instruments(Readings):
         forces = [force_reading(domain, domain.bodies, n) for n in range(domain.space.dimension)]
         self.drag_and_lift = Readings(domain, forces, force_scale)
         self.remarks += [remark.about("forces = true") for remark in forces[0].remarks]
+
+    def require_readings(self, section: str) -> None:
+        """Of the "sensors" or the "objectives", for a stage that cannot do without them."""
+        if section in self._vanishing:
+            raise InputError(
+                f"All [[{section}]] read zero by symmetry in the modes with m = "
+                f"{self._domain.wavenumber:g}. Add one off the axis, or stop at --until spectrum."
+            )
 
     def _acting(self, section: str, devices: Sequence[Actuator]) -> tuple[Array, Array]:
         """Their wall velocities and their forces."""
@@ -155,6 +164,8 @@ class Instruments(Readings):
                 if readings[-1].weights:
                     self._require_effect(readings[-1].weights)
             self._keep_remarks(f"{section}.{number}", readings[-1])
+        if readings and not any(each.weights for each in readings):
+            self._vanishing.add(section)
         return readings
 
     def _keep_remarks(self, name: str, placed: Action | Reading) -> None:

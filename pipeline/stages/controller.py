@@ -104,6 +104,7 @@ class ControllerStage(Stage[FlowRun, Controller]):
         return kept | ({robust.CHECKPOINT: _tuning_key(run)} if run.is_robust else {})
 
     def compute(self, run: FlowRun, progress: Progress) -> Record:
+        run.instruments.require_readings("sensors")
         integral, steady = integral_action(run)
         if isinstance(run.given, Controller):
             controller = given_controller(run)

@@ -111,6 +111,7 @@ def _gain_delay(run: FlowRun) -> float:
 
 def _designed(run: FlowRun, progress: Progress) -> tuple[Array, Record]:
     case, plant, options = run.case, gain_plant(run), design_options(run.case)
+    run.instruments.require_readings("objectives" if case.objectives else "sensors")
     system = plant.regulated
     for index, (_, share) in run.product(LINEARIZE).energy_modes.items():
         run.note(

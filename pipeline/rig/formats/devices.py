@@ -10,6 +10,7 @@ import numpy as np
 from stillwake.core.blocks import concatenated
 from stillwake.core.runtime.parallel import Array, Indices
 from stillwake.core.settings import Kind
+from stillwake.flow.coordinates import CoordinateSystem
 from stillwake.flow.devices import actuators, sensors, thermal
 from stillwake.flow.domain import Domain
 from stillwake.flow.space import TaylorHood
@@ -116,6 +117,7 @@ def describe(run: FlowRun, subtracted: str) -> Description:
     return {
         "case": case.name,
         "dimension": domain.space.dimension,
+        **_coordinates(domain.space.coordinates),
         "reynolds": case.reynolds,
         "length": case.flow.length,
         "speed": case.flow.speed,
@@ -137,6 +139,8 @@ def description_lines(description: Description, prefix: str) -> list[str]:
         f"{prefix}.json has them in full.",
         indent="",
     )
+    for text in _meaning_in_3d(description):
+        lines += ["", *_wrapped(text, indent="")]
     for array, group in (("y", "sensors"), ("u", "actuators")):
         for index, device in enumerate(description[group]):
             lines += ["", f"{array}[{index}]: {device_title(device)}"]
@@ -147,6 +151,30 @@ def description_lines(description: Description, prefix: str) -> list[str]:
 
 def device_title(device: Description) -> str:
     return device["kind"] + (f" {_written(device['label'])}" if device["label"] else "")
+
+
+def _coordinates(system: CoordinateSystem) -> Description:
+    """The entries of a 2D mesh that stands for a 3D flow."""
+    axis = {"origin": system.origin.tolist(), "radial": system.radial.tolist()}
+    entries = {"axis": system.axisymmetric and axis, "wavenumber": system.wavenumber}
+    return {key: value for key, value in entries.items() if value}
+
+
+def _meaning_in_3d(description: Description) -> Iterator[str]:
+    if axis := description.get("axis"):
+        yield (
+            f"The plane is the section theta = 0 of a body of revolution, whose axis has "
+            f"{_pairs(axis)}. Each device is a ring about it, and each integral, mean, flux and "
+            "force is that over the whole turn."
+        )
+    if wavenumber := description.get("wavenumber"):
+        phase = f"{wavenumber:g} {'theta' if axis else 'z'}"
+        yield (
+            f"Each actuator acts as cos({phase}), and each sensor reads the amplitude of that "
+            f"wave. A third velocity, which lies along {'theta' if axis else 'z'}, goes as "
+            f"sin({phase}). The wave that is a quarter of a wavelength further on needs a second "
+            "state of this code, with all devices moved by that much."
+        )
 
 
 def _facts(device: Description) -> dict[str, str]:
@@ -203,7 +231,7 @@ def _device(
         "place": _place(domain, device, field),
         "profile": _MEANINGS[family][0],
         "sign": _MEANINGS[family][1],
-        "unit": _unit(device, domain.space.dimension),
+        "unit": _unit(device, domain.space.dimension + domain.space.coordinates.axisymmetric),
     }
     if family is actuators.ForceActuator and isinstance(device, actuators.ForceActuator):
         found["table"] = _table(domain.space, device.force(domain.space.points))
@@ -236,7 +264,8 @@ def _place(domain: Domain, device: Kind, field: Array) -> Description:
 
 
 def _table(space: TaylorHood, values: Array) -> Description:
-    _, points, values = _nodes(space, np.broadcast_to(values, space.points.shape), _FAINT)
+    shape = len(space.points), space.components_in("its field", np.asarray(values))
+    _, points, values = _nodes(space, np.broadcast_to(values, shape), _FAINT)
     return {"points": points.tolist(), "values": values.tolist()}
 
 
@@ -253,8 +282,8 @@ def _nodes(space: TaylorHood, values: Array, faint: float) -> tuple[Indices, Arr
 
 def _walls(domain: Domain, field: Array) -> Iterator[Description]:
     """For each boundary that it acts on, the facets on which it does, and their nodes' values."""
-    dimension = domain.space.dimension
-    ids, _, rows = _nodes(domain.space, domain.space.by_node(field), 0.0)
+    space = domain.space
+    ids, _, rows = _nodes(space, space.by_node(field), 0.0)
     for name, side in sorted(domain.curves.items()):
         # A vertex alone may be the end of a neighbouring boundary.
         if not np.isin(side.middles, ids).any():
@@ -262,7 +291,7 @@ def _walls(domain: Domain, field: Array) -> Iterator[Description]:
         part = side[np.isin(side.facets, ids).any(axis=1)]
         values = np.zeros((len(part.nodes), rows.shape[1]))
         values[np.isin(part.nodes, ids)] = rows[np.isin(ids, part.nodes)]
-        velocity, temperature = np.hsplit(values, [dimension])
+        velocity, temperature = np.hsplit(values, [space.layout.velocities])
         wall = {
             "boundary": name,
             "points": part.points.tolist(),
@@ -272,8 +301,12 @@ def _walls(domain: Domain, field: Array) -> Iterator[Description]:
         if temperature.any():
             wall["temperature"] = temperature[:, 0].tolist()
         if velocity.any():
-            fluxes = np.sum(part.flux_weights * velocity, axis=1)
+            fluxes = np.sum(part.flux_weights * velocity[:, : space.dimension], axis=1)
             fluxes[np.abs(fluxes) < 1e-14 * part.measure * np.abs(velocity).max()] = 0.0
+            if domain.wavenumber:
+                # Each node blows in one half of a wave, and sucks as much in the other.
+                share = (2 if space.coordinates.axisymmetric else 1) / np.pi
+                fluxes = share * np.append(fluxes, -fluxes)
             wall["velocity"] = velocity.tolist()
             wall["flux_in"] = float(fluxes.clip(min=0).sum())
             wall["flux_out"] = float((-fluxes).clip(min=0).sum())

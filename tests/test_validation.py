@@ -1,11 +1,15 @@
 """The figures of docs/validation.md. With -s, each test prints what it measured."""
 
+from contextlib import closing
+
 import numpy as np
 import pytest
 from commands import ROOT
 from replay import replay
+from small_flows import forces, linearized
 
 import stillwake as sw
+from stillwake.core.eigen.nearest import nearest_eigenvalue
 from stillwake.core.sparse import multiply
 from stillwake.simulation.history import cycle_starts, peak
 
@@ -56,6 +60,28 @@ def test_the_step_s_optimal_gains(tmp_path):
     assert growth.gains.max() == pytest.approx(63_152, rel=0.01)
     assert growth.times[growth.gains.argmax()] == pytest.approx(57.9, abs=1)
     assert harmonic == pytest.approx(6_960, rel=0.01)
+
+
+@pytest.mark.parametrize(("onset", "omega"), [(212.6, 0.0), (280.7, 0.70)])
+@pytest.mark.slow
+def test_the_sphere_s_onsets_on_its_section(onset, omega):
+    """The mode changes its stability within 0.3% of the published Reynolds number."""
+    numbers, values = onset * np.array([0.997, 1.003]), []
+    for reynolds in numbers:
+        with closing(linearized(sw.load_case("sphere-section", reynolds=reynolds))) as linear:
+            values.append(nearest_eigenvalue(linear.fluid, 0.003 + 1j * omega))
+    rates, frequencies = np.real(values), np.imag(values)
+    print(np.interp(0, rates, numbers), np.interp(0, rates, frequencies))
+    assert rates[0] < 0 < rates[1]
+    assert frequencies == pytest.approx([omega] * 2, rel=0.01, abs=1e-9)
+
+
+@pytest.mark.parametrize(("reynolds", "published"), [(100, 1.085), (200, 0.768)])
+@pytest.mark.slow
+def test_the_sphere_s_drag_on_its_section(reynolds, published):
+    drag, _ = forces(sw.load_case("sphere-section", {"flow.wavenumber": 0}, reynolds=reynolds))
+    print(reynolds, drag)
+    assert drag == pytest.approx(published, rel=0.01)
 
 
 def periodic_peaks(flow, periods):

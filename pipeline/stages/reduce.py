@@ -53,6 +53,7 @@ class ReduceStage(Stage[FlowRun, StateSpace]):
         return fingerprint(run.fingerprint(source), hashed(settings))
 
     def compute(self, run: FlowRun, progress: Progress) -> Record:
+        run.instruments.require_readings("sensors")
         system, options = run.product(LINEARIZE).system, dict(run.case.reduction)
         if options.pop("loop") == "closed":
             system, spectrum = system.closed_loop(run.product(GAIN)), None

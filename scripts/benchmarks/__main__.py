@@ -13,7 +13,7 @@ from benchmarks.bench import FLOWS, Bench, Rows
 from benchmarks.many_ranks import collectives, memory
 from benchmarks.other_commit import install
 from benchmarks.second_rank import frequencies, ranks, ranks3d
-from benchmarks.stages import cavity, default, reduce, spectrum, sphere, sphere2, sphere300
+from benchmarks.stages import cavity, default, reduce, section, spectrum, sphere, sphere2, sphere300
 from benchmarks.sweeps import cycles, weights
 
 
@@ -230,7 +230,7 @@ PARTS: dict[str, Callable[[Bench], Rows]] = {
     for part in (
         *(solves, solves3d, radi, newton, step, terms, batch, gym, dfg, scaling),
         *(sweep, default, reduce, threads, ebara, ranks, analysis, large, cavity),
-        *(spectrum, sphere, sphere2, sphere300, collectives, memory),
+        *(spectrum, sphere, sphere2, sphere300, section, collectives, memory),
         *(weights, cycles, ranks3d, frequencies),
     )
 }

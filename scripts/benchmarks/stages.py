@@ -104,6 +104,24 @@ def sphere300(bench: Bench) -> Rows:
     return _sphere(bench, changes, [] if bench.quick else ["reduce", "simulate", "report"])
 
 
+def section(bench: Bench) -> Rows:
+    """The gain at Re 300 with both spectra, on all cores: `sphere-section` against `sphere`"""
+    yield ["case", "unknowns", *_THROUGH_THE_GAIN, "all", "ratio", "GB", "unstable modes"]
+    bench_on_all_cores = replace(bench, threads=os.cpu_count() or 1)
+    ours = None
+    for name in ("sphere-section", "sphere"):
+        # It compiles the forms.
+        bench_on_all_cores.whole_run(name, {"mesh.level": 0, "reynolds": 9}, _THROUGH_THE_GAIN[:2])
+        changes = {"mesh.level": bench.level(2), "reynolds": 300}
+        run = bench_on_all_cores.whole_run(name, changes, _THROUGH_THE_GAIN)
+        ours = ours or run["seconds"]
+        values = (complex(*pair) for pair in run["result"]["spectrum"]["open_loop"])
+        unstable = dict.fromkeys(f"{value:.4f}" for value in values if value.real > 0)
+        times = [*run["stages"].values(), run["seconds"], run["seconds"] / ours]
+        unknowns = run["result"]["sizes"]["velocity"]
+        yield [name, unknowns, *times, run["gigabytes"], " ".join(unstable)]
+
+
 def spectrum(bench: Bench) -> Rows:
     """The spectrum of the backward-facing `step` on all cores, from its matrices"""
     yield ["", "seconds", "ratio", "eigenvalues"]

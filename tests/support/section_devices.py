@@ -56,6 +56,25 @@ def can(folder, m, **keys):
     return duct(folder, boundaries=sides, flow=flow, reynolds=CREEPING, **keys)
 
 
+def instrumented(folder, axisymmetric, wavenumber):
+    """Poiseuille flow in a pipe of radius 1 or a channel of width 1, with a slot in its lid."""
+    keys = {
+        "flow": {"axisymmetric": axisymmetric, "wavenumber": wavenumber},
+        "boundaries": {"Floor": AXIS} if axisymmetric else {},
+        "actuators": [{"type": "slot", "boundary": "Lid", "between": [[1, 1], [2, 1]]}],
+        "disturbances": [
+            {"type": "body-force", "at": [0.6, 0.5], "radius": 0.3, "direction": [0, 1, -1]}
+        ],
+        "sensors": [
+            {"type": "velocity-z", "at": [1, 0.5 * (not axisymmetric)]},
+            {"type": "velocity-x", "at": [2.2, 0.6], "radius": 0.25},
+            {"type": "lift", "boundary": "Lid"},
+        ],
+        "control": {"feedback": "output", "input_weight": 0.01, "sensor_weight": 1e-3},
+    }
+    return duct(folder, reynolds=20, **keys)
+
+
 def response(case, omega=0.0):
     with closing(linearized(case)) as linear:
         return sw.frequency_response(linear.system, omega)[0]
@@ -98,7 +117,10 @@ def figures(folder):
         {"type": "pressure", "at": [1, 0]},
     ]
     mixed = response(shell(folder, 1, actuators=actuators, sensors=sensors), 1 / CREEPING)
-    return [*moved_ball(folder, 0), *moved_ball(folder, 1), *np.abs(mixed).ravel()]
+    case = instrumented(folder, True, 1).updated(objectives=[{"type": "energy", "modes": 3}])
+    result = sw.run(case, folder / f"run{MPI.COMM_WORLD.size}", until="gain")
+    design = result.riccati.gain_norm, result.spectrum.closed_loop[0].real
+    return [*moved_ball(folder, 1), *np.abs(mixed).ravel(), *design]
 
 
 if __name__ == "__main__":

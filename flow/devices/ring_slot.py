@@ -105,7 +105,7 @@ class Ring(WallActuator):
         _, normals, found = zip(
             *(point_on(wall, self.boundary, x, width) for x in inner), strict=True
         )
-        mean_normal = self.frame.components(sum(normals))
+        mean_normal = self.frame.components(np.sum(normals, axis=0))
 
         def profile(points: Array, facing: Array) -> Array:
             places, theta = self.frame.of(points)

@@ -14,12 +14,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stillwake.case.changes import lookup, plain
 from stillwake.case.settings import Case
 from stillwake.control.controller import Controller, held_sensors, read_controller
 from stillwake.core.runtime.errors import InputError
-from stillwake.core.runtime.parallel import Array
 from stillwake.core.settings import Kind
 from stillwake.flow.coordinates import CoordinateSystem
 from stillwake.flow.devices.actuators import Actuator
@@ -50,6 +50,10 @@ class Design:
     def copies(self) -> int:
         return 2 if self.coordinates.wavenumber else 1
 
+    @property
+    def _size(self) -> float:
+        return self.case["flow"]["length"]
+
     def frame(self, case: Case | None = None) -> Cylindrical:
         """That of the case's first ring. Without one, the section's axis stays where it is."""
         rings = [each for each in (case.actuators if case else ()) if isinstance(each, Ring)]
@@ -65,18 +69,16 @@ class Design:
             raise self._no_counterpart(f"actuators.{number}", "Design with slots.")
         ring = slot | {"type": "ring", "wavenumber": int(self.coordinates.wavenumber)}
         if "between" in slot:
-            ring["between"] = _tidy(meridian_places(self.coordinates, slot["between"]))
+            ring["between"] = _tidy(meridian_places(self.coordinates, slot["between"]), self._size)
         elif np.count_nonzero(self.coordinates.axial) > 1:
             advice = "On a slanted axis, place the slot with between."
             raise self._no_counterpart(f"actuators.{number}", advice)
         else:
             from_axis = np.array(slot["angles"]) - 90 * self.coordinates.axial[1]
             angles = np.sort(from_axis * np.linalg.det(to_meridian(self.coordinates)))
-            ring["angles"] = _tidy(angles - 360 * np.round((angles.mean() - 90) / 360))
-        for key in ("origin", "axis"):
-            if getattr(frame, key) != Ring.model_fields[key].default:
-                ring[key] = _tidy(np.array(getattr(frame, key)))
-        return ring
+            ring["angles"] = _tidy(angles - 360 * np.round((angles.mean() - 90) / 360), 1)
+        line = {"origin": _tidy(frame.origin, self._size), "axis": _tidy(frame.axis, 1)}
+        return ring | {k: x for k, x in line.items() if tuple(x) != Ring.model_fields[k].default}
 
     def probes(self, frame: Cylindrical) -> list[tuple[Table, float]]:
         """Each with the sign that makes its reading the section's."""
@@ -98,7 +100,7 @@ class Design:
         quarters = copy + (kind == "velocity-z")
         theta = quarters * np.pi / (2 * self.coordinates.wavenumber or 1)
         place = meridian_places(self.coordinates, sensor["at"])
-        probe = sensor | {"at": _tidy(frame.points(place, theta))}
+        probe = sensor | {"at": _tidy(frame.points(place, theta), self._size)}
         if kind not in _VELOCITIES:
             return probe, 1.0
         own = np.eye(3)[_VELOCITIES.index(kind)]
@@ -191,9 +193,9 @@ def section_devices(tree: Table, wanted: list[str]) -> Table:
     return devices
 
 
-def _tidy(values: Array) -> list:
-    """Without the round-off of a turn."""
-    return (values.round(12 - int(np.log10(np.abs(values).max() or 1.0))) + 0.0).tolist()
+def _tidy(values: ArrayLike, size: float) -> list:
+    """Without the round-off of the axis's fit and of a turn, which would change fingerprints."""
+    return (np.asarray(values).round(10 - int(np.log10(size))) + 0.0).tolist()
 
 
 def _differences(given: Table, right: Table) -> list[str]:

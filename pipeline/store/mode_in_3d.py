@@ -48,7 +48,7 @@ def write_mode_in_3d(
         triangles = triangles[:, ::-1]
     starts = len(nodes) * (np.arange(_LAYERS + 1) % planes)[:, None, None]
     prisms = np.dstack([starts[:-1] + triangles, starts[1:] + triangles]).reshape(-1, 6)
-    data = {}
+    data: dict[str, np.ndarray] = {}
     for part in (f"{name}_real", f"{name}_imag"):
         scalars = [key for key in (f"{part}_{TEMPERATURE}",) if key in fields]
         mode = np.column_stack([fields[key] for key in (part, *scalars)])

@@ -23,9 +23,13 @@ RING = SLOT | {"type": "ring", "wavenumber": 1}
 PAIR = [RING, RING | {"phase": 90}]
 
 
-def written_section(folder, wavenumber=1, radial=(0, 1), origin=(0, 0), **tables):
+def written_section(folder, wavenumber=1, radial=(0, 1), origin=(0, 1e-17), **tables):
     """All that a case reads of a section's run."""
-    tree = {"flow": {"wavenumber": wavenumber}, "actuators": [SLOT], "sensors": [ON_AXIS]} | tables
+    tree = {
+        "flow": {"wavenumber": wavenumber, "length": 1},
+        "actuators": [SLOT],
+        "sensors": [ON_AXIS],
+    } | tables
     (folder / "case.toml").write_text(tomli_w.dumps(tree))
     (folder / "summary.json").write_text(json.dumps({"axis": {"origin": origin, "radial": radial}}))
     return folder

@@ -202,7 +202,7 @@ class ControlSettings(Settings):
             return {}
         if not isinstance(value, Mapping):
             raise ValueError("give each value its sensor's name, as in { y2 = 0.1, lift = 0 }.")
-        return value
+        return {name: each for name, each in value.items() if spelling(each) != "none"}
 
 
 class EnvelopeSettings(Settings):

@@ -214,7 +214,7 @@ def test_what_cannot_hold_them_is_refused_by_name(tmp_path):
         "moves y1 and y3 independently.*s = 0": {
             "sensors.1": {"type": "lift", "boundary": "Post"},
             "control.set_points": {"y1": 0, "y3": 0},
-            "control.set_points.lift": None,
+            "control.set_points.lift": "none",
         },
         'integral_time = 0.01 the loop is unstable.*"auto"': {
             "control.integral_time": 0.01,
@@ -222,9 +222,8 @@ def test_what_cannot_hold_them_is_refused_by_name(tmp_path):
         },
         "noise drives it": {"reynolds": 30, "disturbances": noise},
     }.items():
-        given = {key: value for key, value in (HOLD | changes).items() if value is not None}
         with pytest.raises(sw.StillwakeError, match=words):
-            sw.run(sw.load_case(POST, given, sensors=SENSORS), tmp_path / "run", until="controller")
+            sw.run(holding(changes), tmp_path / "run", until="controller")
     with pytest.raises(sw.InputError, match="a controller function is not told"):
         sw.run(holding(), tmp_path / "run", controller=lambda t, y: [0, 0])
     with pytest.raises(sw.InputError, match="place stage moves the sensors"):

@@ -140,4 +140,5 @@ def _copied(matrix: PETSc.Mat, count: int, group: Comm) -> PETSc.Mat:
 
 def _group_of(comm: Comm, count: int) -> Comm:
     """MPI has few communicators to give, so each is made once."""
-    return kept_on(comm, ("group", count), lambda: comm.Split(comm.rank * count // comm.size))
+    number = comm.rank * count // comm.size
+    return kept_on(comm, ("group", count), lambda: MPI.Intracomm(comm.Split(number)))

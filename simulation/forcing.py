@@ -161,7 +161,7 @@ class ForcedFlow:
         energy = self._history["energy"]
         means = self._cycles(energy, period, span).mean(axis=1)
         faint = _ALIKE * _FAINT**2 * energy[self._switch]
-        return np.ptp(means) <= _ALIKE * max(means.mean(), faint)
+        return bool(np.ptp(means) <= _ALIKE * max(means.mean(), faint))
 
     def _last(self, values: Array, span: float) -> Array:
         return values[-self._scales.steps(span) - 1 :]

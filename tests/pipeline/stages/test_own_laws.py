@@ -74,6 +74,7 @@ def test_a_function_of_the_state_is_a_loop_by_hand_behind_the_chain(study, tmp_p
 def test_verify_gives_a_function_the_state_that_a_gain_acts_on(study, monkeypatch):
     plan = verification._plan
     monkeypatch.setattr(verification, "_plan", lambda *arguments: plan(*arguments)[-2:-1])
+    monkeypatch.setattr(verification, "report", lambda *arguments: None)
     envelope = {"reynolds": [70, 90], "delay": 0, "gain": [1, 1]}
     K, seen = study.gain, []
 

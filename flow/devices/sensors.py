@@ -138,6 +138,11 @@ class FieldSensor(Sensor):
         return Reading(velocity=weights, remarks=remarks)
 
 
+def _is_blind(domain: Domain, weights: Array) -> bool:
+    """Whether the weights of a value or a mean lie on prescribed unknowns alone."""
+    return bool(total(domain.comm, np.abs(domain.P.T @ weights).sum()) < 1e-6)
+
+
 class LocalSensor(Sensor):
     """One component at a point, or its mean over a disc, a ball or a box.
 
@@ -160,7 +165,9 @@ class LocalSensor(Sensor):
 
     def reading(self, domain: Domain) -> Reading:
         if self.box is not None:
-            return self._mean(domain, np.min(self.box, 0), np.max(self.box, 0))
+            mean = self._mean(domain, np.min(self.box, 0), np.max(self.box, 0))
+            on_axis = all(is_on_axis(domain, np.array(corner)) for corner in self.box)
+            return self._vanishing(domain) if on_axis and _is_blind(domain, *mean.weights) else mean
         centre = np.array(self.at)
         if self.radius is not None:
             return self._mean(domain, centre - self.radius, centre + self.radius)
@@ -168,9 +175,9 @@ class LocalSensor(Sensor):
         values = domain.space.probe(point)[0][0]
         weights = domain.space.assemble(np.multiply.outer(self._component(domain), values))
         weights = self._weights(domain, weights)
-        if total(domain.comm, np.abs(domain.P.T @ weights).sum()) < 1e-6:
+        if _is_blind(domain, weights):
             if is_on_axis(domain, point):
-                return Reading(remarks=(vanishing(domain, f"this {self.quantity} on the axis"),))
+                return self._vanishing(domain)
             blind = warning(
                 f"the boundary prescribes the {self.quantity} at its point, so it observes nothing "
                 f'of the flow. Move it into the fluid, or use type = "{self.at_a_wall}".'
@@ -214,6 +221,9 @@ class LocalSensor(Sensor):
             remarks.append(note(f"{share}, and the mean is taken over that part."))
         weights = self._weights(domain, weights / inside)
         return Reading(velocity=weights, remarks=tuple(remarks), resolved=not narrow)
+
+    def _vanishing(self, domain: Domain) -> Reading:
+        return Reading(remarks=(vanishing(domain, f"this {self.quantity} on the axis"),))
 
     def _component(self, domain: Domain) -> Array:
         return np.eye(domain.space.layout.velocities)[self.axis]
@@ -269,7 +279,7 @@ class WallShear(Sensor):
     direction: Annotated[VelocityDirection | None, Added] = None
 
     def _third_velocity(self) -> str | None:
-        return self.direction and "direction"
+        return "direction" if self.direction else None
 
     def _tangent(self, normal: Array) -> Array:
         if len(normal) == 2 and self.direction is None:

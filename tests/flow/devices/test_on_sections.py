@@ -28,8 +28,9 @@ def whole(space, *components):
     return space.layout.filled(np.column_stack(np.broadcast_arrays(*components)), 1).ravel()
 
 
-def test_a_ball_has_stokes_s_drag_and_no_lift(tmp_path):
-    drag, lift = base_forces(shell(tmp_path, 0, angle=2.0))
+def test_a_ball_has_stokes_s_drag_and_no_lift_in_any_frame_and_unit(tmp_path):
+    case = shell(tmp_path, 0, angle=2.0).updated({"mesh.scale": 0.03, "flow.length": 0.03})
+    drag, lift = base_forces(case)
     assert (drag * CREEPING, lift) == (pytest.approx(STOKES, rel=3e-4), 0)
 
 
@@ -132,9 +133,10 @@ def test_a_reading_that_vanishes_by_symmetry_is_named(tmp_path, m):
     kinds = ["velocity-x", "pressure", "velocity-y"]
     sensors = [{"type": "drag"}, *({"type": kind, "at": [1, 0]} for kind in kinds)]
     sensors += [{"type": "wall-shear", "boundary": "Ball"} | on_axis, {"type": "lift"}]
+    sensors += [{"type": "velocity-y", "box": [[0.7, 0], [1.2, 0]]}]
     force = {"type": "body-force", "at": [0.9, 0.4], "radius": 0.2}
     case = shell(tmp_path, m, sensors=sensors, actuators=[force])
-    sees = [m == 0] * 3 + [m == 1] * 3
+    sees = [m == 0] * 3 + [m == 1] * 4
     assert (response(case)[:, 0] != 0).tolist() == sees
     warned = [line.split(":")[0] for line in said(case).splitlines() if "by symmetry" in line]
     assert warned == [f"sensors.{n}" for n, seeing in enumerate(sees, 1) if not seeing]

@@ -14,7 +14,6 @@ from mpi4py import MPI  # noqa: F401
 import dolfinx
 import numpy as np
 import ufl
-from numpy.typing import ArrayLike
 from ufl.algorithms import extract_arguments
 
 from stillwake.core.runtime.errors import InputError
@@ -73,10 +72,10 @@ class CoordinateSystem:
         weight = self.weight if self.axisymmetric else None
         return {name: curve.weighted(weight) for name, curve in curves.items()}
 
-    def require_axial(self, subject: str, vector: ArrayLike) -> None:
+    def require_axial(self, subject: str, vector: Array | tuple[float, ...]) -> None:
         """For one that is the same everywhere, such as gravity."""
         size = float(np.linalg.norm(vector))
-        if self.axisymmetric and abs(self.radial @ vector) > _ALONG_AXIS * size:
+        if self.axisymmetric and abs(self.radial @ np.array(vector)) > _ALONG_AXIS * size:
             raise InputError(
                 f"{subject} is {written(vector)}, but an axisymmetric flow needs it along the "
                 f"axis. Give {written(size * self.axial)} or its negative, or use a 3D mesh."

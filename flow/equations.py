@@ -179,9 +179,9 @@ class Equations:
                     forms.append(TermForm(term, flow, self._w, v))
             except InputError as error:
                 raise InputError(f"terms.{number}: {error}") from error.__cause__
-            if names := sorted(forms[-1].boundaries.intersection(axes)):
+            if on_axis := forms[-1].boundaries.intersection(axes):
                 raise InputError(
-                    f"terms.{number}: it acts on the axis {names[0]}, which has no area. "
+                    f"terms.{number}: it acts on the axis {min(on_axis)}, which has no area. "
                     "Integrate over flow.dx."
                 )
             if names := forms[-1].tractions(fixed):

@@ -48,6 +48,10 @@ def most_margin(score: Score) -> float:
     return -math.log(score.margin or 1e-300) + 0.02 * math.log(score.cost)
 
 
+def cost_over_margin(score: Score) -> float:
+    return math.log(score.cost / (score.margin or 1e-300))
+
+
 def keeping(margin: float, penalty: float) -> Merit:
     """The least cost at this margin."""
     return lambda s: math.log(s.cost) + penalty * max(math.log(margin / (s.margin or 1e-300)), 0)
@@ -104,7 +108,7 @@ class Search:
 
     def improve(self, merit: Merit, done: float) -> None:
         """Go on from the best layout so far. `done` is the share of the work before this."""
-        layout, self._done = self._exchange(self.best(merit), "sensors", merit), done
+        layout, self._done = self.move_sensors(merit), done
         for _ in range(_MOST_ROUNDS):
             before = layout
             layout = self._exchange(layout, "actuators", merit)
@@ -113,6 +117,10 @@ class Search:
             layout = self._exchange(layout, "sensors", merit)
             if merit(self.scores[layout]) > merit(self.scores[before]) - 20 * _GAIN:
                 break
+
+    def move_sensors(self, merit: Merit) -> Layout:
+        """Go on from the best layout so far, and keep its actuators."""
+        return self._exchange(self.best(merit), "sensors", merit)
 
     def _exchange(self, layout: Layout, moving: str, merit: Merit) -> Layout:
         family = self._families[moving]

@@ -24,9 +24,10 @@ _FIRST_GAP, _KEPT_GAP = 0.02, 0.25
 # The shifts will not vanish if so many rounds leave more than this share of them.
 _PATIENCE, _LEAST_SHRINKING = 3, 0.8
 # Enough to get away from the barrier. Once all loops are stable, at most so many rounds follow.
-_ITERATIONS_A_ROUND, _MOST_ROUNDS = 30, 12
-# BFGS ends once a round lowers the mean logarithm by less than this: 0.1% of each cost.
-_LEAST_GAIN = 1e-3
+_ITERATIONS_A_ROUND, _MOST_ROUNDS = 30, 40
+# BFGS ends once a round lowers the mean logarithm by less than this. The minimum lies in a flat
+# valley, and where a search stops short of it, rounding decides the controller.
+_LEAST_GAIN = 5e-5
 # Armijo's condition, and the halvings after which a step is lost in rounding.
 _SUFFICIENT, _MOST_HALVINGS = 1e-4, 30
 
@@ -99,9 +100,14 @@ def h2_cost(plant: SmallPlant, controller: StateSpace, shift: float = 0.0) -> tu
 
 
 def tune(
-    plants: Sequence[SmallPlant], start: StateSpace, decay: float, progress: Progress = silent
+    plants: Sequence[SmallPlant],
+    start: StateSpace,
+    decay: float,
+    progress: Progress = silent,
+    gain_weight: float = 0.0,
 ) -> StateSpace:
-    """The controller's own poles are to lie left of −`decay`.
+    """The controller's own poles are to lie left of −`decay`. Once all loops are stable, the
+    logarithm of its own squared H2 norm joins their mean, times `gain_weight`.
 
     The search ends early if it finds that it cannot make every loop stable, so check the result.
     """
@@ -122,11 +128,22 @@ def tune(
         growths = np.array([plant.growth(search.controller) for plant in everything])
         shifts = np.maximum(growths + _KEPT_GAP * (shifts - growths), wanted)
         left.append(float(np.sum(shifts - wanted)))
-    search.aim_at(shifts)
+    search.aim_at(shifts, gain_weight)
     for _ in range(_MOST_ROUNDS):
         if search.iterate() < _LEAST_GAIN:
             break
     return search.controller
+
+
+def best_of(plants: Sequence[SmallPlant], controllers: Sequence[StateSpace]) -> StateSpace:
+    """That with the fewest unstable loops, and then the least Σ log J over the others."""
+
+    def rank(controller: StateSpace) -> tuple[int, float]:
+        costs = np.array([h2_cost(plant, controller)[0] for plant in plants])
+        unstable = np.isinf(costs)
+        return unstable.sum() + (controller.poles.real.max() >= 0), np.log(costs[~unstable]).sum()
+
+    return min(controllers, key=rank)
 
 
 class _Search:
@@ -136,9 +153,12 @@ class _Search:
         self._plants = plants
         self._progress = progress
         self.controller = start
+        # It outlasts a change of the shifts. Begun anew, BFGS would be too slow to remove them.
+        self._inverse: Array | None = None
 
-    def aim_at(self, shifts: Array) -> None:
+    def aim_at(self, shifts: Array, gain_weight: float = 0.0) -> None:
         self._shifts = shifts
+        self._gain_weight = gain_weight
         self._floors = np.zeros(len(shifts))
         costs = [
             h2_cost(plant, self.controller, shift)[0]
@@ -147,7 +167,6 @@ class _Search:
         # Without a floor, the idle plant would reward a controller that does nothing.
         self._floors[-1] = np.median(costs)
         self._value, self._gradient = self._objective(self.controller)
-        self._inverse: Array | None = None
 
     def iterate(self) -> float:
         """One round. Returns how far the objective fell."""
@@ -171,7 +190,8 @@ class _Search:
                 break
             step /= 2
         else:
-            return False
+            self._inverse = None
+            return H is not None
         change = new_gradient - gradient
         if (curvature := step @ change) > 0:
             H = np.eye(len(step)) * curvature / (change @ change) if H is None else H
@@ -191,7 +211,12 @@ class _Search:
                 return cost, gradient
             logarithms.append(math.log(cost + floor))
             gradients.append(gradient / (cost + floor))
-        return float(np.mean(logarithms)), np.mean(gradients, axis=0)
+        value, slope = float(np.mean(logarithms)), np.mean(gradients, axis=0)
+        if self._gain_weight:
+            # The last cost is the idle plant's.
+            value += self._gain_weight * math.log(cost)
+            slope += self._gain_weight * gradient / cost
+        return value, slope
 
 
 def _packed(A: Array, B: Array, C: Array) -> Array:

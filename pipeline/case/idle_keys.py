@@ -65,6 +65,8 @@ def _rules(case: Case, has_own_controller: bool) -> Iterator[tuple[str, Iterable
         yield "control", (*_ESTIMATOR, *seed), 'unless control.feedback = "output"'
     elif control.feedback == "robust":
         yield "control", ["capture", "order_rule"], 'with control.feedback = "robust"'
+    if control.feedback != "robust" or has_own_controller or control.file or control.schedule:
+        yield "control", ["tuning_seed"], "unless a robust controller is designed"
     if control.order:
         yield "control", ["max_order", "order_rule"], "beside control.order"
     if not control.set_points:

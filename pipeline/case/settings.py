@@ -165,6 +165,7 @@ class ControlSettings(Settings):
     delay: Annotated[NonNegative, Added] = 0.0
     noise: NonNegative = 0.0
     seed: Count = 0
+    tuning_seed: Annotated[Count, Added] = 0
     capture: Annotated[Literal["auto", "always", "off"], Keyword, Added] = "auto"
     file: File = None
     gain_file: Annotated[File, Added] = None
@@ -209,6 +210,7 @@ class EnvelopeSettings(Settings):
     reynolds: Annotated[Range | None, Auto] = None
     delay: Annotated[NonNegative | None, Auto] = None
     gain: Range = (0.9, 1.1)
+    load_ratio: Annotated[Annotated[Positive, Field(gt=1)] | None, Auto, Added] = None
 
     @field_validator("delay", mode="before")
     @classmethod

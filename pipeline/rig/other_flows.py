@@ -22,12 +22,12 @@ from stillwake.mesh.sampling import sampling_matrix
 from stillwake.simulation.plants import CarriedGain
 from stillwake.simulation.robust.envelope import Trial
 from stillwake.simulation.robust.points import operating_point
-from stillwake.simulation.robust.trials import Finding, run_trials
+from stillwake.simulation.robust.trials import Finding, Patience, run_trials
 from stillwake.simulation.time_scales import cfl_step
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.nonlinear.from_case import Steppers, signal_chain
-from stillwake.stages.nonlinear.robust import free_flow
+from stillwake.stages.nonlinear.robust import free_flow, require_free_load
 from stillwake.stages.nonlinear.scheduled_law import state_powers
 from stillwake.sweeps.groups import Groups
 
@@ -38,7 +38,7 @@ type Carry = Callable[[Array], Array | None]
 class Original:
     """All that a rig would know of the run, and its shedding. Rank 0 has the mesh and fields."""
 
-    def __init__(self, run: FlowRun, law: Law) -> None:
+    def __init__(self, run: FlowRun, law: Law, load_ratio: float | None = None) -> None:
         comm = run.comm
         linear = run.product(LINEARIZE)
         space = linear.domain.space
@@ -51,6 +51,7 @@ class Original:
         self._cfl_step = cfl_step(linear)
         self._mesh, self._mesh_as_read = run.flow.mesh, run.flow.mesh_as_read
         self._law = law
+        self._patience = Patience(load_ratio=load_ratio)
 
         def whole(field: Array) -> Array:
             return space.nodes.gather(space.by_node(field))
@@ -65,8 +66,8 @@ class Original:
             fields = whole(linear.fields(linear.system.mass.solve(gain.Kt)))
             about = whole(linear.steady.velocity + linear.fields(gain.mean))
             self._gains.append((fields, on_lags(gain.Kt).T, about, on_lags(gain.mean)))
-        # A robust controller reads the sensors as they are.
-        self._tare = (not run.is_robust) * Outputs(linear).steady_y
+        # A robust controller takes its first sample for that.
+        self._tare = None if run.is_robust else Outputs(linear).steady_y
 
     def hand_to(self, groups: Groups) -> None:
         """Before they try anything. Only their first ranks need what is whole."""
@@ -94,10 +95,11 @@ class Original:
             chain = self._chain_on(linear, case) if refined else self._chain
             point = operating_point(linear, w, chain.dt, self.period, self._sheds, progress)
             with closing(point):
+                require_free_load(point, self._patience.load_ratio, self._sheds)
                 law = self._law_on(linear, carry)
                 chain = chain.at_step(point.flow.dt)
-                bias = point.flow.steady_y - self._tare
-                yield from run_trials(point, law, chain, trials, bias, progress=progress)
+                bias = None if self._tare is None else point.flow.steady_y - self._tare
+                yield from run_trials(point, law, chain, trials, bias, self._patience, progress)
 
     def _carry(self, flow: MeshedFlow, refined: bool) -> Carry:
         target = flow.mesh

@@ -27,7 +27,7 @@ from stillwake.simulation.robust.trials import Finding
 from stillwake.stages.controller import check_delays
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.nonlinear.from_case import is_noise_driven
-from stillwake.stages.nonlinear.robust import envelope_of
+from stillwake.stages.nonlinear.robust import check_load_bound, envelope_of
 from stillwake.stages.nonlinear.simulate import SIMULATE, VERIFICATION
 from stillwake.stages.span import SPAN, is_planar
 from stillwake.store.checkpoint import Checkpoint
@@ -117,10 +117,13 @@ def verify(
             )
         case = run.case.updated({f"envelope.{k}": value for k, value in (envelope or {}).items()})
         check_delays(run, case.envelope.delay)
-        original = Original(run, law)
+        check_load_bound(run, case)
+        original = Original(run, law, case.envelope.load_ratio)
         kinds = run.samples_sensors, can_change_inflow(run.flow.domain), refine
         plan = _plan(case.reynolds, envelope_of(case, original.period), *kinds)
         own = run.fingerprint(SIMULATE)
+        if bound := case.envelope.load_ratio:
+            own += fingerprint(bound)
         # The gust follows from the case, and a verification that a release made without it stands.
         key = own + fingerprint([f"{planned}" for planned in plan if not planned.trial.gust])
         if run.folder.load(VERIFICATION, key) is None or _lacks_trials(run.result):

@@ -65,6 +65,8 @@ class ControllerStage(Stage[FlowRun, Controller]):
         refuse_misplaced_set_points(run)
         if control.feedback != "none":
             check_delays(run, run.case.envelope.delay if run.is_robust else None)
+        if run.is_robust:
+            robust.check_load_bound(run, run.case)
         if control.order and run.designs_feedback and control.reads_sensors:
             if run.is_robust and control.order > _MOST_TUNED_STATES:
                 raise InputError(
@@ -201,5 +203,7 @@ def _figures(
 def _tuning_key(run: FlowRun) -> str:
     """Of all that a robust controller depends on, but the envelope."""
     settings = values_of(run.case.control, *_DECIDING, "limit", "ramp")
+    # Its name keeps it apart from the other added keys.
+    settings += [{"tuning_seed": seed} for seed in values_of(run.case.control, "tuning_seed")]
     at_once = run.case.simulation.switch_on == 0
     return fingerprint(run.fingerprint(GAIN), run.fingerprint(SHEDDING), settings, at_once)

@@ -1,5 +1,7 @@
 """The place stage: chooses where the actuators and sensors go, and writes placed.toml."""
 
+import json
+import math
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
@@ -11,13 +13,13 @@ from stillwake.case.settings import Case
 from stillwake.case.weights import design_options
 from stillwake.control.placement.assessment import assess
 from stillwake.control.placement.scores import UNSTABLE, Layout, Score
-from stillwake.control.placement.search import SLACK, Search
+from stillwake.control.placement.search import SLACK, Search, cost_over_margin
 from stillwake.core.runtime.errors import ComputationError, InputError
 from stillwake.core.runtime.progress import Progress, part_of
 from stillwake.flow.devices.thermal import Heater, HeatFlux, Thermometer
 from stillwake.flow.linearization import linearize
 from stillwake.simulation.placement.problem import Problem
-from stillwake.simulation.placement.rules import PlacementSettings, Request
+from stillwake.simulation.placement.rules import PlacementSettings, Region, Request
 from stillwake.simulation.plants import plant_of
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.gain import GAIN
@@ -34,6 +36,8 @@ from stillwake.store.released import spelled_out
 from stillwake.store.results import LoopFigures
 
 _CHECKPOINT = "place_checkpoint"
+# Other places for the sensors are named if their cost over their margin is so many times less.
+_CLEARLY_BETTER = 1.25
 _HEADING = "# Written by `stillwake place`, which writes it again if it changes. Edit a copy.\n"
 
 
@@ -79,10 +83,7 @@ class PlaceStage(Stage[FlowRun, None]):
         case = run.case
         warnings = []
         progress(0.0, "sites")
-        request = Request(
-            case.placement, case.actuators, case.sensors, case.weighed, case.force_length
-        )
-        problem = Problem(request, run.flow.mesh, run.product(LINEARIZE), run.product(SPECTRUM))
+        problem = _problem(run, case.placement)
         before = None
         if not case.weighed:
             run.monitor.say("note: the case weighs nothing, so objectives were put into the wake.")
@@ -135,6 +136,50 @@ class PlaceStage(Stage[FlowRun, None]):
 
 
 PLACE = PlaceStage()
+
+
+def advice_on_sensors(run: FlowRun, progress: Progress) -> str:
+    """In words: where the case's sensors would serve its actuators better, in the linear loop."""
+    case = run.case
+    rules = PlacementSettings(allow=_on_sensors(case, "allow"), forbid=_on_sensors(case, "forbid"))
+    try:
+        problem = _problem(run, rules)
+        sites = problem.sites(design_options(case), run.instruments.lags)
+        given = problem.catalogue.given
+        with threadpool_limits(1):
+            search = Search(sites, problem.families, given, part_of(progress, 1.0, "other places"))
+            chosen = search.move_sensors(cost_over_margin)
+    except (ComputationError, InputError) as error:
+        return f"No other places for the sensors could be compared. {error}"
+    before, after = search.scores[given], search.scores[chosen]
+    if not cost_over_margin(after) < cost_over_margin(before) - math.log(_CLEARLY_BETTER):
+        return (
+            "On a linear model of the base flow, no clearly better places were found for the "
+            "sensors. `stillwake place` moves the actuators too."
+        )
+    moved = zip(case.sensors, problem.catalogue.sensors_at(chosen.sensors), strict=True)
+    places = [
+        f"sensors.{number}.{key} = {json.dumps(value)}"
+        for number, (old, new) in enumerate(moved, 1)
+        for key, value in new
+        if value != getattr(old, key)
+    ]
+    return (
+        f"On a linear model of the base flow, {', '.join(places)} would take the LQG loop's cost "
+        f"from {before.cost:.3g} to {after.cost:.3g}, and its disk margin from {before.margin:.2g} "
+        f"to {after.margin:.2g}. These places have not been tried in the shedding."
+    )
+
+
+def _on_sensors(case: Case, table: str) -> tuple[Region, ...]:
+    regions = (each for each in getattr(case.placement, table) if each.devices != "actuators")
+    return tuple(each.model_copy(update={"devices": "sensors"}) for each in regions)
+
+
+def _problem(run: FlowRun, rules: PlacementSettings) -> Problem:
+    case = run.case
+    request = Request(rules, case.actuators, case.sensors, case.weighed, case.force_length)
+    return Problem(request, run.flow.mesh, run.product(LINEARIZE), run.product(SPECTRUM))
 
 
 def _known_scores(run: FlowRun, checkpoint: Checkpoint) -> dict[Layout, Score]:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from stillwake.control.placement.scores import Layout
 from stillwake.control.placement.search import Family
 from stillwake.core.blocks import inner
 from stillwake.core.eigen.spectrum import Spectrum
@@ -151,6 +152,12 @@ class Catalogue:
             # New probes read each direction across the stream in turn.
             usual = f"velocity-{'yz'[number % (self._domain.space.dimension - 1)]}"
             self._add_sensor(sensor, number < len(request.sensors), usual)
+
+    @property
+    def given(self) -> Layout:
+        """The sites of the devices that the case has."""
+        lists = self.parts.given, self.probes.given
+        return Layout(*(tuple(site for site in sites if site is not None) for sites in lists))
 
     def controllability(self, actuator: Actuator) -> Array:
         """How fast a unit input drives each of the foremost modes."""

@@ -29,20 +29,47 @@ class Trial:
 
 @dataclass(frozen=True)
 class Envelope:
-    """The ranges of the Reynolds number and of the actuators' gain, and the most further delay."""
+    """The ranges of the Reynolds number and of the actuators' gain, and the most further delay.
+
+    Within them, the peak load is to stay below `load_ratio` times that of the free shedding.
+    """
 
     reynolds: tuple[float, float]
     delay: float
     gain: tuple[float, float]
+    load_ratio: float | None = None
+
+    def narrowed(self, reynolds: float, share: float) -> "Envelope":
+        """With this share of each error about the nominal point, which has this Reynolds number."""
+
+        def between(middle: float, end: float) -> float:
+            if share == 1 or end == middle:
+                return end
+            return float(f"{middle + share * (end - middle):.12g}") if share else middle
+
+        def around(middle: float, ends: tuple[float, float]) -> tuple[float, float]:
+            low, high = (between(middle, end) for end in ends)
+            return low, high
+
+        delay = between(0.0, self.delay)
+        return Envelope(
+            around(reynolds, self.reynolds), delay, around(1.0, self.gain), self.load_ratio
+        )
 
     def corners(self, phase: float) -> list[Trial]:
         ranges = self.reynolds, (0.0, self.delay), self.gain
         ends = product(*(sorted(set(each)) for each in ranges))
         return [Trial(reynolds, phase, delay, gain) for reynolds, delay, gain in ends]
 
-    def __str__(self) -> str:
+    def keys(self, form: str = "") -> str:
+        """As a case sets them, by default with all their digits."""
         (low, high), (least, most) = self.reynolds, self.gain
+        bound = f", envelope.load_ratio = {self.load_ratio:{form}}" if self.load_ratio else ""
         return (
-            f"envelope.reynolds = [{low:g}, {high:g}], envelope.delay = {self.delay:g}, "
-            f"envelope.gain = [{least:g}, {most:g}]"
+            f"envelope.reynolds = [{low:{form}}, {high:{form}}], envelope.delay = "
+            f"{self.delay:{form}}, envelope.gain = [{least:{form}}, {most:{form}}]{bound}"
         )
+
+    def __str__(self) -> str:
+        """Checkpoints know their envelope by this text."""
+        return self.keys("g")

@@ -9,8 +9,8 @@ import scipy
 import scipy.linalg
 
 from stillwake.control.controller import Controller
-from stillwake.control.delay import in_series, pade, pade_order
-from stillwake.control.synthesis.fixed_order import SmallPlant
+from stillwake.control.delay import pade, pade_order
+from stillwake.control.synthesis.fixed_order import SmallPlant, h2_cost
 from stillwake.control.synthesis.lqg import (
     BalancedDesign,
     DesignOptions,
@@ -27,8 +27,9 @@ from stillwake.simulation.plants import plant_of
 
 # The washout's corner over the shedding's frequency. There it turns the phase by 6 degrees.
 _WASHOUT = 0.1
-# A model's states. The tuning's work goes with their cube, and these follow a wake to about 1%.
-_MODEL_ORDER = 32
+# A model's states. The tuning's work goes with their cube, so between these numbers those are left
+# out that change the cost of its LQG loop by less than this share.
+_FEWEST_STATES, _MOST_STATES, _COST_ERROR = 20, 32, 5e-3
 # Of the Riccati equations, which only have to rank those states.
 _TOLERANCE = 1e-5
 # A Padé approximant is to follow the delay this well, up to twice the shedding's frequency.
@@ -54,16 +55,33 @@ def balanced_about(
     with closing(linearize(linear.domain, linear.instruments, about)) as there:
         riccati = solve_lqr(there.regulated, options, progress)
         design = balanced_design(plant_of(there), riccati.K, riccati.Z, options, progress)
-    return design, on_root(linear.domain.comm, lambda: design.sound_order(_MODEL_ORDER))
+    return design, on_root(linear.domain.comm, lambda: _needed_order(design, options.scaling()))
+
+
+def _needed_order(design: BalancedDesign, scaling: Scaling) -> int:
+    order = design.sound_order(_MOST_STATES)
+    controller = scaling.scaled(design.truncated(order))
+
+    def cost(states: int) -> float:
+        return h2_cost(design.small_plant(scaling, states), controller)[0]
+
+    whole = cost(order)
+    while order > _FEWEST_STATES and abs(cost(order - 1) / whole - 1) < _COST_ERROR:
+        order -= 1
+    return order
 
 
 def with_errors(plant: SmallPlant, gain: Array | float, delay: float) -> SmallPlant:
-    """Behind the washout, a delay in scaled time, and a factor on each input."""
-    inputs = plant.B.shape[1]
-    lag = pade(delay, pade_order(2 * delay, _PADE_ERROR), inputs)
+    """Behind a delay in scaled time, and a factor on each input."""
     factors = np.asarray(gain)
     weakened = replace(plant, B=plant.B * factors, D=plant.D * factors)
-    return weakened.behind(in_series(washout(inputs, _WASHOUT), lag))
+    if not delay:
+        return weakened
+    return weakened.behind(pade(delay, pade_order(2 * delay, _PADE_ERROR), plant.B.shape[1]))
+
+
+def with_washout(plant: SmallPlant) -> SmallPlant:
+    return plant.behind(washout(plant.B.shape[1], _WASHOUT))
 
 
 def raised(plant: SmallPlant, growth: float) -> SmallPlant:
@@ -101,10 +119,20 @@ def measured_receptivity(
     return factor if solution.success and abs(factor - 1) < _MOST_MISJUDGED else None
 
 
+def shedding_growth(plant: SmallPlant) -> float:
+    values = np.linalg.eigvals(plant.A)
+    return float(values[_shedding_mode(values)].real)
+
+
+def _shedding_mode(values: np.ndarray) -> int:
+    """The least damped one near the frequency 1."""
+    return int(np.argmin(np.abs(values.imag - 1) - values.real))
+
+
 def _projector(plant: SmallPlant) -> ComplexArray:
-    """On the least damped mode near the frequency 1."""
+    """On the shedding's mode."""
     values, left, right = scipy.linalg.eig(plant.A, left=True)
-    mode = np.argmin(np.abs(values.imag - 1) - values.real)
+    mode = _shedding_mode(values)
     v = right[:, mode]
     w = left[:, mode].conj()
     return np.outer(v, w) / (w @ v)

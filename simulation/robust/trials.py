@@ -1,7 +1,7 @@
 """Trials of one feedback at one operating point. They share a matrix, so they step together."""
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
 from typing import Literal, cast
@@ -95,7 +95,7 @@ def run_trials(
     bias: Array | None,
     patience: Patience = Patience(),
     progress: Progress = silent,
-) -> Iterator[Finding]:
+) -> Generator[Finding]:
     """Yields each finding as it comes. The law reads the sensors' perturbation plus `bias`.
     Without one, it reads their change since the first sample, as a robust controller's code does.
 
@@ -134,6 +134,8 @@ def _together(
             _Rig(point, stack.enter_context(closing(flow)), law, chain, trial, bias, patience)
             for trial, flow in zip(trials, flows, strict=True)
         ]
+        for rig in rigs:
+            stack.callback(rig.release)
         for rig in drive(rigs, progress=progress):
             rig.conclude()
             yield rig
@@ -194,7 +196,9 @@ class _Rig(Course):
         self.finding.outcome = cast("Outcome", self.ending)
         if self.blow_up:
             self.finding.energies.append(self._highest or 1.0)
-        # These refer to itself, so its fields would have to wait for the garbage collector.
+
+    def release(self) -> None:
+        """These refer to itself, so its fields would have to wait for the garbage collector."""
         del self.feedback, self.observers, self._means
 
     def _note(self, flow: Simulation) -> None:

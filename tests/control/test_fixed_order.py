@@ -1,6 +1,8 @@
 """The tuning of one controller on several small plants."""
 
+from dataclasses import replace
 from functools import partial
+from itertools import product
 
 import control
 import numpy as np
@@ -9,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import stillwake as sw
-from stillwake.control.synthesis.fixed_order import SmallPlant, _moved, h2_cost, tune
+from stillwake.control.synthesis.fixed_order import SmallPlant, _moved, best_of, h2_cost, tune
 from stillwake.control.synthesis.scaling import Scaling
 from stillwake.simulation.robust.models import (
     describing_gain,
@@ -19,6 +21,7 @@ from stillwake.simulation.robust.models import (
     whole_controller,
     with_errors,
     with_receptivity,
+    with_washout,
 )
 
 
@@ -62,8 +65,31 @@ def test_from_an_unstable_loop_it_reaches_the_lqg_cost():
     assert 1 <= h2_cost(OSCILLATOR, tuned)[0] / optimum < 1.01
 
 
+def erring_oscillators():
+    errors = product((0.4, 2), (0.01, 0.7))
+    return [with_washout(with_errors(OSCILLATOR, gain, delay)) for gain, delay in errors]
+
+
+def test_starts_that_differ_end_with_the_same_response_and_any_beats_the_untuned():
+    plants, other = erring_oscillators(), sw.StateSpace(START.A - 1, -START.B, START.C, START.D)
+    one, two = (tune(plants, start, 0.01, gain_weight=0.25) for start in (START, other))
+    at = np.array([0.3, 1, 3])
+    np.testing.assert_allclose(one.response(at), two.response(at), rtol=1e-3)
+    assert best_of(plants, [START, one, other]) is one
+
+
+def test_the_weight_on_the_gain_leads_to_the_minimum_of_the_stated_objective():
+    def objective(controller):
+        own = control.norm(controller.to_control(), 2) ** 2
+        return np.log(h2_cost(OSCILLATOR, controller)[0]) + 0.5 * np.log(own)
+
+    plain, gentle = (tune([OSCILLATOR] * 12, START, 1e-6, gain_weight=w) for w in (0, 0.5))
+    scaled = [replace(gentle, C=factor * gentle.C) for factor in (0.9, 1.1)]
+    assert objective(gentle) < min(map(objective, [plain, *scaled]))
+
+
 def test_one_stable_controller_holds_plants_that_the_nominal_one_loses():
-    plants = [with_errors(OSCILLATOR, gain, delay) for gain in (0.4, 2) for delay in (0.01, 0.7)]
+    plants = erring_oscillators()
     nominal = tune([OSCILLATOR], START, 0.01)
     tuned = tune(plants, nominal, 0.01)
     assert max(plant.growth(nominal) for plant in plants) > 0

@@ -18,6 +18,7 @@ from stillwake.core.runtime.errors import ComputationError, InputError
 from stillwake.core.runtime.parallel import Array, ComplexArray, on_root_with_progress
 from stillwake.core.runtime.progress import Progress, part_of
 from stillwake.flow.linearization import Linearization
+from stillwake.flow.remarks import warning
 from stillwake.simulation.noise.responses import noise_model
 from stillwake.simulation.plants import measured_plant
 from stillwake.stages.flow_run import FlowRun
@@ -51,6 +52,8 @@ class Tuned(NamedTuple):
 def tuned_against_noise(run: FlowRun, key: str, progress: Progress) -> Tuned:
     """`key` is a fingerprint of all but the envelope."""
     case = run.case
+    if case.control.tuning_seed:
+        run.tell([warning("control.tuning_seed has no effect on the tuning against noise.")])
     scales = run.shared(time_scales)
     envelope = envelope_of(case, scales.period)
     weights = device_weights(case)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from dataclasses import replace
 
 from stillwake.case.limits import check_steps
 from stillwake.control.loop import Loop
@@ -10,7 +11,7 @@ from stillwake.control.signals import SignalChain
 from stillwake.core.runtime.progress import Progress
 from stillwake.flow.inflow.changing import ChangingInflow
 from stillwake.flow.linearization import Linearization, linearize
-from stillwake.flow.remarks import warning
+from stillwake.flow.remarks import note, warning
 from stillwake.flow.stepper import Simulation, follow
 from stillwake.simulation.frames import Frames
 from stillwake.simulation.inflow import fast_change_warning, scales_under
@@ -28,6 +29,9 @@ from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.spectrum import SPECTRUM
 from stillwake.stages.steady import STEADY
 from stillwake.store.released import may_come_to_rest
+
+# In periods. A robust controller's washout, and most of its other modes, settle within three.
+_SLOW_RAMP = 10
 
 
 def is_noise_driven(run: FlowRun) -> bool:
@@ -51,11 +55,27 @@ def time_scales(run: FlowRun) -> TimeScales:
         scales = noise_time_scales(linear, run.product(SPECTRUM), given, case.flow.speed)
     else:
         scales = choose_time_scales(linear, run.product(SPECTRUM), given, rate, rests)
+    if run.is_robust and case.envelope.load_ratio:
+        scales = _with_slow_ramp(run, scales)
     if text := small_step_warning(linear, scales, given):
         run.tell([warning(text)])
     least = (scales.switch_on or 0.0) + FEWEST_PERIODS * scales.period
     check_steps(case, scales.end or least, scales.dt)
     return scales
+
+
+def _with_slow_ramp(run: FlowRun, scales: TimeScales) -> TimeScales:
+    """For a bound on the load, whose peak comes from the controller's own start."""
+    if run.product(SPECTRUM).stable:
+        run.tell([warning("envelope.load_ratio has no effect, since this flow does not shed.")])
+        return scales
+    # Two digits make it the same on any number of ranks.
+    ramp = float(f"{_SLOW_RAMP * scales.period:.2g}")
+    if ramp <= scales.ramp:
+        return scales
+    text = f"for envelope.load_ratio, the feedback fades in over {ramp:g}, not {scales.ramp:.3g}."
+    run.tell([note(text)])
+    return replace(scales, ramp=ramp)
 
 
 def changing_inflow(run: FlowRun) -> ChangingInflow | None:

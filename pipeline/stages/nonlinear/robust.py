@@ -1,7 +1,7 @@
 """`control.feedback = "robust"`: the controller stage's tuning over the case's envelope."""
 
-from contextlib import ExitStack, closing
-from functools import cache
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from typing import Any, NamedTuple
 
 from threadpoolctl import threadpool_limits
@@ -9,18 +9,20 @@ from threadpoolctl import threadpool_limits
 from stillwake.case.settings import Case
 from stillwake.case.weights import design_options
 from stillwake.control.controller import Controller
-from stillwake.core.runtime.errors import InputError
+from stillwake.core.runtime.errors import ComputationError, InputError
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.progress import Progress
 from stillwake.simulation.robust.design import RobustDesigner
 from stillwake.simulation.robust.envelope import Envelope
 from stillwake.simulation.robust.points import OperatingPoint, operating_point
 from stillwake.simulation.robust.record import stored_tuning, tuning_record
+from stillwake.simulation.robust.tuning import Tuning
 from stillwake.simulation.time_scales import KICK_TO_SHED, TimeScales, first_perturbation
 from stillwake.stages.flow_run import FlowRun
 from stillwake.stages.linearize import LINEARIZE
 from stillwake.stages.nonlinear.from_case import Steppers, linearized_at, signal_chain, time_scales
 from stillwake.stages.nonlinear.shedding import SHEDDING
+from stillwake.stages.place import advice_on_sensors
 from stillwake.stages.spectrum import SPECTRUM
 from stillwake.store.checkpoint import Checkpoint
 
@@ -56,7 +58,7 @@ def envelope_of(case: Case, period: float) -> Envelope:
     given = case.envelope
     low, high = (float(f"{case.reynolds * (1 + s * _REYNOLDS_SPREAD):.10g}") for s in (-1, 1))
     delay = float(f"{_FURTHER_DELAY * period:.3g}") if given.delay is None else given.delay
-    return Envelope(given.reynolds or (low, high), delay, given.gain)
+    return Envelope(given.reynolds or (low, high), delay, given.gain, given.load_ratio)
 
 
 def starts_from_shedding(run: FlowRun) -> bool:
@@ -72,6 +74,22 @@ def starts_from_shedding(run: FlowRun) -> bool:
     return not spectrum.stable
 
 
+def check_load_bound(run: FlowRun, case: Case) -> None:
+    if case.envelope.load_ratio and not run.flow.domain.bodies:
+        raise InputError(
+            "envelope.load_ratio bounds the force on the bodies, but no boundary has forces = "
+            "true. Set that on the body's wall."
+        )
+
+
+def require_free_load(point: OperatingPoint, load_ratio: float | None, sheds: bool) -> None:
+    if load_ratio and sheds and not point.peak_load:
+        raise InputError(
+            "envelope.load_ratio compares with the free shedding's force across the stream, but "
+            "there is none on the boundaries with forces = true. Drop the key."
+        )
+
+
 def tuned_controller(
     run: FlowRun, key: str, progress: Progress
 ) -> tuple[Controller, dict[str, Any]]:
@@ -82,19 +100,25 @@ def tuned_controller(
     checkpoint = Checkpoint(run.folder, CHECKPOINT, key)
     run.shared(Steppers).close()
 
-    @cache
-    def point_at(reynolds: float) -> OperatingPoint:
-        linear = stack.enter_context(linearized_at(run, reynolds, progress))
-        point = operating_point(linear, free.w, free.scales.dt, free.period, free.sheds, progress)
-        return stack.enter_context(closing(point))
+    @contextmanager
+    def open_point(reynolds: float) -> Iterator[OperatingPoint]:
+        start = free.w, free.scales.dt, free.period, free.sheds
+        with (
+            linearized_at(run, reynolds, progress) as linear,
+            closing(operating_point(linear, *start, progress)) as point,
+        ):
+            require_free_load(point, envelope.load_ratio, free.sheds)
+            yield point
 
     def save() -> None:
         checkpoint.save(tuning_record(tuning, envelope))
 
-    with ExitStack() as stack, threadpool_limits(1):
-        chain = signal_chain(run, free.scales)
-        options = design_options(case)
-        designer = RobustDesigner(point_at, case.reynolds, envelope, chain, options, progress)
+    settings = signal_chain(run, free.scales), design_options(case), case.control.tuning_seed
+    with (
+        threadpool_limits(1),
+        open_point(case.reynolds) as nominal,
+        closing(RobustDesigner(nominal, open_point, envelope, *settings, progress)) as designer,
+    ):
         stored = checkpoint.stored
         earlier = stored and stored_tuning(run.comm, stored)
         if stored and earlier and stored.figures["tuning"]["envelope"] == str(envelope):
@@ -102,19 +126,41 @@ def tuned_controller(
             checkpoint.go_on_from(stored)
             run.monitor.say(f"{'controller':<11} goes on after {tuning.rounds} rounds")
         else:
-            tuning = designer.begin()
-            if earlier and earlier.has_given_up and earlier.best is not None:
+            tuning = designer.begin(earlier if earlier and earlier.has_fallen_short else None)
+            if tuning.is_tuned:
                 run.monitor.say("note: the best controller for the last envelope is tried first.")
-                tuning.core = earlier.best
-                tuning.is_tuned = True
             save()
         controller = run.comm.bcast(designer.complete(tuning, save))
+    if controller is None:
+        raise ComputationError(_shortfall(run, tuning, envelope, progress))
     return controller, {
         "reynolds": envelope.reynolds,
         "delay": envelope.delay,
         "gain": envelope.gain,
+        "load_ratio": envelope.load_ratio,
         "rounds": tuning.rounds,
         "plants": len(tuning.plants),
         "periods": max(tuning.periods),
+        "largest_load_ratio": tuning.load_ratio,
         "seconds": checkpoint.seconds,
     }
+
+
+def _shortfall(run: FlowRun, tuning: Tuning, envelope: Envelope, progress: Progress) -> str:
+    schedule = 'control.feedback = "output" designs a gain schedule, which can hold more flows.'
+    gentler = "For less load, lengthen control.ramp or lower control.limit."
+    if tuning.held is not None:
+        widest = envelope.narrowed(run.case.reynolds, tuning.held)
+        return (
+            f"No fixed controller was found for this envelope in {tuning.rounds} rounds. "
+            f"{tuning.worst}\nThe widest envelope that held is {widest.keys()}. Set that, and run "
+            f"again in this folder. {gentler if tuning.is_overloaded else f'Or else {schedule}'}"
+        )
+    text = f"No fixed controller was found even for the nominal point, in {tuning.rounds} rounds."
+    if tuning.is_overloaded:
+        return f"{text} {tuning.worst} {gentler} Or raise envelope.load_ratio."
+    return (
+        f"{text} {tuning.worst}\n{advice_on_sensors(run, progress)}\nOther things to try are a "
+        "higher control.limit, a lower control.input_weight or control.sensor_weight, and one "
+        f"more sensor. Or else {schedule}"
+    )

@@ -82,8 +82,8 @@ def test_verify_keeps_each_trial_and_those_that_a_release_kept(tmp_path):
     assert {text.partition(":")[0] for text in seen} <= {"Re 94", "report"}
     assert (gust := found.pop(6)).trial == "gust" and gust.outcome == "stabilised"
     assert found[:-2] == right[:-2] and [row.outcome for row in found[-2:]] == ["stabilised"] * 2
-    for ours, theirs in zip(found, right, strict=True):
-        assert ours.input_energy == pytest.approx(theirs.input_energy, rel=1e-6)
+    # The release did not take the first sample for the tare, so its corners had other inputs.
+    assert [row.peak_load is None for row in found] == [True] * 6 + [False] * 2
 
 
 def test_the_responses_and_the_flows_that_a_release_saved_under_noise_are_taken_up(tmp_path):
@@ -121,7 +121,7 @@ def test_a_run_with_an_end_does_not_go_on_from_steps_that_were_lengthened(tmp_pa
         (
             {"control.feedback": "robust", "control.order": 6, "control.limit": 0.3}
             | {"envelope": {"reynolds": [90, 90], "delay": 0, "gain": [1, 1.1]}},
-            [("controller: round 1: tuning", 3), ("controller: round 1: .*energy", 3)],
+            [("controller: round 1.*tuning", 3), ("controller: round 2.*energy", 3)],
             ["controller", "simulate", "checkpoint"],
         ),
     ],

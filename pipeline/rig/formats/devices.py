@@ -11,7 +11,7 @@ from stillwake.core.blocks import concatenated
 from stillwake.core.runtime.parallel import Array, Indices
 from stillwake.core.settings import Kind
 from stillwake.flow.coordinates import CoordinateSystem
-from stillwake.flow.devices import actuators, sensors, thermal
+from stillwake.flow.devices import actuators, ring_slot, sensors, thermal
 from stillwake.flow.domain import Domain
 from stillwake.flow.space import TaylorHood
 from stillwake.flow.stepping.outputs import Outputs
@@ -32,6 +32,11 @@ _TOWARDS = "Positive along {}."
 _MEANINGS: dict[type, tuple[str, str]] = {
     actuators.Slot: ("A parabola across the slot, whose peak is the input.", _BLOWS),
     actuators.Patch: ("A parabola across the patch each way, whose peak is the input.", _BLOWS),
+    ring_slot.Ring: (
+        "A parabola across the ring, whose peak is the input, times cos(wavenumber theta - phase). "
+        "theta is the angle about `axis`, and the phase is in degrees.",
+        "A positive input blows into the fluid where that cosine is positive, along the normal.",
+    ),
     actuators.SlotPair: (
         "A parabola across each slot. The input is the peak of `blowing`, and `suction` is scaled "
         "so that there is no net flux.",

@@ -22,7 +22,7 @@ def test_the_optimal_gains_of_a_creeping_flow_are_those_of_a_self_adjoint_operat
     case = closed(tmp_path, 1).updated({"resolvent.omega": 0, "growth.times": time})
     result = sw.run(case, tmp_path / "run", until="spectrum")
     for stage in ("resolvent", "growth"):
-        result = sw.run(case, result.folder, until=stage)
+        result = sw.run(case, result.folder, until=stage, skip="report")
     rate = -result.spectrum.open_loop[0].real
     assert result.resolvent.gain == pytest.approx(1 / rate, rel=1e-4)
     assert result.growth.gain == pytest.approx(np.exp(-2 * rate * time), rel=1e-3)
@@ -32,6 +32,7 @@ def test_the_optimal_gains_of_a_creeping_flow_are_those_of_a_self_adjoint_operat
             case.updated({"resolvent.forcing": first, "resolvent.response": second}),
             tmp_path / "run",
             until="resolvent",
+            skip="report",
         ).resolvent.gain
         for first, second in ((core, rim), (rim, core))
     )

@@ -40,7 +40,7 @@ def listed(values):
 
 @dataclass
 class Channel:
-    """At Re 100. `length` and `speed` multiply the benchmark's, and `axes` has its axes as rows."""
+    """`length` and `speed` multiply the benchmark's, and `axes` has its axes as rows."""
 
     folder: Path
     environment: dict
@@ -50,6 +50,7 @@ class Channel:
     origin: tuple = (0, 0, 0)
     axes: tuple = ((1, 0, 0), (0, 1, 0), (0, 0, 1))
     body: str = "Body"
+    reynolds: float = 100.0
 
     def call(self, *command, ranks=1, status=0):
         if ranks > 1:
@@ -85,7 +86,7 @@ class Channel:
         self.write(
             "system/decomposeParDict", "numberOfSubdomains 2; method simple; coeffs { n (1 2 1); }"
         )
-        viscosity = 1e-3 * self.length * self.speed
+        viscosity = 0.1 * self.length * self.speed / self.reynolds
         self.write("constant/transportProperties", f"transportModel Newtonian; nu {viscosity};")
         self.write("constant/turbulenceProperties", "simulationType laminar;")
         along, across, _ = (f"vector{tuple(axis)}" for axis in self.axes)
@@ -142,7 +143,7 @@ class Channel:
                 }}
                 "U.*" {{ solver PBiCGStab; preconditioner DILU; tolerance {tolerance}; }}
             }}
-            PIMPLE {{ nOuterCorrectors 2; nCorrectors 1; }}""",
+            PIMPLE {{ nOuterCorrectors 2; nCorrectors 2; }}""",
         )
 
     def table(self, name, file):
@@ -170,7 +171,8 @@ class Channel:
             return listed([a, b, b + top, a + top])
 
         # For each column and each row: the cells, and the ratio of the last one to the first.
-        columns, rows = ((6, 0.6), (18, 1), (48, 1.4), (20, 8)), ((10, 2), (18, 1), (11, 0.5))
+        # The middle row holds the shear layers, and decides the shedding's frequency.
+        columns, rows = ((6, 0.6), (20, 1), (60, 2.2), (16, 10)), ((10, 2), (36, 1), (11, 0.5))
         quads, blocks = [], []
         for i, j in product(range(4), range(3)):
             if (i, j) != (1, 1):
@@ -180,10 +182,13 @@ class Channel:
         for n, way in enumerate([(0, 1), (-1, 0), (0, -1), (1, 0)]):
             first, last = ring[n], ring[(n + 1) % 4]
             quads.append([first, square[n], square[(n + 1) % 4], last])
-            blocks.append(block(quads[-1], (14, 18), (5, 1)))
+            blocks.append(block(quads[-1], (16, (columns, rows)[n % 2][1][0]), (4, 1)))
             for lift, z in ((0, 0.0), (top, 0.03)):
                 middle = self.place(*CENTRE + RADIUS * np.array(way), z)
                 arcs.append(f"arc {first + lift} {last + lift} {middle}")
+                # The square's sides bulge, so that the cells at its corners are less skewed.
+                middle = self.place(*CENTRE + 2.3 * RADIUS * np.array(way), z)
+                arcs.append(f"arc {square[n] + lift} {square[(n + 1) % 4] + lift} {middle}")
         walls = [side(grid(i, j), grid(i + 1, j)) for i in range(4) for j in (0, 3)]
         planes = [listed(np.add(quad, lift)) for quad in quads for lift in (0, top)]
         patches = {

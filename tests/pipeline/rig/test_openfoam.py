@@ -7,11 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from commands import ROOT, in_process
 from compiled_controller import CompiledController
 from openfoam_case import CENTRE, Channel, listed, openfoam_environment
 
 import stillwake as sw
 
+ROBUST = ROOT / "tests" / "data" / "dfg-robust.mat"
+"""What the robust design of `dfg` gave. It is stored, since rounding steers that design."""
 SLOTS = [{"boundary": "Body", "angles": angles} for angles in ([40, 100], [-110, -70])]
 DEVICES = {
     "actuators": [
@@ -49,7 +52,7 @@ def built(environment, tmp_path_factory):
     law = sw.Controller(
         draw((2, 2)) - 30 * np.eye(2), draw((2, 3)), draw((3, 2)), 0.1 * draw((3, 3))
     )
-    changes = {"mesh.level": 0, "control.delay": DELAY, "control.ramp": 0.02}
+    changes = {"mesh.level": 1, "control.delay": DELAY, "control.ramp": 0.02}
     case = sw.load_case("dfg", changes | {"control.sample_time": SAMPLE_TIME}, **DEVICES)
     sw.run(case, folder / "run", controller=law, until="controller")
     channel = Channel(folder / "case", environment, fineness=0.45)
@@ -122,10 +125,11 @@ def test_the_wall_has_the_profiles_and_the_fluxes_of_the_design(built, tmp_path)
         np.degrees(np.arctan2(y, x)),
         np.column_stack([x, y]) / np.hypot(x, y)[:, None],
     )
-    upper, lower = (
-        (1 - ((angles - np.mean(slot["angles"])) / np.ptp(slot["angles"]) * 2) ** 2).clip(min=0)
-        for slot in SLOTS
-    )
+    # A face takes the mean over its width, which matters at the ends of a slot.
+    widths = np.sort(np.abs(angles[:, None] - angles))[:, 1]
+    across = angles + np.outer(np.linspace(-0.45, 0.45, 10), widths)
+    places = [(across - np.mean(slot["angles"])) / np.ptp(slot["angles"]) * 2 for slot in SLOTS]
+    upper, lower = ((1 - s**2).clip(min=0).mean(axis=0) for s in places)
     velocity = on_body(tmp_path / "0.024" / "U")[:, :2]
     blowing = jet * upper + pair * (lower - 40 / 60 * upper)
     assert min(abs(jet), abs(pair), abs(turning)) > 0.002
@@ -166,3 +170,69 @@ def test_ranks_restarts_units_and_frames_change_nothing(built, tmp_path):
     assert "Build it again" in run_to(other, 0.12, 0.004, settings + 'design "0";', status=1)
     run_to(other, 0.12, 0.004, settings)
     np.testing.assert_allclose(np.hstack(signals(other)[1:]), right, atol=1e-6)
+
+
+def exported(run, channel):
+    """Sets the channel up with the run's library."""
+    in_process("export", run, "--format=openfoam", "-o", channel.folder)
+    channel.call("wmake", "libso", "controller-openfoam")
+    channel.set_up("controllerFeedback")
+    return channel
+
+
+@pytest.mark.validation
+def test_the_open_loop_has_the_gain_and_the_phase_of_the_design(environment, tmp_path):
+    omega, dt = 17.0, 0.0025
+    # An oscillator that a huge tare sets going, and that therefore does not feel the flow.
+    A, B, C = [[-1e-3, omega], [-omega, -1e-3]], [[0, 0], [1e-6, 0]], [[0, 1], [0, -1]]
+    changes = {"mesh.level": 1, "reynolds": 30, "control.sample_time": dt}
+    study = sw.Study(sw.load_case("dfg", changes), tmp_path / "run")
+    sw.run(study.case, study.folder, controller=sw.Controller(A, B, C, 0), until="controller")
+    channel = exported(study.folder, Channel(tmp_path / "case", environment, reynolds=30))
+    channel.control(3, dt, entries("controller", "switchOn 0; y1 { tare 1e6; }"))
+    channel.call("pimpleFoam")
+    rows = channel.table("controllerFeedback", "signals.dat")[-400:]
+    t = rows[:, 0]
+    waves = np.column_stack([np.cos(omega * t), -np.sin(omega * t), t**0])
+    *y, _, _, action, _ = [1, 1j, 0] @ np.linalg.lstsq(waves, rows[:, 1:])[0]
+    ratios = y / action / (sw.frequency_response(study.system, omega)[0] @ [1, -1])
+    print(f"gains {np.abs(ratios)}, phases {np.angle(ratios, deg=True)}")
+    np.testing.assert_allclose(np.abs(ratios), 1, atol=0.1)
+    np.testing.assert_allclose(np.angle(ratios, deg=True), 0, atol=10)
+
+
+@pytest.mark.validation
+def test_dfg_s_robust_controller_stops_the_shedding_on_two_ranks(environment, tmp_path):
+    sw.run(sw.load_case("dfg", {"control.file": ROBUST}), tmp_path / "run", until="controller")
+    channel = exported(tmp_path / "run", Channel(tmp_path / "case", environment))
+    forces = """functions { forces {
+        type forces; libs (forces); patches (Body); rho rhoInf; rhoInf 1; CofR (0 0 0); log no;
+    } }"""
+    # The shedding develops on one rank, and the second restart comes while the feedback is busy.
+    for end, ranks in ((5, 1), (6, 2), (25, 2)):
+        channel.control(end, 0.0025, entries("controller", "switchOn 5;") + forces)
+        channel.call("pimpleFoam", ranks=ranks)
+        if ranks == 1:
+            channel.call("decomposePar", "-latestTime")
+    t, drag, lift = channel.table("forces", "force.dat")[:, :3].T * [[1], *[[2 / 0.003]] * 2]
+    free, last = (t > 4.33) & (t < 5), t > 24.33
+    print(f"lift ±{np.ptp(lift[free]) / 2:.4f}, then ±{np.ptp(lift[last]) / 2:.5f}")
+    print(f"mean drag {drag[free].mean():.3f}, then {drag[last].mean():.3f}")
+    # The benchmark's lift swings by about ±1, so the mesh is fine enough to shed as it should.
+    assert np.ptp(lift[free]) == pytest.approx(2, rel=0.1)
+    assert np.ptp(lift[last]) < 0.01 * np.ptp(lift[free])
+    assert drag[last].mean() < 0.95 * drag[free].mean()
+
+
+@pytest.mark.validation
+def test_a_set_point_is_held_and_a_restart_may_change_it(environment, tmp_path):
+    changes = {"mesh.level": 0, "reynolds": 30, "control.feedback": "output"}
+    changes |= {"control.set_points.y1": 0.1, "sensors.1.at": [0.23, 0.27]}
+    sw.run(sw.load_case("dfg", changes), tmp_path / "run", until="controller")
+    channel = Channel(tmp_path / "case", environment, fineness=0.45, reynolds=30)
+    exported(tmp_path / "run", channel)
+    for end, settings, wanted in ((3, "", 0.1), (6, "y1 { tare -0.02; }", -0.02)):
+        channel.control(end, 0.004, entries("controller", f"switchOn 1; {settings}"))
+        channel.call("pimpleFoam")
+        last = channel.table("controllerFeedback", "signals.dat")[-100:]
+        np.testing.assert_allclose(last[:, 1], wanted, rtol=0.01)

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
 
 from stillwake.case.changes import lookup, plain
 from stillwake.case.settings import Case
@@ -145,7 +146,7 @@ class Design:
         single = read_controller(path, *ports).matrices()
         held = single.pop("set_points", None)
         signs = np.array([sign for _, sign in self.probes(self.frame(case))])
-        both = {name: np.kron(np.eye(self.copies), matrix) for name, matrix in single.items()}
+        both = {name: block_diag(*[matrix] * self.copies) for name, matrix in single.items()}
         both |= {name: both[name] * signs for name in "BD"}
         if held is not None:
             if self.copies > 1:

@@ -126,9 +126,13 @@ def _mode_fields(
 
 def _write_in_3d(run: FlowRun, fields: dict[str, Array], name: str) -> None:
     section, mesh = run.flow.domain.space.coordinates, run.flow.mesh
+
+    def write() -> None:
+        assert mesh is not None
+        write_mode_in_3d(run.folder.path / _MODE_IN_3D, mesh, section, fields, name)
+
     if not section.is_plain:
-        path = run.folder.path / _MODE_IN_3D
-        on_root_only(run.comm, lambda: mesh and write_mode_in_3d(path, mesh, section, fields, name))
+        on_root_only(run.comm, write)
 
 
 def _worst_resolution(linear: Linearization, spectrum: Spectrum, W: ComplexArray) -> Resolution:

@@ -4,6 +4,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from stillwake.case.sections import Design, design_behind, section_of
 from stillwake.case.settings import Case
@@ -102,7 +103,7 @@ def _carried_over(
     on_lags = np.zeros((len(gains), 0))
     if matrix is not None and (sizes := load_result(matrix.parent).sizes):
         on_lags = read_own_arrays(matrix.parent / "stages" / "gain.npz")["K"][:, sizes.velocity :]
-    on_lags = np.kron(np.eye(copies), on_lags)
+    on_lags = block_diag(*[on_lags] * copies)
     if on_lags.shape[1] != lags:
         raise InputError(
             f"the gain acts on the lags of {on_lags.shape[1]} actuators, and {lags} have one here. "

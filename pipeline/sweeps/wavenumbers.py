@@ -14,7 +14,7 @@ _NEAR_ENOUGH = 0.02
 
 def with_least_stable(rows: Sequence[SweepPoint]) -> list[SweepPoint]:
     known = [row for row in rows if row.growth_rate is not None]
-    marks = {}
+    marks: dict[str, bool] = {}
     for curve in _curves(known):
         least = max(curve, key=lambda row: row.growth_rate or 0.0)
         marks |= {row.folder: row is least for row in curve}
@@ -22,7 +22,7 @@ def with_least_stable(rows: Sequence[SweepPoint]) -> list[SweepPoint]:
 
 
 def with_first(onsets: Sequence[Onset]) -> list[Onset]:
-    marks = {}
+    marks: dict[int, bool] = {}
     for curve in _curves(onsets, lambda onset: onset.unstable):
         first = min(curve, key=_lateness)
         marks |= {id(onset): onset is first for onset in curve}

@@ -109,7 +109,7 @@ class _Track:
         self._followed: dict[float, complex] = {}
         # The unstable eigenvalue that is nearest to the axis goes first, and sets the track.
         for value in sorted(searched, key=lambda v: (not _grows(searched[v]), searched[v].real)):
-            self._note(value, searched[value])
+            self._note(value, searched[value], self._prediction(value))
 
     def rate(self, value: float) -> float:
         if value not in self.tried:
@@ -129,16 +129,15 @@ class _Track:
         return None
 
     def _try(self, value: float, guess: complex | None) -> None:
-        if guess and self._follows:
-            found = self._family.nearest(value, guess)
-            if found is not None and self._resembles(found, guess):
-                self.tried[value] = self._followed[value] = found
-                return
+        found = self._family.nearest(value, guess) if guess and self._follows else None
+        if guess and found is not None and self._resembles(found, guess):
+            self.tried[value] = self._followed[value] = found
+            return
         self.tried[value] = self._searched[value] = self._family.rightmost(value)
-        self._note(value, self.tried[value])
+        # If the nearest to a poor guess is the rightmost too, it is the one to follow.
+        self._note(value, self.tried[value], guess if found is None else found)
 
-    def _note(self, value: float, rightmost: complex) -> None:
-        guess = self._prediction(value)
+    def _note(self, value: float, rightmost: complex, guess: complex | None) -> None:
         belongs = _grows(rightmost) if guess is None else self._resembles(rightmost, guess)
         if belongs:
             self._followed[value] = rightmost

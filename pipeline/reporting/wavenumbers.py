@@ -24,7 +24,8 @@ def wavenumber_text(result: Result, value: float | None = None) -> str:
 def modes_caveat(result: Result) -> str:
     """Sentences for a run's verdict, each with a space before it."""
     if result.span:
-        return f" {span_text(result.span)}"
+        own = f" That holds for {wavenumber_text(result)}." if result.wavenumber else ""
+        return f"{own} {span_text(result.span)}"
     if result.wavenumber is None or not (result.spectrum or result.resolvent or result.growth):
         return ""
     if not (result.axis or result.wavenumber):
@@ -70,9 +71,11 @@ def sweep_sentences(sweep: SweepResult, runs: Sequence[Result]) -> list[str]:
     if limits := [point.span_limit for point in sweep.points if point.span_limit]:
         return [
             f"At {len(limits)} of {len(sweep.points)} points, modes grow that vary along the span. "
-            f"The span that a uniform feedback can hold is from {min(limits):.3g} to "
+            f"The span below which a uniform feedback can hold is from {min(limits):.3g} to "
             f"{max(limits):.3g} there."
         ]
+    if runs and all(run.span for run in runs):
+        return ["No mode that varies along the span was found to grow."]
     if any(point.least_stable for point in sweep.points):
         return _least_stable_sentences(sweep, runs[0]) if runs else []
     caveats = {modes_caveat(run).strip() for run in runs} - {""}

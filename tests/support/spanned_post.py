@@ -21,17 +21,18 @@ Physical Curve("Inlet") = {5}; Physical Curve("Outlet") = {2, 3}; Physical Curve
 Physical Curve("Post") = {6:9}; Physical Surface("Fluid") = {1};
 """
 _DRAWN_OUT = """
-made() = Extrude {0, 0, SPAN} { Surface{1}; Layers{4}; };
+made() = Extrude {0, 0, SPAN} { Surface{1}; Layers{LAYERS}; };
 Physical Surface("Inlet") = {made(6)}; Physical Surface("Outlet") = {made(3), made(4)};
 Physical Surface("Sides") = {made(2), made(5)}; Physical Surface("Post") = {made({7:10})};
 Physical Surface("Ends") = {1, made(0)}; Physical Volume("Fluid") = {made(1)};
 """
 
 
-def post(folder, span=None):
+def post(folder, span=None, layers=4):
     """With a `span`, the slots run along all of it, and the probes are in its middle."""
+    drawn_out = _DRAWN_OUT.replace("SPAN", repr(span)).replace("LAYERS", str(layers))
     path = folder / f"post-{span}.geo"
-    path.write_text(_SECTION + (_DRAWN_OUT.replace("SPAN", repr(span)) if span else _PLANAR))
+    path.write_text(_SECTION + (drawn_out if span else _PLANAR))
     middle = [span / 2] if span else []
     sides = {"Inlet": {"type": "inflow"}, "Outlet": {"type": "outflow"}, "Sides": {"type": "slip"}}
     sides["Post"] = {"type": "wall", "forces": True}

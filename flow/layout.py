@@ -41,9 +41,11 @@ class NodeLayout:
 
     def widened(self, field: np.ndarray, nodes: int) -> np.ndarray:
         """A whole field that may lack the last velocities, with zeros for those."""
+        if len(field) == nodes * self.width:
+            return field
         rows = field.reshape(nodes, -1)
         lacking = [rows.shape[1] - len(self.scalars)] * (self.width - rows.shape[1])
-        return np.insert(rows, lacking, 0.0, axis=1).ravel() if lacking else field
+        return np.insert(rows, lacking, 0.0, axis=1).ravel()
 
     def filled(self, leading: np.ndarray, axis: int) -> np.ndarray:
         """With zeros for the components that are missing along this axis."""

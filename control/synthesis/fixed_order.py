@@ -30,6 +30,9 @@ _ITERATIONS_A_ROUND, _MOST_ROUNDS = 30, 40
 _LEAST_GAIN = 5e-5
 # Armijo's condition, and the halvings after which a step is lost in rounding.
 _SUFFICIENT, _MOST_HALVINGS = 1e-4, 30
+# A harmonic's band has this half-width, over its frequency. It adds the squared gain there to the
+# controller's squared norm, so many times.
+_BAND_WIDTH, _BAND_WEIGHT = 0.03, 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,22 +102,32 @@ def h2_cost(plant: SmallPlant, controller: StateSpace, shift: float = 0.0) -> tu
     return cost, 2 * _packed(M[n:, n:], on_B, on_C)
 
 
+def idle_plant(inputs: int, outputs: int, harmonics: Sequence[int] = ()) -> SmallPlant:
+    """Its readings ignore its inputs. Its states are resonators that cost, one at each harmonic."""
+    frequencies = np.repeat(np.array(harmonics, float), inputs)
+    A = np.kron(np.diag(frequencies), [[-_BAND_WIDTH, 1], [-1, -_BAND_WIDTH]])
+    B = np.kron(np.tile(np.eye(inputs), (len(harmonics), 1)), [[1], [0]])
+    Cz = np.diag(np.sqrt(-2 * _BAND_WEIGHT * A.diagonal()))
+    C, D, Bw = np.zeros((outputs, len(A))), np.zeros((outputs, inputs)), np.zeros((len(A), 0))
+    return SmallPlant(A, B, C, D, Bw, Cz)
+
+
 def tune(
     plants: Sequence[SmallPlant],
     start: StateSpace,
     decay: float,
     progress: Progress = silent,
     gain_weight: float = 0.0,
+    harmonics: Sequence[int] = (),
 ) -> StateSpace:
     """The controller's own poles are to lie left of −`decay`. Once all loops are stable, the
-    logarithm of its own squared H2 norm joins their mean, times `gain_weight`.
+    logarithm of its own squared H2 norm joins their mean, times `gain_weight`. In that norm, the
+    bands around these `harmonics` of the frequency 1 count more.
 
     The search ends early if it finds that it cannot make every loop stable, so check the result.
     """
-    inputs, outputs = start.D.shape
-    sizes = (0, 0), (0, inputs), (outputs, 0), (outputs, inputs), (0, 0), (0, 0)
     # In a loop with a plant that does nothing, the controller must be stable by itself.
-    everything = [*plants, SmallPlant(*map(np.zeros, sizes))]
+    everything = [*plants, idle_plant(*start.D.shape, harmonics)]
     wanted = np.append(np.zeros(len(plants)), -decay)
     growths = np.array([plant.growth(start) for plant in everything])
     shifts = np.where(growths < wanted - 1e-3 * _FIRST_GAP, wanted, growths + _FIRST_GAP)

@@ -46,16 +46,19 @@ _USUAL_ORDER, _HIGHEST_ORDER, _SETBACKS_TO_GROW = 12, 14, 2
 _STARTS, _SCATTER = 3, 0.3
 # The controller's own poles decay at least at this share of the shedding's frequency.
 _OWN_DECAY = 0.01
-# The weight on the controller's own gain. Linear models hardly mind a high one away from the
-# shedding's frequency, but it saturates and shakes the body. Each round that overloads doubles it.
-_GAIN_WEIGHT = 0.1
+# The weight on the controller's own gain. Each round that overloads the body doubles it.
+_GAIN_WEIGHT = 0.05
+# Linear models hardly mind a high gain at these multiples of the shedding's frequency. But full
+# shedding has such harmonics, and they would take up most of the input.
+_HARMONICS = (2, 3)
 # At a mean flow the input may saturate, which leaves such a share of the loop's gain.
 _SATURATED_GAIN = 0.3
 # In shares of the frequency: the growth that a mean flow's model is taken to lack, and what is
 # added to that which a stalled flow shows, so that the next round passes it with some speed.
 _LACKING_GROWTH, _SPARE_GROWTH = 0.04, 0.015
-# A corner is followed until the flow is linear, and given up sooner than in a verification.
-_AT_CORNERS = Patience(goal=1e-3, periods=8, most_periods=150)
+# A corner is followed until the flow is linear. It needs a verification's patience: a slow start
+# that passed for a stall would add a model which no flow has.
+_AT_CORNERS = Patience(goal=1e-3, most_periods=150)
 # Steps of the golden ratio never repeat a phase, nor come near its mirror image soon.
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -184,8 +187,8 @@ class RobustDesigner:
         starts = [start, *(_scattered(start, generator) for _ in range(others))]
 
         def search(progress: Progress) -> StateSpace:
-            weight = _GAIN_WEIGHT * 2**tuning.overloads
-            cores = [tune(tuning.plants, each, _OWN_DECAY, progress, weight) for each in starts]
+            weights = _GAIN_WEIGHT * 2**tuning.overloads, _HARMONICS
+            cores = [tune(tuning.plants, each, _OWN_DECAY, progress, *weights) for each in starts]
             return best_of(tuning.plants, cores)
 
         while True:

@@ -12,7 +12,7 @@ from stillwake.core.sparse import multiply
 from stillwake.flow.linearization import Linearization
 from stillwake.flow.stepper import BlowUpError, Simulation
 from stillwake.simulation.averaging import MeanFlow, mean_flows
-from stillwake.simulation.driver import advance, steps_to_try
+from stillwake.simulation.driver import Observer, advance, steps_to_try
 from stillwake.simulation.loads import FREE_PERIODS, Forces, free_peak_load
 from stillwake.simulation.stopping import DEVELOPED
 
@@ -85,7 +85,10 @@ def _settled(
         alike = len(means) > 1 and abs(mean.energy / means[-2].energy - 1) < DEVELOPED
         return "settled" if alike or len(means) == most else None
 
-    observers = [lambda flow: forces.append(flow.forces), mean_flows(flow, period, has_settled)]
+    observers: list[Observer] = [
+        lambda flow: forces.append(flow.forces),
+        mean_flows(flow, period, has_settled),
+    ]
     advance(flow, observers=observers, progress=progress)
     return means[-1], free_peak_load(forces)
 

@@ -11,7 +11,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import stillwake as sw
-from stillwake.control.synthesis.fixed_order import SmallPlant, _moved, best_of, h2_cost, tune
+from stillwake.control.synthesis.fixed_order import (
+    SmallPlant,
+    _moved,
+    best_of,
+    h2_cost,
+    idle_plant,
+    tune,
+)
 from stillwake.control.synthesis.scaling import Scaling
 from stillwake.simulation.robust.models import (
     describing_gain,
@@ -86,6 +93,24 @@ def test_the_weight_on_the_gain_leads_to_the_minimum_of_the_stated_objective():
     plain, gentle = (tune([OSCILLATOR] * 12, START, 1e-6, gain_weight=w) for w in (0, 0.5))
     scaled = [replace(gentle, C=factor * gentle.C) for factor in (0.9, 1.1)]
     assert objective(gentle) < min(map(objective, [plain, *scaled]))
+
+
+def test_the_idle_plant_costs_the_gain_with_more_weight_at_the_harmonics():
+    _, controller = random_loop(0)
+    at = np.linspace(0, 6, 6001)
+    squares = np.sum(np.abs(controller.response(at)) ** 2, axis=(1, 2))
+    # Each resonator has the poles −0.03 k ± ik, which give it two Lorentzians.
+    bands = sum(0.3 * k / ((at - s * k) ** 2 + (0.03 * k) ** 2) for k in (2, 3) for s in (1, -1))
+    plain, banded = (h2_cost(idle_plant(2, 3, each), controller)[0] for each in ((), (2, 3)))
+    assert plain == pytest.approx(control.norm(controller.to_control(), 2) ** 2)
+    assert banded - plain == pytest.approx(np.trapezoid(bands * squares, at) / np.pi, rel=0.02)
+
+
+def test_harmonics_lower_the_gain_in_their_bands_and_not_at_the_mode():
+    start = replace(START, A=-np.diag([1.0, 2, 3, 4]), B=np.ones((4, 1)), C=np.full((1, 4), 0.01))
+    tuned = (tune([OSCILLATOR] * 12, start, 0.01, gain_weight=0.05, harmonics=h) for h in ((), [3]))
+    plain, banded = (np.abs(each.response(np.array([1.0, 3]))).ravel() for each in tuned)
+    assert banded[0] > 0.8 * plain[0] and banded[1] < 0.3 * plain[1]
 
 
 def test_one_stable_controller_holds_plants_that_the_nominal_one_loses():

@@ -97,7 +97,7 @@ def test_what_is_no_section_is_refused_by_name(tmp_path):
         with pytest.raises(sw.InputError, match=words):
             meshed(case.updated(changes))
     with pytest.raises(sw.InputError, match="the mesh crosses its axis, which is y = 0"):
-        meshed(annulus(tmp_path, flow=ROUND))
+        meshed(annulus(tmp_path).updated({"boundaries.Inner": WALL, "flow.axisymmetric": True}))
     with pytest.raises(sw.InputError, match=r"flow\.wavenumber: .* this mesh is 3D"):
         sw.load_case("sphere", {"flow.wavenumber": 1})
 

@@ -104,9 +104,10 @@ def h2_cost(plant: SmallPlant, controller: StateSpace, shift: float = 0.0) -> tu
 
 def idle_plant(inputs: int, outputs: int, harmonics: Sequence[int] = ()) -> SmallPlant:
     """Its readings ignore its inputs. Its states are resonators that cost, one at each harmonic."""
-    frequencies = np.repeat(np.array(harmonics, float), inputs)
-    A = np.kron(np.diag(frequencies), [[-_BAND_WIDTH, 1], [-1, -_BAND_WIDTH]])
-    B = np.kron(np.tile(np.eye(inputs), (len(harmonics), 1)), [[1], [0]])
+    turning = np.array([[-_BAND_WIDTH, 1], [-1, -_BAND_WIDTH]])
+    A = np.kron(np.diag(np.repeat(harmonics, inputs)), turning).astype(float)
+    B = np.zeros((len(A), inputs))
+    B[::2] = np.tile(np.eye(inputs), (len(harmonics), 1))
     Cz = np.diag(np.sqrt(-2 * _BAND_WEIGHT * A.diagonal()))
     C, D, Bw = np.zeros((outputs, len(A))), np.zeros((outputs, inputs)), np.zeros((len(A), 0))
     return SmallPlant(A, B, C, D, Bw, Cz)
@@ -126,8 +127,9 @@ def tune(
 
     The search ends early if it finds that it cannot make every loop stable, so check the result.
     """
+    inputs, outputs = start.D.shape
     # In a loop with a plant that does nothing, the controller must be stable by itself.
-    everything = [*plants, idle_plant(*start.D.shape, harmonics)]
+    everything = [*plants, idle_plant(inputs, outputs, harmonics)]
     wanted = np.append(np.zeros(len(plants)), -decay)
     growths = np.array([plant.growth(start) for plant in everything])
     shifts = np.where(growths < wanted - 1e-3 * _FIRST_GAP, wanted, growths + _FIRST_GAP)

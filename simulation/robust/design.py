@@ -173,8 +173,9 @@ class RobustDesigner:
             copies += [(mean, _SATURATED_GAIN), (raised(mean, _LACKING_GROWTH), low)]
             plants += [self._erring(*copy, delay) for copy, delay in product(copies, delays)]
         # By Landau's equation, a higher Re adds the same growth at every amplitude.
-        bases = (self._models_at(each)[0] for each in (envelope.reynolds[1], self._reynolds))
-        growth = max(np.subtract(*map(shedding_growth, bases)), 0.0)
+        highest = self._models_at(envelope.reynolds[1])[0]
+        nominal = self._models_at(self._reynolds)[0]
+        growth = max(shedding_growth(highest) - shedding_growth(nominal), 0.0)
         for stall, delay in product(stalls, delays):
             plants.append(with_errors(raised(stall, growth), low, self._scaling.omega * delay))
         return self._comm.bcast(plants)
@@ -319,7 +320,7 @@ def _within_reach(plants: Sequence[SmallPlant], core: StateSpace) -> list[int]:
 
 
 def _share_text(share: float) -> str:
-    return {0: "nominal point", 1: "whole envelope"}.get(share, f"{share:.0%} of the envelope")
+    return {0.0: "nominal point", 1.0: "whole envelope"}.get(share, f"{share:.0%} of the envelope")
 
 
 def _in_words(worst: Finding) -> str:

@@ -331,7 +331,7 @@ def _usual_folder(case: Case, ending: str = "") -> Path:
 def run_through(run: FlowRun, until: str, display: Display, skip: Collection[str] = ()) -> Result:
     """The stages up to the one that a user named, which may be the report."""
     last = stage_name(until)
-    if last == REPORT and not SIMULATE.applies(run):
+    if last == REPORT and not (SIMULATE.applies(run) or run.case.flow.wavenumber):
         display.say(
             "note: without both actuators and sensors the run ends at the spectrum. "
             'Set control.feedback = "none" to simulate the free flow.'

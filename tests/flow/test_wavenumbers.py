@@ -102,8 +102,12 @@ def test_what_is_no_section_is_refused_by_name(tmp_path):
         sw.load_case("sphere", {"flow.wavenumber": 1})
 
 
-def test_a_mode_has_no_nonlinear_flow(tmp_path):
+def test_a_mode_has_no_nonlinear_flow(tmp_path, monkeypatch, capsys):
     case = closed(tmp_path, 1).updated({"control.feedback": "none"})
+    monkeypatch.setattr("stillwake.study.report", lambda *_: None)
+    sw.run(case, tmp_path / "run", verbose=True)
+    said = "".join(capsys.readouterr())
+    assert "spectrum" in said and "to simulate the free flow" not in said
     for stage in ("shedding", "simulate"):
         with pytest.raises(sw.InputError, match=f"The {stage} stage needs the nonlinear flow"):
             sw.run(case, tmp_path / "run", until=stage)

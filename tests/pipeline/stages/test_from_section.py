@@ -194,3 +194,13 @@ def test_the_section_s_gain_stills_the_shedding_sphere(tmp_path):
     print(found := sw.run(case, tmp_path / "sphere", skip="reduce"))
     run = found.simulation
     assert run.verdict == "stabilised" and run.strouhal and run.mean_drag_controlled < run.mean_drag
+
+
+@pytest.mark.validation
+def test_the_section_s_controller_stills_it_from_two_probes(tmp_path):
+    section = sw.run(ROOT / "examples" / "section-probe.toml", tmp_path / "section", skip="reduce")
+    changes = {"control.file": section.folder / "controller.mat", "control.limit": 0.1}
+    case = sw.load_case("sphere", changes | {"simulation.dt": 0.04}, reynolds=300)
+    print(found := sw.run(case, tmp_path / "sphere", skip="reduce"))
+    assert found.sizes.outputs == 2
+    assert found.simulation.verdict == "stabilised" and found.simulation.strouhal

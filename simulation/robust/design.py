@@ -240,8 +240,7 @@ class RobustDesigner:
                 tuning.stalls += plants
         # More trials that hold count first, and then less energy in the one that fails.
         left = 1.0 if is_overloaded else min(failed.energy, 1.0)
-        if tuning.note_failure(left - held, _in_words(failed)):
-            tuning.is_overloaded = is_overloaded
+        tuning.note_failure(left - held, _in_words(failed), is_overloaded)
 
     def _judging(self, phases: Sequence[float]) -> list[Trial]:
         """The nominal point, and two more within the envelope."""

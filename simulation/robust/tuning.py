@@ -19,8 +19,8 @@ class Tuning:
     """The `core` is in scaled units, and lacks the washout.
 
     It is tuned for a `share` of the envelope: 0 is the nominal point, and 1 the whole. Of all
-    `rounds`, so many `tries` went into that share. The best of them had the `score`, and its
-    `worst` trial is kept in words.
+    `rounds`, so many `tries` went into that share. The best of them had the `score`. Its `worst`
+    trial is kept in words, until a share has failed.
     """
 
     plants: list[SmallPlant]
@@ -72,11 +72,10 @@ class Tuning:
         self.score = math.inf
         self.is_tuned = False
 
-    def note_failure(self, score: float, worst: str) -> bool:
-        """Returns whether no earlier try at this share came as far."""
-        is_best = score < self.score
+    def note_failure(self, score: float, worst: str, is_overloaded: bool = False) -> None:
         self.setbacks = 0 if score < self.score - _LEAST_PROGRESS else self.setbacks + 1
-        if is_best:
-            self.score, self.worst = score, worst
+        # A narrower share may yet hold, and what stopped its first tries explains nothing.
+        if score < self.score and self.failed is None:
+            self.worst, self.is_overloaded = worst, is_overloaded
+        self.score = min(score, self.score)
         self.is_tuned = False
-        return is_best

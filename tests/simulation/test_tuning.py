@@ -31,10 +31,26 @@ def test_it_ends_within_a_quarter_of_the_widest_share_that_holds(widest, first):
 
 def test_only_rounds_without_progress_in_a_row_make_it_stuck():
     tuning = Tuning([], CORE)
-    scores = 0.5, 0.6, 0.495, 0.7, 0.3, 0.4, 0.4, 0.299
-    best = [score for score in scores if tuning.note_failure(score, str(score))]
-    assert best == [0.5, 0.495, 0.3, 0.299] and tuning.worst == "0.299" and not tuning.is_stuck
-    assert not tuning.note_failure(0.4, "") and tuning.is_stuck
+    best = []
+    for score in (0.5, 0.6, 0.495, 0.7, 0.3, 0.4, 0.4, 0.299):
+        tuning.note_failure(score, str(score))
+        best.append(float(tuning.worst))
+    assert best == [0.5, 0.5, 0.495, 0.495, 0.3, 0.3, 0.3, 0.299] and not tuning.is_stuck
+    tuning.note_failure(0.4, "")
+    assert tuning.worst == "0.299" and tuning.is_stuck
+
+
+def test_the_trial_that_is_blamed_is_one_of_the_envelope_that_failed():
+    tuning = Tuning([], CORE, held=0.0)
+    tuning.note_failure(0.5, "a corner of the whole", is_overloaded=True)
+    tuning.failed = 1.0
+    tuning.take_on(0.5, [], CORE)
+    tuning.note_failure(0.1, "a corner of the half")
+    assert (tuning.worst, tuning.is_overloaded, tuning.score) == (
+        "a corner of the whole",
+        True,
+        0.1,
+    )
 
 
 @given(st.floats(1, 1e4), st.sampled_from([0, 0.25, 0.5, 0.75, 1]))

@@ -242,6 +242,15 @@ def test_one_robust_controller_holds_in_every_trial(tmp_path, name, order):
 
 
 @pytest.mark.validation
+def test_dfg_s_robust_controller_keeps_its_load_below_one_and_a_half(tmp_path):
+    case = sw.load_case("dfg", {"control.feedback": "robust", "envelope.load_ratio": 1.5})
+    result = sw.run(case, tmp_path, skip="reduce")
+    print(result.controller.order, result.robust, result.simulation)
+    assert result.simulation.stabilised and result.simulation.load_ratio <= 1.5
+    assert 1 <= result.robust.largest_load_ratio <= 1.5
+
+
+@pytest.mark.validation
 def test_the_step_s_noise_is_attenuated(tmp_path):
     result = sw.run("step", tmp_path)
     run = result.simulation

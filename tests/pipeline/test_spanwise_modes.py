@@ -198,7 +198,7 @@ def test_the_step_s_spanwise_onset(tmp_path, monkeypatch):
 
 @pytest.mark.validation
 def test_the_span_stage_finds_the_narrow_band_of_the_step(tmp_path):
-    """Its long inlet has the onset at Re 715. Unpublished values, which guard against drift."""
+    """Its long inlet has the onset near Re 713. Unpublished values, which guard against drift."""
     found = sw.run(sw.load_case("step", {"mesh.level": 2}, reynolds=720), tmp_path, **SPAN)
     print(found.span)
     ((low, high),) = found.span.unstable

@@ -142,6 +142,8 @@ def test_verify_adds_the_span_to_its_stored_trials_and_to_the_header(tmp_path, m
     ((low, high),) = after.span.unstable
     assert before.span is None and after.verification == before.verification and low == 0
     assert f"span below {np.pi / high:.3g}." in " ".join(header.read_text().split("\n * "))
+    alone = sw.Study(case.updated({BETA: high}), tmp_path / "mode").spectrum.eigenvalues[0]
+    assert abs(alone.real) < 1e-4
 
 
 class Planar(sw.Term):

@@ -242,6 +242,16 @@ def test_one_robust_controller_holds_in_every_trial(tmp_path, name, order):
 
 
 @pytest.mark.validation
+def test_one_robust_controller_holds_the_channel_at_re_600(tmp_path):
+    """A controller can pass its trials here while its loop grows in continuous time."""
+    nominal = {"reynolds": [600, 600], "delay": 0, "gain": [1, 1]}
+    case = sw.load_case("channel", {"control.feedback": "robust"}, reynolds=600, envelope=nominal)
+    result = sw.run(case, tmp_path, until="simulate", skip="reduce")
+    print(result.controller, result.robust)
+    assert result.closed_loop[0].real < 0 and result.simulation.stabilised
+
+
+@pytest.mark.validation
 def test_dfg_s_robust_controller_keeps_its_load_below_one_and_a_half(tmp_path):
     case = sw.load_case("dfg", {"control.feedback": "robust", "envelope.load_ratio": 1.5})
     result = sw.run(case, tmp_path, skip="reduce")

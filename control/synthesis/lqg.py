@@ -386,6 +386,13 @@ def verified(
             f"unstable in the full system. Raise control.max_order or control.order,{shorter} or "
             "put a sensor nearer to the actuators."
         )
+    return with_margins(plant, design, controller, closed_loop)
+
+
+def with_margins(
+    plant: Plant, design: BalancedDesign, controller: Controller, closed_loop: Spectrum
+) -> OutputFeedback:
+    """`closed_loop` is the stable spectrum of the controller's loop with the full plant."""
     loop = sensitivity(design.plant, controller)
     margins = verified_margins(plant, controller, loop, closed_loop.eigenvalues)
     return OutputFeedback(controller, closed_loop, margins, design.plant, design.estimator_residual)

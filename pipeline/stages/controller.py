@@ -16,7 +16,7 @@ from stillwake.control.synthesis.lqg import (
     check_order,
     design_lqg,
     order_warnings,
-    verified,
+    with_margins,
 )
 from stillwake.control.synthesis.margins import Margins
 from stillwake.control.synthesis.stability import check_controller
@@ -161,8 +161,10 @@ def _designed(
     lqr = run.product(GAIN), run.take_unsaved(GAIN), design_options(run.case), progress
     blocks: dict[str, Any] = {}
     if run.is_robust:
-        controller, blocks["robust"] = robust.tuned_controller(run, _tuning_key(run), progress)
-        design = verified(plant, balanced_design(plant, *lqr), controller, progress)
+        controller, closed_loop, blocks["robust"] = robust.tuned_controller(
+            run, _tuning_key(run), progress
+        )
+        design = with_margins(plant, balanced_design(plant, *lqr), controller, closed_loop)
     else:
         design = design_lqg(plant, *lqr, integral)
         order = run.case.control.order

@@ -3,7 +3,8 @@
 The controller is tuned on linearisations about the base flow and the mean flow, and simulated.
 Where a trial stalls, the linearisation about that mean flow joins the others, and the next round
 begins. Once the nominal point holds, the same is done with the envelope's errors, at its corners.
-A controller that holds at all of them is judged at phases and points that no round has used.
+A controller that holds at all of them is judged at phases and points that no round has used,
+and last by its loop with the full linear system.
 """
 
 import math
@@ -20,13 +21,17 @@ from stillwake.control.schedule import Schedule
 from stillwake.control.signals import SignalChain
 from stillwake.control.synthesis.fixed_order import SmallPlant, best_of, tune
 from stillwake.control.synthesis.lqg import DesignOptions
+from stillwake.control.synthesis.stability import check_controller
+from stillwake.core.eigen.spectrum import Spectrum
 from stillwake.core.runtime.parallel import Array, on_root, on_root_with_progress
 from stillwake.core.runtime.progress import Progress, silent
 from stillwake.reduction.statespace import StateSpace
+from stillwake.simulation.plants import measured_plant
 from stillwake.simulation.robust.envelope import Envelope, Trial
 from stillwake.simulation.robust.models import (
     balanced_about,
     describing_gain,
+    finer_model,
     measured_receptivity,
     neutral_growth,
     raised,
@@ -102,14 +107,34 @@ class RobustDesigner:
         plants = self._plants(1.0, earlier.stalls)
         return Tuning(plants, earlier.best, is_tuned=True, overloads=earlier.overloads)
 
-    def complete(self, tuning: Tuning, save: Callable[[], None]) -> Controller | None:
-        """None if it falls short. The `tuning` then tells how far it got."""
+    def complete(
+        self, tuning: Tuning, save: Callable[[], None]
+    ) -> tuple[Controller, Spectrum] | None:
+        """With its stable loop's spectrum. If it falls short, the `tuning` tells how far it got."""
+        plant = measured_plant(self._nominal.flow.linear, self._chain.delay)
+        while self._pass_trials(tuning, save):
+            self.close()
+            self._task = "the full linear loop"
+            controller = self._comm.bcast(whole_controller(tuning.core, self._scaling))
+            closed_loop = check_controller(plant, controller, self._report)
+            if closed_loop.stable:
+                return controller, closed_loop
+            self._learn_from_loop(tuning, closed_loop)
+            save()
+        return None
+
+    def close(self) -> None:
+        self._others.clear()
+        self._stack.close()
+
+    def _pass_trials(self, tuning: Tuning, save: Callable[[], None]) -> bool:
+        """Goes through rounds until the judging trials hold, or no share is left to try."""
         while not tuning.periods:
             if tuning.is_stuck:
                 tuning.failed = tuning.share
                 save()
             if tuning.share in (tuning.held, tuning.failed) and not self._move_on(tuning):
-                return None
+                return False
             self._done = tuning.rounds / (tuning.rounds + 2)
             self._task = f"round {tuning.rounds + 1}, {_share_text(tuning.share)}"
             if not tuning.is_tuned:
@@ -117,11 +142,7 @@ class RobustDesigner:
                 save()
             self._try(tuning)
             save()
-        return whole_controller(tuning.core, self._scaling)
-
-    def close(self) -> None:
-        self._others.clear()
-        self._stack.close()
+        return True
 
     def _move_on(self, tuning: Tuning) -> bool:
         """To the next share of the envelope, if there is one."""
@@ -242,6 +263,16 @@ class RobustDesigner:
         left = 1.0 if is_overloaded else min(failed.energy, 1.0)
         tuning.note_failure(left - held, _in_words(failed), is_overloaded)
 
+    def _learn_from_loop(self, tuning: Tuning, closed_loop: Spectrum) -> None:
+        """The small models missed a growing mode, or the hold's delay hid it from the trials."""
+        linear = self._nominal.flow.linear
+        model = finer_model(linear, self._options, self._scaling, self._report)
+        unsampled = with_errors(model, 1.0, self._scaling.omega * self._chain.delay)
+        tuning.plants.append(self._comm.bcast(with_washout(unsampled)))
+        tuning.periods = []
+        rightmost = closed_loop.eigenvalues[0]
+        tuning.note_failure(0.0, f"The best left {rightmost:.4g} unstable in the full linear loop.")
+
     def _judging(self, phases: Sequence[float]) -> list[Trial]:
         """The nominal point, and two more within the envelope."""
         delay = self._envelope.delay
@@ -324,7 +355,10 @@ def _share_text(share: float) -> str:
 
 def _in_words(worst: Finding) -> str:
     if worst.outcome == "blew up":
-        ending = "the simulation blew up; try a smaller simulation.dt"
+        ending = (
+            "the simulation blew up; soften the start by a longer control.ramp or a lower "
+            "control.limit, or try a smaller simulation.dt"
+        )
     elif worst.outcome == "overloaded":
         ending = f"the load rose to {worst.load_ratio:.3g} times the free shedding's peak"
     else:

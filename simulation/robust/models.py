@@ -30,6 +30,8 @@ _WASHOUT = 0.1
 # A model's states. The tuning's work goes with their cube, so between these numbers those are left
 # out that change the cost of its LQG loop by less than this share.
 _FEWEST_STATES, _MOST_STATES, _COST_ERROR = 20, 32, 5e-3
+# Those of the one model that joins if the others misjudge the full linear loop.
+_FINER_STATES = 64
 # Of the Riccati equations, which only have to rank those states.
 _TOLERANCE = 1e-5
 # A Padé approximant is to follow the delay this well, up to twice the shedding's frequency.
@@ -56,6 +58,16 @@ def balanced_about(
         riccati = solve_lqr(there.regulated, options, progress)
         design = balanced_design(plant_of(there), riccati.K, riccati.Z, options, progress)
     return design, on_root(linear.domain.comm, lambda: _needed_order(design, options.scaling()))
+
+
+def finer_model(
+    linear: Linearization, options: DesignOptions, scaling: Scaling, progress: Progress
+) -> SmallPlant:
+    """About the base flow."""
+    design, _ = balanced_about(linear, 0 * linear.steady.velocity, options, progress)
+    return on_root(
+        linear.domain.comm, lambda: design.small_plant(scaling, design.sound_order(_FINER_STATES))
+    )
 
 
 def _needed_order(design: BalancedDesign, scaling: Scaling) -> int:

@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 from stillwake.case.settings import Case
 from stillwake.case.weights import design_options
 from stillwake.control.controller import Controller
+from stillwake.core.eigen.spectrum import Spectrum
 from stillwake.core.runtime.errors import ComputationError, InputError
 from stillwake.core.runtime.parallel import Array
 from stillwake.core.runtime.progress import Progress
@@ -92,8 +93,8 @@ def require_free_load(point: OperatingPoint, load_ratio: float | None, sheds: bo
 
 def tuned_controller(
     run: FlowRun, key: str, progress: Progress
-) -> tuple[Controller, dict[str, Any]]:
-    """With its block of the summary. `key` is a fingerprint of all but the envelope."""
+) -> tuple[Controller, Spectrum, dict[str, Any]]:
+    """With its loop's spectrum and its figures. `key` is a fingerprint of all but the envelope."""
     case = run.case
     free = free_flow(run)
     envelope = envelope_of(case, free.period)
@@ -130,20 +131,25 @@ def tuned_controller(
             if tuning.is_tuned:
                 run.monitor.say("note: the best controller for the last envelope is tried first.")
             save()
-        controller = run.comm.bcast(designer.complete(tuning, save))
-    if controller is None:
+        found = designer.complete(tuning, save)
+    if found is None:
         raise ComputationError(_shortfall(run, tuning, envelope, progress))
-    return controller, {
-        "reynolds": envelope.reynolds,
-        "delay": envelope.delay,
-        "gain": envelope.gain,
-        "load_ratio": envelope.load_ratio,
-        "rounds": tuning.rounds,
-        "plants": len(tuning.plants),
-        "periods": max(tuning.periods),
-        "largest_load_ratio": tuning.load_ratio,
-        "seconds": checkpoint.seconds,
-    }
+    controller, closed_loop = found
+    return (
+        controller,
+        closed_loop,
+        {
+            "reynolds": envelope.reynolds,
+            "delay": envelope.delay,
+            "gain": envelope.gain,
+            "load_ratio": envelope.load_ratio,
+            "rounds": tuning.rounds,
+            "plants": len(tuning.plants),
+            "periods": max(tuning.periods),
+            "largest_load_ratio": tuning.load_ratio,
+            "seconds": checkpoint.seconds,
+        },
+    )
 
 
 def _shortfall(run: FlowRun, tuning: Tuning, envelope: Envelope, progress: Progress) -> str:

@@ -135,6 +135,21 @@ def test_the_checkpoint_of_a_release_leads_to_its_controller(tmp_path, is_finish
 
 
 @pytest.mark.slow
+def test_a_full_linear_loop_that_grows_starts_another_round(tmp_path, many):
+    case = sw.load_case(POST, ROBUST | {"control.order": 4}, envelope=NOMINAL)
+    first = sw.run(case, tmp_path, until="controller")
+    # The checkpoint still says that the trials held, but its controller is too weak.
+    (tmp_path / "stages" / "controller.npz").unlink()
+    arrays = dict(np.load(path := tmp_path / "stages" / "tuning_checkpoint.npz"))
+    np.savez(path, **arrays | {"core_C": 0.01 * arrays["core_C"]})
+    stillwake("run", tmp_path / "case.toml", "-o", tmp_path, "--until=controller", "-n", many)
+    found = sw.load_result(tmp_path)
+    assert found.robust.rounds == first.robust.rounds + 1
+    assert found.robust.plants == first.robust.plants + 1
+    assert found.closed_loop[0] == pytest.approx(first.closed_loop[0], rel=0.2)
+
+
+@pytest.mark.slow
 def test_two_ranks_tune_the_controller_of_one(tmp_path, many):
     envelope = {"reynolds": [20, 20], "delay": 0, "gain": [1, 1]}
     case = sw.load_case(DUCT, ROBUST | {"control.order": 3}, envelope=envelope)

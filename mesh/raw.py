@@ -14,7 +14,7 @@ from stillwake.mesh.triangulation import FacetGroup, no_facets
 
 _OR_A_SLAB = (
     "Prisms and hexahedra are read only as a 2D flow: one cell thick, between two planes that are "
-    "normal to x, y or z."
+    "normal to x, y or z. In place of a wedge, mesh its section in 2D and set flow.axisymmetric."
 )
 THREE_DIMENSIONAL = (
     "the mesh is 3D, which is read as tetrahedra from .geo, gmsh's .msh and XDMF. Convert it. "

@@ -2,6 +2,7 @@
 
 import functools
 import random
+import re
 import sys
 import time
 
@@ -41,7 +42,9 @@ def assert_all_end(folder, ranks, command, rank, moment, kind, deadline):
     failed, place = (folder / "failed").read_text().split(" ", 1)
     print(f"{place}: all ranks ended {ended - float(failed):.1f} s later")
     assert status != 0 and CAUSES[kind] in output, output
-    assert "MUMPS" not in output and "Traceback" not in output, output
+    # The run names its solver once, and must not blame it.
+    assert "MUMPS" not in re.sub(r"solver +MUMPS on \d+ ranks\n", "", output), output
+    assert "Traceback" not in output, output
     assert ended - float(failed) < 20
 
 

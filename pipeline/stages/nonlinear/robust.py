@@ -135,21 +135,18 @@ def tuned_controller(
     if found is None:
         raise ComputationError(_shortfall(run, tuning, envelope, progress))
     controller, closed_loop = found
-    return (
-        controller,
-        closed_loop,
-        {
-            "reynolds": envelope.reynolds,
-            "delay": envelope.delay,
-            "gain": envelope.gain,
-            "load_ratio": envelope.load_ratio,
-            "rounds": tuning.rounds,
-            "plants": len(tuning.plants),
-            "periods": max(tuning.periods),
-            "largest_load_ratio": tuning.load_ratio,
-            "seconds": checkpoint.seconds,
-        },
-    )
+    figures = {
+        "reynolds": envelope.reynolds,
+        "delay": envelope.delay,
+        "gain": envelope.gain,
+        "load_ratio": envelope.load_ratio,
+        "rounds": tuning.rounds,
+        "plants": len(tuning.plants),
+        "periods": max(tuning.periods),
+        "largest_load_ratio": tuning.load_ratio,
+        "seconds": checkpoint.seconds,
+    }
+    return controller, closed_loop, figures
 
 
 def _shortfall(run: FlowRun, tuning: Tuning, envelope: Envelope, progress: Progress) -> str:
